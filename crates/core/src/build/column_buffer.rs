@@ -1,0 +1,183 @@
+//! The values of one column while rows are still being chosen, packed end to end.
+
+use crate::synopsis::{NULL_CODE, StoredColumn, StoredValues};
+use crate::util::hash::Map;
+use crate::value::{Kind, MAX_VALUE_BYTES, Value};
+
+const NULL_TAG: u8 = 0xff;
+const OMITTED_TAG: u8 = 0xfe;
+/// Two bytes of length follow. A smaller tag is itself the length.
+const LONG_TAG: u8 = 0xfd;
+
+pub struct ColumnBuffer {
+    kind: Kind,
+    packed: Vec<u8>,
+    rows: usize,
+}
+
+impl ColumnBuffer {
+    pub fn new(kind: Kind) -> Self {
+        Self { kind, packed: Vec::new(), rows: 0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.packed.len()
+    }
+
+    pub fn bytes_for(value: Value) -> usize {
+        1 + match value {
+            Value::Null | Value::Omitted => 0,
+            Value::Integer(value) => fold_sign(value).1,
+            Value::Bytes(bytes) => bytes.len(),
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, value: Value) {
+        self.rows += 1;
+        match value {
+            Value::Null => self.packed.push(NULL_TAG),
+            Value::Integer(value) => {
+                let (folded, length) = fold_sign(value);
+                let mut tagged = [length as u8; 9];
+                tagged[1..].copy_from_slice(&folded.to_le_bytes());
+                // A copy of fixed size, then a cut, is faster than a copy of varying size.
+                self.packed.extend_from_slice(&tagged);
+                self.packed.truncate(self.packed.len() - 8 + length);
+            }
+            Value::Bytes(bytes) if bytes.len() <= MAX_VALUE_BYTES => {
+                self.packed.push(bytes.len().min(LONG_TAG.into()) as u8);
+                if bytes.len() >= LONG_TAG.into() {
+                    self.packed.extend((bytes.len() as u16).to_le_bytes());
+                }
+                self.packed.extend_from_slice(bytes);
+            }
+            Value::Bytes(_) | Value::Omitted => self.packed.push(OMITTED_TAG),
+        }
+    }
+
+    /// The value that starts at `offset`, and where the next one starts.
+    #[inline]
+    fn read(&self, offset: usize) -> (Value<'_>, usize) {
+        let (start, length) = match self.packed[offset] {
+            NULL_TAG => return (Value::Null, offset + 1),
+            OMITTED_TAG => return (Value::Omitted, offset + 1),
+            LONG_TAG => {
+                (offset + 3, u16::from_le_bytes([self.packed[offset + 1], self.packed[offset + 2]]).into())
+            }
+            length => (offset + 1, usize::from(length)),
+        };
+        let bytes = &self.packed[start..start + length];
+        if !self.kind.is_held_as_integer() {
+            return (Value::Bytes(bytes), start + length);
+        }
+        let folded = bytes.iter().rev().fold(0u64, |folded, &byte| folded << 8 | u64::from(byte));
+        (Value::Integer((folded >> 1) as i64 ^ -((folded & 1) as i64)), start + length)
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
+        let mut offset = 0;
+        (0..self.rows).map(move |_| {
+            let value;
+            (value, offset) = self.read(offset);
+            value
+        })
+    }
+
+    pub fn retain(&mut self, keep: &[bool]) {
+        let (mut from, mut to) = (0, 0);
+        for &kept in keep {
+            let next = self.read(from).1;
+            if kept {
+                self.packed.copy_within(from..next, to);
+                to += next - from;
+            }
+            from = next;
+        }
+        self.packed.truncate(to);
+        self.rows = keep.iter().filter(|&&kept| kept).count();
+    }
+
+    /// Sorts the distinct values into a dictionary. `position` places decimals.
+    pub fn to_stored(&self, position: impl Fn(&[u8]) -> f64) -> StoredColumn {
+        let mut values = StoredValues::default();
+        if self.kind.is_held_as_integer() {
+            let integer = |value| if let Value::Integer(value) = value { Some(value) } else { None };
+            let (integers, codes) = self.encode(integer, |distinct| distinct.sort_unstable());
+            values.integers = integers;
+            return StoredColumn { values, codes };
+        }
+        let bytes = |value| if let Value::Bytes(bytes) = value { Some(bytes) } else { None };
+        let (distinct, codes) = self.encode(bytes, |distinct| {
+            distinct.sort_unstable();
+            if self.kind == Kind::Decimal {
+                distinct.sort_by_cached_key(|value| crate::value::float_to_ordered(position(value.0)));
+            }
+        });
+        values.lengths = distinct.iter().map(|value| value.len() as u32).collect();
+        values.bytes = distinct.concat();
+        StoredColumn { values, codes }
+    }
+
+    /// Numbers the distinct values as they come, sorts them, and renumbers the rows.
+    fn encode<'a, T: Copy + Eq + std::hash::Hash>(
+        &'a self,
+        content: impl Fn(Value<'a>) -> Option<T>,
+        sort: impl FnOnce(&mut Vec<(T, u32)>),
+    ) -> (Vec<T>, Vec<u32>) {
+        const OMITTED_NUMBER: u32 = 1;
+        let mut numbers: Map<T, u32> = Map::default();
+        let mut distinct: Vec<(T, u32)> = Vec::new();
+        let number = |value: Value<'a>| match content(value) {
+            Some(content) => *numbers.entry(content).or_insert_with(|| {
+                distinct.push((content, distinct.len() as u32 + 2));
+                distinct.len() as u32 + 1
+            }),
+            None if value == Value::Null => NULL_CODE,
+            None => OMITTED_NUMBER,
+        };
+        let mut codes: Vec<u32> = self.values().map(number).collect();
+        drop(numbers);
+        sort(&mut distinct);
+        let mut code_of = vec![NULL_CODE; distinct.len() + 2];
+        code_of[OMITTED_NUMBER as usize] = distinct.len() as u32 + 1;
+        distinct.iter().zip(1..).for_each(|(value, code)| code_of[value.1 as usize] = code);
+        codes.iter_mut().for_each(|code| *code = code_of[*code as usize]);
+        (distinct.into_iter().map(|value| value.0).collect(), codes)
+    }
+}
+
+/// Moves the sign to the lowest bit, so that small numbers of either sign need few bytes.
+#[inline]
+fn fold_sign(value: i64) -> (u64, usize) {
+    let folded = (value << 1 ^ value >> 63) as u64;
+    (folded, (64 - folded.leading_zeros()).div_ceil(8) as usize)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn round_trip(kind: Kind, values: &[Value], expected: &[Value]) {
+        let mut buffer = ColumnBuffer::new(kind);
+        values.iter().for_each(|&value| buffer.push(value));
+        buffer.retain(&(0..values.len()).map(|row| row > 0).collect::<Vec<_>>());
+        let blob = buffer.to_stored(|_| 0.0).encode();
+        let column = StoredColumn::decode(&blob, kind, expected.len()).unwrap().to_column(kind);
+        assert_eq!((0..expected.len()).map(|row| column.value(row)).collect::<Vec<_>>(), expected);
+    }
+
+    #[test]
+    fn integers_survive_storage() {
+        let mut values = [5, i64::MAX, 0, -1, i64::MIN, 300, 0].map(Value::Integer).to_vec();
+        values.push(Value::Null);
+        round_trip(Kind::Integer, &values, &values[1..]);
+    }
+
+    #[test]
+    fn bytes_survive_storage_unless_too_wide() {
+        let (long, too_long) = ([7; 253], [8; MAX_VALUE_BYTES + 1]);
+        let values = [&b"dropped"[..], b"b", b"", &long, &too_long].map(Value::Bytes);
+        round_trip(Kind::Text, &values, &[values[1], values[2], values[3], Value::Omitted]);
+    }
+}

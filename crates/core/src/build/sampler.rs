@@ -1,0 +1,192 @@
+//! The second pass: chooses the rows of the keyed sample.
+
+use super::strata::KeyStratum;
+use super::tilt::{MAX_TILT, Tilt};
+use super::{ColumnBuffer, DomainWeights, Layout, Limits, Profile, Sample};
+use crate::synopsis::{MAX_SAMPLE_ROWS, StoredRows};
+use crate::util::hash::{evenly_spread, hash_fraction, mix, uniform};
+use crate::value::Row;
+
+/// The least share of the budget that goes to the uniform stratum.
+const UNIFORM_SHARE: f64 = 1.0 / 3.0;
+
+/// Each stratum, one for each join key and a uniform one, gives a row a random draw and a rate. The
+/// row's priority is its least draw / rate, and the rows of least priority are kept. So the limit holds
+/// exactly, and each row's inclusion probability follows from the first priority left out.
+pub struct Sampler<'a> {
+    layout: &'a Layout,
+    strata: Vec<KeyStratum<'a>>,
+    tilt: Tilt,
+    uniform_rate: f64,
+    max_rows: usize,
+    max_bytes: usize,
+    threshold: f64,
+    rows_seen: u64,
+    columns: Vec<ColumnBuffer>,
+    /// For each kept row: its priority, its uniform rate, then each key's weight and thinning.
+    draws: Vec<f32>,
+    key_hashes: Vec<Option<u64>>,
+    key_weights: Vec<f64>,
+}
+
+impl<'a> Sampler<'a> {
+    /// `domains` has one entry for each key of `layout`, as has the profile.
+    pub fn new(layout: &'a Layout, profile: &Profile, domains: &'a [DomainWeights], limits: Limits) -> Self {
+        let max_bytes = limits.memory_bytes * 3 / 4;
+        // Encoding a column takes about this much a row, on top of the buffers.
+        const ENCODING_BYTES: f64 = 16.0;
+        let row_bytes = profile.pilot.row_bytes + (8 + 8 * layout.keys.len()) as f64;
+        let affordable = (max_bytes as f64 / (row_bytes + ENCODING_BYTES)) as usize;
+        let max_rows = limits.sample_rows.min(affordable).clamp(1, MAX_SAMPLE_ROWS);
+        let mut sampler = Self {
+            layout,
+            strata: domains.iter().map(KeyStratum::unsized_for).collect(),
+            tilt: Tilt::default(),
+            uniform_rate: 1.0,
+            max_rows,
+            max_bytes,
+            threshold: f64::INFINITY,
+            rows_seen: 0,
+            columns: layout.columns.iter().map(|column| ColumnBuffer::new(column.kind)).collect(),
+            draws: Vec::new(),
+            key_hashes: vec![None; layout.keys.len()],
+            key_weights: vec![0.0; layout.keys.len()],
+        };
+        if profile.rows > max_rows as u64 {
+            sampler.divide_budget(profile, domains);
+        }
+        sampler
+    }
+
+    fn divide_budget(&mut self, profile: &Profile, domains: &'a [DomainWeights]) {
+        let (budget, rows) = (self.max_rows as f64, profile.rows as f64);
+        let keys = domains.len() as f64;
+        let key_budget = budget * f64::min(1.0 / (keys + 1.0), (1.0 - UNIFORM_SHARE) / keys);
+        // The chance that a row escapes every key's stratum.
+        let mut escape = 1.0;
+        for ((stratum, weights), degrees) in self.strata.iter_mut().zip(domains).zip(&profile.degrees) {
+            let expected_rows;
+            (*stratum, expected_rows) = KeyStratum::new(weights, degrees, key_budget);
+            escape *= 1.0 - expected_rows / rows;
+        }
+        self.tilt = Tilt::new(self.layout, &profile.pilot);
+        let untilted = (1.0 - (1.0 - budget / rows) / escape).max(UNIFORM_SHARE * budget / rows);
+        self.uniform_rate = untilted / self.tilt.mean(&profile.pilot);
+        // Strata overlap and rates saturate, so a threshold of one would leave the sample short.
+        self.threshold = 1.1 + 2.0 * budget / rows;
+    }
+
+    /// Whether every row is expected to be kept.
+    pub fn keeps_all(&self) -> bool {
+        self.threshold.is_infinite()
+    }
+
+    /// The hash of each key in the row last added.
+    pub fn key_hashes(&self) -> &[Option<u64>] {
+        &self.key_hashes
+    }
+
+    #[inline]
+    pub fn add(&mut self, row: &mut impl Row) {
+        let index = self.rows_seen;
+        self.rows_seen += 1;
+        let mut priority = f64::INFINITY;
+        for (key, stratum) in self.strata.iter().enumerate() {
+            self.key_hashes[key] = self.layout.key_hash(key, row);
+            self.key_weights[key] = 0.0;
+            let Some(hash) = self.key_hashes[key] else { continue };
+            self.key_weights[key] = stratum.weight(hash);
+            let (draw, rate) = (hash_fraction(hash), stratum.scale * self.key_weights[key]);
+            if draw < rate * self.threshold && uniform(index ^ mix(key as u64)) < stratum.thinning(hash) {
+                priority = priority.min(draw / rate);
+            }
+        }
+        let draw = evenly_spread(index);
+        // Most rows of a large table fail even at the greatest tilt, and are never looked at further.
+        if priority < self.threshold || draw < self.threshold * self.uniform_rate * MAX_TILT {
+            let rate = self.uniform_rate * self.tilt.of(row);
+            let priority = priority.min(draw / rate);
+            if priority < self.threshold {
+                self.keep(priority, rate, row);
+            }
+        }
+    }
+
+    fn stride(&self) -> usize {
+        2 + 2 * self.strata.len()
+    }
+
+    fn kept_rows(&self) -> usize {
+        self.draws.len() / self.stride()
+    }
+
+    fn keep(&mut self, priority: f64, uniform_rate: f64, row: &mut impl Row) {
+        self.draws.extend([priority as f32, uniform_rate as f32]);
+        for ((stratum, hash), &weight) in self.strata.iter().zip(&self.key_hashes).zip(&self.key_weights) {
+            self.draws.extend([weight as f32, hash.map_or(0.0, |hash| stratum.thinning(hash)) as f32]);
+        }
+        let mut bytes = size_of_val(self.draws.as_slice());
+        for (column, buffer) in self.columns.iter_mut().enumerate() {
+            buffer.push(row.value(column));
+            bytes += buffer.bytes();
+        }
+        if bytes > self.max_bytes {
+            self.shrink_to(self.max_rows.min(self.kept_rows() * 7 / 8));
+        } else if self.draws.len() > (self.max_rows + self.max_rows / 4) * self.stride() {
+            self.shrink_to(self.max_rows);
+        }
+    }
+
+    #[cold]
+    fn shrink_to(&mut self, rows: usize) {
+        let stride = self.stride();
+        let mut priorities: Vec<f32> = self.draws.iter().step_by(stride).copied().collect();
+        if priorities.len() <= rows {
+            return;
+        }
+        let threshold = *priorities.select_nth_unstable_by(rows, f32::total_cmp).1;
+        self.threshold = threshold.into();
+        let keep: Vec<bool> =
+            self.draws.iter().step_by(stride).map(|&priority| priority < threshold).collect();
+        self.columns.iter_mut().for_each(|column| column.retain(&keep));
+        let mut flags = keep.iter().flat_map(|&kept| std::iter::repeat_n(kept, stride));
+        self.draws.retain(|_| flags.next() == Some(true));
+    }
+
+    pub fn finish(mut self) -> Sample {
+        self.shrink_to(self.max_rows);
+        let rows = || self.draws.chunks_exact(self.stride());
+        let is_whole = self.kept_rows() as u64 == self.rows_seen;
+        let weights: Vec<f32> =
+            if is_whole { Vec::new() } else { rows().map(|row| self.weight(row)).collect() };
+        let importance = self.importance(&weights);
+        Sample { table_rows: self.rows_seen, rows: StoredRows { weights, importance }, columns: self.columns }
+    }
+
+    fn weight(&self, draws: &[f32]) -> f32 {
+        let chance = |rate: f64| (rate * self.threshold).min(1.0);
+        let by_key = self.strata.iter().zip(draws[2..].chunks_exact(2));
+        let escape: f64 = by_key
+            .map(|(stratum, key)| 1.0 - chance(stratum.scale * f64::from(key[0])) * f64::from(key[1]))
+            .product();
+        (1.0 / (1.0 - escape * (1.0 - chance(draws[1].into()))).max(1e-15)) as f32
+    }
+
+    /// A row adds to a join in proportion to the weights of its keys.
+    fn importance(&self, weights: &[f32]) -> Vec<u8> {
+        let rows = || self.draws.chunks_exact(self.stride()).map(|row| row[2..].iter().step_by(2));
+        let mut totals = vec![0.0; self.strata.len()];
+        for (row, keys) in rows().enumerate() {
+            let weight = weights.get(row).map_or(1.0, |&weight| f64::from(weight));
+            totals.iter_mut().zip(keys).for_each(|(total, &key)| *total += weight * f64::from(key));
+        }
+        let scale = self.rows_seen as f64 * 2.0 / (self.strata.len() as f64).sqrt();
+        let scales: Vec<f64> =
+            totals.iter().map(|&total| if total > 0.0 { scale / total } else { 0.0 }).collect();
+        let level = |keys: std::iter::StepBy<std::slice::Iter<f32>>| {
+            let relative: f64 = keys.zip(&scales).map(|(&key, scale)| f64::from(key) * scale).sum();
+            ((1.0 + relative) as u64).max(1).ilog2().min(StoredRows::MAX_IMPORTANCE.into()) as u8
+        };
+        rows().map(level).collect()
+    }
+}

@@ -1,0 +1,89 @@
+//! What every estimator offers and returns.
+
+use crate::util::relation_set::RelationSet;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Method {
+    Sample,
+    Cse,
+    BucketSketch,
+    TranslationGrid,
+    Walk,
+    Ceg,
+    Bound,
+    Drs,
+    Learned,
+}
+
+impl Method {
+    pub fn name(self) -> &'static str {
+        match self {
+            Method::Sample => "sample",
+            Method::Cse => "cse",
+            Method::BucketSketch => "bucket_sketch",
+            Method::TranslationGrid => "translation_grid",
+            Method::Walk => "walk",
+            Method::Ceg => "ceg",
+            Method::Bound => "bound",
+            Method::Drs => "drs",
+            Method::Learned => "learned",
+        }
+    }
+}
+
+/// The standard normal quantile of a two-sided 95% interval.
+pub const Z_95: f64 = 1.96;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Estimate {
+    pub rows: f64,
+    /// An interval meant to hold the true count 95% of the time.
+    pub low: f64,
+    pub high: f64,
+    pub method: Method,
+}
+
+impl Estimate {
+    pub fn exact(rows: f64, method: Method) -> Self {
+        Self { rows, low: rows, high: rows, method }
+    }
+
+    /// An estimate that is probably off by no more than `factor`, either way.
+    pub fn within_factor(rows: f64, factor: f64, method: Method) -> Self {
+        Self { rows, low: rows / factor, high: rows * factor, method }
+    }
+
+    pub fn scaled(self, factor: f64) -> Self {
+        Self { rows: self.rows * factor, low: self.low * factor, high: self.high * factor, ..self }
+    }
+
+    pub fn at_most(self, bound: f64) -> Self {
+        Self { rows: self.rows.min(bound), low: self.low.min(bound), high: self.high.min(bound), ..self }
+    }
+
+    /// The ratio of the interval's ends, counted as q-error is: never from less than one row.
+    pub fn spread(&self) -> f64 {
+        self.high.max(1.0) / self.low.max(1.0)
+    }
+}
+
+/// How much work planning may spend, as a multiple of the default. Budgets count work, never time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Effort(pub f64);
+
+impl Effort {
+    pub const DEFAULT: Effort = Effort(1.0);
+
+    /// The budget that is `default` at the default effort.
+    pub fn scale(self, default: usize) -> usize {
+        (default as f64 * self.0).ceil() as usize
+    }
+}
+
+/// Counts the sub-plans of one join graph, for the tables as they were analyzed.
+///
+/// An answer depends on the set alone, never on what was asked before, so that plans are repeatable.
+pub trait Estimator {
+    /// The rows in the join of `relations`, or `None` if this method cannot tell.
+    fn estimate(&mut self, relations: RelationSet) -> Option<Estimate>;
+}

@@ -1,0 +1,144 @@
+//! The loops over whole columns. Each uses AVX2 where the processor has it, which is asked at run time.
+
+use crate::synopsis::Codes;
+use crate::util::bitmap::Bitmap;
+use std::ops::Range;
+
+/// The rows whose code lies in `range`, which is not empty and fits the codes' width.
+pub fn select_range(codes: Codes, rows: usize, range: Range<u32>) -> Bitmap {
+    let (low, span) = (range.start, range.end - 1 - range.start);
+    let mut words = vec![0; rows.div_ceil(64)];
+    let vectorized = vector::select_range(codes, low, span, &mut words[..rows / 64]);
+    for (index, word) in words.iter_mut().enumerate().skip(vectorized) {
+        let rows = index * 64..rows.min(index * 64 + 64);
+        *word = match codes {
+            Codes::Narrow(codes) => pack(&codes[rows], |code| code.wrapping_sub(low as u8) <= span as u8),
+            Codes::Medium(codes) => pack(&codes[rows], |code| code.wrapping_sub(low as u16) <= span as u16),
+            Codes::Wide(codes) => pack(&codes[rows], |code| code.wrapping_sub(low) <= span),
+        };
+    }
+    Bitmap::from_words(words, rows)
+}
+
+pub fn select_members(codes: Codes, rows: usize, members: &[bool]) -> Bitmap {
+    fn words<T: Copy + Into<u32>>(codes: &[T], members: &[bool]) -> Vec<u64> {
+        codes.chunks(64).map(|chunk| pack(chunk, |code| members[code.into() as usize])).collect()
+    }
+    let words = match codes {
+        Codes::Narrow(codes) => words(&codes[..rows], members),
+        Codes::Medium(codes) => words(&codes[..rows], members),
+        Codes::Wide(codes) => words(&codes[..rows], members),
+    };
+    Bitmap::from_words(words, rows)
+}
+
+/// Tests up to 64 codes into bytes, which any compiler vectorizes, then gathers each byte's bit.
+#[inline(always)]
+fn pack<T: Copy>(codes: &[T], passes: impl Fn(T) -> bool) -> u64 {
+    let mut flags = [0u8; 64];
+    flags.iter_mut().zip(codes).for_each(|(flag, &code)| *flag = passes(code).into());
+    let gather = |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+    flags.as_chunks().0.iter().rev().fold(0, |word, eight| word << 8 | gather(eight))
+}
+
+pub fn sum_selected(weights: &[f32], selected: &Bitmap) -> f64 {
+    let sum = |(&word, weights): (&u64, &[f32])| match word {
+        0 => 0.0,
+        // Fixed lanes vectorize, and add in the same order on every processor.
+        _ if word.count_ones() > 8 && weights.len() == 64 => {
+            let mut lanes = [0f32; 8];
+            for (byte, eight) in word.to_le_bytes().into_iter().zip(weights.as_chunks::<8>().0) {
+                for (lane, sum) in lanes.iter_mut().enumerate() {
+                    *sum += if u32::from(byte) & 1 << lane != 0 { eight[lane] } else { 0.0 };
+                }
+            }
+            f64::from(lanes.iter().sum::<f32>())
+        }
+        _ => {
+            let rest =
+                std::iter::successors(Some(word), |&rest| Some(rest & (rest - 1)).filter(|&rest| rest != 0));
+            rest.map(|rest| f64::from(weights[rest.trailing_zeros() as usize])).sum()
+        }
+    };
+    selected.words().iter().zip(weights.chunks(64)).map(sum).sum()
+}
+
+#[cfg(target_arch = "x86_64")]
+mod vector {
+    use crate::synopsis::Codes;
+    use bytemuck::pod_read_unaligned as load;
+    use std::arch::x86_64::__m256i;
+
+    /// Fills `words` and returns their number, or returns 0 on a processor without AVX2.
+    pub fn select_range(codes: Codes, low: u32, span: u32, words: &mut [u64]) -> usize {
+        let Some(simd) = pulp::x86::V3::try_new() else { return 0 };
+        let (avx, avx2) = (simd.avx, simd.avx2);
+        // A code is in range when its wrapped distance from `low` is its own minimum with `span`.
+        simd.vectorize(
+            #[inline(always)]
+            || match codes {
+                Codes::Narrow(codes) => {
+                    let (low, span) = (avx._mm256_set1_epi8(low as i8), avx._mm256_set1_epi8(span as i8));
+                    for (word, codes) in words.iter_mut().zip(codes.chunks_exact(64)) {
+                        for (half, codes) in codes.chunks_exact(32).enumerate() {
+                            let distance = avx2._mm256_sub_epi8(load(codes), low);
+                            let passes =
+                                avx2._mm256_cmpeq_epi8(avx2._mm256_min_epu8(distance, span), distance);
+                            *word |= u64::from(avx2._mm256_movemask_epi8(passes) as u32) << (32 * half);
+                        }
+                    }
+                }
+                Codes::Medium(codes) => {
+                    let (low, span) = (avx._mm256_set1_epi16(low as i16), avx._mm256_set1_epi16(span as i16));
+                    for (word, codes) in words.iter_mut().zip(codes.chunks_exact(64)) {
+                        for (half, codes) in codes.chunks_exact(32).enumerate() {
+                            let [first, second]: [__m256i; 2] = load(bytemuck::cast_slice(codes));
+                            let (first, second) =
+                                (avx2._mm256_sub_epi16(first, low), avx2._mm256_sub_epi16(second, low));
+                            let first = avx2._mm256_cmpeq_epi16(avx2._mm256_min_epu16(first, span), first);
+                            let second = avx2._mm256_cmpeq_epi16(avx2._mm256_min_epu16(second, span), second);
+                            // Packing works within 128-bit halves, so the quarters need reordering.
+                            let passes =
+                                avx2._mm256_permute4x64_epi64::<0xd8>(avx2._mm256_packs_epi16(first, second));
+                            *word |= u64::from(avx2._mm256_movemask_epi8(passes) as u32) << (32 * half);
+                        }
+                    }
+                }
+                Codes::Wide(codes) => {
+                    let (low, span) = (avx._mm256_set1_epi32(low as i32), avx._mm256_set1_epi32(span as i32));
+                    for (word, codes) in words.iter_mut().zip(codes.chunks_exact(64)) {
+                        for (eighth, codes) in codes.chunks_exact(8).enumerate() {
+                            let distance = avx2._mm256_sub_epi32(load(bytemuck::cast_slice(codes)), low);
+                            let passes =
+                                avx2._mm256_cmpeq_epi32(avx2._mm256_min_epu32(distance, span), distance);
+                            *word |= (avx._mm256_movemask_ps(avx._mm256_castsi256_ps(passes)) as u64)
+                                << (8 * eighth);
+                        }
+                    }
+                }
+            },
+        );
+        words.len()
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+mod vector {
+    pub fn select_range(_: crate::synopsis::Codes, _: u32, _: u32, _: &mut [u64]) -> usize {
+        0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn selected_weights_add_up_whether_dense_or_sparse() {
+        let weights: Vec<f32> = (0..300).map(|row| row as f32).collect();
+        for step in [1, 3, 20, 400] {
+            let expected: usize = (0..300).step_by(step).sum();
+            assert_eq!(sum_selected(&weights, &Bitmap::from_fn(300, |row| row % step == 0)), expected as f64);
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Runs a predicate that only the database understands, within a budget of calls.
+
+use super::{CodeSet, Predicate};
+use crate::synopsis::{Column, Table};
+use crate::util::bitmap::Bitmap;
+use crate::util::hash::{Map, uniform};
+use crate::value::{ColumnId, Value};
+use smallvec::SmallVec;
+use std::rc::Rc;
+
+/// With this many passing rows, a selectivity is known to about 4%.
+const ENOUGH_ROWS: usize = 600;
+
+/// Tests one value of each of the predicate's columns. `None` means that it could not tell.
+pub type ValueTest<'a> = dyn FnMut(&[Value]) -> Option<bool> + 'a;
+
+pub struct OpaquePredicate<'a> {
+    pub table: &'a Table,
+    pub columns: &'a [(ColumnId, Rc<Column>)],
+    /// The most calls of the test.
+    pub budget: usize,
+    pub stock_selectivity: f64,
+}
+
+impl OpaquePredicate<'_> {
+    /// Decides the rows of `candidates`, which passed the other predicates, as far as the budget goes.
+    /// The other rows are drawn at the rate seen, or at the stock selectivity if nothing was seen.
+    pub fn evaluate(&self, candidates: Option<&Bitmap>, test: &mut ValueTest) -> Predicate {
+        let wanted = candidates.map_or(self.table.sampled_rows(), Bitmap::count);
+        let predicate = match self.columns {
+            [(_, column)] if column.omitted_rows == 0 && self.is_worth_listing(column, wanted) => {
+                self.by_value(column, test)
+            }
+            _ => None,
+        };
+        let predicate = predicate.unwrap_or_else(|| self.by_row(candidates, wanted, test));
+        Predicate { column: if let [only] = self.columns { Some(only.0) } else { None }, ..predicate }
+    }
+
+    fn is_worth_listing(&self, column: &Column, wanted_rows: usize) -> bool {
+        column.dictionary.len() as usize <= self.budget.min(wanted_rows.max(self.budget / 16))
+    }
+
+    /// Runs the test once for each distinct value.
+    fn by_value(&self, column: &Column, test: &mut ValueTest) -> Option<Predicate> {
+        let mut passing = Vec::new();
+        for code in 0..=column.dictionary.len() {
+            if test(&[column.dictionary.value(code)])? {
+                passing.push(code..code + 1);
+            }
+        }
+        let passing = CodeSet::from_ranges(passing).select(column, self.table.sampled_rows());
+        Some(Predicate::exact(passing, self.stock_selectivity))
+    }
+
+    /// Runs the test on rows in priority order, until enough have passed.
+    fn by_row(&self, candidates: Option<&Bitmap>, wanted: usize, test: &mut ValueTest) -> Predicate {
+        let rows = self.table.sampled_rows();
+        let everything = Bitmap::full(rows);
+        let enough = if wanted <= self.budget / 2 { usize::MAX } else { ENOUGH_ROWS };
+        let (mut passing, mut decided) = (Bitmap::empty(rows), Bitmap::empty(rows));
+        let (mut passed, mut seen, mut evaluated_rows) = (0, 0, rows);
+        let mut by_code: Map<u32, Option<bool>> = Map::default();
+        for (visited, row) in candidates.unwrap_or(&everything).ones().enumerate() {
+            if visited >= self.budget || passed >= enough && seen >= 2 * ENOUGH_ROWS {
+                evaluated_rows = row;
+                break;
+            }
+            let mut run = || {
+                let values: SmallVec<[Value; 4]> =
+                    self.columns.iter().map(|column| column.1.value(row)).collect();
+                if values.contains(&Value::Omitted) { None } else { test(&values) }
+            };
+            let outcome = match self.columns {
+                [(_, column)] => *by_code.entry(column.codes().get(row)).or_insert_with(run),
+                _ => run(),
+            };
+            if let Some(passes) = outcome {
+                passing.set(row, passes);
+                decided.set(row, true);
+                passed += usize::from(passes);
+                seen += 1;
+            }
+        }
+        if seen < rows {
+            let weight = self.table.order().prefix_weights(evaluated_rows);
+            let total = |rows: &Bitmap| rows.ones().map(&weight).sum::<f64>();
+            let rate = match (seen, passed) {
+                (0, _) => self.stock_selectivity,
+                (_, 0) => self.stock_selectivity.min(0.25 / seen as f64),
+                _ => total(&passing) / total(&decided),
+            };
+            let mut guessed = scatter(rows, rate, self.columns.first().map_or(0, |column| column.0 as u64));
+            guessed.subtract(&decided);
+            passing.unite(&guessed);
+        }
+        Predicate {
+            evaluated_rows,
+            is_exact: seen == wanted,
+            ..Predicate::exact(passing, self.stock_selectivity)
+        }
+    }
+}
+
+/// About `rate` of the rows, at random, in time proportional to the rarer outcome.
+pub fn scatter(rows: usize, rate: f64, seed: u64) -> Bitmap {
+    if rate > 0.5 {
+        return scatter(rows, 1.0 - rate, seed).inverted();
+    }
+    let mut scattered = Bitmap::empty(rows);
+    let stride = 1.0 / rate;
+    for draw in 0..(rows as f64 * rate).round() as u64 {
+        let row = (draw as f64 + uniform(draw ^ seed << 32)) * stride;
+        scattered.set((row as usize).min(rows - 1), true);
+    }
+    scattered
+}

@@ -1,0 +1,19 @@
+//! Synopses of tables and the estimators that read them, with no knowledge of PostgreSQL.
+//!
+//! Rows go through [`build`] into the stored parts of a [`synopsis`]. A query arrives as a
+//! [`graph::JoinGraph`], and [`policy`] picks among the [`methods`] to count its sub-plans.
+
+#![forbid(unsafe_code)]
+
+pub mod akmv;
+pub mod build;
+pub mod codec;
+pub mod estimate;
+pub mod filter;
+pub mod graph;
+pub mod memory;
+pub mod methods;
+pub mod sketch;
+pub mod synopsis;
+pub mod util;
+pub mod value;

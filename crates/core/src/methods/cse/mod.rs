@@ -1,0 +1,20 @@
+//! The `cse` method.
+
+use crate::estimate::{Effort, Estimate, Estimator};
+use crate::graph::JoinGraph;
+use crate::util::relation_set::RelationSet;
+use std::rc::Rc;
+
+pub struct Cse;
+
+impl Cse {
+    pub fn new(_graph: Rc<JoinGraph>, _effort: Effort) -> Self {
+        Self
+    }
+}
+
+impl Estimator for Cse {
+    fn estimate(&mut self, _relations: RelationSet) -> Option<Estimate> {
+        None
+    }
+}

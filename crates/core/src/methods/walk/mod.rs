@@ -1,0 +1,20 @@
+//! The `walk` method.
+
+use crate::estimate::{Effort, Estimate, Estimator};
+use crate::graph::JoinGraph;
+use crate::util::relation_set::RelationSet;
+use std::rc::Rc;
+
+pub struct Walks;
+
+impl Walks {
+    pub fn new(_graph: Rc<JoinGraph>, _effort: Effort) -> Self {
+        Self
+    }
+}
+
+impl Estimator for Walks {
+    fn estimate(&mut self, _relations: RelationSet) -> Option<Estimate> {
+        None
+    }
+}

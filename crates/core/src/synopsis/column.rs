@@ -1,0 +1,217 @@
+//! A sampled column: a sorted dictionary, and one code for each row.
+
+use crate::codec::{Damage, Reader, Writer, ensure, unseal};
+use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
+use crate::value::{Kind, MAX_VALUE_BYTES, Value};
+
+/// Values take the codes from 1 in dictionary order, and omitted values the code after them.
+pub const NULL_CODE: u32 = 0;
+
+/// Codes in the narrowest width that holds them, since filters are bound by memory bandwidth.
+#[derive(Clone, Copy)]
+pub enum Codes<'a> {
+    Narrow(&'a [u8]),
+    Medium(&'a [u16]),
+    Wide(&'a [u32]),
+}
+
+impl Codes<'_> {
+    #[inline]
+    pub fn get(self, row: usize) -> u32 {
+        match self {
+            Codes::Narrow(codes) => codes[row].into(),
+            Codes::Medium(codes) => codes[row].into(),
+            Codes::Wide(codes) => codes[row],
+        }
+    }
+}
+
+/// Distinct values: integers ascending, decimals by position, other bytes in byte order.
+#[derive(Clone)]
+pub struct Dictionary {
+    integers: Array<i64>,
+    ends: Array<u32>,
+    bytes: Array<u8>,
+    len: u32,
+}
+
+impl Dictionary {
+    pub fn len(&self) -> u32 {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn omitted_code(&self) -> u32 {
+        self.len + 1
+    }
+
+    /// The values of a kind held as integers: index `i` has code `i + 1`.
+    pub fn integers(&self) -> &[i64] {
+        &self.integers
+    }
+
+    pub fn value(&self, code: u32) -> Value<'_> {
+        if code == NULL_CODE {
+            return Value::Null;
+        }
+        let index = code as usize - 1;
+        if let Some(&value) = self.integers.get(index) {
+            return Value::Integer(value);
+        }
+        let ends = &*self.ends;
+        let Some(&end) = ends.get(index) else { return Value::Omitted };
+        let start = index.checked_sub(1).map_or(0, |before| ends[before]);
+        Value::Bytes(&self.bytes[start as usize..end as usize])
+    }
+
+    /// The first code whose value is not `before` the sought one, or the omitted code if all are.
+    pub fn partition_point(&self, mut before: impl FnMut(Value) -> bool) -> u32 {
+        let (mut low, mut high) = (1, self.len + 1);
+        while low < high {
+            let middle = low + (high - low) / 2;
+            if before(self.value(middle)) { low = middle + 1 } else { high = middle }
+        }
+        low
+    }
+}
+
+#[derive(Clone)]
+pub struct Column {
+    pub kind: Kind,
+    pub dictionary: Dictionary,
+    /// Sampled rows whose value was too wide to keep.
+    pub omitted_rows: usize,
+    narrow: Array<u8>,
+    medium: Array<u16>,
+    wide: Array<u32>,
+}
+
+impl Column {
+    pub fn codes(&self) -> Codes<'_> {
+        match self.dictionary.omitted_code() {
+            0..=0xff => Codes::Narrow(&self.narrow),
+            0x100..=0xffff => Codes::Medium(&self.medium),
+            _ => Codes::Wide(&self.wide),
+        }
+    }
+
+    pub fn value(&self, row: usize) -> Value<'_> {
+        self.dictionary.value(self.codes().get(row))
+    }
+
+    pub(crate) fn open(kind: Kind, frame: Buffer) -> Option<Self> {
+        let mut frame = FrameReader::new(frame);
+        let (integers, ends, bytes) = (frame.array::<i64>()?, frame.array::<u32>()?, frame.array()?);
+        let dictionary = Dictionary { len: (integers.len() + ends.len()) as u32, integers, ends, bytes };
+        let omitted_rows = frame.scalar::<u64>()? as usize;
+        let (narrow, medium, wide) = (frame.array()?, frame.array()?, frame.array()?);
+        Some(Self { kind, dictionary, omitted_rows, narrow, medium, wide })
+    }
+}
+
+/// A dictionary outside a frame. Only one of its two forms is filled.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct StoredValues {
+    pub integers: Vec<i64>,
+    pub lengths: Vec<u32>,
+    pub bytes: Vec<u8>,
+}
+
+impl StoredValues {
+    fn omitted_code(&self) -> u32 {
+        (self.integers.len() + self.lengths.len()) as u32 + 1
+    }
+}
+
+/// A column as it is stored: in the table's own row order, whose runs and trends compress well.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct StoredColumn {
+    pub values: StoredValues,
+    pub codes: Vec<u32>,
+}
+
+impl StoredColumn {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut writer = Writer::default();
+        writer.ascending(&self.values.integers);
+        writer.integers(&self.values.lengths);
+        writer.bytes(&self.values.bytes);
+        let mut last = 0;
+        let mut step = |&code: &u32| zigzag(code.wrapping_sub(std::mem::replace(&mut last, code)));
+        let steps: Vec<u32> = self.codes.iter().map(&mut step).collect();
+        let bits = |values: &[u32]| values.iter().map(|v| u64::from(32 - v.leading_zeros())).sum::<u64>();
+        // Stepping doubles the entropy of a skewed column without a trend, so it must win clearly.
+        let stepped = bits(&steps) * 5 < bits(&self.codes) * 3;
+        writer.value(&stepped);
+        writer.integers(if stepped { &steps } else { &self.codes });
+        writer.seal()
+    }
+
+    pub fn decode(blob: &[u8], kind: Kind, rows: usize) -> Result<Self, Damage> {
+        let body = unseal(blob)?;
+        let mut reader = Reader::new(&body);
+        let (integers, lengths) = (reader.ascending()?, reader.integers::<u32>()?);
+        let values = StoredValues { integers, lengths, bytes: reader.bytes()?.to_vec() };
+        ensure(if kind.is_held_as_integer() {
+            values.lengths.is_empty()
+        } else {
+            values.integers.is_empty()
+        })?;
+        ensure(values.lengths.iter().all(|&length| length as usize <= MAX_VALUE_BYTES))?;
+        ensure(values.lengths.iter().map(|&length| length as usize).sum::<usize>() == values.bytes.len())?;
+        let stepped: bool = reader.value()?;
+        let mut codes = reader.integers::<u32>()?;
+        if stepped {
+            let mut last = 0u32;
+            for code in &mut codes {
+                last = last.wrapping_add(unzigzag(*code));
+                *code = last;
+            }
+        }
+        let greatest = codes.iter().copied().max().unwrap_or(NULL_CODE);
+        ensure(codes.len() == rows && greatest <= values.omitted_code())?;
+        Ok(Self { values, codes })
+    }
+
+    /// Lays the column out for reading, with its rows in the order of `stored_rows`.
+    pub(crate) fn to_frame(&self, stored_rows: impl Iterator<Item = usize>) -> Buffer {
+        let omitted = self.values.omitted_code();
+        let mut end = 0;
+        let ends = self.values.lengths.iter().map(|length| {
+            end += length;
+            end
+        });
+        let codes = stored_rows.map(|row| self.codes[row]);
+        let (mut narrow, mut medium, mut wide) = (Vec::new(), Vec::new(), Vec::new());
+        match omitted {
+            0..=0xff => narrow.extend(codes.map(|code| code as u8)),
+            0x100..=0xffff => medium.extend(codes.map(|code| code as u16)),
+            _ => wide.extend(codes),
+        }
+        FrameWriter::default()
+            .array(&self.values.integers)
+            .array(&ends.collect::<Vec<u32>>())
+            .array(&self.values.bytes)
+            .scalar(self.codes.iter().filter(|&&code| code == omitted).count() as u64)
+            .array(&narrow)
+            .array(&medium)
+            .array(&wide)
+            .finish()
+    }
+
+    /// The column with its rows as they are, for values computed while planning.
+    pub fn to_column(&self, kind: Kind) -> Column {
+        Column::open(kind, self.to_frame(0..self.codes.len())).expect("a frame just written")
+    }
+}
+
+fn zigzag(step: u32) -> u32 {
+    step << 1 ^ (step as i32 >> 31) as u32
+}
+
+fn unzigzag(code: u32) -> u32 {
+    code >> 1 ^ (code & 1).wrapping_neg()
+}

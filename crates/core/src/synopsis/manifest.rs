@@ -1,0 +1,79 @@
+//! What a synopsis holds, and the names of its parts.
+
+use crate::codec::{Damage, ensure};
+use crate::value::{ColumnId, ColumnInfo, KeyColumns};
+use serde::{Deserialize, Serialize};
+
+pub const MAX_SAMPLE_ROWS: usize = 4_000_000;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    /// Rows in the table when it was analyzed.
+    pub rows: u64,
+    pub sampled_rows: usize,
+    /// Whether only a share of the table was read, so that counts and degrees are estimates.
+    pub extrapolated: bool,
+    pub columns: Vec<ColumnInfo>,
+    /// The join keys whose degrees were counted.
+    pub keys: Vec<KeyInfo>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KeyInfo {
+    pub columns: KeyColumns,
+    /// Rows in which no column of the key is NULL.
+    pub rows: u64,
+    pub distinct: f64,
+    /// No key has more rows than this.
+    pub max_degree: u64,
+}
+
+impl Manifest {
+    /// Whether the sample is the entire table.
+    pub fn is_whole(&self) -> bool {
+        self.sampled_rows as u64 == self.rows
+    }
+
+    pub fn column(&self, id: ColumnId) -> Option<ColumnInfo> {
+        self.columns.iter().copied().find(|column| column.id == id)
+    }
+
+    pub fn key_number(&self, columns: &[ColumnId]) -> Option<usize> {
+        self.keys.iter().position(|key| key.columns.as_slice() == columns)
+    }
+
+    pub fn validate(&self) -> Result<(), Damage> {
+        let is_sound = |key: &KeyInfo| {
+            !key.columns.is_empty() && key.rows <= self.rows && (0.0..f64::INFINITY).contains(&key.distinct)
+        };
+        ensure(self.sampled_rows <= MAX_SAMPLE_ROWS && self.sampled_rows as u64 <= self.rows)?;
+        ensure(self.keys.iter().all(is_sound))
+    }
+}
+
+/// Parts are stored and loaded one by one, so a query pays only for what it reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum PartId {
+    /// The weight and importance of each sampled row.
+    Rows,
+    Column(ColumnId),
+    /// The degrees of a key, by its number in the manifest. A whole table needs none.
+    Degrees(u16),
+    /// What join discovery and the analysis of other tables need to know of a key.
+    KeySummary(u16),
+    /// Sketches of all rows, for one filter column.
+    Sketch(ColumnId),
+}
+
+impl PartId {
+    /// The stored form: the sort of part, and its column or key.
+    pub fn to_stored(self) -> (i16, i16) {
+        match self {
+            PartId::Rows => (0, 0),
+            PartId::Column(column) => (1, column),
+            PartId::Degrees(key) => (2, key as i16),
+            PartId::KeySummary(key) => (3, key as i16),
+            PartId::Sketch(column) => (4, column),
+        }
+    }
+}

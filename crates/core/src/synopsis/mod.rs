@@ -1,0 +1,23 @@
+//! A table's synopsis: its stored parts, and the structures that estimators read.
+
+mod column;
+mod degrees;
+mod key_index;
+mod key_summary;
+mod link;
+mod manifest;
+mod row_order;
+mod stand_in;
+mod table;
+mod value_index;
+
+pub use column::{Codes, Column, Dictionary, NULL_CODE, StoredColumn, StoredValues};
+pub use degrees::Degrees;
+pub use key_index::KeyIndex;
+pub use key_summary::KeySummary;
+pub use link::Link;
+pub use manifest::{KeyInfo, MAX_SAMPLE_ROWS, Manifest, PartId};
+pub use row_order::{RowOrder, StoredRows};
+pub use stand_in::{DEGREE_CLASSES, KeyMass, StandIns};
+pub use table::{ComputedColumn, Host, Table};
+pub use value_index::ValueIndex;

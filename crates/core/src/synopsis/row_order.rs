@@ -1,0 +1,147 @@
+//! The weights of sampled rows, and the order that makes every prefix a valid sample.
+
+use crate::codec::{Damage, Reader, Writer, ensure, unseal};
+use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
+use crate::util::hash::{evenly_spread, sort_uniform};
+
+/// Weights keep 8 bits of mantissa: an error of 0.2% at most, in either direction.
+const DROPPED_WEIGHT_BITS: u32 = 15;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct StoredRows {
+    /// One over each row's inclusion probability. Empty for a whole table.
+    pub weights: Vec<f32>,
+    /// The base-2 logarithm of how much each row is expected to add to a join, relative to the least.
+    pub importance: Vec<u8>,
+}
+
+impl StoredRows {
+    pub const MAX_IMPORTANCE: u8 = 24;
+
+    pub fn encode(&self) -> Vec<u8> {
+        let round =
+            |weight: &f32| (weight.to_bits() + (1 << (DROPPED_WEIGHT_BITS - 1))) >> DROPPED_WEIGHT_BITS;
+        let mut writer = Writer::default();
+        writer.integers(&self.weights.iter().map(round).collect::<Vec<u32>>());
+        writer.bytes(&self.importance);
+        writer.seal()
+    }
+
+    pub fn decode(blob: &[u8], rows: usize, whole: bool) -> Result<Self, Damage> {
+        let body = unseal(blob)?;
+        let mut reader = Reader::new(&body);
+        let widen = |bits: u32| f32::from_bits(bits << DROPPED_WEIGHT_BITS);
+        let weights: Vec<f32> = reader.integers::<u32>()?.into_iter().map(widen).collect();
+        let importance = reader.bytes()?.to_vec();
+        ensure(importance.len() == rows && weights.len() == if whole { 0 } else { rows })?;
+        ensure(importance.iter().all(|&level| level <= Self::MAX_IMPORTANCE))?;
+        ensure(weights.iter().all(|weight| (1.0..1e18).contains(weight)))?;
+        Ok(Self { weights, importance })
+    }
+
+    /// Sorts the rows by priority: a uniform number divided by the row's weight and importance.
+    pub(crate) fn to_frame(&self) -> Buffer {
+        const SCALE: f64 = (1u64 << 40) as f64;
+        let weight = |row: usize| self.weights.get(row).copied().unwrap_or(1.0);
+        let least = self.weights.iter().copied().reduce(f32::min).unwrap_or(1.0);
+        let mut rows: Vec<(f32, u32)> = (0..self.importance.len())
+            .map(|row| (priority(row, weight(row), self.importance[row]) as f32 * least, row as u32))
+            .collect();
+        // The square root evens out the crowd of important rows near zero.
+        sort_uniform(&mut rows, SCALE as u64, |row| (f64::from(row.0).sqrt() * SCALE) as i64 as u64);
+        let stored: Vec<u32> = rows.iter().map(|row| row.1).collect();
+        let weights = stored.iter().filter_map(|&row| self.weights.get(row as usize).copied());
+        FrameWriter::default()
+            .array(&stored)
+            .array(&weights.collect::<Vec<f32>>())
+            .array(&stored.iter().map(|&row| self.importance[row as usize]).collect::<Vec<u8>>())
+            .scalar(stored.iter().map(|&row| f64::from(weight(row as usize))).sum::<f64>())
+            .finish()
+    }
+}
+
+fn priority(stored_row: usize, weight: f32, importance: u8) -> f64 {
+    evenly_spread(stored_row as u64) / (f64::from(weight) * f64::from(1u32 << importance))
+}
+
+/// Rows are numbered in priority order everywhere outside storage. The first `n` of them are a
+/// priority sample (Duffield, Lund and Thorup) that favours the rows that joins multiply.
+#[derive(Clone)]
+pub struct RowOrder {
+    stored: Array<u32>,
+    weights: Array<f32>,
+    importance: Array<u8>,
+    total_weight: f64,
+}
+
+impl RowOrder {
+    pub(crate) fn open(frame: Buffer) -> Option<Self> {
+        let mut frame = FrameReader::new(frame);
+        let (stored, weights, importance) = (frame.array()?, frame.array()?, frame.array()?);
+        Some(Self { stored, weights, importance, total_weight: frame.scalar()? })
+    }
+
+    /// The sum of the weights, which is the table's size up to sampling error.
+    pub fn total_weight(&self) -> f64 {
+        self.total_weight
+    }
+
+    pub fn importance(&self) -> &[u8] {
+        &self.importance
+    }
+
+    /// Where each row stands in the stored columns.
+    pub fn stored_rows(&self) -> &[u32] {
+        &self.stored
+    }
+
+    /// How many rows of the table each sampled row stands for. Empty for a whole table.
+    pub fn weights(&self) -> &[f32] {
+        &self.weights
+    }
+
+    pub fn weight(&self, row: usize) -> f64 {
+        self.weights.get(row).map_or(1.0, |&weight| weight.into())
+    }
+
+    /// The weight of each of the first `rows` rows, when they alone stand for the table.
+    pub fn prefix_weights(&self, rows: usize) -> impl Fn(usize) -> f64 {
+        let (weights, importance) = (&*self.weights, &*self.importance);
+        let weight = move |row: usize| weights.get(row).copied().unwrap_or(1.0);
+        let threshold =
+            self.stored.get(rows).map(|&next| priority(next as usize, weight(rows), importance[rows]));
+        let unimportant = threshold.map_or(0.0, |threshold| 1.0 / threshold.max(1e-18));
+        move |row| {
+            let halvings = f64::from_bits((1023 - u64::from(importance[row])) << 52);
+            (unimportant * halvings).max(weight(row).into())
+        }
+    }
+
+    /// The order of a table that consists of the first `rows` rows, weighted to stand for all.
+    pub(crate) fn prefix(&self, rows: usize) -> Self {
+        let weight = self.prefix_weights(rows);
+        let frame = FrameWriter::default()
+            .array(&self.stored[..rows])
+            .array(&(0..rows).map(|row| weight(row) as f32).collect::<Vec<_>>())
+            .array(&self.importance[..rows])
+            .scalar((0..rows).map(&weight).sum::<f64>());
+        Self::open(frame.finish()).expect("a frame just written")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_prefix_stands_for_the_table() {
+        let importance = (0..20_000).map(|row| if row % 100 == 0 { 6 } else { row as u8 % 3 }).collect();
+        let order = RowOrder::open(StoredRows { weights: Vec::new(), importance }.to_frame()).unwrap();
+        for rows in [500, 4000, 20_000] {
+            let total: f64 = (0..rows).map(order.prefix_weights(rows)).sum();
+            assert!((total / 20_000.0 - 1.0).abs() < 0.05, "{rows} rows stand for {total}");
+        }
+        let important = order.stored_rows()[..4000].iter().filter(|&&row| row % 100 == 0).count();
+        assert_eq!(important, 200);
+    }
+}

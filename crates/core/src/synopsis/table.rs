@@ -1,0 +1,276 @@
+//! An open synopsis, which decodes and indexes its parts as they are first needed.
+
+use super::{
+    Column, Degrees, KeyIndex, Link, Manifest, PartId, RowOrder, StoredColumn, StoredRows, ValueIndex,
+};
+use crate::codec::Damage;
+use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
+use crate::util::hash::{Map, combine, hash_integer, mix};
+use crate::value::{ColumnId, ColumnInfo, Kind, Value};
+use std::any::{Any, TypeId};
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// What a synopsis needs from the database.
+pub trait Host {
+    /// A stored part, or `None` if it is missing or may not be read.
+    fn read(&self, part: PartId) -> Option<Vec<u8>>;
+    /// Reports a part that cannot be decoded.
+    fn report(&self, damage: Damage);
+    /// The frame of this name that any process has built, or else the one that `build` returns.
+    fn share(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer>;
+    /// The hash of a decimal or opaque value.
+    fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64>;
+    /// The position of a decimal value.
+    fn position(&self, column: ColumnId, bytes: &[u8]) -> f64;
+}
+
+/// The sorts of frames, which make their names differ.
+#[derive(Clone, Copy)]
+enum Shape {
+    Order,
+    Column,
+    Hashes,
+    Positions,
+    Key,
+    Link,
+    Values,
+}
+
+/// A getter returns `None` for a column that the synopsis lacks, and for a damaged part.
+pub struct Table {
+    pub manifest: Manifest,
+    /// Tells this synopsis from any other.
+    pub id: u64,
+    host: Rc<dyn Host>,
+    order: RowOrder,
+    /// For a view, the table whose rows it has.
+    base: Option<Rc<Table>>,
+    loaded: RefCell<Map<(TypeId, u64), Rc<dyn Any>>>,
+}
+
+impl Table {
+    pub fn open(id: u64, manifest: Manifest, host: Rc<dyn Host>) -> Option<Self> {
+        let decode = |blob: &[u8]| StoredRows::decode(blob, manifest.sampled_rows, manifest.is_whole());
+        let mut build = || Some(read_part(&*host, PartId::Rows, decode)?.to_frame());
+        let order = RowOrder::open(host.share(frame_name(Shape::Order, &[]), &mut build)?)?;
+        Some(Self { manifest, id, host, order, base: None, loaded: RefCell::default() })
+    }
+
+    /// The first `rows` rows, weighted to stand for the table, with more columns computed from them.
+    pub fn view(self: &Rc<Self>, id: u64, rows: usize, computed: Vec<ComputedColumn>) -> Table {
+        let mut manifest = self.manifest.clone();
+        let mut order = self.order.clone();
+        if rows < self.sampled_rows() {
+            manifest.sampled_rows = rows;
+            order = order.prefix(rows);
+        }
+        let mut loaded = Map::<_, Rc<dyn Any>>::default();
+        for ComputedColumn { id, column, hashes, positions } in computed {
+            manifest.columns.push(ColumnInfo { id, kind: column.kind });
+            let frame = FrameWriter::default().array(&hashes).array(&positions).finish();
+            let mut frame = FrameReader::new(frame);
+            let name = |shape| frame_name(shape, &[id]);
+            if let (Some(hashes), Some(positions)) = (frame.array::<u64>(), frame.array::<f64>()) {
+                loaded.insert((TypeId::of::<Array<u64>>(), name(Shape::Hashes)), Rc::new(hashes));
+                loaded.insert((TypeId::of::<Array<f64>>(), name(Shape::Positions)), Rc::new(positions));
+            }
+            loaded.insert((TypeId::of::<Column>(), name(Shape::Column)), Rc::new(column));
+        }
+        Table {
+            manifest,
+            id,
+            host: self.host.clone(),
+            order,
+            base: Some(self.clone()),
+            loaded: loaded.into(),
+        }
+    }
+
+    pub fn rows(&self) -> f64 {
+        self.manifest.rows as f64
+    }
+
+    pub fn sampled_rows(&self) -> usize {
+        self.manifest.sampled_rows
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.manifest.is_whole()
+    }
+
+    pub fn order(&self) -> &RowOrder {
+        &self.order
+    }
+
+    /// Whatever `build` returned when this table was first asked for a `T` of this name.
+    pub fn cached<T: 'static>(&self, name: u64, build: impl FnOnce() -> Option<T>) -> Option<Rc<T>> {
+        let key = (TypeId::of::<T>(), name);
+        if let Some(found) = self.loaded.borrow().get(&key) {
+            return found.clone().downcast().ok();
+        }
+        let built = Rc::new(build()?);
+        self.loaded.borrow_mut().insert(key, built.clone());
+        Some(built)
+    }
+
+    /// Reads and decodes a stored part, and reports it if it is damaged.
+    pub fn read<T>(&self, part: PartId, decode: impl FnOnce(&[u8]) -> Result<T, Damage>) -> Option<T> {
+        read_part(&*self.host, part, decode)
+    }
+
+    fn framed<T: 'static>(
+        &self,
+        name: u64,
+        mut build: impl FnMut() -> Option<Buffer>,
+        open: impl FnOnce(Buffer) -> Option<T>,
+    ) -> Option<Rc<T>> {
+        self.cached(name, || open(self.frame(name, &mut build)?))
+    }
+
+    fn frame(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        if self.base.is_some() { build() } else { self.host.share(name, build) }
+    }
+
+    /// The table behind a view, if it has all of `columns`.
+    fn base_with(&self, columns: &[ColumnId]) -> Option<&Table> {
+        self.base.as_deref().filter(|base| columns.iter().all(|&id| base.manifest.column(id).is_some()))
+    }
+
+    /// In a view, the codes may run on past the view's rows.
+    pub fn column(&self, id: ColumnId) -> Option<Rc<Column>> {
+        if let Some(base) = self.base_with(&[id]) {
+            return base.column(id);
+        }
+        let kind = self.manifest.column(id)?.kind;
+        let build = || {
+            let stored =
+                self.read(PartId::Column(id), |blob| StoredColumn::decode(blob, kind, self.sampled_rows()))?;
+            Some(stored.to_frame(self.order.stored_rows().iter().map(|&row| row as usize)))
+        };
+        self.framed(frame_name(Shape::Column, &[id]), build, |frame| Column::open(kind, frame))
+    }
+
+    /// The hash of each code's value. The entries of NULL and of omitted values mean nothing.
+    pub fn hashes(&self, id: ColumnId) -> Option<Rc<Array<u64>>> {
+        if let Some(base) = self.base_with(&[id]) {
+            return base.hashes(id);
+        }
+        self.by_code(Shape::Hashes, id, 0, |kind, value| self.hash_value(id, kind, value))
+    }
+
+    /// The position of each code's value: NaN for NULL and for omitted values.
+    pub fn positions(&self, id: ColumnId) -> Option<Rc<Array<f64>>> {
+        if let Some(base) = self.base_with(&[id]) {
+            return base.positions(id);
+        }
+        self.by_code(Shape::Positions, id, f64::NAN, |kind, value| match (kind, value) {
+            (Kind::Decimal, Value::Bytes(bytes)) => Some(self.host.position(id, bytes)),
+            (Kind::Opaque, _) => self.hash_value(id, kind, value).map(|hash| hash as f64),
+            _ => value.native_position(kind),
+        })
+    }
+
+    fn hash_value(&self, id: ColumnId, kind: Kind, value: Value) -> Option<u64> {
+        match (kind, value) {
+            (Kind::Decimal | Kind::Opaque, Value::Bytes(bytes)) => self.host.hash(id, bytes),
+            _ => value.native_hash(),
+        }
+    }
+
+    fn by_code<T: bytemuck::Pod>(
+        &self,
+        shape: Shape,
+        id: ColumnId,
+        no_value: T,
+        describe: impl Fn(Kind, Value) -> Option<T>,
+    ) -> Option<Rc<Array<T>>> {
+        let build = || {
+            let column = self.column(id)?;
+            let mut entries = vec![no_value; column.dictionary.omitted_code() as usize + 1];
+            for code in 1..=column.dictionary.len() {
+                entries[code as usize] = describe(column.kind, column.dictionary.value(code))?;
+            }
+            Some(FrameWriter::default().array(&entries).finish())
+        };
+        self.framed(frame_name(shape, &[id]), build, |frame| FrameReader::new(frame).array())
+    }
+
+    /// The hash of a key in each sampled row. An omitted value is taken to equal no other.
+    pub fn row_hashes(&self, key: &[ColumnId]) -> Option<Vec<Option<u64>>> {
+        let mut row_hashes = vec![Some(0); self.sampled_rows()];
+        for (place, &id) in key.iter().enumerate() {
+            let (column, hashes) = (self.column(id)?, self.hashes(id)?);
+            let (codes, hashes, omitted) = (column.codes(), &**hashes, column.dictionary.omitted_code());
+            for (row, key_hash) in row_hashes.iter_mut().enumerate() {
+                let hash = match codes.get(row) {
+                    super::NULL_CODE => None,
+                    code if code == omitted => Some(hash_integer(!(row as i64) << 24)),
+                    code => Some(hashes[code as usize]),
+                };
+                *key_hash =
+                    if place == 0 { hash } else { key_hash.zip(hash).map(|(key, next)| combine(key, next)) };
+            }
+        }
+        Some(row_hashes)
+    }
+
+    /// The counted degrees of a key of a table that is not whole.
+    pub fn degrees(&self, key: &[ColumnId]) -> Option<Degrees> {
+        let number = self.manifest.key_number(key).filter(|_| self.has_degrees(key))?;
+        self.read(PartId::Degrees(number as u16), Degrees::decode)
+    }
+
+    pub fn has_degrees(&self, key: &[ColumnId]) -> bool {
+        !self.base.as_deref().unwrap_or(self).is_whole() && self.manifest.key_number(key).is_some()
+    }
+
+    /// The index on any columns. It knows the degrees of unsampled keys only if `has_degrees`.
+    pub fn key_index(&self, key: &[ColumnId]) -> Option<Rc<KeyIndex>> {
+        if let Some(base) = self.base_with(key).filter(|base| base.sampled_rows() == self.sampled_rows()) {
+            return base.key_index(key);
+        }
+        let name = frame_name(Shape::Key, key);
+        let build = || {
+            let degrees = if self.has_degrees(key) { Some(self.degrees(key)?) } else { None };
+            Some(KeyIndex::build(&self.row_hashes(key)?, &self.order, degrees.as_ref()))
+        };
+        self.framed(name, build, |frame| KeyIndex::open(mix(self.id ^ name), frame))
+    }
+
+    /// The translation from the slots of `source`, an index of this table, to those of `target`.
+    pub fn link(&self, source: &KeyIndex, target: &KeyIndex) -> Option<Rc<Link>> {
+        /// Bounds what piles up as the other tables are analyzed again and again.
+        const MAX_LINKS: usize = 64;
+        if let Some((_, link)) = source.links.borrow().iter().find(|link| link.0 == target.fingerprint) {
+            return Some(link.clone());
+        }
+        let name = mix(frame_name(Shape::Link, &[]) ^ mix(source.fingerprint) ^ target.fingerprint);
+        let link = Rc::new(Link::open(self.frame(name, &mut || Some(Link::build(source, target)))?)?);
+        let mut links = source.links.borrow_mut();
+        links.truncate(MAX_LINKS - 1);
+        links.insert(0, (target.fingerprint, link.clone()));
+        Some(link)
+    }
+
+    pub fn value_index(&self, id: ColumnId) -> Option<Rc<ValueIndex>> {
+        let build = || Some(ValueIndex::build(&*self.column(id)?, self.sampled_rows()));
+        self.framed(frame_name(Shape::Values, &[id]), build, ValueIndex::open)
+    }
+}
+
+/// The values of an expression, with what `Table::hashes` and `Table::positions` are to return.
+pub struct ComputedColumn {
+    pub id: ColumnId,
+    pub column: Column,
+    pub hashes: Vec<u64>,
+    pub positions: Vec<f64>,
+}
+
+fn read_part<T>(host: &dyn Host, part: PartId, decode: impl FnOnce(&[u8]) -> Result<T, Damage>) -> Option<T> {
+    decode(&host.read(part)?).map_err(|damage| host.report(damage)).ok()
+}
+
+fn frame_name(shape: Shape, columns: &[ColumnId]) -> u64 {
+    columns.iter().fold(mix(shape as u64), |name, &column| mix(name ^ column as u16 as u64))
+}

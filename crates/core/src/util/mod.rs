@@ -1,0 +1,6 @@
+//! Containers and hashing that know nothing about tables.
+
+pub mod bitmap;
+pub mod frame;
+pub mod hash;
+pub mod relation_set;
