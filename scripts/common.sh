@@ -1,0 +1,150 @@
+# shellcheck shell=bash
+# Sourced by every script: moves to the root of the checkout and defines what they share.
+
+set -euo pipefail
+shopt -s inherit_errexit
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+TARGET_DIR=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+
+say() { echo "==> $*" >&2; }
+die() { echo "error: $*" >&2; exit 1; }
+has() { command -v "$1" >/dev/null; }
+
+# A field of [workspace.package].
+manifest_field() { sed -n "s/^$1 = \"\(.*\)\"/\1/p" Cargo.toml | head -n 1; }
+
+as_root() {
+    if ((EUID == 0)); then
+        "$@"
+    elif has sudo; then
+        sudo "$@"
+    else
+        die "there is no sudo here; run this as root, then try again: $*"
+    fi
+}
+
+# Installs those of the Debian packages that are missing. Other systems have to bring their own.
+need_packages() {
+    has apt-get || return 0
+    local package missing=()
+    for package; do
+        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    say "installing ${missing[*]}"
+    # One unreachable source need not stop us: the install says if it matters.
+    as_root sh -c "apt-get update -qq; DEBIAN_FRONTEND=noninteractive \
+apt-get install -qq -y --no-install-recommends ${missing[*]}" >&2
+}
+
+need_rust() {
+    local oldest present
+    oldest=$(manifest_field rust-version)
+    present=$(cargo --version 2>/dev/null | cut -d ' ' -f 2) || present=0
+    if ! printf '%s\n' "$oldest" "$present" | sort --version-sort --check=quiet; then
+        if ! has rustup; then
+            say "installing rustup into $HOME"
+            need_packages curl ca-certificates
+            curl --proto '=https' -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path --default-toolchain none >&2
+        fi
+        rustup toolchain install --no-self-update "$oldest" >&2
+        # The distribution's older cargo may come first on the path.
+        PATH=$(dirname "$(rustup which --toolchain "$oldest" cargo)"):$PATH
+        export RUSTUP_TOOLCHAIN=$oldest
+    fi
+    # pgrx formats the bindings that it generates.
+    rustfmt --version &>/dev/null || rustup component add rustfmt >&2
+}
+
+# The pg_config on the path if it belongs to a server, or else the newest server in Debian's layout.
+default_pg_config() {
+    local bin_dir
+    while read -r bin_dir; do
+        if [[ -x $bin_dir/postgres ]]; then
+            echo "$bin_dir/pg_config"
+            return
+        fi
+    done < <(pg_config --bindir 2>/dev/null || true; printf '%s\n' /usr/lib/postgresql/*/bin | sort -rV)
+}
+
+is_debian_postgres() { [[ $PG_CONFIG == /usr/lib/postgresql/* ]]; }
+
+# Sets PG_CONFIG, PG_MAJOR, and DIST_DIR, where `build_extension` leaves its files.
+need_postgres() {
+    if [[ -z ${PG_CONFIG:-} ]]; then
+        [[ -n $(default_pg_config) ]] || need_packages postgresql
+        PG_CONFIG=$(default_pg_config)
+        [[ -n $PG_CONFIG ]] || die "found no PostgreSQL server; install one, or set PG_CONFIG to its pg_config"
+        # Some releases keep pg_config itself in the package of the headers.
+        has "$PG_CONFIG" || need_packages "postgresql-server-dev-$(cut -d / -f 5 <<<"$PG_CONFIG")"
+    fi
+    has "$PG_CONFIG" || die "PG_CONFIG is $PG_CONFIG, which is not a program"
+    # pgrx is rebuilt whenever this path is spelled differently.
+    PG_CONFIG=$("$PG_CONFIG" --bindir)/pg_config
+    PG_MAJOR=$("$PG_CONFIG" --version | sed -E 's/^[^0-9]*([0-9]+).*/\1/')
+    grep -q "^pg$PG_MAJOR = " Cargo.toml ||
+        die "cardest supports PostgreSQL 15 to 18, but $PG_CONFIG is of $PG_MAJOR; set PG_CONFIG to another"
+    DIST_DIR=$TARGET_DIR/dist/pg$PG_MAJOR
+    export PG_CONFIG
+}
+
+need_build_tools() {
+    need_postgres
+    local packages=(build-essential libclang-dev)
+    if is_debian_postgres; then packages+=("postgresql-server-dev-$PG_MAJOR"); fi
+    need_packages "${packages[@]}"
+    [[ -f $("$PG_CONFIG" --includedir-server)/postgres.h ]] || die "the server headers of $PG_CONFIG are missing"
+    need_rust
+}
+
+# Runs a cargo command on the extension, for the PostgreSQL of PG_CONFIG.
+cargo_extension() {
+    local features=()
+    # Naming the default feature would make cargo rebuild what a plain `cargo build` has built.
+    grep -q "^default = \[\"pg$PG_MAJOR\"\]" Cargo.toml || features=(--no-default-features --features "pg$PG_MAJOR")
+    PGRX_PG_CONFIG_PATH=$PG_CONFIG cargo "$1" --locked --release -p cardest "${features[@]}" "${@:2}"
+}
+
+# Fills DIST_DIR with all that an installation needs, and the script that installs it.
+build_extension() {
+    need_build_tools
+    say "building cardest for PostgreSQL $PG_MAJOR"
+    cargo_extension build
+    rm -rf "$DIST_DIR"
+    mkdir -p "$DIST_DIR"
+    cp "$TARGET_DIR/release/libcardest.so" "$DIST_DIR/cardest.so"
+    cp cardest.control sql/cardest--*.sql scripts/install.sh LICENSE "$DIST_DIR"
+    echo "$PG_MAJOR" >"$DIST_DIR/PG_VERSION"
+}
+
+# Sets SCRATCH to a directory that goes away with the script. It is outside the checkout, because
+# servers started by root run as another user, who may not be able to enter that.
+need_scratch() {
+    SCRATCH=$(mktemp -d -t cardest-stage-XXXXXX)
+    trap 'rm -rf "$SCRATCH"' EXIT
+    chmod 755 "$SCRATCH"
+}
+
+# Copies the server of PG_CONFIG, without cardest, to the same paths below the root $1. PostgreSQL
+# finds its files relative to its programs, so the copy is an installation of its own: $1$PG_CONFIG.
+copy_server() {
+    local root=$1 bin_dir lib_dir module_dir share_dir path
+    { read -r bin_dir; read -r lib_dir; read -r module_dir; read -r share_dir; } \
+        < <("$PG_CONFIG" --bindir --libdir --pkglibdir --sharedir)
+    for path in "$bin_dir"/{pg*,postgres,psql,*db} "$lib_dir"/libpq.so.* "$module_dir"/*.so "$share_dir"; do
+        [[ -e $path ]] || continue
+        mkdir -p "$root${path%/*}"
+        cp -RL --preserve=timestamps "$path" "$root${path%/*}/"
+    done
+    rm -f "$root$module_dir/cardest.so" "$root$share_dir"/extension/cardest*
+    chmod -R a+rX "$root"
+}
+
+# Builds cardest and installs it into a copy of the server below $1.
+stage_server() {
+    build_extension
+    copy_server "$1"
+    DESTDIR=$1 "$DIST_DIR/install.sh" >/dev/null
+}
