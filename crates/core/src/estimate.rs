@@ -57,6 +57,24 @@ impl Estimate {
         Self { rows: self.rows * factor, low: self.low * factor, high: self.high * factor, ..self }
     }
 
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            rows: self.rows + other.rows,
+            low: self.low + other.low,
+            high: self.high + other.high,
+            ..other
+        }
+    }
+
+    pub fn times(self, other: Self) -> Self {
+        Self {
+            rows: self.rows * other.rows,
+            low: self.low * other.low,
+            high: self.high * other.high,
+            ..other
+        }
+    }
+
     pub fn at_most(self, bound: f64) -> Self {
         Self { rows: self.rows.min(bound), low: self.low.min(bound), high: self.high.min(bound), ..self }
     }

@@ -146,12 +146,20 @@ impl JoinGraph {
         self.classes.iter().map(|class| class.iter().map(|member| member.relation).collect())
     }
 
+    /// The relations of each class, condition and special join that applies within `relations`.
+    pub fn ties(&self, relations: RelationSet) -> impl Iterator<Item = RelationSet> {
+        let conditions = self.conditions.iter().map(|condition| condition.relations);
+        let special_joins = self.special_joins.iter().filter(move |join| join.is_within(relations));
+        (self.class_relations())
+            .chain(conditions.filter(move |&needed| relations.includes(needed)))
+            .chain(special_joins.map(|join| join.left | join.right))
+            .map(move |tied| tied & relations)
+    }
+
     /// For each relation, those that a class, a condition or a special join ties it to.
     pub fn neighbours(&self) -> Vec<RelationSet> {
-        let conditions = self.conditions.iter().map(|condition| condition.relations);
-        let special_joins = self.special_joins.iter().map(|join| join.left | join.right);
         let mut neighbours = vec![RelationSet::EMPTY; self.relations.len()];
-        for tied in self.class_relations().chain(conditions).chain(special_joins) {
+        for tied in self.ties(self.all()) {
             tied.iter().for_each(|relation| neighbours[relation] |= tied.without(relation));
         }
         neighbours

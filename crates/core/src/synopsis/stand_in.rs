@@ -36,6 +36,7 @@ pub struct StandIns {
     pub calibrated: bool,
     masses: Array<KeyMass>,
     weights: Array<f32>,
+    weight_of_row: Array<f32>,
     pool_starts: Array<u32>,
     pools: Array<u32>,
 }
@@ -44,6 +45,11 @@ impl StandIns {
     /// By slot.
     pub fn masses(&self) -> &[KeyMass] {
         &self.masses
+    }
+
+    /// The same weights as `weights`, by row.
+    pub fn weight_of_row(&self) -> &[f32] {
+        &self.weight_of_row
     }
 
     /// The weight of each entry of `KeyIndex::rows`, given its key. A slot's weights sum to its `own`.
@@ -61,6 +67,7 @@ impl StandIns {
             calibrated: frame.scalar::<u8>()? == 1,
             masses: frame.array()?,
             weights: frame.array()?,
+            weight_of_row: frame.array()?,
             pool_starts: frame.array()?,
             pools: frame.array()?,
         })
@@ -72,6 +79,7 @@ pub(super) struct StandInsBuilder<'a> {
     unknown_degree: Option<f64>,
     masses: Vec<KeyMass>,
     weights: Vec<f32>,
+    weight_of_row: Vec<f32>,
     donors: [Vec<u32>; DEGREE_CLASSES],
 }
 
@@ -83,6 +91,7 @@ impl<'a> StandInsBuilder<'a> {
             unknown_degree,
             masses: Vec::new(),
             weights: Vec::new(),
+            weight_of_row: vec![0.0; row_weights.len()],
             donors: Default::default(),
         }
     }
@@ -101,7 +110,8 @@ impl<'a> StandInsBuilder<'a> {
         let stretch = if excess > 0.0 { stretched / excess } else { 0.0 };
         let class = degree_class(degree);
         for &row in rows {
-            self.weights.push((1.0 + stretch * self.excess(row)) as f32);
+            self.weight_of_row[row as usize] = (1.0 + stretch * self.excess(row)) as f32;
+            self.weights.push(self.weight_of_row[row as usize]);
             if self.excess(row) > 0.0 {
                 self.donors[class].push(row);
             }
@@ -135,6 +145,7 @@ impl<'a> StandInsBuilder<'a> {
             .scalar(u8::from(self.unknown_degree.is_some()))
             .array(&self.masses)
             .array(&self.weights)
+            .array(&self.weight_of_row)
             .array(&starts)
             .array(&pools)
     }

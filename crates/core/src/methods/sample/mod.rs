@@ -1,1 +1,193 @@
-//! The `sample` method.
+//! Counts a join by carrying weighted rows through the samples, one relation at a time.
+//!
+//! A batch starts as the passing rows of a root relation. A relation that nothing later depends on
+//! passes a message: each tuple's weight is multiplied by its key's count of passing rows. Any other
+//! relation extends the tuples, and when that yields too many they are drawn in proportion to their
+//! weight. The count is exact if the tables are whole and nothing had to be drawn.
+
+mod batch;
+mod check;
+mod draw;
+mod exists;
+mod groups;
+mod join;
+mod narrowed;
+mod plan;
+mod planner;
+mod run;
+mod tally;
+
+pub use groups::first_row_of_each_group;
+
+use crate::estimate::{Effort, Estimate, Estimator, Method};
+use crate::graph::{Attribute, JoinGraph, JoinKind, component};
+use crate::util::bitmap::Bitmap;
+use crate::util::hash::Map;
+use crate::util::relation_set::RelationSet;
+use narrowed::Messages;
+use plan::Plan;
+use planner::{Goal, Planner};
+use run::Run;
+use std::rc::Rc;
+use tally::Tally;
+
+/// The tuples of each attempt, and the relative standard error at which it is the last.
+type Schedule = [(usize, f64)];
+
+/// The whole join feeds everything above it, so it is worth more work than a sub-plan, which only has
+/// to be ranked among its rivals.
+const WHOLE_JOIN: &Schedule = &[(768, 0.07), (3072, 0.12), (12_288, 0.2), (49_152, 0.3), (196_608, 0.0)];
+const SUB_PLAN: &Schedule = &[(96, 0.5), (768, 0.7), (4096, 0.0)];
+const GROUPING_TUPLES: usize = 32_768;
+/// Bounds memory at any effort.
+const MAX_TUPLES: usize = 1 << 21;
+/// A call into the database costs as much as many tuples do.
+const OPAQUE_TUPLES: usize = 16_384;
+/// Each full join doubles the work.
+const MAX_FULL_JOINS: usize = 3;
+
+pub struct Sample {
+    graph: Rc<JoinGraph>,
+    effort: Effort,
+    messages: Messages,
+    connected: Map<RelationSet, Option<Estimate>>,
+}
+
+impl Sample {
+    pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
+        Self { graph, effort, messages: Messages::default(), connected: Map::default() }
+    }
+
+    fn tuples(&self, default: usize, plan: &Plan) -> usize {
+        let default = if plan.calls_database() { default.min(OPAQUE_TUPLES) } else { default };
+        self.effort.scale(default).clamp(32, MAX_TUPLES)
+    }
+
+    /// The parts of `relations` that nothing within it ties together.
+    fn components(&self, relations: RelationSet) -> smallvec::SmallVec<[RelationSet; 2]> {
+        let mut neighbours = [RelationSet::EMPTY; RelationSet::CAPACITY];
+        for tied in self.graph.ties(relations) {
+            tied.iter().for_each(|relation| neighbours[relation] |= tied);
+        }
+        let mut rest = relations;
+        let next = || {
+            let part = component(&neighbours, rest.iter().next()?, rest);
+            rest = rest - part;
+            Some(part)
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    /// A full join is a left join plus the right side's unmatched rows, so each one splits the count.
+    fn count_connected(&self, relations: RelationSet, schedule: &Schedule) -> Option<Estimate> {
+        let joins = self.graph.special_joins.iter().enumerate();
+        let full: Vec<usize> = joins
+            .filter(|(_, join)| join.kind == JoinKind::Full && join.is_within(relations))
+            .map(|(index, _)| index)
+            .collect();
+        if full.len() > MAX_FULL_JOINS {
+            return None;
+        }
+        let mut total = Estimate::exact(0.0, Method::Sample);
+        for variant in 0..1usize << full.len() {
+            let reversed =
+                full.iter().enumerate().filter(|(bit, _)| variant >> bit & 1 == 1).map(|(_, &join)| join);
+            let planner = Planner::new(&self.graph, relations, Goal::Count, &reversed.collect::<Vec<_>>())?;
+            total = total.plus(self.refine(&planner, relations, schedule)?.estimate());
+        }
+        Some(total)
+    }
+
+    /// Tries larger batches until one is precise enough. The second attempt also tries another root.
+    fn refine(&self, planner: &Planner, relations: RelationSet, schedule: &Schedule) -> Option<Tally> {
+        let mut plans = planner.plans();
+        let mut plan = plans.next()?;
+        let mut best: Option<Tally> = None;
+        for (attempt, &(tuples, precision)) in schedule.iter().enumerate() {
+            let run = |plan: &Plan, tuples| {
+                let seed = relations.0 ^ (attempt as u64) << 58;
+                Run::new(&self.graph, &self.messages, self.tuples(tuples, plan), seed).count(plan)
+            };
+            if let Some(earlier) = best.as_ref().filter(|_| attempt <= 2)
+                && let Some(rival) = plans.next()
+            {
+                let tally = run(&rival, schedule[attempt - 1].0);
+                if tally.is_final(schedule[attempt - 1].1) {
+                    return Some(tally.pooled_with(earlier));
+                }
+                if tally.relative_error() < 0.7 * earlier.relative_error() {
+                    plan = rival;
+                }
+            }
+            let tally = run(&plan, tuples);
+            if tally.is_final(precision) {
+                return Some(tally);
+            }
+            best = Some(tally);
+        }
+        best
+    }
+
+    /// The distinct combinations of `attributes` in the join of `relations`. NULL counts as a value.
+    pub fn groups(&self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
+        let mut product = Estimate::exact(1.0, Method::Sample);
+        for part in self.components(relations) {
+            let own: Vec<Attribute> =
+                attributes.iter().copied().filter(|a| part.contains(a.relation)).collect();
+            if !own.is_empty() {
+                let (run, plan) = self.prepare_grouping(part, own.iter().map(|a| a.relation).collect())?;
+                product = product.times(groups::count(&self.graph, &run.tuples_of(&plan), &own)?);
+            }
+        }
+        Some(product)
+    }
+
+    /// The sampled rows of `relation` that take part in the join of `relations`, if all could be found.
+    pub fn surviving_rows(&self, relations: RelationSet, relation: usize) -> Option<Bitmap> {
+        let part = self.components(relations).into_iter().find(|part| part.contains(relation))?;
+        let (run, plan) = self.prepare_grouping(part, RelationSet::single(relation))?;
+        let mut surviving = Bitmap::empty(self.graph.table(relation).sampled_rows());
+        let batch = run.with_tuples(self.tuples(4 * GROUPING_TUPLES, &plan)).tuples_of(&plan);
+        let is_complete = batch.weights.iter().all(|&weight| weight <= 1.0) && !batch.is_empty();
+        let rows = batch.rows(relation).iter().filter(|&&row| row != crate::graph::NULL_ROW);
+        rows.for_each(|&row| surviving.set(row as usize, true));
+        is_complete.then_some(surviving)
+    }
+
+    fn prepare_grouping(&self, relations: RelationSet, grouped: RelationSet) -> Option<(Run<'_>, Plan)> {
+        let has_full_join = self
+            .graph
+            .special_joins
+            .iter()
+            .any(|join| join.kind == JoinKind::Full && join.is_within(relations));
+        let planner =
+            Planner::new(&self.graph, relations, Goal::Rows(grouped), &[]).filter(|_| !has_full_join)?;
+        let plan = planner.plans().next()?;
+        Some((Run::new(&self.graph, &self.messages, self.tuples(GROUPING_TUPLES, &plan), relations.0), plan))
+    }
+}
+
+impl Estimator for Sample {
+    fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
+        let mut product = Estimate::exact(1.0, Method::Sample);
+        let whole_join = self.components(self.graph.all());
+        for part in self.components(relations) {
+            let estimate = match self.connected.get(&part) {
+                Some(known) => *known,
+                None => {
+                    let estimate = match part.only().filter(|_| self.graph.is_equi_join(part)) {
+                        Some(relation) => Some(tally::scan(&self.graph.relations[relation])),
+                        None => self.count_connected(
+                            part,
+                            if whole_join.contains(&part) { WHOLE_JOIN } else { SUB_PLAN },
+                        ),
+                    };
+                    self.connected.insert(part, estimate);
+                    estimate
+                }
+            };
+            product = product.times(estimate?);
+        }
+        Some(product)
+    }
+}

@@ -1,0 +1,135 @@
+//! The count that a run arrives at, and how far off it may be.
+
+use super::batch::{Batch, CERTAIN};
+use crate::estimate::{Estimate, Method, Z_95};
+use crate::graph::Relation;
+
+/// How far off a count is taken to be when no tuple supports it.
+const UNSUPPORTED_FACTOR: f64 = 8.0;
+
+/// The random draws of a run, in rounds that each shared out a known weight.
+pub struct Draws {
+    /// By draw, after an unused entry for `CERTAIN`.
+    weights: Vec<f64>,
+    round_starts: Vec<usize>,
+}
+
+impl Default for Draws {
+    fn default() -> Self {
+        Self { weights: vec![0.0], round_starts: Vec::new() }
+    }
+}
+
+impl Draws {
+    pub fn begin_round(&mut self) {
+        self.round_starts.push(self.weights.len());
+    }
+
+    #[inline]
+    pub fn add(&mut self, weight: f64) -> u32 {
+        self.weights.push(weight);
+        self.weights.len() as u32 - 1
+    }
+
+    /// The variance is that of a ratio estimator: how unevenly the draws of a round paid off.
+    pub fn tally(mut self, batch: &Batch, was_limited: bool, synopsis_variance: f64) -> Tally {
+        let mut yields = vec![0.0; self.weights.len()];
+        batch.draws.iter().zip(&batch.weights).for_each(|(&draw, weight)| yields[draw as usize] += weight);
+        self.begin_round();
+        let (mut rows, mut variance) = (yields[CERTAIN as usize], 0.0);
+        for round in self.round_starts.windows(2).filter(|round| round[0] < round[1]) {
+            let (yields, weights) = (&yields[round[0]..round[1]], &self.weights[round[0]..round[1]]);
+            let total: f64 = yields.iter().sum();
+            let ratio = total / weights.iter().sum::<f64>();
+            let squares: f64 =
+                yields.iter().zip(weights).map(|(paid, weight)| (paid - ratio * weight).powi(2)).sum();
+            // A few draws that agree do so by chance.
+            variance += squares + (total / yields.len() as f64).powi(2);
+            rows += total;
+        }
+        Tally {
+            rows,
+            draw_variance: variance / (rows * rows),
+            synopsis_variance,
+            was_limited,
+            is_supported: true,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Tally {
+    rows: f64,
+    /// Both variances are relative.
+    draw_variance: f64,
+    synopsis_variance: f64,
+    was_limited: bool,
+    is_supported: bool,
+}
+
+impl Tally {
+    /// `rows` is a guess at what the run could have missed.
+    pub fn nothing_found(rows: f64, was_limited: bool, is_sampled: bool) -> Self {
+        let rows = if was_limited || is_sampled { rows } else { 0.0 };
+        Self { rows, draw_variance: f64::INFINITY, synopsis_variance: 0.0, was_limited, is_supported: false }
+    }
+
+    pub fn relative_error(&self) -> f64 {
+        self.draw_variance.sqrt()
+    }
+
+    /// Whether more tuples are not worth their cost.
+    pub fn is_final(&self, precision: f64) -> bool {
+        let is_below_one_row = !self.is_supported && self.rows < 0.05;
+        !self.was_limited
+            || is_below_one_row && precision > 0.2
+            || self.draw_variance <= (precision * precision).max(self.synopsis_variance / 4.0)
+    }
+
+    /// Averages two tallies by their precision. Stopping at the first that looks precise would favour
+    /// runs that missed the heavy tuples.
+    pub fn pooled_with(self, other: &Tally) -> Tally {
+        if !self.was_limited || !self.is_supported || !other.is_supported {
+            return self;
+        }
+        let share = self.draw_variance / (self.draw_variance + other.draw_variance);
+        let rows = self.rows + share * (other.rows - self.rows);
+        Tally { rows, draw_variance: self.draw_variance * (1.0 - share), ..self }
+    }
+
+    pub fn estimate(&self) -> Estimate {
+        if !self.is_supported {
+            return Estimate {
+                rows: self.rows,
+                low: 0.0,
+                high: self.rows * UNSUPPORTED_FACTOR,
+                method: Method::Sample,
+            };
+        }
+        with_variance(self.rows, self.draw_variance + self.synopsis_variance)
+    }
+}
+
+/// The interval is symmetric in the logarithm, since counts are skewed and never negative.
+pub fn with_variance(rows: f64, relative_variance: f64) -> Estimate {
+    Estimate::within_factor(rows, (Z_95 * relative_variance.sqrt()).exp(), Method::Sample)
+}
+
+/// The count of one relation. If no sampled row passes, half of one is the guess.
+pub fn scan(relation: &Relation) -> Estimate {
+    let (table, filter) = (&relation.table, &relation.filter);
+    let rows = relation.passing_weight();
+    if relation.is_exact() || filter.predicates().is_empty() {
+        return Estimate::exact(rows, Method::Sample);
+    }
+    let evaluated = filter.evaluated_rows().max(1) as f64;
+    let row_weight = table.rows() / evaluated;
+    if rows == 0.0 {
+        let independent = filter.predicates().iter().fold(table.rows(), |rows, p| rows * p.stock_selectivity);
+        let rows = (independent.min(row_weight / 2.0) * row_weight / 2.0).sqrt();
+        return Estimate { rows, low: 0.0, high: 3.0 * row_weight, method: Method::Sample };
+    }
+    // Unequal weights cost about half of a sample's size.
+    let evidence = (rows / row_weight).clamp(1.0, filter.passing_rows() as f64) / 2.0;
+    with_variance(rows, (1.0 - 1.0 / row_weight).max(0.05) * (1.0 - rows / table.rows()).max(0.0) / evidence)
+}
