@@ -1,20 +1,141 @@
-//! The `walk` method.
+//! The `walk` method: random walks, after Hu and Motik, "Accurate Sampling-Based Cardinality Estimation
+//! for Complex Graph Queries".
+//!
+//! A walk picks one row of the first relation, one of the rows that join it, and so on. The product of
+//! the numbers of choices, or zero if it gets stuck, is an unbiased estimate of the join's rows.
 
-use crate::estimate::{Effort, Estimate, Estimator};
-use crate::graph::JoinGraph;
+mod order;
+mod query;
+mod runs;
+mod sampled_rows;
+mod source;
+mod translate;
+mod walker;
+
+pub use order::order_by_fanout;
+pub use query::{Binding, Query, Scan, Variable};
+pub use runs::{StoppingRule, Tally};
+pub use sampled_rows::SampledRows;
+pub use source::{Candidates, Fanout, Fetched, Key, RowSource, Spent};
+pub use walker::{Breadth, Walker};
+
+use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
+use crate::graph::{Attribute, JoinGraph, Test};
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
+use translate::{Translation, translate};
 
-pub struct Walks;
+/// The lookups and fetches for one set of relations, at the default effort.
+const STEPS: usize = 60_000;
+/// Even at no effort a set gets a few walks.
+const MIN_STEPS: usize = 1000;
+
+/// Walks over the synopses.
+pub struct Walks {
+    graph: Rc<JoinGraph>,
+    steps: usize,
+    sources: Vec<Option<Rc<dyn RowSource>>>,
+}
 
 impl Walks {
-    pub fn new(_graph: Rc<JoinGraph>, _effort: Effort) -> Self {
-        Self
+    pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
+        Self { sources: vec![None; graph.relations.len()], graph, steps: effort.scale(STEPS).max(MIN_STEPS) }
+    }
+
+    /// The distinct values of `attributes` in the join. A sample cannot tell, so the tables must be whole.
+    pub fn groups(&self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
+        let mut sources = vec![None; self.graph.relations.len()];
+        for relation in relations.iter() {
+            let source = SampledRows::new(&self.graph, relation, attributes)?;
+            sources[relation] = self.graph.table(relation).is_whole().then(|| Rc::new(source) as _);
+        }
+        let translation = translate(&self.graph, &sources, relations, attributes)?;
+        Some(count(&translation, relations.0, self.steps)?.estimate)
     }
 }
 
 impl Estimator for Walks {
-    fn estimate(&mut self, _relations: RelationSet) -> Option<Estimate> {
-        None
+    fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
+        for relation in relations.iter() {
+            if self.sources[relation].is_none() {
+                self.sources[relation] = Some(Rc::new(SampledRows::new(&self.graph, relation, &[])?));
+            }
+        }
+        Some(walk(&self.graph, &self.sources, relations, self.steps)?.estimate)
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Walked {
+    /// Never less than one row.
+    pub estimate: Estimate,
+    /// Whether any answer turned up. If not, only the estimate's `high` is evidence.
+    pub found: bool,
+}
+
+/// Estimates the join of `relations` over any sources, indexed by relation, in at most `steps` steps.
+///
+/// The relations of `needing_sampled_rows` must have sources whose rows are those of their synopses.
+pub fn walk(
+    graph: &JoinGraph,
+    sources: &[Option<Rc<dyn RowSource>>],
+    relations: RelationSet,
+    steps: usize,
+) -> Option<Walked> {
+    count(&translate(graph, sources, relations, &[])?, relations.0, steps)
+}
+
+/// The relations that some condition can test only by their rows' numbers in the sample.
+pub fn needing_sampled_rows(graph: &JoinGraph) -> RelationSet {
+    let conditions = graph.conditions.iter().chain(graph.special_joins.iter().flat_map(|join| &join.on));
+    conditions.fold(RelationSet::EMPTY, |all, condition| match condition.test {
+        Test::Rows { relation, .. } => all.with(relation),
+        Test::Opaque(_) => all | condition.relations,
+        _ => all,
+    })
+}
+
+fn count(translation: &Translation, seed: u64, steps: usize) -> Option<Walked> {
+    /// A small join is counted outright. The attempt gets one part in this many of the steps.
+    const EXACT_PARTS: usize = 3;
+    let mut walker = Walker::new(&translation.query, seed, steps);
+    let is_small = translation.exact_steps < (steps / EXACT_PARTS) as f64;
+    let exact = is_small.then(|| walker.with_share(EXACT_PARTS, |walker| walker.run(Breadth::All)));
+    let (rows, variance, runs) = match exact {
+        Some(Ok(rows)) => (rows, 0.0, None),
+        _ => {
+            let tally = walker.combined();
+            let counted = exact.and_then(Result::err).unwrap_or(0.0);
+            if tally.runs == 0 && counted == 0.0 {
+                return None;
+            }
+            (tally.mean.max(counted), tally.variance(), Some(tally.runs))
+        }
+    };
+    let estimate = if rows > 0.0 {
+        let deviation = (variance + walker.sample_variance()).sqrt();
+        Estimate::within_factor(rows, (Z_95 * deviation).exp(), Method::Walk)
+    } else {
+        unseen(translation, runs, walker.met_sample)
+    };
+    let Estimate { rows: scaled, low, high, method } = estimate.scaled(translation.guessed_share);
+    let estimate = Estimate { rows: scaled.max(1.0), low, high: high.max(1.0), method };
+    Some(Walked { estimate, found: rows > 0.0 })
+}
+
+/// The estimate after `runs` runs, or an exhaustive search, found nothing: what independence predicts, but
+/// no more than could have gone unseen.
+fn unseen(translation: &Translation, runs: Option<usize>, met_sample: bool) -> Estimate {
+    /// If this many hits were expected, none would turn up only 5% of the time.
+    const MISSED_HITS: f64 = 3.0;
+    let one_hit = match runs {
+        _ if met_sample => translation.walk_weight,
+        Some(runs) => translation.walk_weight / runs as f64,
+        None => 0.0,
+    };
+    let rows = translation
+        .independent_rows
+        .min(translation.walk_weight / runs.unwrap_or(1) as f64)
+        .min(one_hit / 2.0);
+    Estimate { rows, low: 0.0, high: MISSED_HITS * one_hit, method: Method::Walk }
 }

@@ -1,0 +1,269 @@
+//! A relation's synopsis as a row source.
+
+use super::source::{Candidates, Fanout, Fetched, Key, RowSource, Spent};
+use crate::graph::{Attribute, JoinGraph, Relation, Test};
+use crate::synopsis::{Column, DEGREE_CLASSES, KeyIndex, NULL_CODE, StandIns, Table};
+use crate::util::frame::Array;
+use crate::util::hash::{Map, hash_integer, hash_key, mix};
+use crate::value::{ColumnId, KeyColumns};
+use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
+
+/// With fewer passing rows than this, a sample is a poor place to start.
+const FEW_ROWS: f64 = 32.0;
+/// The most rows of other keys that stand in for the unsampled rows of one.
+const MAX_STAND_INS: usize = 32;
+
+struct OpenColumn {
+    id: ColumnId,
+    column: Rc<Column>,
+    hashes: Rc<Array<u64>>,
+    positions: OnceCell<Option<Rc<Array<f64>>>>,
+    keys: f64,
+    /// The most keys in any column that this one joins, or its own if those are more.
+    domain_keys: f64,
+}
+
+/// The index for lookups by some columns, and the lookups made so far.
+struct Access {
+    /// In the order in which the index hashes them.
+    columns: KeyColumns,
+    index: Rc<KeyIndex>,
+    found: Map<u64, Candidates>,
+    /// The rows of each degree class's pool that pass the filter.
+    passing_pools: [Option<Vec<u32>>; DEGREE_CLASSES],
+}
+
+/// Candidates below the sample's size are its rows, and the others are entries of `listed`. Only rows
+/// that pass the filter are listed, so a selective filter costs no failed walks.
+pub struct SampledRows {
+    relation: Relation,
+    columns: Vec<OpenColumn>,
+    accesses: RefCell<Vec<Access>>,
+    unkeyed: OnceCell<Candidates>,
+    listed: RefCell<Vec<(u32, f32)>>,
+}
+
+impl SampledRows {
+    /// Opens the columns by which `graph` joins the relation, and `also`.
+    pub fn new(graph: &JoinGraph, relation: usize, also: &[Attribute]) -> Option<Self> {
+        let table = graph.table(relation);
+        let mut groups: Vec<Vec<Attribute>> = graph.classes.clone();
+        for condition in graph.conditions.iter().chain(graph.special_joins.iter().flat_map(|join| &join.on)) {
+            match condition.test {
+                Test::Equal(left, right) => groups.push(vec![left, right]),
+                Test::Compare(left, _, right) => groups.extend([vec![left], vec![right]]),
+                _ => {}
+            }
+        }
+        groups.extend(also.iter().map(|&attribute| vec![attribute]));
+        let mut columns: Vec<OpenColumn> = Vec::new();
+        for group in &groups {
+            for id in group.iter().filter(|member| member.relation == relation).map(|member| member.column) {
+                if columns.iter().all(|open| open.id != id) {
+                    let keys = distinct_keys(table, id)?;
+                    let partners =
+                        group.iter().filter_map(|m| distinct_keys(graph.table(m.relation), m.column));
+                    let domain_keys = partners.fold(keys, f64::max);
+                    let (column, hashes) = (table.column(id)?, table.hashes(id)?);
+                    columns.push(OpenColumn {
+                        id,
+                        column,
+                        hashes,
+                        positions: OnceCell::new(),
+                        keys,
+                        domain_keys,
+                    });
+                }
+            }
+        }
+        Some(Self {
+            relation: graph.relations[relation].clone(),
+            columns,
+            accesses: RefCell::default(),
+            unkeyed: OnceCell::new(),
+            listed: RefCell::default(),
+        })
+    }
+
+    /// The columns that walks may read.
+    pub fn columns(&self) -> impl Iterator<Item = ColumnId> {
+        self.columns.iter().map(|open| open.id)
+    }
+
+    fn open(&self, id: ColumnId) -> Option<&OpenColumn> {
+        self.columns.iter().find(|open| open.id == id)
+    }
+
+    /// The key of these columns whose degrees were counted, if there is one.
+    fn counted_key(&self, columns: &[ColumnId]) -> Option<&crate::synopsis::KeyInfo> {
+        self.relation.table.manifest.keys.iter().find(|key| is_same_set(&key.columns, columns))
+    }
+
+    /// The table's rows that pass. Where the sample has none, fewer than a sampled row stands for.
+    fn passing_rows(&self) -> f64 {
+        let Relation { table, filter } = &self.relation;
+        if filter.passing_rows() > 0 || self.relation.is_exact() {
+            return self.relation.passing_weight();
+        }
+        let stock: f64 = filter.predicates().iter().map(|predicate| predicate.stock_selectivity).product();
+        table.rows() * stock.min(0.5 / filter.evaluated_rows().max(1) as f64)
+    }
+
+    fn list(&self, rows: impl Iterator<Item = (u32, f32)>, is_complete: bool) -> Candidates {
+        let mut listed = self.listed.borrow_mut();
+        let number = |listed: &[_]| (self.relation.table.sampled_rows() + listed.len()) as u64;
+        let start = number(&listed);
+        listed.extend(rows);
+        Candidates {
+            numbers: start..number(&listed),
+            is_complete: is_complete && self.relation.filter.is_exact(),
+        }
+    }
+
+    fn find_all(&self) -> Candidates {
+        let Relation { table, filter } = &self.relation;
+        match filter.passing().filter(|_| !filter.passes_all()) {
+            None => {
+                Candidates { numbers: 0..table.sampled_rows() as u64, is_complete: self.relation.is_exact() }
+            }
+            Some(passing) => {
+                self.list(passing.ones().map(|row| (row as u32, self.weight(row) as f32)), table.is_whole())
+            }
+        }
+    }
+
+    fn weight(&self, row: usize) -> f64 {
+        let table = &self.relation.table;
+        table.order().weight(row) * table.rows() / table.order().total_weight()
+    }
+
+    fn find_key(&self, access: &mut Access, hash: u64) -> Candidates {
+        let index = access.index.clone();
+        let slot = index.find(hash);
+        let passes = |entry: &(u32, f32)| self.relation.filter.passes(entry.0 as usize);
+        let rows = index.rows_of(slot).iter().copied();
+        let Some(stand_ins) = &index.stand_ins else {
+            return self.list(rows.map(|row| (row, 1.0)).filter(passes), true);
+        };
+        let own = rows.zip(stand_ins.weights()[index.range(slot)].iter().copied()).filter(passes);
+        let is_complete = stand_ins.calibrated
+            && slot != index.unknown()
+            && index.degree(slot) < index.range(slot).len() as f64 + 0.5;
+        self.list(own.chain(self.stand_in_rows(access, stand_ins, slot, hash)), is_complete)
+    }
+
+    /// Rows of keys of like degree, weighted to make up for the rows of this key that the sample lacks.
+    fn stand_in_rows(
+        &self,
+        access: &mut Access,
+        stand_ins: &StandIns,
+        slot: u32,
+        hash: u64,
+    ) -> Vec<(u32, f32)> {
+        let mass = stand_ins.masses()[slot as usize];
+        let mut missing = f64::from(mass.missing);
+        if slot == access.index.unknown() {
+            let columns = access.columns.iter().filter_map(|&id| self.open(id));
+            missing *= columns.map(|open| open.keys / open.domain_keys).product::<f64>();
+        }
+        let pool = stand_ins.pool(mass.class as usize);
+        let passing = access.passing_pools[mass.class as usize].get_or_insert_with(|| {
+            pool.iter().copied().filter(|&row| self.relation.filter.passes(row as usize)).collect()
+        });
+        let count = (missing.ceil() as usize).min(MAX_STAND_INS).min(passing.len());
+        let weight = missing * passing.len() as f64 / (pool.len() * count) as f64;
+        let start = mix(hash) as u32 as usize;
+        (0..count).map(|next| (passing[(start + next) % passing.len()], weight as f32)).collect()
+    }
+}
+
+impl RowSource for SampledRows {
+    fn fanout(&self, columns: &[ColumnId]) -> Fanout {
+        let Relation { table, filter } = &self.relation;
+        let counted = self.counted_key(columns);
+        let keys = match counted {
+            Some(key) if columns.len() > 1 => key.distinct,
+            _ => columns.iter().filter_map(|&id| self.open(id)).map(|open| open.domain_keys).product(),
+        };
+        let scarcity = (FEW_ROWS / (filter.passing_rows() as f64 + 0.1)).max(1.0);
+        let doubt = match counted {
+            _ if table.is_whole() => 1.0,
+            _ if columns.is_empty() => scarcity * scarcity,
+            // The degree is known, but the rows behind it are mostly stand-ins.
+            Some(_) => 2.0 * scarcity,
+            None => table.rows() / table.sampled_rows().max(1) as f64 * scarcity,
+        };
+        Fanout { rows: self.passing_rows() / keys.max(1.0), doubt }
+    }
+
+    /// A damaged part ends the walks as a spent budget does.
+    fn find(&self, key: &Key) -> Result<Candidates, Spent> {
+        if key.is_empty() {
+            return Ok(self.unkeyed.get_or_init(|| self.find_all()).clone());
+        }
+        let columns: KeyColumns = key.iter().map(|part| part.0).collect();
+        let mut accesses = self.accesses.borrow_mut();
+        let known = accesses.iter().position(|access| is_same_set(&access.columns, &columns));
+        let place = known.unwrap_or(accesses.len());
+        if known.is_none() {
+            let columns = self.counted_key(&columns).map_or(columns, |key| key.columns.clone());
+            let index = self.relation.table.key_index(&columns).ok_or(Spent)?;
+            accesses.push(Access {
+                columns,
+                index,
+                found: Map::default(),
+                passing_pools: Default::default(),
+            });
+        }
+        let access = &mut accesses[place];
+        let parts = access.columns.iter().map(|&id| Some(key.iter().find(|part| part.0 == id)?.1));
+        let hash = hash_key(parts).ok_or(Spent)?;
+        if let Some(found) = access.found.get(&hash) {
+            return Ok(found.clone());
+        }
+        let found = self.find_key(access, hash);
+        access.found.insert(hash, found.clone());
+        Ok(found)
+    }
+
+    fn fetch(&self, _: &Key, candidate: u64) -> Result<Option<Fetched>, Spent> {
+        Ok(Some(match (candidate as usize).checked_sub(self.relation.table.sampled_rows()) {
+            None => Fetched { row: candidate, weight: self.weight(candidate as usize) },
+            Some(entry) => {
+                let (row, weight) = self.listed.borrow()[entry];
+                Fetched { row: row.into(), weight: weight.into() }
+            }
+        }))
+    }
+
+    fn hash(&self, row: u64, column: ColumnId) -> Option<u64> {
+        let open = self.open(column)?;
+        match open.column.codes().get(row as usize) {
+            NULL_CODE => None,
+            // As in the key index, an omitted value equals no other.
+            code if code == open.column.dictionary.omitted_code() => Some(hash_integer(!(row as i64) << 24)),
+            code => Some(open.hashes[code as usize]),
+        }
+    }
+
+    fn position(&self, row: u64, column: ColumnId) -> f64 {
+        let position = |open: &OpenColumn| {
+            let positions = open.positions.get_or_init(|| self.relation.table.positions(column)).as_ref()?;
+            Some(positions[open.column.codes().get(row as usize) as usize])
+        };
+        self.open(column).and_then(position).unwrap_or(f64::NAN)
+    }
+}
+
+fn distinct_keys(table: &Table, column: ColumnId) -> Option<f64> {
+    let keys = match table.manifest.key_number(&[column]) {
+        Some(number) => table.manifest.keys[number].distinct,
+        None => table.column(column)?.dictionary.len().into(),
+    };
+    Some(keys.max(1.0))
+}
+
+fn is_same_set(left: &[ColumnId], right: &[ColumnId]) -> bool {
+    left.len() == right.len() && left.iter().all(|column| right.contains(column))
+}

@@ -1,0 +1,250 @@
+//! One run over a query: nested loops, of which it takes every turn or a random few.
+
+use super::query::{Binding, Query, Scan, Variable};
+use super::source::Spent;
+use crate::util::hash::{Map, mix};
+use crate::value::ColumnId;
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use smallvec::SmallVec;
+use std::rc::Rc;
+
+/// Keeps a partitioned run over a large table from using up the budget before it ends.
+const MAX_BLOCKS: u64 = 512;
+
+/// How many turns of each loop a run takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Breadth {
+    /// One candidate of each scan and one branch of each union: the basic estimator.
+    One,
+    /// One candidate from each block of this many, and every branch: the partitioned estimator.
+    Blocks(u64),
+    /// Everything, which counts exactly.
+    All,
+}
+
+/// How a run came to the current bindings.
+#[derive(Clone, Copy)]
+struct Path {
+    breadth: Breadth,
+    /// One over the chance of coming this way.
+    weight: f64,
+    /// A hash of the choices made, which tells two derivations of one answer apart.
+    choices: u64,
+}
+
+impl Path {
+    fn taking(self, choice: u64, weight: f64) -> Self {
+        Self { weight: self.weight * weight, choices: mix(self.choices ^ mix(choice)), ..self }
+    }
+}
+
+enum Halt {
+    Spent,
+    /// The search for any one answer is over.
+    Found,
+}
+
+impl From<Spent> for Halt {
+    fn from(_: Spent) -> Self {
+        Halt::Spent
+    }
+}
+
+type Flow = Result<(), Halt>;
+/// What is left to do with each answer.
+type Rest<'r, 'q> = &'r mut dyn FnMut(&mut Walker<'q>, Path) -> Flow;
+
+/// A sampled row, named by its source's address and its number.
+type SampledRow = (usize, u64);
+
+pub struct Walker<'q> {
+    query: &'q Query,
+    bindings: Vec<Binding>,
+    rng: SmallRng,
+    /// The lookups and fetches that may still be made.
+    pub steps_left: usize,
+    /// Whether any lookup saw only a sample of its rows.
+    pub met_sample: bool,
+    /// The variables of each `Distinct`, by its address, and the first derivation seen of each answer.
+    representatives: Map<usize, (Vec<Variable>, Map<u64, u64>)>,
+    /// The sampled rows under the current bindings, each with the chance that a sample would lack it.
+    sampled: Vec<(SampledRow, f64)>,
+    /// The same for all answers so far, with the weight that went through each row.
+    credit: Map<SampledRow, (f64, f64)>,
+    credited: f64,
+}
+
+impl<'q> Walker<'q> {
+    pub fn new(query: &'q Query, seed: u64, steps: usize) -> Self {
+        let (mut variables, mut representatives) = (0, Map::default());
+        query.for_each_part(&mut |part| match part {
+            Query::Scan(_) | Query::Bind(..) => {
+                variables = variables.max(part.variables().last().map_or(0, |last| last + 1))
+            }
+            Query::Distinct(input) => {
+                representatives.insert(address(part), (input.variables(), Map::default()));
+            }
+            _ => {}
+        });
+        Self {
+            query,
+            bindings: vec![Binding::Unbound; variables],
+            rng: SmallRng::seed_from_u64(seed),
+            steps_left: steps,
+            met_sample: false,
+            representatives,
+            sampled: Vec::new(),
+            credit: Map::default(),
+            credited: 0.0,
+        }
+    }
+
+    /// Whether early runs overcount, because an answer of `Distinct` counts the first time that it is seen.
+    pub fn needs_warming(&self) -> bool {
+        !self.representatives.is_empty()
+    }
+
+    /// An unbiased estimate of the query's rows or, if the budget ran out, the part of it found by then.
+    pub fn run(&mut self, breadth: Breadth) -> Result<f64, f64> {
+        let mut rows = 0.0;
+        let flow = self.visit(self.query, Path { breadth, weight: 1.0, choices: 0 }, &mut |walker, path| {
+            rows += path.weight;
+            walker.credited += path.weight;
+            for &(row, miss_chance) in &walker.sampled {
+                walker.credit.entry(row).or_insert((0.0, miss_chance)).0 += path.weight;
+            }
+            Ok(())
+        });
+        flow.map(|()| rows).map_err(|_| rows)
+    }
+
+    /// The relative variance that comes of walking samples rather than tables. More runs do not lessen it.
+    pub fn sample_variance(&self) -> f64 {
+        let mut terms: Vec<f64> =
+            self.credit.values().map(|(weight, miss)| (weight / self.credited).powi(2) * miss).collect();
+        // The map's order depends on addresses, and rounding must not.
+        terms.sort_unstable_by(f64::total_cmp);
+        terms.iter().sum()
+    }
+
+    fn visit(&mut self, query: &'q Query, path: Path, rest: Rest<'_, 'q>) -> Flow {
+        match query {
+            Query::Scan(scan) => self.scan(scan, path, rest),
+            Query::Join(parts) => self.join(parts, path, rest),
+            Query::Union(branches) if path.breadth == Breadth::One && !branches.is_empty() => {
+                let chosen = self.rng.random_range(0..branches.len());
+                self.visit(&branches[chosen], path.taking(chosen as u64, branches.len() as f64), rest)
+            }
+            Query::Union(branches) | Query::Cases(branches) => (0..)
+                .zip(branches)
+                .try_for_each(|(number, branch)| self.visit(branch, path.taking(number, 1.0), rest)),
+            Query::Minus(left, right) => self.visit(left, path, &mut |walker, path| {
+                if walker.has_answer(right)? { Ok(()) } else { rest(walker, path) }
+            }),
+            Query::Filter(input, test) => self.visit(input, path, &mut |walker, path| {
+                if test(&walker.bindings) { rest(walker, path) } else { Ok(()) }
+            }),
+            Query::Bind(input, variable, value) => self.visit(input, path, &mut |walker, path| {
+                let Some(value) = value(&walker.bindings) else { return Ok(()) };
+                walker.with_bindings(&[(*variable, value)], path, rest)
+            }),
+            Query::Project(input, _) => self.visit(input, path, rest),
+            Query::Distinct(input) => self.visit(input, Path { choices: 0, ..path }, &mut |walker, inner| {
+                if !walker.is_representative(query, inner.choices) {
+                    return Ok(());
+                }
+                rest(walker, Path { weight: inner.weight, ..path.taking(inner.choices, 1.0) })
+            }),
+        }
+    }
+
+    fn join(&mut self, parts: &'q [Query], path: Path, rest: Rest<'_, 'q>) -> Flow {
+        let Some((first, others)) = parts.split_first() else { return rest(self, path) };
+        self.visit(first, path, &mut |walker, path| walker.join(others, path, rest))
+    }
+
+    fn scan(&mut self, scan: &'q Scan, path: Path, rest: Rest<'_, 'q>) -> Flow {
+        self.step()?;
+        let mut key: SmallVec<[(ColumnId, u64); 4]> = SmallVec::new();
+        let mut free: SmallVec<[(ColumnId, Variable); 4]> = SmallVec::new();
+        for &(column, variable) in &scan.columns {
+            match self.bindings[variable] {
+                Binding::Unbound => free.push((column, variable)),
+                Binding::Null => return Ok(()),
+                Binding::Value(hash) => key.push((column, hash)),
+            }
+        }
+        let candidates = scan.source.find(&key)?;
+        self.met_sample |= !candidates.is_complete;
+        let count = candidates.numbers.end - candidates.numbers.start;
+        let blocks = match path.breadth {
+            Breadth::One => count.min(1),
+            Breadth::Blocks(size) => count.div_ceil(size).min(MAX_BLOCKS),
+            Breadth::All => count,
+        };
+        for block in 0..blocks {
+            self.step()?;
+            let (start, end) = (block * count / blocks, (block + 1) * count / blocks);
+            let chosen = if end - start == 1 { start } else { self.rng.random_range(start..end) };
+            let Some(fetched) = scan.source.fetch(&key, candidates.numbers.start + chosen)? else { continue };
+            let values = free
+                .iter()
+                .map(|&(column, variable)| (variable, scan.source.hash(fetched.row, column).into()));
+            let row = scan.row.map(|variable| (variable, Binding::Value(fetched.row)));
+            let values: SmallVec<[(Variable, Binding); 4]> = values.chain(row).collect();
+
+            let depth = self.sampled.len();
+            if !candidates.is_complete {
+                let miss_chance = (1.0 - 1.0 / fetched.weight).abs().min(1.0);
+                self.sampled.push(((Rc::as_ptr(&scan.source).addr(), fetched.row), miss_chance));
+            }
+            let path = path.taking(chosen, (end - start) as f64 * fetched.weight);
+            let flow = self.with_bindings(&values, path, rest);
+            self.sampled.truncate(depth);
+            flow?;
+        }
+        Ok(())
+    }
+
+    /// Goes on with `values` bound, unless one of them contradicts an earlier binding.
+    fn with_bindings(&mut self, values: &[(Variable, Binding)], path: Path, rest: Rest<'_, 'q>) -> Flow {
+        let Some((&(variable, value), others)) = values.split_first() else { return rest(self, path) };
+        let before = self.bindings[variable];
+        if before != Binding::Unbound && (before != value || value == Binding::Null) {
+            return Ok(());
+        }
+        self.bindings[variable] = value;
+        let flow = self.with_bindings(others, path, rest);
+        self.bindings[variable] = before;
+        flow
+    }
+
+    /// Searches exhaustively, since a guess here would bias the count. An answer that stands for less than
+    /// one row exists with that chance.
+    fn has_answer(&mut self, query: &'q Query) -> Result<bool, Spent> {
+        let start = Path { breadth: Breadth::All, weight: 1.0, choices: 0 };
+        let flow = self.visit(query, start, &mut |walker, path| {
+            if path.weight > walker.rng.random() { Err(Halt::Found) } else { Ok(()) }
+        });
+        match flow {
+            Ok(()) => Ok(false),
+            Err(Halt::Found) => Ok(true),
+            Err(Halt::Spent) => Err(Spent),
+        }
+    }
+
+    fn is_representative(&mut self, distinct: &Query, choices: u64) -> bool {
+        let (variables, seen) = self.representatives.entry(address(distinct)).or_default();
+        let values = variables.iter().map(|&variable| self.bindings[variable].value().unwrap_or(u64::MAX));
+        *seen.entry(values.fold(0, |answer, value| mix(answer ^ mix(value)))).or_insert(choices) == choices
+    }
+
+    fn step(&mut self) -> Result<(), Spent> {
+        self.steps_left = self.steps_left.checked_sub(1).ok_or(Spent)?;
+        Ok(())
+    }
+}
+
+fn address(query: &Query) -> usize {
+    std::ptr::from_ref(query).addr()
+}
