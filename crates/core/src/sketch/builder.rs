@@ -1,19 +1,175 @@
 //! Builds the sketches during the second pass.
 
+use super::column_sketch::arbitrary_position;
+use super::dependence::ranked_pairs;
+use super::{BucketSketch, ColumnSketch, Histogram, PairHistogram};
 use crate::build::{Layout, Limits, Profile};
+use crate::codec::{Damage, ensure};
 use crate::synopsis::PartId;
-use crate::value::Row;
+use crate::util::hash::{HASH_RANGE, evenly_spread};
+use crate::value::{ColumnId, KeyColumns, Row, Value};
+use std::rc::Rc;
 
-pub struct SketchBuilder;
+const MAX_COLUMNS: usize = 48;
+const MAX_KEYS: usize = 4;
+const MAX_PAIRS: usize = 64;
+const PAIRS_PER_COLUMN: usize = 3;
+/// Of a table with more rows or more values than these, only a share of the rows is counted.
+const MAX_COUNTED_ROWS: u64 = 1 << 20;
+const MAX_COUNTED_VALUES: u64 = 1 << 23;
+const HISTOGRAM_BYTES: usize = 9 << 10;
+
+/// Builders of one `Profile` have the same buckets, so their parts merge without loss.
+#[derive(Default)]
+pub struct SketchBuilder {
+    columns: Vec<OpenColumn>,
+    /// Indexes into `columns`, and their histogram.
+    pairs: Vec<(usize, usize, PairHistogram)>,
+    key_columns: Vec<KeyColumns>,
+    stride: u64,
+    /// A row that is not counted still shows its keys if one hashes below this. Such keys have the
+    /// highest ranks, so a large bucket's registers end as if they had seen every row.
+    telling_hashes: u64,
+    rows_seen: u64,
+}
+
+struct OpenColumn {
+    id: ColumnId,
+    /// The column's index in the layout.
+    index: usize,
+    histogram: Histogram,
+    /// By the key's index in the layout.
+    keys: Vec<(usize, BucketSketch)>,
+    /// The cell of the row being added.
+    cell: usize,
+}
 
 impl SketchBuilder {
-    /// `is_whole` tells whether the sample will hold every row.
-    pub fn new(_layout: &Layout, _profile: &Profile, _limits: Limits, _is_whole: bool) -> Self {
-        Self
+    /// `is_whole` tells whether the sample will hold every row, in which case nothing is built.
+    pub fn new(layout: &Layout, profile: &Profile, limits: Limits, is_whole: bool) -> Self {
+        if is_whole {
+            return Self::default();
+        }
+        let mut memory = limits.memory_bytes / 8;
+        let mut afford = |bytes: usize| memory.checked_sub(bytes).map(|left| memory = left).is_some();
+        let pilot = &profile.pilot.columns;
+        let open = |index: usize| {
+            let info = layout.columns[index];
+            let histogram =
+                Histogram::fitted(info.kind, pilot[index].iter().map(|&position| (position, 1.0)));
+            OpenColumn { id: info.id, index, histogram, keys: Vec::new(), cell: 0 }
+        };
+        let indexes = (0..pilot.len().min(MAX_COLUMNS)).take_while(|_| afford(HISTOGRAM_BYTES));
+        let mut columns: Vec<OpenColumn> = indexes.map(open).collect();
+
+        let piloted: Vec<_> =
+            columns.iter().map(|column| (&column.histogram, &pilot[column.index][..])).collect();
+        let pairs = ranked_pairs(&piloted)
+            .into_iter()
+            .take(MAX_PAIRS.min(PAIRS_PER_COLUMN * columns.len()))
+            .map(|(a, b)| (a, b, PairHistogram::new(&columns[a].histogram, &columns[b].histogram)))
+            .take_while(|pair| afford(pair.2.bytes()))
+            .collect();
+        for key in 0..layout.keys.len().min(MAX_KEYS) {
+            for column in &mut columns {
+                let buckets = column.histogram.buckets();
+                if afford(BucketSketch::bytes(buckets)) {
+                    column.keys.push((key, BucketSketch::new(buckets, BucketSketch::REGISTERS)));
+                }
+            }
+        }
+        let counted_rows = MAX_COUNTED_ROWS.min(MAX_COUNTED_VALUES / columns.len().max(1) as u64);
+        Self::start(layout, columns, pairs, profile.rows.div_ceil(counted_rows).max(1))
+    }
+
+    /// Reopens stored sketches to take inserts, which are all counted. `read` returns a stored part.
+    pub fn resume(layout: &Layout, mut read: impl FnMut(PartId) -> Option<Vec<u8>>) -> Result<Self, Damage> {
+        let (mut columns, mut stored_pairs) = (Vec::new(), Vec::new());
+        for (index, info) in layout.columns.iter().enumerate() {
+            let Some(blob) = read(PartId::Sketch(info.id)) else { continue };
+            let sketch = ColumnSketch::decode(&blob)?;
+            let stored = |key| Some((key, BucketSketch::clone(sketch.stored_key(&layout.key_columns(key))?)));
+            let keys = (0..layout.keys.len()).filter_map(stored).collect();
+            stored_pairs.extend(sketch.pairs.into_iter().map(|(other, pair)| (columns.len(), other, pair)));
+            columns.push(OpenColumn { id: info.id, index, histogram: sketch.histogram, keys, cell: 0 });
+        }
+        let mut pairs = Vec::new();
+        for (first, other, pair) in stored_pairs {
+            let Some(second) = columns.iter().position(|column| column.id == other) else { continue };
+            ensure(pair.fits(&columns[first].histogram, &columns[second].histogram))?;
+            pairs.push((first, second, pair));
+        }
+        Ok(Self::start(layout, columns, pairs, 1))
+    }
+
+    fn start(
+        layout: &Layout,
+        columns: Vec<OpenColumn>,
+        pairs: Vec<(usize, usize, PairHistogram)>,
+        stride: u64,
+    ) -> Self {
+        let key_columns = (0..layout.keys.len()).map(|key| layout.key_columns(key)).collect();
+        let telling_hashes = HASH_RANGE / (8 * stride.next_power_of_two());
+        Self { columns, pairs, key_columns, stride, telling_hashes, rows_seen: 0 }
     }
 
     /// `key_hashes` has the row's hash for each key of the layout.
-    pub fn add(&mut self, _row: &mut impl Row, _key_hashes: &[Option<u64>]) {}
+    #[inline]
+    pub fn add(&mut self, row: &mut impl Row, key_hashes: &[Option<u64>]) {
+        if self.columns.is_empty() {
+            return;
+        }
+        self.rows_seen += 1;
+        // The sampler favours rows with a low draw, so the high ones give independent evidence.
+        if (1.0 - evenly_spread(self.rows_seen - 1)) * self.stride as f64 <= 1.0 {
+            self.count(row, key_hashes);
+        } else if key_hashes.iter().take(MAX_KEYS).flatten().any(|&hash| hash < self.telling_hashes) {
+            for column in &mut self.columns {
+                let bucket = column.histogram.bucket(position(row, column.index, self.rows_seen));
+                column.insert_keys(bucket, key_hashes, 0);
+            }
+        }
+    }
 
-    pub fn write(self, _store: impl FnMut(PartId, Vec<u8>)) {}
+    fn count(&mut self, row: &mut impl Row, key_hashes: &[Option<u64>]) {
+        for column in &mut self.columns {
+            let bucket = column.histogram.insert(position(row, column.index, self.rows_seen), self.stride);
+            column.cell = column.histogram.edges.cell(bucket);
+            column.insert_keys(bucket, key_hashes, self.stride);
+        }
+        for (first, second, pair) in &mut self.pairs {
+            pair.insert(self.columns[*first].cell, self.columns[*second].cell, self.stride);
+        }
+    }
+
+    pub fn write(mut self, mut store: impl FnMut(PartId, Vec<u8>)) {
+        let ids: Vec<ColumnId> = self.columns.iter().map(|column| column.id).collect();
+        for (index, OpenColumn { id, mut histogram, keys, .. }) in self.columns.into_iter().enumerate() {
+            histogram.stride = histogram.stride.max(self.stride);
+            let pairs = self.pairs.extract_if(.., |pair| pair.0 == index);
+            let pairs = pairs.map(|(_, second, pair)| (ids[second], pair)).collect();
+            let keys = keys.into_iter().map(|(key, sketch)| (self.key_columns[key].clone(), Rc::new(sketch)));
+            store(PartId::Sketch(id), ColumnSketch { histogram, pairs, keys: keys.collect() }.encode());
+        }
+    }
+}
+
+impl OpenColumn {
+    #[inline]
+    fn insert_keys(&mut self, bucket: usize, key_hashes: &[Option<u64>], rows: u64) {
+        for (key, sketch) in &mut self.keys {
+            if let Some(hash) = key_hashes[*key] {
+                sketch.insert(bucket, hash, rows);
+            }
+        }
+    }
+}
+
+#[inline]
+fn position(row: &mut impl Row, column: usize, row_number: u64) -> f64 {
+    match row.position(column) {
+        Some(position) => position,
+        None if row.value(column) == Value::Null => f64::NAN,
+        None => arbitrary_position(row_number),
+    }
 }

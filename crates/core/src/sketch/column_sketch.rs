@@ -1,0 +1,127 @@
+//! All sketches of one column: a stored part, or for a whole table derived from its rows.
+
+use super::{BucketSketch, Histogram, PairHistogram};
+use crate::codec::{Damage, Reader, Writer, unseal};
+use crate::synopsis::{PartId, Table};
+use crate::util::hash::{hash_integer, mix};
+use crate::value::{ColumnId, KeyColumns};
+use std::rc::Rc;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ColumnSketch {
+    pub histogram: Histogram,
+    /// By the other column. Only one column of a pair holds it.
+    pub(super) pairs: Vec<(ColumnId, PairHistogram)>,
+    pub(super) keys: Vec<(KeyColumns, Rc<BucketSketch>)>,
+}
+
+impl ColumnSketch {
+    pub(super) fn new(histogram: Histogram) -> Self {
+        Self { histogram, pairs: Vec::new(), keys: Vec::new() }
+    }
+
+    /// The sketches of a column, if it has any. A whole table needs no pairs: its rows tell more.
+    pub fn of(table: &Table, column: ColumnId) -> Option<Rc<Self>> {
+        let load = || match table.is_whole() {
+            true => derive_histogram(table, column).map(Self::new),
+            false => table.read(PartId::Sketch(column), Self::decode),
+        };
+        Option::clone(&*table.cached(column as u64, || Some(load().map(Rc::new)))?)
+    }
+
+    /// The histogram of this column and `other`, in that order.
+    pub fn pair(&self, other_column: ColumnId, other: &Self) -> Option<&PairHistogram> {
+        let (_, pair) = self.pairs.iter().find(|pair| pair.0 == other_column)?;
+        pair.fits(&self.histogram, &other.histogram).then_some(pair)
+    }
+
+    /// The bucket sketch of `key`. This must be the sketch of `column` in `table`.
+    pub fn by_key(&self, table: &Table, column: ColumnId, key: &[ColumnId]) -> Option<Rc<BucketSketch>> {
+        if !table.is_whole() {
+            return self.stored_key(key).cloned();
+        }
+        let name = key.iter().fold(mix(column as u64), |name, &part| mix(name ^ part as u64));
+        table.cached(name, || {
+            let mut sketch = BucketSketch::new(self.histogram.buckets(), BucketSketch::REGISTERS);
+            for (&bucket, hash) in self.row_buckets(table, column)?.iter().zip(table.row_hashes(key)?) {
+                hash.into_iter().for_each(|hash| sketch.insert(bucket.into(), hash, 1));
+            }
+            Some(sketch)
+        })
+    }
+
+    pub(super) fn stored_key(&self, key: &[ColumnId]) -> Option<&Rc<BucketSketch>> {
+        self.keys.iter().find(|stored| stored.0.as_slice() == key).map(|stored| &stored.1)
+    }
+
+    /// The bucket of each sampled row. This must be the sketch of `column` in `table`.
+    pub fn row_buckets(&self, table: &Table, column: ColumnId) -> Option<Rc<Vec<u8>>> {
+        struct RowBuckets(Rc<Vec<u8>>);
+        let build = || {
+            let bucket = |position| self.histogram.bucket(position) as u8;
+            let by_code: Vec<u8> = code_positions(table, column)?.into_iter().map(bucket).collect();
+            let stored = table.column(column)?;
+            let codes = stored.codes();
+            Some(RowBuckets(Rc::new(
+                (0..table.sampled_rows()).map(|row| by_code[codes.get(row) as usize]).collect(),
+            )))
+        };
+        Some(table.cached(column as u64, build)?.0.clone())
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut writer = Writer::default();
+        self.histogram.write(&mut writer);
+        writer.value(&(self.pairs.len() as u8, self.keys.len() as u8));
+        for (other, pair) in &self.pairs {
+            writer.value(other);
+            pair.write(&mut writer);
+        }
+        for (key, sketch) in &self.keys {
+            writer.value(key);
+            sketch.write(&mut writer);
+        }
+        writer.seal()
+    }
+
+    pub fn decode(blob: &[u8]) -> Result<Self, Damage> {
+        let body = unseal(blob)?;
+        let mut reader = Reader::new(&body);
+        let mut sketch = Self::new(Histogram::read(&mut reader)?);
+        let (pairs, keys): (u8, u8) = reader.value()?;
+        for _ in 0..pairs {
+            sketch.pairs.push((reader.value()?, PairHistogram::read(&mut reader)?));
+        }
+        for _ in 0..keys {
+            let key: Vec<ColumnId> = reader.value()?;
+            sketch
+                .keys
+                .push((key.into(), BucketSketch::read(&mut reader, sketch.histogram.buckets())?.into()));
+        }
+        Ok(sketch)
+    }
+}
+
+/// A position for a value that has none, such as one too wide to keep: it equals no other.
+pub(super) fn arbitrary_position(seed: u64) -> f64 {
+    hash_integer(!seed as i64) as f64
+}
+
+fn code_positions(table: &Table, column: ColumnId) -> Option<Vec<f64>> {
+    let mut positions = table.positions(column)?.to_vec();
+    *positions.last_mut()? = arbitrary_position(0);
+    Some(positions)
+}
+
+fn derive_histogram(table: &Table, column: ColumnId) -> Option<Histogram> {
+    let (stored, positions) = (table.column(column)?, code_positions(table, column)?);
+    let (codes, mut counts) = (stored.codes(), vec![0u64; positions.len()]);
+    (0..table.sampled_rows()).for_each(|row| counts[codes.get(row) as usize] += 1);
+    let values = || positions.iter().copied().zip(counts.iter().copied()).filter(|value| value.1 > 0);
+    let mut histogram =
+        Histogram::fitted(stored.kind, values().map(|(position, rows)| (position, rows as f64)));
+    for (position, rows) in values() {
+        histogram.insert(position, rows);
+    }
+    Some(histogram)
+}

@@ -1,0 +1,80 @@
+//! The rows of a table by the cells of two columns.
+
+use super::edges::MAX_CELLS;
+use super::histogram::MAX_ROWS;
+use super::{Bounds, Histogram};
+use crate::codec::{Damage, Reader, Writer, ensure};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PairHistogram {
+    /// The cells of the second column.
+    width: usize,
+    counts: Vec<u64>,
+    /// False once a merge has divided a count among cells, after which bounds are only guesses.
+    is_exact: bool,
+}
+
+/// For each cell of a histogram, the cells of another that its rows went to, and their shares.
+pub(super) type CellMoves = Vec<Vec<(usize, f64)>>;
+
+impl PairHistogram {
+    pub(super) fn new(first: &Histogram, second: &Histogram) -> Self {
+        let width = second.edges.cells();
+        Self { width, counts: vec![0; first.edges.cells() * width], is_exact: true }
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, first_cell: usize, second_cell: usize, rows: u64) {
+        self.counts[first_cell * self.width + second_cell] += rows;
+    }
+
+    pub fn is_exact(&self) -> bool {
+        self.is_exact
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        size_of_val(self.counts.as_slice())
+    }
+
+    pub fn fits(&self, first: &Histogram, second: &Histogram) -> bool {
+        self.width == second.edges.cells() && self.counts.len() == first.edges.cells() * self.width
+    }
+
+    /// The rows that pass two predicates, given each one's `Histogram::cell_shares`.
+    pub fn count(&self, first: &[f64], second: &[f64]) -> Bounds {
+        let mut bounds = Bounds::default();
+        for (counts, share) in self.counts.chunks(self.width).zip(first).filter(|line| *line.1 > 0.0) {
+            counts.iter().zip(second).for_each(|(&rows, other)| bounds.add(rows as f64, share * other));
+        }
+        bounds
+    }
+
+    pub(super) fn absorb(&mut self, other: &Self, first: &CellMoves, second: &CellMoves) {
+        self.is_exact &= other.is_exact && first.iter().chain(second).all(|moves| moves.len() <= 1);
+        // Carrying the rounding error from cell to cell keeps the total.
+        let mut owed = 0.0;
+        for (counts, first_moves) in other.counts.chunks(other.width).zip(first) {
+            for (&rows, second_moves) in counts.iter().zip(second).filter(|cell| *cell.0 > 0) {
+                for &(first_cell, first_share) in first_moves {
+                    for &(second_cell, second_share) in second_moves {
+                        owed += rows as f64 * first_share * second_share;
+                        self.insert(first_cell, second_cell, owed.round() as u64);
+                        owed -= owed.round().max(0.0);
+                    }
+                }
+            }
+        }
+    }
+
+    pub(super) fn write(&self, writer: &mut Writer) {
+        writer.value(&(self.width, self.is_exact));
+        writer.integers(&self.counts);
+    }
+
+    pub(super) fn read(reader: &mut Reader) -> Result<Self, Damage> {
+        let (width, is_exact) = reader.value()?;
+        let counts = reader.integers::<u64>()?;
+        ensure((1..=MAX_CELLS).contains(&width) && counts.iter().all(|&rows| rows < MAX_ROWS))?;
+        Ok(Self { width, counts, is_exact })
+    }
+}
