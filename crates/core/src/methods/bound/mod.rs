@@ -1,20 +1,151 @@
-//! The `bound` method.
+//! The `bound` method: row counts that the tables, as they were analyzed, cannot exceed.
+//!
+//! MOLP and the bound sketch follow Chen et al., "Accurate Summary-based Cardinality Estimation Through
+//! the Lens of Cardinality Estimation Graphs".
 
-use crate::estimate::{Effort, Estimate, Estimator};
-use crate::graph::JoinGraph;
+pub(crate) mod agm;
+pub(crate) mod hypergraph;
+mod limits;
+mod molp;
+pub(crate) mod shapes;
+mod sketch;
+
+use crate::estimate::{Effort, Estimate, Estimator, Method};
+use crate::graph::{Attribute, JoinGraph};
+use crate::util::bitmap::Bitmap;
+use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
+use agm::{Cover, Size};
+use hypergraph::{Hypergraph, affordable_size};
+use limits::Limits;
+use molp::{Molp, TreePath};
+use shapes::InnerBound;
+use sketch::Sketch;
 use std::rc::Rc;
 
-pub struct Bound;
+/// The most partitions of one key, at the default effort and at any.
+const PARTITIONS: usize = 1 << 16;
+const MAX_PARTITIONS: usize = 1 << 20;
+/// How many of a query's sub-plans get a sketch, which passes over their rows.
+const SKETCHED_SETS: usize = 512;
+
+/// MOLP over the stored degrees. It reads no row, so it is cheap enough to cap every estimate.
+pub struct QuickBound {
+    graph: Rc<JoinGraph>,
+    /// Relations whose counts were extrapolated from a part of the table, and prove nothing.
+    unproven: RelationSet,
+    molp: Molp,
+}
+
+impl QuickBound {
+    pub fn new(graph: Rc<JoinGraph>) -> Self {
+        let limits = graph.all().iter().map(|relation| Limits::stored(&graph, relation)).collect();
+        let unproven = graph.all().iter().filter(|&relation| graph.table(relation).manifest.extrapolated);
+        Self { unproven: unproven.collect(), molp: Molp::new(Hypergraph::of(&graph), limits), graph }
+    }
+}
+
+impl Estimator for QuickBound {
+    fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
+        if relations.overlaps(self.unproven) {
+            return None;
+        }
+        to_estimate(shapes::bound(&self.graph, &mut self.molp, relations))
+    }
+}
+
+/// The least of MOLP over the filtered degrees, its bound sketch, and AGM. Never above `QuickBound`.
+pub struct Bound {
+    quick: QuickBound,
+    effort: Effort,
+    /// Built at the first request, since it passes over every table.
+    tight: Option<TightBound>,
+}
 
 impl Bound {
-    pub fn new(_graph: Rc<JoinGraph>, _effort: Effort) -> Self {
-        Self
+    pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
+        Self { quick: QuickBound::new(graph), effort, tight: None }
     }
 }
 
 impl Estimator for Bound {
-    fn estimate(&mut self, _relations: RelationSet) -> Option<Estimate> {
-        None
+    fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
+        let quick = self.quick.estimate(relations)?;
+        let tight = self.tight.get_or_insert_with(|| TightBound::new(&self.quick, self.effort));
+        let tight = to_estimate(shapes::bound(&self.quick.graph, tight, relations));
+        Some(tight.map_or(quick, |tight| quick.at_most(tight.rows)))
     }
+}
+
+struct TightBound {
+    graph: Rc<JoinGraph>,
+    molp: Molp,
+    candidates: Vec<Bitmap>,
+    max_partitions: usize,
+    max_sketched_tables: usize,
+    known: Map<RelationSet, f64>,
+}
+
+impl TightBound {
+    fn new(quick: &QuickBound, effort: Effort) -> Self {
+        let (graph, hypergraph) = (quick.graph.clone(), quick.molp.hypergraph.clone());
+        let candidates: Vec<Bitmap> = graph.relations.iter().map(limits::candidates).collect();
+        let mut limits = quick.molp.limits.clone();
+        for (relation, limits) in limits.iter_mut().enumerate() {
+            limits.tighten(&graph, &hypergraph, relation, &candidates[relation]);
+        }
+        Self {
+            molp: Molp::new(hypergraph, limits),
+            candidates,
+            max_partitions: effort.scale(PARTITIONS).min(MAX_PARTITIONS),
+            max_sketched_tables: affordable_size(graph.relations.len(), effort.scale(SKETCHED_SETS)),
+            known: Map::default(),
+            graph,
+        }
+    }
+
+    fn component_rows(&mut self, path: &TreePath) -> f64 {
+        let relations = path.relations;
+        if let Some(&rows) = self.known.get(&relations) {
+            return rows;
+        }
+        let mut rows = self.molp.rows(relations);
+        // The whole query's bound is the one that users see, so it is tightened whatever its size.
+        let is_affordable = relations.len() <= self.max_sketched_tables || relations == self.graph.all();
+        if is_affordable && relations.len() > 1 && rows > 0.0 {
+            let Self { graph, molp, candidates, max_partitions, .. } = &*self;
+            rows = rows.min(Sketch { graph, molp, candidates, max_partitions: *max_partitions }.rows(path));
+            if !path.is_shortest {
+                rows = rows.min(self.agm(relations));
+            }
+        }
+        self.known.insert(relations, rows);
+        rows
+    }
+
+    fn agm(&self, relations: RelationSet) -> f64 {
+        let Molp { hypergraph, limits, .. } = &self.molp;
+        let shared = hypergraph.shared(relations);
+        let size =
+            |relation: usize| Size { rows: limits[relation].rows, repeats: limits[relation].degree(shared) };
+        Cover::best(hypergraph, relations, shared, &relations.iter().map(size).collect::<Vec<_>>()).bound
+    }
+}
+
+impl InnerBound for TightBound {
+    fn rows(&mut self, relations: RelationSet) -> f64 {
+        let components: Vec<TreePath> = self.molp.tree_paths(relations).collect();
+        components.iter().map(|path| self.component_rows(path)).product()
+    }
+
+    fn matches(&mut self, relations: RelationSet, given: &[Attribute]) -> f64 {
+        self.molp.matches(relations, given)
+    }
+}
+
+/// A count is a whole number, so a bound rounds down, once it is past any rounding error of its own.
+fn to_estimate(bound: f64) -> Option<Estimate> {
+    const ROUNDING_ERROR: f64 = 1e-11;
+    let rows = (bound * (1.0 + ROUNDING_ERROR)).floor();
+    rows.is_finite().then_some(Estimate { rows, low: 0.0, high: rows, method: Method::Bound })
 }

@@ -1,0 +1,48 @@
+//! The bound of Atserias, Grohe and Marx, for relations that may repeat a combination of join keys.
+
+use super::hypergraph::{ClassSet, Hypergraph};
+use crate::util::relation_set::RelationSet;
+use microlp::{ComparisonOp, OptimizationDirection, Problem};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Size {
+    pub rows: f64,
+    /// The most rows that agree on all of the relation's join keys.
+    pub repeats: f64,
+}
+
+/// A fractional edge cover: a share for each relation, such that those in any class sum to 1 or more.
+pub struct Cover {
+    /// In the order of the relations.
+    pub shares: Vec<f64>,
+    /// The product of `rows ^ share * repeats ^ (1 - share)`, which bounds the join by Finner's inequality.
+    pub bound: f64,
+}
+
+impl Cover {
+    /// The cover of `classes` with the least bound. `sizes` are in the order of `relations`.
+    pub fn best(hypergraph: &Hypergraph, relations: RelationSet, classes: ClassSet, sizes: &[Size]) -> Self {
+        let places = |class: usize| {
+            let members = hypergraph.members(class);
+            relations.iter().enumerate().filter(move |entry| members.contains(entry.1)).map(|entry| entry.0)
+        };
+        let mut problem = Problem::new(OptimizationDirection::Minimize);
+        let cost = |size: &Size| (size.rows.max(1.0) / size.repeats.max(1.0)).ln();
+        let variables: Vec<_> = sizes.iter().map(|size| problem.add_var(cost(size), (0.0, 1.0))).collect();
+        for class in classes.iter() {
+            let terms: Vec<_> = places(class).map(|place| (variables[place], 1.0)).collect();
+            problem.add_constraint(terms, ComparisonOp::Ge, 1.0);
+        }
+        let mut shares: Vec<f64> = match problem.solve() {
+            Ok(solution) => variables.iter().map(|&variable| solution[variable].clamp(0.0, 1.0)).collect(),
+            Err(_) => vec![1.0; sizes.len()],
+        };
+        // The solver meets constraints only to a tolerance, and the bound needs them met.
+        for class in classes.iter() {
+            let missing = (1.0 - places(class).map(|place| shares[place]).sum::<f64>()).max(0.0);
+            places(class).for_each(|place| shares[place] = (shares[place] + missing).min(1.0));
+        }
+        let factor = |(size, share): (&Size, &f64)| size.rows.powf(*share) * size.repeats.powf(1.0 - share);
+        Self { bound: sizes.iter().zip(&shares).map(factor).product(), shares }
+    }
+}

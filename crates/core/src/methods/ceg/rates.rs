@@ -1,0 +1,76 @@
+//! The weights of the estimation graph's edges: ratios of directly estimated joins.
+
+use crate::estimate::{Estimate, Estimator};
+use crate::util::hash::Map;
+use crate::util::relation_set::RelationSet;
+
+/// A count, or a factor between two counts.
+#[derive(Clone, Copy, Debug)]
+pub struct Factor {
+    /// Zero only if that is certain.
+    pub value: f64,
+    /// The squared logarithm of how far off it may be. Independent errors add in this form.
+    pub doubt: f64,
+}
+
+impl Factor {
+    pub const ONE: Self = Self { value: 1.0, doubt: 0.0 };
+    pub const ZERO: Self = Self { value: 0.0, doubt: 0.0 };
+
+    pub fn times(self, other: Self) -> Self {
+        Self { value: (self.value * other.value).min(f64::MAX), doubt: self.doubt + other.doubt }
+    }
+
+    fn over(self, other: Self) -> Self {
+        match other.value {
+            0.0 => Self::ZERO,
+            _ => Self { value: self.value / other.value, ..self },
+        }
+    }
+}
+
+/// Remembers the direct estimates, so that none is made twice.
+pub struct Rates {
+    direct: Box<dyn Estimator>,
+    known: Map<RelationSet, Option<(Estimate, Factor)>>,
+}
+
+impl Rates {
+    pub fn new(direct: Box<dyn Estimator>) -> Self {
+        Self { direct, known: Map::default() }
+    }
+
+    #[inline]
+    fn entry(&mut self, relations: RelationSet) -> Option<&(Estimate, Factor)> {
+        let with_factor = |estimate: Estimate| {
+            // A sample that met no row does not prove that there is none.
+            let value = if estimate.rows > 0.0 { estimate.rows } else { estimate.high.min(1.0) / 2.0 };
+            (estimate, Factor { value, doubt: (estimate.spread().ln() / 2.0).powi(2) })
+        };
+        self.known
+            .entry(relations)
+            .or_insert_with(|| self.direct.estimate(relations).map(with_factor))
+            .as_ref()
+    }
+
+    pub fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
+        Some(self.entry(relations)?.0)
+    }
+
+    pub fn size(&mut self, relations: RelationSet) -> Option<Factor> {
+        if relations.is_empty() { Some(Factor::ONE) } else { Some(self.entry(relations)?.1) }
+    }
+
+    /// The rows that a row of `context` becomes when `part` is joined to it.
+    pub fn extension(&mut self, part: RelationSet, context: RelationSet) -> Option<Factor> {
+        Some(self.size(context | part)?.over(self.size(context)?))
+    }
+
+    /// The same, if `part` matched each of `partners` independently.
+    pub fn independent_extension(&mut self, part: RelationSet, partners: RelationSet) -> Option<Factor> {
+        let size = self.size(part)?;
+        partners.iter().try_fold(size, |rate, partner| {
+            Some(rate.times(self.extension(part, RelationSet::single(partner))?.over(size)))
+        })
+    }
+}
