@@ -1,8 +1,8 @@
 //! The walks' estimators against a bottom-up evaluation, on random small databases and queries.
 
 use cardest_core::methods::walk::{
-    Binding, Breadth, Candidates, Fanout, Fetched, Key, Query, RowSource, Scan, Spent, StoppingRule, Tally,
-    Variable, Walker, order_by_fanout,
+    Binding, Breadth, Candidates, Fanout, Fetched, Key, Query, RowSource, Scan, Spent, Steps, StoppingRule,
+    Tally, Variable, Walker, order_by_fanout,
 };
 use cardest_core::value::ColumnId;
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
@@ -19,14 +19,14 @@ impl RowSource for Pairs {
         Fanout { rows: self.0.len() as f64 / keys as f64, doubt: 1.0 }
     }
 
-    fn find(&self, key: &Key) -> Result<Candidates, Spent> {
+    fn find(&self, key: &Key, _: &mut Steps) -> Result<Candidates, Spent> {
         let before = |value| self.0.partition_point(|row| row[0] < value) as u64;
         let first = key.iter().find(|part| part.0 == 0);
         let numbers = first.map_or(0..self.0.len() as u64, |part| before(part.1)..before(part.1 + 1));
         Ok(Candidates { numbers, is_complete: true })
     }
 
-    fn fetch(&self, key: &Key, row: u64) -> Result<Option<Fetched>, Spent> {
+    fn fetch(&self, key: &Key, row: u64, _: &mut Steps) -> Result<Option<Fetched>, Spent> {
         let matches = key.iter().all(|&(column, value)| self.hash(row, column) == Some(value));
         Ok(matches.then_some(Fetched { row, weight: 1.0 }))
     }

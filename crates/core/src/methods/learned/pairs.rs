@@ -4,9 +4,9 @@ use super::featurize::Interval;
 use super::histogram::Histogram;
 use crate::codec::{Damage, Reader, Writer, ensure};
 
-const CELLS: usize = 64;
+const CELLS: usize = 128;
 /// All of a model's pairs together have no more cells than this.
-const MAX_CELLS: usize = 400_000;
+const MAX_CELLS: usize = 1_200_000;
 /// A pair that shares less information than this, in nats, counts as independent.
 const MIN_INFORMATION: f64 = 0.01;
 
@@ -83,12 +83,12 @@ impl Pair {
 /// The pairs of `columns`, which hold the same rows, that share the most information. `tick` is called often.
 pub fn dependent_pairs(columns: &[Vec<f64>], histograms: &[Histogram], tick: &mut dyn FnMut()) -> Vec<Pair> {
     let edges: Vec<Vec<f64>> = histograms.iter().map(|histogram| histogram.cell_edges(CELLS)).collect();
-    let cells_of = |column: usize| -> Vec<u8> {
+    let cells_of = |column: usize| -> Vec<u16> {
         let inner = &edges[column][1..edges[column].len() - 1];
         let ranks = columns[column].iter().map(|&position| histograms[column].rank(position));
-        ranks.map(|rank| inner.partition_point(|&edge| edge <= rank) as u8).collect()
+        ranks.map(|rank| inner.partition_point(|&edge| edge <= rank) as u16).collect()
     };
-    let cells: Vec<Vec<u8>> = (0..columns.len()).map(cells_of).collect();
+    let cells: Vec<Vec<u16>> = (0..columns.len()).map(cells_of).collect();
     let count = |[first, second]: [usize; 2]| {
         let width = edges[second].len() - 1;
         let mut counts = vec![0u32; (edges[first].len() - 1) * width];

@@ -29,7 +29,9 @@ impl Workload<'_> {
 
     /// Often goes from a column to one that depends on it, since that is where there is most to learn.
     fn choose_columns(&mut self) -> Vec<usize> {
-        let count = self.rng.random_range(1..=MAX_PREDICATES.min(self.columns.len()));
+        // The greater of two draws, as the histograms alone answer a query on one or two columns.
+        let mut draw = || self.rng.random_range(1..=MAX_PREDICATES.min(self.columns.len()));
+        let count = draw().max(draw());
         let mut chosen: Vec<usize> = Vec::with_capacity(count);
         while chosen.len() < count {
             let pairs = self.encoder.pairs.iter().map(|pair| pair.columns);
@@ -38,7 +40,7 @@ impl Workload<'_> {
                 .map(|pair| pair[usize::from(chosen.contains(&pair[0]))])
                 .take(chosen.len() + 1)
                 .collect();
-            let related = related.choose(&mut self.rng).copied().filter(|_| self.rng.random_bool(0.3));
+            let related = related.choose(&mut self.rng).copied().filter(|_| self.rng.random_bool(0.5));
             let column = related.unwrap_or_else(|| self.rng.random_range(0..self.columns.len()));
             if !chosen.contains(&column) {
                 chosen.push(column);

@@ -16,7 +16,7 @@ pub use order::order_by_fanout;
 pub use query::{Binding, Query, Scan, Variable};
 pub use runs::{StoppingRule, Tally};
 pub use sampled_rows::SampledRows;
-pub use source::{Candidates, Fanout, Fetched, Key, RowSource, Spent};
+pub use source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 pub use walker::{Breadth, Walker};
 
 use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};

@@ -54,10 +54,10 @@ impl Tally {
 impl Walker<'_> {
     /// Does `work` with one part in `parts` of the steps that are left.
     pub fn with_share<T>(&mut self, parts: usize, work: impl FnOnce(&mut Self) -> T) -> T {
-        let held_back = self.steps_left - self.steps_left / parts;
-        self.steps_left -= held_back;
+        let held_back = self.steps.0 - self.steps.0 / parts;
+        self.steps.0 -= held_back;
         let result = work(self);
-        self.steps_left += held_back;
+        self.steps.0 += held_back;
         result
     }
 

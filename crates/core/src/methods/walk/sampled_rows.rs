@@ -1,8 +1,8 @@
 //! A relation's synopsis as a row source.
 
-use super::source::{Candidates, Fanout, Fetched, Key, RowSource, Spent};
+use super::source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 use crate::graph::{Attribute, JoinGraph, Relation, Test};
-use crate::synopsis::{Column, DEGREE_CLASSES, KeyIndex, NULL_CODE, StandIns, Table};
+use crate::synopsis::{Column, DEGREE_CLASSES, KeyIndex, KeyInfo, NULL_CODE, StandIns, Table};
 use crate::util::frame::Array;
 use crate::util::hash::{Map, hash_integer, hash_key, mix};
 use crate::value::{ColumnId, KeyColumns};
@@ -91,12 +91,28 @@ impl SampledRows {
         self.columns.iter().map(|open| open.id)
     }
 
+    /// The values that lookups by these columns are spread over.
+    pub fn keys(&self, columns: &[ColumnId]) -> f64 {
+        match self.counted_key(columns) {
+            Some(key) if columns.len() > 1 => key.distinct.max(1.0),
+            _ => columns.iter().filter_map(|&id| self.open(id)).map(|open| open.domain_keys).product(),
+        }
+    }
+
+    /// The table's rows that have a key, whatever the filter, if the key's degrees were counted.
+    pub fn degree(&self, key: &Key) -> Option<f64> {
+        let columns: KeyColumns = key.iter().map(|part| part.0).collect();
+        let columns = &self.counted_key(&columns)?.columns;
+        let index = self.relation.table.key_index(columns)?;
+        Some(index.degree(index.find(hash_in_order(key, columns)?)))
+    }
+
     fn open(&self, id: ColumnId) -> Option<&OpenColumn> {
         self.columns.iter().find(|open| open.id == id)
     }
 
     /// The key of these columns whose degrees were counted, if there is one.
-    fn counted_key(&self, columns: &[ColumnId]) -> Option<&crate::synopsis::KeyInfo> {
+    fn counted_key(&self, columns: &[ColumnId]) -> Option<&KeyInfo> {
         self.relation.table.manifest.keys.iter().find(|key| is_same_set(&key.columns, columns))
     }
 
@@ -181,24 +197,19 @@ impl SampledRows {
 impl RowSource for SampledRows {
     fn fanout(&self, columns: &[ColumnId]) -> Fanout {
         let Relation { table, filter } = &self.relation;
-        let counted = self.counted_key(columns);
-        let keys = match counted {
-            Some(key) if columns.len() > 1 => key.distinct,
-            _ => columns.iter().filter_map(|&id| self.open(id)).map(|open| open.domain_keys).product(),
-        };
         let scarcity = (FEW_ROWS / (filter.passing_rows() as f64 + 0.1)).max(1.0);
-        let doubt = match counted {
+        let doubt = match self.counted_key(columns) {
             _ if table.is_whole() => 1.0,
             _ if columns.is_empty() => scarcity * scarcity,
             // The degree is known, but the rows behind it are mostly stand-ins.
             Some(_) => 2.0 * scarcity,
             None => table.rows() / table.sampled_rows().max(1) as f64 * scarcity,
         };
-        Fanout { rows: self.passing_rows() / keys.max(1.0), doubt }
+        Fanout { rows: self.passing_rows() / self.keys(columns), doubt }
     }
 
     /// A damaged part ends the walks as a spent budget does.
-    fn find(&self, key: &Key) -> Result<Candidates, Spent> {
+    fn find(&self, key: &Key, _: &mut Steps) -> Result<Candidates, Spent> {
         if key.is_empty() {
             return Ok(self.unkeyed.get_or_init(|| self.find_all()).clone());
         }
@@ -217,8 +228,7 @@ impl RowSource for SampledRows {
             });
         }
         let access = &mut accesses[place];
-        let parts = access.columns.iter().map(|&id| Some(key.iter().find(|part| part.0 == id)?.1));
-        let hash = hash_key(parts).ok_or(Spent)?;
+        let hash = hash_in_order(key, &access.columns).ok_or(Spent)?;
         if let Some(found) = access.found.get(&hash) {
             return Ok(found.clone());
         }
@@ -227,7 +237,7 @@ impl RowSource for SampledRows {
         Ok(found)
     }
 
-    fn fetch(&self, _: &Key, candidate: u64) -> Result<Option<Fetched>, Spent> {
+    fn fetch(&self, _: &Key, candidate: u64, _: &mut Steps) -> Result<Option<Fetched>, Spent> {
         Ok(Some(match (candidate as usize).checked_sub(self.relation.table.sampled_rows()) {
             None => Fetched { row: candidate, weight: self.weight(candidate as usize) },
             Some(entry) => {
@@ -262,6 +272,10 @@ fn distinct_keys(table: &Table, column: ColumnId) -> Option<f64> {
         None => table.column(column)?.dictionary.len().into(),
     };
     Some(keys.max(1.0))
+}
+
+fn hash_in_order(key: &Key, columns: &[ColumnId]) -> Option<u64> {
+    hash_key(columns.iter().map(|&id| Some(key.iter().find(|part| part.0 == id)?.1)))
 }
 
 fn is_same_set(left: &[ColumnId], right: &[ColumnId]) -> bool {

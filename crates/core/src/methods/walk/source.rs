@@ -10,6 +10,17 @@ pub type Key = [(ColumnId, u64)];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Spent;
 
+/// The work that may still be done. A step is one lookup or one fetch in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Steps(pub usize);
+
+impl Steps {
+    pub fn spend(&mut self, steps: usize) -> Result<(), Spent> {
+        self.0 = self.0.checked_sub(steps).ok_or(Spent)?;
+        Ok(())
+    }
+}
+
 /// What looking up some columns is expected to give.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Fanout {
@@ -37,9 +48,10 @@ pub struct Fetched {
 /// The filtered rows of one relation. The same key always gives the same candidates in the same order.
 pub trait RowSource {
     fn fanout(&self, columns: &[ColumnId]) -> Fanout;
-    fn find(&self, key: &Key) -> Result<Candidates, Spent>;
+    /// A source that does more work than a lookup in memory takes it from `steps`, here and in `fetch`.
+    fn find(&self, key: &Key, steps: &mut Steps) -> Result<Candidates, Spent>;
     /// A candidate that `find` gave for `key`, unless it fails the key or the filter.
-    fn fetch(&self, key: &Key, candidate: u64) -> Result<Option<Fetched>, Spent>;
+    fn fetch(&self, key: &Key, candidate: u64, steps: &mut Steps) -> Result<Option<Fetched>, Spent>;
     /// The hash of a fetched row's value. NULL has none.
     fn hash(&self, row: u64, column: ColumnId) -> Option<u64>;
     /// The position of a fetched row's value. NULL's is NaN.

@@ -1,7 +1,7 @@
 //! One run over a query: nested loops, of which it takes every turn or a random few.
 
 use super::query::{Binding, Query, Scan, Variable};
-use super::source::Spent;
+use super::source::{Spent, Steps};
 use crate::util::hash::{Map, mix};
 use crate::value::ColumnId;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
@@ -61,8 +61,7 @@ pub struct Walker<'q> {
     query: &'q Query,
     bindings: Vec<Binding>,
     rng: SmallRng,
-    /// The lookups and fetches that may still be made.
-    pub steps_left: usize,
+    pub steps: Steps,
     /// Whether any lookup saw only a sample of its rows.
     pub met_sample: bool,
     /// The variables of each `Distinct`, by its address, and the first derivation seen of each answer.
@@ -90,7 +89,7 @@ impl<'q> Walker<'q> {
             query,
             bindings: vec![Binding::Unbound; variables],
             rng: SmallRng::seed_from_u64(seed),
-            steps_left: steps,
+            steps: Steps(steps),
             met_sample: false,
             representatives,
             sampled: Vec::new(),
@@ -164,7 +163,7 @@ impl<'q> Walker<'q> {
     }
 
     fn scan(&mut self, scan: &'q Scan, path: Path, rest: Rest<'_, 'q>) -> Flow {
-        self.step()?;
+        self.steps.spend(1)?;
         let mut key: SmallVec<[(ColumnId, u64); 4]> = SmallVec::new();
         let mut free: SmallVec<[(ColumnId, Variable); 4]> = SmallVec::new();
         for &(column, variable) in &scan.columns {
@@ -174,7 +173,7 @@ impl<'q> Walker<'q> {
                 Binding::Value(hash) => key.push((column, hash)),
             }
         }
-        let candidates = scan.source.find(&key)?;
+        let candidates = scan.source.find(&key, &mut self.steps)?;
         self.met_sample |= !candidates.is_complete;
         let count = candidates.numbers.end - candidates.numbers.start;
         let blocks = match path.breadth {
@@ -183,10 +182,11 @@ impl<'q> Walker<'q> {
             Breadth::All => count,
         };
         for block in 0..blocks {
-            self.step()?;
+            self.steps.spend(1)?;
             let (start, end) = (block * count / blocks, (block + 1) * count / blocks);
             let chosen = if end - start == 1 { start } else { self.rng.random_range(start..end) };
-            let Some(fetched) = scan.source.fetch(&key, candidates.numbers.start + chosen)? else { continue };
+            let candidate = candidates.numbers.start + chosen;
+            let Some(fetched) = scan.source.fetch(&key, candidate, &mut self.steps)? else { continue };
             let values = free
                 .iter()
                 .map(|&(column, variable)| (variable, scan.source.hash(fetched.row, column).into()));
@@ -237,11 +237,6 @@ impl<'q> Walker<'q> {
         let (variables, seen) = self.representatives.entry(address(distinct)).or_default();
         let values = variables.iter().map(|&variable| self.bindings[variable].value().unwrap_or(u64::MAX));
         *seen.entry(values.fold(0, |answer, value| mix(answer ^ mix(value)))).or_insert(choices) == choices
-    }
-
-    fn step(&mut self) -> Result<(), Spent> {
-        self.steps_left = self.steps_left.checked_sub(1).ok_or(Spent)?;
-        Ok(())
     }
 }
 
