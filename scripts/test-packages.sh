@@ -23,8 +23,8 @@ env -u CARGO_TARGET_DIR make -C "$checkout" package
 mv "$checkout/target/package" "$SCRATCH/package"
 rm -rf "$checkout"
 
-tar -xzf "$SCRATCH"/package/*.tar.gz -C "$SCRATCH/package"
-PG_CONFIG=$SCRATCH/tarball$PG_CONFIG "$SCRATCH"/package/cardest-*/install.sh
+tar -xzf "$SCRATCH"/package/*.tar.gz --strip-components 1 -C "$SCRATCH/package"
+PG_CONFIG=$SCRATCH/tarball$PG_CONFIG "$SCRATCH/package/install.sh"
 dpkg-deb --extract "$SCRATCH"/package/*.deb "$SCRATCH/deb"
 # This proves that the package's dependencies can be met, and changes nothing.
 apt-get install --simulate -qq "$SCRATCH"/package/*.deb

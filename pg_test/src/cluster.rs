@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,6 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
+use crate::janitor::Janitor;
 use crate::{Database, Installation, account, output_of, template, wait_until};
 
 /// With no TCP listener, the port only names the socket file.
@@ -34,6 +36,8 @@ struct Server {
     installation: Installation,
     directory: TempDir,
     postmaster: Mutex<Option<Child>>,
+    /// After `directory`, so that an orderly drop leaves it nothing to do.
+    _janitor: Janitor,
 }
 
 impl Cluster {
@@ -54,9 +58,11 @@ impl Cluster {
     }
 
     fn without_data(installation: &Installation) -> Self {
+        let directory = account::private_directory();
         Self(Arc::new(Server {
             installation: installation.clone(),
-            directory: account::private_directory(),
+            _janitor: Janitor::watch(directory.path()),
+            directory,
             postmaster: Mutex::new(None),
         }))
     }
@@ -109,6 +115,8 @@ impl Cluster {
         let mut server = self.server_tool("postgres");
         server.arg("-D").arg(self.data_directory()).arg("-k").arg(self.directory());
         server.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log.expect("could not open the server log"));
+        // Ctrl-C in a psql that we started is not meant for the server.
+        server.process_group(0);
         let child = postmaster.insert(server.spawn().unwrap_or_else(|error| {
             panic!("could not run {server:?}: {error} (as root, the user nobody must be able to reach it)")
         }));

@@ -17,6 +17,7 @@ mod account;
 mod cluster;
 mod database;
 mod installation;
+mod janitor;
 mod session;
 mod template;
 
