@@ -53,6 +53,14 @@ impl Session {
         succeeded(self.client.batch_execute(sql), sql);
     }
 
+    /// Creates and fills the demo's tables (shop.sql). At scale 0.02 they have 26,000 rows.
+    pub fn load_shop(&mut self, scale: f64) {
+        succeeded(
+            self.client.batch_execute(&include_str!("../shop.sql").replace(":scale", &scale.to_string())),
+            "shop.sql",
+        );
+    }
+
     /// The error that `sql` must raise, as `error_text` gives it.
     #[track_caller]
     pub fn error(&mut self, sql: &str) -> String {

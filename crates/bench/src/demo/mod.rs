@@ -1,0 +1,104 @@
+//! The demo: a few everyday queries on the generated shop, with and without cardest.
+
+mod plan;
+
+use std::sync::Arc;
+
+use crate::report::{Table, figure, megabytes, whole};
+use crate::testbed::Testbed;
+use crate::{Result, data, timing};
+
+/// Titles, why PostgreSQL misjudges each query, and what follows its FROM.
+const QUERIES: [(&str, &str, &str); 5] = [
+    (
+        "Correlated columns",
+        "Orders are pending because they are recent, and recent ones mostly come from the app.",
+        "orders
+WHERE status = 'pending' AND placed_on >= '2025-12-25' AND channel = 'app'",
+    ),
+    (
+        "Skew across a join",
+        "One customer in 200 is a wholesaler, and they account for two order lines in five.",
+        "customers c
+JOIN orders o ON o.customer_id = c.id
+JOIN order_items i ON i.order_id = o.id
+WHERE c.segment = 'wholesale'",
+    ),
+    (
+        "Correlation across joins",
+        "City, country, currency and carrier all say the same thing.",
+        "customers c
+JOIN orders o ON o.customer_id = c.id
+JOIN shipments s ON s.order_id = o.id
+JOIN order_items i ON i.order_id = o.id
+WHERE c.city = 'New York' AND c.country = 'US' AND o.currency = 'USD' AND s.carrier = 'Eagle Post'",
+    ),
+    (
+        "Best sellers",
+        "The first suppliers make the products that wholesalers buy.",
+        "suppliers s
+JOIN products p ON p.supplier_id = s.id
+JOIN order_items i ON i.product_id = p.id
+JOIN orders o ON o.id = i.order_id
+JOIN customers c ON c.id = o.customer_id
+WHERE s.tier = 1 AND p.category = 'office' AND p.brand = 'Brand 1' AND c.segment = 'wholesale'",
+    ),
+    (
+        "Conditions that rarely meet",
+        "Wholesalers buy in bulk, but write no reviews.",
+        "order_items i
+JOIN orders o ON o.id = i.order_id
+JOIN reviews r ON r.customer_id = o.customer_id
+WHERE i.quantity >= 10 AND r.rating = 5",
+    ),
+];
+
+fn prepare(scale: f64) -> Testbed {
+    println!("Starting a throw-away server and loading a generated web shop...");
+    let testbed = data::shop(scale);
+    let analysis = testbed.analyze("");
+    println!(
+        "cardest_analyze() summarized {} MB of tables in {} s, and stored {} MB.\n",
+        megabytes(testbed.table_bytes()),
+        figure(analysis.seconds),
+        megabytes(analysis.stored_bytes),
+    );
+    testbed
+}
+
+pub fn show(scale: f64) {
+    let testbed = prepare(scale);
+    let (mut stock, mut ours) = (testbed.stock(), testbed.cardest());
+    let mut summary =
+        Table::new("query", ["true rows", "stock estimate", "cardest estimate", "stock ms", "cardest ms"]);
+    for (title, reason, from) in QUERIES {
+        let query = format!("SELECT count(*) FROM {from}");
+        let runs = timing::run_in_turns([&mut stock, &mut ours], &query);
+        assert_eq!(runs[0].result, runs[1].result, "the results differ in: {query}");
+        let times = runs.map(|run| figure(run.total_ms()));
+        // The count's input is what had to be estimated.
+        let plans = [&mut stock, &mut ours]
+            .map(|s| s.explain("ANALYZE, TIMING OFF", &query)["Plan"]["Plans"][0].take());
+        let rows = |side: usize, field: &str| whole(plans[side][field].as_f64().expect("rows in the plan"));
+
+        println!("{title}. {reason}\n\n  {};\n", query.replace('\n', "\n  "));
+        let headings = [format!("stock: {} ms", times[0]), format!("cardest: {} ms", times[1])];
+        println!("{}", plan::side_by_side([(&headings[0], &plans[0]), (&headings[1], &plans[1])]));
+        let counts = [rows(0, "Actual Rows"), rows(0, "Plan Rows"), rows(1, "Plan Rows")];
+        summary.row(title, counts.into_iter().chain(times));
+    }
+    println!("{summary}\nTimes include planning. To try your own queries on this data: make demo-psql");
+}
+
+pub fn open_psql(scale: f64) -> Result<()> {
+    let testbed = prepare(scale);
+    println!("Tables: {}.", testbed.tables().join(", "));
+    println!(
+        "Try EXPLAIN on a query, before and after SET cardest.enabled = off. Quitting removes the server."
+    );
+    println!("From another terminal: psql '{}'\n", testbed.database.connection_string());
+    // Ctrl-C is for psql, which cancels its query; it must not end us, and the server with us.
+    signal_hook::flag::register(signal_hook::consts::SIGINT, Arc::default())?;
+    let status = testbed.database.tool("psql").status()?;
+    if status.success() { Ok(()) } else { Err(format!("psql failed ({status})").into()) }
+}
