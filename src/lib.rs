@@ -1,1 +1,24 @@
+//! The cardest extension: near-true row estimates for PostgreSQL's planner.
+//!
+//! Data goes one way: table, `analyze`, `store`, `planner`, row count. The estimators are in
+//! `cardest_core`, and all unsafe code is in `pg`.
+
+#![deny(unsafe_code)]
+
+mod analyze;
+mod api;
+#[allow(unsafe_code)]
+mod pg;
+mod planner;
+mod sampling;
+mod store;
+mod train;
+
 pgrx::pg_module_magic!();
+
+#[allow(unsafe_code, reason = "PostgreSQL finds this function by its name")]
+#[pgrx::pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    api::settings::define();
+    pg::hooks::install(planner::on_event, store::cache::invalidate);
+}

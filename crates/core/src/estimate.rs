@@ -16,6 +16,11 @@ pub enum Method {
 }
 
 impl Method {
+    pub const ALL: [Method; 9] = {
+        use Method::*;
+        [Sample, Cse, BucketSketch, TranslationGrid, Walk, Ceg, Bound, Drs, Learned]
+    };
+
     pub fn name(self) -> &'static str {
         match self {
             Method::Sample => "sample",

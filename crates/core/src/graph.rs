@@ -165,6 +165,33 @@ impl JoinGraph {
         neighbours
     }
 
+    /// The size up to which the connected joins number at most `budget`, which is two at least.
+    /// `None` if all of them do.
+    pub fn largest_affordable_size(&self, budget: usize) -> Option<usize> {
+        if 1usize.checked_shl(self.relations.len() as u32).is_some_and(|sets| sets <= budget) {
+            return None;
+        }
+        let neighbours = self.neighbours();
+        let mut sets: Vec<RelationSet> = self.all().iter().map(RelationSet::single).collect();
+        let mut joins = 0;
+        for size in 1..self.relations.len() {
+            let grow = |set: &RelationSet| {
+                let set = *set;
+                let adjacent =
+                    set.iter().fold(RelationSet::EMPTY, |all, relation| all | neighbours[relation]);
+                (adjacent - set).iter().map(move |next| set.with(next))
+            };
+            sets = sets.iter().flat_map(grow).collect();
+            sets.sort_unstable();
+            sets.dedup();
+            joins += sets.len();
+            if joins > budget {
+                return Some(size.max(2));
+            }
+        }
+        None
+    }
+
     /// The columns by which classes join two relations, in matching order.
     pub fn shared_key(&self, left: usize, right: usize) -> (KeyColumns, KeyColumns) {
         let column =

@@ -8,11 +8,13 @@
 pub mod akmv;
 pub mod build;
 pub mod codec;
+pub mod discovery;
 pub mod estimate;
 pub mod filter;
 pub mod graph;
 pub mod memory;
 pub mod methods;
+pub mod policy;
 pub mod sketch;
 pub mod synopsis;
 pub mod util;

@@ -33,6 +33,11 @@ impl DomainWeights {
         self.light_share += f64::max(rest, 0.0);
     }
 
+    /// False for a key without a domain, which gets no share of the sample.
+    pub fn is_joined(&self) -> bool {
+        self.keys > 0.0
+    }
+
     /// The weight of a key that is heavy in no column.
     pub fn light(&self) -> f64 {
         (0.5 + self.light_share / self.columns.max(1) as f64) / self.keys.max(1.0)
@@ -42,9 +47,5 @@ impl DomainWeights {
     #[inline]
     pub fn extra(&self, hash: u64) -> f64 {
         self.heavy.find(table_hash(hash), |key| key.0 == hash).map_or(0.0, |key| key.1 / self.columns as f64)
-    }
-
-    pub fn heavy_keys(&self) -> impl Iterator<Item = u64> {
-        self.heavy.iter().map(|key| key.0)
     }
 }

@@ -23,11 +23,9 @@ impl Sample {
         position: impl Fn(ColumnId, &[u8]) -> f64,
         mut store: impl FnMut(PartId, Vec<u8>),
     ) -> Manifest {
-        let describe = |(key, degrees): (usize, &Degrees)| KeyInfo {
-            columns: layout.key_columns(key),
-            rows: degrees.rows.min(self.table_rows),
-            distinct: degrees.distinct(),
-            max_degree: degrees.max_degree(),
+        let describe = |(key, degrees): (usize, &Degrees)| {
+            let info = KeyInfo::new(layout.key_columns(key), degrees);
+            KeyInfo { rows: info.rows.min(self.table_rows), ..info }
         };
         let manifest = Manifest {
             rows: self.table_rows,

@@ -60,7 +60,7 @@ impl<'a> Sampler<'a> {
 
     fn divide_budget(&mut self, profile: &Profile, domains: &'a [DomainWeights]) {
         let (budget, rows) = (self.max_rows as f64, profile.rows as f64);
-        let keys = domains.len() as f64;
+        let keys = domains.iter().filter(|domain| domain.is_joined()).count() as f64;
         let key_budget = budget * f64::min(1.0 / (keys + 1.0), (1.0 - UNIFORM_SHARE) / keys);
         // The chance that a row escapes every key's stratum.
         let mut escape = 1.0;

@@ -24,12 +24,26 @@ impl<'a> KeyStratum<'a> {
     /// A stratum that only weighs keys, for a table that is kept whole.
     pub fn unsized_for(weights: &'a DomainWeights) -> Self {
         let thinning = HashTable::new();
-        Self { weights, light: weights.light(), scale: 0.0, thinning, unknown_thinning: 1.0, known_below: 0 }
+        Self {
+            weights,
+            light: if weights.is_joined() { weights.light() } else { 0.0 },
+            scale: 0.0,
+            thinning,
+            unknown_thinning: 1.0,
+            known_below: 0,
+        }
     }
 
     /// Returns the stratum and its expected rows, which are `budget` unless all keys need fewer.
     pub fn new(weights: &'a DomainWeights, degrees: &Degrees, budget: f64) -> (Self, f64) {
         let mut stratum = Self::unsized_for(weights);
+        if !weights.is_joined() {
+            return (stratum, 0.0);
+        }
+        // One key must not take much of the budget, or a column with few values makes the sample lopsided.
+        let most_rows = UNTHINNED_DEGREE.max(budget / 64.0);
+        let thinning =
+            |degree: f64| ((2.0 * degree.sqrt()).clamp(UNTHINNED_DEGREE, most_rows) / degree).min(1.0);
         stratum.known_below = degrees.sketch.threshold();
         stratum.unknown_thinning = thinning(degrees.unknown_degree());
         // Each heavy key's weight and rows to keep, then those of all other keys together.
@@ -71,8 +85,4 @@ impl<'a> KeyStratum<'a> {
         let otherwise = if hash < self.known_below { 1.0 } else { self.unknown_thinning };
         self.thinning.find(table_hash(hash), |key| key.0 == hash).map_or(otherwise, |key| key.1)
     }
-}
-
-fn thinning(degree: f64) -> f64 {
-    (UNTHINNED_DEGREE.max(2.0 * degree.sqrt()) / degree).min(1.0)
 }

@@ -84,6 +84,16 @@ impl Filter {
         Self::new(self.sampled_rows, self.predicates.iter().cloned().chain([predicate]).collect())
     }
 
+    /// The filter of a view of the first `rows` rows.
+    pub fn truncated(&self, rows: usize) -> Self {
+        let cut = |predicate: &Predicate| Predicate {
+            passing: Bitmap::from_words(predicate.passing.words()[..rows.div_ceil(64)].to_vec(), rows).into(),
+            evaluated_rows: predicate.evaluated_rows.min(rows),
+            ..predicate.clone()
+        };
+        Self::new(rows, self.predicates.iter().map(cut).collect())
+    }
+
     pub fn predicates(&self) -> &[Predicate] {
         &self.predicates
     }

@@ -20,6 +20,8 @@ pub struct OpaquePredicate<'a> {
     /// The most calls of the test.
     pub budget: usize,
     pub stock_selectivity: f64,
+    /// Byte strings that every passing value of the only column contains.
+    pub needles: &'a [Vec<u8>],
 }
 
 impl OpaquePredicate<'_> {
@@ -29,8 +31,11 @@ impl OpaquePredicate<'_> {
         let wanted = candidates.map_or(self.table.sampled_rows(), Bitmap::count);
         let predicate = match self.columns {
             [(_, column)] if column.omitted_rows == 0 && self.is_worth_listing(column, wanted) => {
-                self.by_value(column, test)
+                self.by_value(column, 0..=column.dictionary.len(), test)
             }
+            [(_, column)] if column.omitted_rows == 0 && wanted > self.budget / 2 => self
+                .containing_needles(column)
+                .and_then(|codes| self.by_value(column, codes.into_iter(), test)),
             _ => None,
         };
         let predicate = predicate.unwrap_or_else(|| self.by_row(candidates, wanted, test));
@@ -41,10 +46,34 @@ impl OpaquePredicate<'_> {
         column.dictionary.len() as usize <= self.budget.min(wanted_rows.max(self.budget / 16))
     }
 
-    /// Runs the test once for each distinct value.
-    fn by_value(&self, column: &Column, test: &mut ValueTest) -> Option<Predicate> {
+    /// The codes of the values that contain all needles, unless they are more than the budget allows.
+    fn containing_needles(&self, column: &Column) -> Option<Vec<u32>> {
+        /// Searching this many bytes costs about one call of the test.
+        const BYTES_PER_CALL: usize = 2048;
+        let longest =
+            self.needles.iter().max_by_key(|needle| needle.len()).filter(|needle| needle.len() >= 2)?;
+        if column.dictionary.bytes() > self.budget * BYTES_PER_CALL {
+            return None;
+        }
+        let mut codes: Vec<u32> = column.dictionary.search(longest).take(self.budget + 1).collect();
+        if codes.len() > self.budget {
+            return None;
+        }
+        for finder in self.needles.iter().map(memchr::memmem::Finder::new) {
+            codes.retain(|&code| matches!(column.dictionary.value(code), Value::Bytes(bytes) if finder.find(bytes).is_some()));
+        }
+        Some(codes)
+    }
+
+    /// Runs the test once for each of `codes`. No other value passes.
+    fn by_value(
+        &self,
+        column: &Column,
+        codes: impl Iterator<Item = u32>,
+        test: &mut ValueTest,
+    ) -> Option<Predicate> {
         let mut passing = Vec::new();
-        for code in 0..=column.dictionary.len() {
+        for code in codes {
             if test(&[column.dictionary.value(code)])? {
                 passing.push(code..code + 1);
             }

@@ -67,6 +67,23 @@ impl Dictionary {
         Value::Bytes(&self.bytes[start as usize..end as usize])
     }
 
+    /// The length of all values together.
+    pub fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// The ascending codes of the values in which `needle` starts. It may run on into the next value.
+    pub fn search(&self, needle: &[u8]) -> impl Iterator<Item = u32> {
+        let (finder, bytes, ends) = (memchr::memmem::Finder::new(needle), &*self.bytes, &*self.ends);
+        let mut offset = 0;
+        std::iter::from_fn(move || {
+            let start = offset + finder.find(&bytes[offset..])?;
+            let index = ends.partition_point(|&end| end as usize <= start);
+            offset = *ends.get(index)? as usize;
+            Some(index as u32 + 1)
+        })
+    }
+
     /// The first code whose value is not `before` the sought one, or the omitted code if all are.
     pub fn partition_point(&self, mut before: impl FnMut(Value) -> bool) -> u32 {
         let (mut low, mut high) = (1, self.len + 1);

@@ -48,6 +48,25 @@ impl Degrees {
         greatest(self.sketch.entries()).max(greatest(&self.frequent) + self.slack)
     }
 
+    /// Forgets all but `capacity` keys of a unique column, whose degrees are plain without them.
+    pub fn shrink_if_unique(&mut self, capacity: usize) {
+        if self.is_unique() {
+            self.sketch = self.sketch.truncated(capacity);
+            self.frequent.clear();
+            self.slack = 1;
+        }
+    }
+
+    fn is_unique(&self) -> bool {
+        self.max_degree() <= 1
+    }
+
+    /// Applies what a unique index proves, which a sketch of some of the keys cannot.
+    pub fn assume_unique(&mut self) {
+        self.frequent.clear();
+        self.slack = self.slack.min(1);
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut writer = Writer::default();
         writer.value(&(self.rows, self.slack));

@@ -28,6 +28,12 @@ pub struct KeyInfo {
     pub max_degree: u64,
 }
 
+impl KeyInfo {
+    pub fn new(columns: KeyColumns, degrees: &super::Degrees) -> Self {
+        Self { columns, rows: degrees.rows, distinct: degrees.distinct(), max_degree: degrees.max_degree() }
+    }
+}
+
 impl Manifest {
     /// Whether the sample is the entire table.
     pub fn is_whole(&self) -> bool {
@@ -40,6 +46,13 @@ impl Manifest {
 
     pub fn key_number(&self, columns: &[ColumnId]) -> Option<usize> {
         self.keys.iter().position(|key| key.columns.as_slice() == columns)
+    }
+
+    /// Whether a key has just these columns, in any order.
+    pub fn counts(&self, columns: &[ColumnId]) -> bool {
+        self.keys.iter().any(|key| {
+            key.columns.len() == columns.len() && columns.iter().all(|id| key.columns.contains(id))
+        })
     }
 
     pub fn validate(&self) -> Result<(), Damage> {

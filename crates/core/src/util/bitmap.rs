@@ -76,6 +76,10 @@ impl Bitmap {
         self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word &= !other);
     }
 
+    pub fn is_within(&self, other: &Bitmap) -> bool {
+        self.words.iter().zip(&other.words).all(|(word, other)| word & !other == 0)
+    }
+
     pub fn inverted(&self) -> Bitmap {
         Self::from_words(self.words.iter().map(|word| !word).collect(), self.len)
     }

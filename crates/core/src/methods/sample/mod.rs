@@ -6,6 +6,7 @@
 //! weight. The count is exact if the tables are whole and nothing had to be drawn.
 
 mod batch;
+mod calibrated;
 mod check;
 mod draw;
 mod exists;
@@ -17,6 +18,7 @@ mod planner;
 mod run;
 mod tally;
 
+pub use calibrated::Calibrated;
 pub use groups::first_row_of_each_group;
 
 use crate::estimate::{Effort, Estimate, Estimator, Method};

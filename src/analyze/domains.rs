@@ -1,0 +1,113 @@
+//! Between the passes: which keys join, and so which values each table must keep.
+
+use super::spool::Spool;
+use super::table::Profiled;
+use crate::pg::relation::Lock;
+use crate::store::cache;
+use crate::store::joins::{Join, Source};
+use cardest_core::build::DomainWeights;
+use cardest_core::discovery::{CountedKey, Evidence, Key, TableSchema, domain_of, find_partners};
+use cardest_core::synopsis::{KeySummary, PartId};
+use cardest_core::util::hash::{Map, Set};
+use pgrx::pg_sys::Oid;
+use std::rc::Rc;
+
+/// A key is taken for unique with this many distinct values a row, which allows for the error of a sketch.
+const NEARLY_ALL: f64 = 0.98;
+
+/// The key summaries of the tables under analysis, and the stored ones of the others.
+struct Summaries<'a> {
+    profiled: Map<u32, &'a Profiled<'a>>,
+    spool: &'a Spool,
+}
+
+impl Summaries<'_> {
+    fn get(&self, key: &Key) -> Option<KeySummary> {
+        if let Some(table) = self.profiled.get(&key.table) {
+            return table.key_summary(&key.columns, self.spool);
+        }
+        with_stored(key.table.into(), |table| {
+            table
+                .read(PartId::KeySummary(table.manifest.key_number(&key.columns)? as u16), KeySummary::decode)
+        })
+    }
+}
+
+/// Reads another table's synopsis, unless that would mean waiting for its lock.
+fn with_stored<T>(table: Oid, read: impl FnOnce(&cardest_core::synopsis::Table) -> Option<T>) -> Option<T> {
+    if !Lock::Read.try_take(table) {
+        return None;
+    }
+    let result = cache::synopsis(table).and_then(|synopsis| read(&synopsis.table));
+    Lock::Read.release(table);
+    result
+}
+
+pub struct Domains<'a> {
+    pub joins: Vec<Join>,
+    partners: Map<Key, Vec<Key>>,
+    summaries: Summaries<'a>,
+}
+
+impl<'a> Domains<'a> {
+    pub fn discover(
+        schemas: &'a [TableSchema],
+        profiled: &'a [Profiled<'a>],
+        mut joins: Vec<Join>,
+        spool: &'a Spool,
+    ) -> Self {
+        let summaries =
+            Summaries { profiled: profiled.iter().map(|table| (table.schema.id, table)).collect(), spool };
+        let is_profiled = |key: &Key| summaries.profiled.contains_key(&key.table);
+        joins.retain(|join| !(join.source.is_guess() && is_profiled(&join.a)));
+        let settled: Set<&Key> = joins
+            .iter()
+            .filter(|join| join.source <= Source::ForeignKey)
+            .flat_map(|join| [&join.a, &join.b])
+            .collect();
+
+        let mut keys = Vec::new();
+        for schema in schemas {
+            let counted = match summaries.profiled.get(&schema.id) {
+                Some(table) => Some(table.keys.clone()),
+                None => with_stored(schema.id.into(), |table| Some(table.manifest.keys.clone())),
+            };
+            for key in counted.into_iter().flatten() {
+                let is_settled = settled.contains(&Key { table: schema.id, columns: key.columns.clone() });
+                keys.push(CountedKey {
+                    schema,
+                    columns: key.columns,
+                    distinct: key.distinct,
+                    is_unique: key.distinct >= NEARLY_ALL * key.rows as f64,
+                    is_settled,
+                });
+            }
+        }
+        let wanted = (0..keys.len()).filter(|&key| is_profiled(&keys[key].key()));
+        let found = find_partners(&keys, wanted, |key| summaries.get(&keys[key].key()).map(Rc::new));
+        joins.extend(found.into_iter().map(|(child, parent, evidence)| Join {
+            a: keys[child].key(),
+            b: keys[parent].key(),
+            source: if evidence == Evidence::Names { Source::Names } else { Source::Contents },
+        }));
+
+        let mut partners: Map<Key, Vec<Key>> = Map::default();
+        for (key, partner) in joins.iter().flat_map(Join::sides) {
+            partners.entry(key.clone()).or_default().push(partner.clone());
+        }
+        Self { joins, partners, summaries }
+    }
+
+    pub fn has_partner(&self, key: &Key) -> bool {
+        self.partners.contains_key(key)
+    }
+
+    pub fn weights(&self, key: &Key) -> DomainWeights {
+        let mut weights = DomainWeights::default();
+        domain_of(key, &self.partners)
+            .iter()
+            .filter_map(|key| self.summaries.get(key))
+            .for_each(|summary| weights.add(&summary));
+        weights
+    }
+}

@@ -1,0 +1,59 @@
+//! What the catalogs say about the tables that join discovery considers.
+
+use crate::pg::spi::{self, Fields};
+use crate::pg::types::{Family, ValueType};
+use crate::store::catalog::as_keeper;
+use cardest_core::discovery::{ColumnSchema, IndexSchema, TableSchema};
+use cardest_core::util::hash::Map;
+use pgrx::pg_sys::{self, Oid};
+
+/// The given tables and those analyzed before, ascending by OID. Partitions count only if given.
+pub fn load(tables: &[Oid]) -> Vec<TableSchema> {
+    // Names travel as bytes, since they need not be UTF-8.
+    const TABLES: &str = "
+        SELECT oid, textsend(relname::text) FROM pg_class
+        WHERE oid IN (SELECT unnest($1)) OR NOT relispartition AND oid IN (SELECT relid FROM cardest.synopses)
+        ORDER BY oid";
+    const COLUMNS: &str = "
+        SELECT attrelid, attnum, textsend(attname::text), atttypid, attcollation FROM pg_attribute
+        WHERE attrelid IN (SELECT unnest($1)) AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v'
+        ORDER BY attrelid, attnum";
+    const INDEXES: &str = "
+        SELECT indrelid, (indkey::int2[])[0:indnkeyatts - 1], indisunique AND indimmediate AND indpred IS NULL
+        FROM pg_index WHERE indrelid IN (SELECT unnest($1)) AND indisvalid
+        ORDER BY indisprimary DESC, indexrelid";
+    let name = |row: &Fields, column| String::from_utf8_lossy(&row.get::<Vec<u8>>(column)).into_owned();
+    as_keeper(|| {
+        let table = |row: Fields| TableSchema {
+            id: row.get::<Oid>(1).to_u32(),
+            name: name(&row, 2),
+            ..Default::default()
+        };
+        let mut schemas = spi::query(TABLES, &[tables.to_vec().into()], table);
+        let places: Map<Oid, usize> =
+            schemas.iter().enumerate().map(|(place, schema)| (schema.id.into(), place)).collect();
+        let oids = || [places.keys().copied().collect::<Vec<Oid>>().into()];
+        let column = |row: Fields| {
+            let value_type = ValueType::new(row.get(4), row.get(5)).filter(ValueType::is_hashable)?;
+            let Family(type_oid, collation) = value_type.family();
+            let family = u64::from(type_oid.to_u32()) << 32 | u64::from(collation.to_u32());
+            let column = ColumnSchema {
+                id: row.get(2),
+                name: name(&row, 3),
+                family,
+                is_integer: type_oid == pg_sys::INT8OID,
+            };
+            Some((row.get::<Oid>(1), column))
+        };
+        for (table, column) in spi::query(COLUMNS, &oids(), column).into_iter().flatten() {
+            schemas[places[&table]].columns.push(column);
+        }
+        let index = |row: Fields| {
+            (row.get::<Oid>(1), IndexSchema { columns: row.get::<Vec<i16>>(2).into(), is_unique: row.get(3) })
+        };
+        for (table, index) in spi::query(INDEXES, &oids(), index) {
+            schemas[places[&table]].indexes.push(index);
+        }
+        schemas
+    })
+}

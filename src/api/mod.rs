@@ -1,0 +1,26 @@
+//! The SQL functions, views and settings. `sql/` declares them.
+
+#![allow(unsafe_code, reason = "pg_extern generates the C entry points")]
+
+mod analysis;
+mod explain;
+mod joins;
+mod sample;
+pub mod settings;
+mod train;
+mod views;
+
+use crate::pg::error::Message;
+use pgrx::PgSqlErrorCode;
+
+fn invalid(text: impl Into<String>) -> Message {
+    Message::new(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, text)
+}
+
+fn required<T>(value: Option<T>, name: &str) -> T {
+    let missing = || {
+        Message::new(PgSqlErrorCode::ERRCODE_NULL_VALUE_NOT_ALLOWED, format!("{name} must not be null"))
+            .raise()
+    };
+    value.unwrap_or_else(missing)
+}

@@ -1,0 +1,109 @@
+//! The `cardest.*` settings.
+
+use crate::pg::configuration;
+use cardest_core::estimate::{Effort, Method};
+use cardest_core::policy::Policy;
+use cardest_core::synopsis::MAX_SAMPLE_ROWS;
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+use std::cell::Cell;
+
+static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(400_000);
+static EFFORT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
+static CACHE_MEGABYTES: GucSetting<i32> = GucSetting::<i32>::new(512);
+
+thread_local! {
+    /// An index into `Method::ALL`, plus one. Zero is `auto`.
+    static METHOD: &'static Cell<i32> = Box::leak(Box::default());
+}
+
+pub fn define() {
+    let plain = GucFlags::default();
+    GucRegistry::define_bool_guc(
+        c"cardest.enabled",
+        c"Replaces the planner's row estimates.",
+        c"",
+        &ENABLED,
+        GucContext::Userset,
+        plain,
+    );
+    let names = || Method::ALL.into_iter().map(Method::name);
+    let description = c"The estimator to use, or auto for the best one for each scan and join.";
+    configuration::define_choice(
+        c"cardest.method",
+        description,
+        ["auto"].into_iter().chain(names()),
+        METHOD.with(|method| *method),
+    );
+    configuration::define_subset(
+        c"cardest.disabled_methods",
+        c"Estimators that auto must do without.",
+        names().collect(),
+    );
+    let description = c"The most rows that cardest_analyze keeps of a table.";
+    GucRegistry::define_int_guc(
+        c"cardest.sample_rows",
+        description,
+        c"",
+        &SAMPLE_ROWS,
+        1,
+        MAX_SAMPLE_ROWS as i32,
+        GucContext::Userset,
+        plain,
+    );
+    let (description, detail) = (
+        c"How much work planning may spend, as a multiple of the default.",
+        c"Zero also turns index probes off.",
+    );
+    GucRegistry::define_float_guc(
+        c"cardest.effort",
+        description,
+        detail,
+        &EFFORT,
+        0.0,
+        1000.0,
+        GucContext::Userset,
+        plain,
+    );
+    let description = c"The most memory for decoded synopses, shared by all connections.";
+    GucRegistry::define_int_guc(
+        c"cardest.cache_size",
+        description,
+        c"",
+        &CACHE_MEGABYTES,
+        1,
+        1 << 20,
+        GucContext::Suset,
+        GucFlags::UNIT_MB,
+    );
+    configuration::reserve_prefix(c"cardest");
+}
+
+pub fn is_enabled() -> bool {
+    ENABLED.get()
+}
+
+pub fn policy() -> Policy {
+    let disabled = configuration::subset();
+    Policy {
+        method: usize::try_from(METHOD.with(|method| method.get()) - 1).ok().map(|index| Method::ALL[index]),
+        disabled: (0..)
+            .zip(Method::ALL)
+            .filter(|(bit, _)| disabled >> bit & 1 == 1)
+            .map(|(_, method)| method)
+            .collect(),
+        effort: Effort(EFFORT.get()),
+    }
+}
+
+pub fn sample_rows() -> usize {
+    SAMPLE_ROWS.get() as usize
+}
+
+pub fn cache_bytes() -> usize {
+    (CACHE_MEGABYTES.get() as usize) << 20
+}
+
+pub fn maintenance_bytes() -> usize {
+    configuration::maintenance_kilobytes() << 10
+}

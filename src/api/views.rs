@@ -1,0 +1,107 @@
+//! The rows of `cardest_tables` and `cardest_joins`.
+
+use crate::pg::access::{ReadAccess, may_analyze};
+use crate::pg::relation::{Lock, Relation};
+use crate::store::cache::{self, Found};
+use crate::store::catalog::{self, Listing};
+use crate::store::joins;
+use cardest_core::discovery::Key;
+use pgrx::datum::TimestampWithTimeZone;
+use pgrx::pg_sys::Oid;
+use pgrx::prelude::*;
+
+/// Looks at a table's synopsis, unless DDL has the table locked or has dropped it.
+fn inspect<T>(table: Oid, look: impl FnOnce(Found) -> T) -> Option<T> {
+    if !Lock::Read.try_take(table) {
+        return None;
+    }
+    let result = Relation::exists(table).then(|| look(cache::find(table)));
+    Lock::Read.release(table);
+    result
+}
+
+/// Whether the caller may learn facts about `columns` of the table, or about all if there are none.
+fn may_see(table: Oid, columns: &[i16]) -> bool {
+    let allows = |access: ReadAccess| match columns {
+        [] => matches!(access, ReadAccess::All),
+        columns => columns.iter().all(|&column| access.allows(column)),
+    };
+    Relation::exists(table) && (may_analyze(table) || ReadAccess::of(table).is_some_and(allows))
+}
+
+#[pg_extern(sql = false)]
+#[allow(clippy::type_complexity, reason = "pg_extern needs the columns spelt out")]
+fn table_states() -> TableIterator<
+    'static,
+    (
+        name!(relation, Oid),
+        name!(total_rows, Option<i64>),
+        name!(sampled_rows, Option<i64>),
+        name!(join_keys, Option<i32>),
+        name!(stored_bytes, i64),
+        name!(analyzed_at, Option<TimestampWithTimeZone>),
+        name!(changed_share, Option<f64>),
+        name!(status, String),
+    ),
+> {
+    let temporary = cache::temporary_tables().into_iter().map(|table| Listing {
+        table,
+        stored_bytes: 0,
+        analyzed_at: None,
+    });
+    let describe = |Listing { table, stored_bytes, analyzed_at }| {
+        let unreadable = |status: String| (table, None, None, None, stored_bytes, analyzed_at, None, status);
+        let row = inspect(table, |found| match found {
+            Found::Damaged(_, damage) => unreadable(format!("damaged: {damage}")),
+            Found::Nothing => unreadable("busy".into()),
+            Found::Open(synopsis) => {
+                let (manifest, drift) = (&synopsis.descriptor.manifest, synopsis.drift(None));
+                let status = synopsis.damage().map(|damage| format!("damaged: {damage}"));
+                let status = status.unwrap_or_else(|| drift.staleness().unwrap_or("in use").into());
+                let (rows, sampled, keys) =
+                    (manifest.rows as i64, manifest.sampled_rows as i64, manifest.keys.len() as i32);
+                (
+                    table,
+                    Some(rows),
+                    Some(sampled),
+                    Some(keys),
+                    stored_bytes,
+                    analyzed_at,
+                    Some(drift.changed_share()),
+                    status,
+                )
+            }
+        });
+        row.unwrap_or_else(|| unreadable("busy".into()))
+    };
+    let listings = catalog::list().into_iter().chain(temporary).filter(|listing| may_see(listing.table, &[]));
+    TableIterator::new(listings.map(describe).collect::<Vec<_>>())
+}
+
+#[pg_extern(sql = false)]
+#[allow(clippy::type_complexity, reason = "pg_extern needs the columns spelt out")]
+fn join_states() -> TableIterator<
+    'static,
+    (
+        name!(a, Oid),
+        name!(a_numbers, Vec<i16>),
+        name!(b, Oid),
+        name!(b_numbers, Vec<i16>),
+        name!(source, &'static str),
+        name!(covered, bool),
+    ),
+> {
+    let is_counted = |key: &Key| {
+        let has_key =
+            |found| matches!(found, Found::Open(synopsis) if synopsis.table.manifest.counts(&key.columns));
+        inspect(key.table.into(), has_key).unwrap_or(false)
+    };
+    let visible = joins::all()
+        .into_iter()
+        .filter(|join| join.sides().iter().all(|side| may_see(side.0.table.into(), &side.0.columns)));
+    let describe = |joins::Join { a, b, source }| {
+        let covered = is_counted(&a) && is_counted(&b);
+        (a.table.into(), a.columns.to_vec(), b.table.into(), b.columns.to_vec(), source.name(), covered)
+    };
+    TableIterator::new(visible.map(describe).collect::<Vec<_>>())
+}

@@ -1,0 +1,95 @@
+//! Who may read and analyze what, and acting as another role.
+
+use pgrx::pg_sys::{self, Oid};
+
+const GRANTED: pg_sys::AclResult::Type = pg_sys::AclResult::ACLCHECK_OK;
+
+pub fn current_role() -> Oid {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::GetUserId() }
+}
+
+/// The columns of a table that the current role may read in every row.
+#[derive(Clone, Copy)]
+pub enum ReadAccess {
+    All,
+    SomeColumnsOf(Oid),
+}
+
+impl ReadAccess {
+    /// `None` if row-level security hides rows from the role. The rights of a view's owner do not count,
+    /// since an estimate would tell of rows that the view hides.
+    pub fn of(table: Oid) -> Option<Self> {
+        // SAFETY: catalog lookups of a locked table.
+        unsafe {
+            if pg_sys::check_enable_rls(table, Oid::INVALID, true)
+                == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+            {
+                return None;
+            }
+            let has_all =
+                pg_sys::pg_class_aclcheck(table, current_role(), pg_sys::ACL_SELECT as _) == GRANTED;
+            Some(if has_all { Self::All } else { Self::SomeColumnsOf(table) })
+        }
+    }
+
+    pub fn allows(self, column: i16) -> bool {
+        match self {
+            Self::All => true,
+            // SAFETY: a catalog lookup of a column that the query names.
+            Self::SomeColumnsOf(table) => unsafe {
+                pg_sys::pg_attribute_aclcheck(table, column, current_role(), pg_sys::ACL_SELECT as _)
+                    == GRANTED
+            },
+        }
+    }
+}
+
+/// Whether the current role owns the table or the database, as ANALYZE requires. The table must exist.
+pub fn may_analyze(table: Oid) -> bool {
+    let role = current_role();
+    // SAFETY: catalog lookups.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::pg_class_ownercheck(table, role)
+            || pg_sys::pg_database_ownercheck(pg_sys::MyDatabaseId, role);
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::object_ownercheck(pg_sys::RelationRelationId, table, role)
+            || pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, pg_sys::MyDatabaseId, role);
+    }
+}
+
+/// Runs `work` as `role`, with restricted operations and a safe search path, as maintenance commands do.
+/// After an error, the rollback restores the role and the settings.
+pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
+    let (mut caller, mut context) = (Oid::INVALID, 0);
+    // SAFETY: the sequence of do_analyze_rel.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut caller, &mut context);
+        pg_sys::SetUserIdAndSecContext(role, context | pg_sys::SECURITY_RESTRICTED_OPERATION as i32);
+        let level = pg_sys::NewGUCNestLevel();
+        pg_sys::set_config_option(
+            c"search_path".as_ptr(),
+            c"pg_catalog, pg_temp".as_ptr(),
+            pg_sys::GucContext::PGC_USERSET,
+            pg_sys::GucSource::PGC_S_SESSION,
+            pg_sys::GucAction::GUC_ACTION_SAVE,
+            true,
+            0,
+            false,
+        );
+        let result = work();
+        pg_sys::AtEOXact_GUC(false, level);
+        pg_sys::SetUserIdAndSecContext(caller, context);
+        result
+    }
+}
+
+/// Raises the usual error in a read-only transaction, on a standby and in a parallel operation.
+pub fn require_writable(command: &std::ffi::CStr) {
+    // SAFETY: both only check state.
+    unsafe {
+        pg_sys::PreventCommandIfReadOnly(command.as_ptr());
+        pg_sys::PreventCommandIfParallelMode(command.as_ptr());
+    }
+}

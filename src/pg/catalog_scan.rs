@@ -1,0 +1,131 @@
+//! Reads the extension's own tables from inside the planner: with no query, no privilege and no waiting.
+
+use super::relation::{Lock, Relation};
+use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::{FromDatum, IntoDatum};
+use std::ffi::CStr;
+
+/// A table of the extension, and its primary key.
+#[derive(Clone, Copy, PartialEq)]
+pub struct OwnTable {
+    pub oid: Oid,
+    index: Oid,
+}
+
+/// A value for the next column of the primary key, whose columns are the table's first.
+#[derive(Clone, Copy)]
+pub enum Key {
+    Oid(Oid),
+    Small(i16),
+}
+
+/// The table is locked by a command such as DROP EXTENSION, or is gone.
+pub struct Unavailable;
+
+impl OwnTable {
+    /// `None` unless the extension is installed. A namesake that a user made is never taken for ours.
+    pub fn find(name: &CStr, index: &CStr) -> Option<Self> {
+        // SAFETY: catalog lookups that tolerate unknown names.
+        unsafe {
+            let schema = pg_sys::get_namespace_oid(c"cardest".as_ptr(), true);
+            let (oid, index) = (
+                pg_sys::get_relname_relid(name.as_ptr(), schema),
+                pg_sys::get_relname_relid(index.as_ptr(), schema),
+            );
+            if oid == Oid::INVALID || index == Oid::INVALID {
+                return None;
+            }
+            let extension = pg_sys::get_extension_oid(c"cardest".as_ptr(), true);
+            let is_ours = extension != Oid::INVALID
+                && pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, oid) == extension;
+            is_ours.then_some(Self { oid, index })
+        }
+    }
+
+    /// Maps the latest committed rows, and this transaction's own, that start with `keys`.
+    pub fn scan<T>(self, keys: &[Key], mut read: impl FnMut(StoredRow) -> T) -> Result<Vec<T>, Unavailable> {
+        // SAFETY: reads a global. Without a snapshot, vacuum could remove a value while it is fetched.
+        if !unsafe { pg_sys::ActiveSnapshotSet() } || !Lock::Read.try_take(self.oid) {
+            return Err(Unavailable);
+        }
+        let has_index = Lock::Read.try_take(self.index);
+        // REINDEX CONCURRENTLY replaces the index.
+        let is_usable = has_index && Relation::exists(self.index);
+        let rows = Relation::open(self.oid).filter(|_| is_usable).map(|table| {
+            let mut scan_keys: Vec<_> =
+                (1..).zip(keys).map(|(column, key)| key.to_scan_key(column)).collect();
+            let mut rows = Vec::new();
+            // SAFETY: the table and its index are locked. SnapshotSelf is not an MVCC snapshot, so it takes
+            // no predicate lock, and like the catalogs it shows what is current.
+            unsafe {
+                let snapshot = &raw mut pg_sys::SnapshotSelfData;
+                let scan = pg_sys::systable_beginscan(
+                    table.as_ptr(),
+                    self.index,
+                    true,
+                    snapshot,
+                    keys.len() as i32,
+                    scan_keys.as_mut_ptr(),
+                );
+                while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
+                    rows.push(read(StoredRow { tuple, table: &table }));
+                }
+                pg_sys::systable_endscan(scan);
+            }
+            rows
+        });
+        if has_index {
+            Lock::Read.release(self.index);
+        }
+        Lock::Read.release(self.oid);
+        rows.ok_or(Unavailable)
+    }
+}
+
+impl Key {
+    fn to_scan_key(self, column: i16) -> pg_sys::ScanKeyData {
+        let (equals, value) = match self {
+            Key::Oid(oid) => (pg_sys::F_OIDEQ, oid.into_datum().unwrap_or(Datum::null())),
+            Key::Small(number) => (pg_sys::F_INT2EQ, Datum::from(number)),
+        };
+        let mut key = pg_sys::ScanKeyData::default();
+        // SAFETY: fills the struct.
+        unsafe {
+            pg_sys::ScanKeyInit(&mut key, column, pg_sys::BTEqualStrategyNumber as u16, equals.into(), value)
+        };
+        key
+    }
+}
+
+pub struct StoredRow<'a> {
+    tuple: &'a mut pg_sys::HeapTupleData,
+    table: &'a Relation,
+}
+
+impl StoredRow<'_> {
+    /// The transaction that wrote the row, which changes whenever the row does.
+    pub fn version(&self) -> u32 {
+        // SAFETY: a heap tuple has a header.
+        unsafe { (*self.tuple.t_data).t_choice.t_heap.t_xmin.into() }
+    }
+
+    /// A `bytea` column, by its number.
+    pub fn bytes(&mut self, column: i32) -> Option<Vec<u8>> {
+        let mut is_null = false;
+        // SAFETY: the type is checked first. A detoasted copy is freed once it has been copied.
+        unsafe {
+            let descriptor = (*self.table.as_ptr()).rd_att;
+            if pg_sys::SPI_gettypeid(descriptor, column) != pg_sys::BYTEAOID {
+                return None;
+            }
+            let datum = pg_sys::SPI_getbinval(self.tuple, descriptor, column, &mut is_null);
+            let stored = (!is_null).then(|| datum.cast_mut_ptr::<pg_sys::varlena>())?;
+            let plain = pg_sys::pg_detoast_datum_packed(stored);
+            let bytes = <&[u8]>::from_datum(plain.into(), false).map(<[u8]>::to_vec);
+            if plain != stored {
+                pg_sys::pfree(plain.cast());
+            }
+            bytes
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Runs an expression on sampled values, with the executor's own machinery.
+
+use super::error::sandboxed;
+use super::expr::{Expr, Var};
+use super::types::{DatumBuffer, ValueType};
+use cardest_core::value::Value;
+use pgrx::pg_sys::{self, Datum};
+
+/// Each failure costs a subtransaction, so an expression that keeps failing is given up.
+const MAX_FAILURES: usize = 24;
+
+/// What running an expression gave.
+pub enum Outcome<T> {
+    Value(T),
+    /// It raised an error on these values.
+    Failed,
+    /// It cannot be run any more.
+    Abandoned,
+}
+
+/// Its memory belongs to the context that was current when it was made.
+pub struct Evaluator {
+    state: *mut pg_sys::ExprState,
+    context: *mut pg_sys::ExprContext,
+    slot: *mut pg_sys::TupleTableSlot,
+    inputs: Vec<(ValueType, DatumBuffer)>,
+    failures: usize,
+}
+
+impl Evaluator {
+    /// `inputs` are those of `Expr::inputs`, each with the type of its sampled values.
+    pub fn new(expr: Expr, inputs: &[(Var, ValueType)]) -> Option<Self> {
+        // SAFETY: a copy of the expression is rewritten to read a virtual slot, whose attributes are the
+        // inputs in order and with the types that the expression gives them.
+        let prepare = || unsafe {
+            let copy = Expr::new(pg_sys::copyObjectImpl(expr.as_ptr().cast()).cast())?;
+            let descriptor = pg_sys::CreateTemplateTupleDesc(inputs.len() as i32);
+            for leaf in copy.leaves() {
+                let place = inputs.iter().position(|input| Some(input.0) == leaf.as_var())?;
+                let var = &mut *leaf.as_ptr().cast::<pg_sys::Var>();
+                if pg_sys::getBaseType(var.vartype) != inputs[place].1.base {
+                    return None;
+                }
+                (var.varno, var.varattno) = (1, place as i16 + 1);
+                pg_sys::TupleDescInitEntry(
+                    descriptor,
+                    var.varattno,
+                    std::ptr::null(),
+                    var.vartype,
+                    var.vartypmod,
+                    0,
+                );
+            }
+            pg_sys::fix_opfuncids(copy.as_ptr());
+            let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
+            pg_sys::ExecStoreAllNullTuple(slot);
+            let context = pg_sys::CreateStandaloneExprContext();
+            (*context).ecxt_scantuple = slot;
+            Some((pg_sys::ExecInitExpr(copy.as_ptr().cast(), std::ptr::null_mut()), context, slot))
+        };
+        let (state, context, slot) = sandboxed(prepare)??;
+        let inputs = inputs.iter().map(|input| (input.1, DatumBuffer::default())).collect();
+        Some(Self { state, context, slot, inputs, failures: 0 })
+    }
+
+    fn run<T>(&mut self, values: &[Value], read: impl FnOnce(Option<Datum>) -> T) -> Outcome<T> {
+        if self.failures >= MAX_FAILURES || values.len() != self.inputs.len() {
+            return Outcome::Abandoned;
+        }
+        let (state, context, slot) = (self.state, self.context, self.slot);
+        for (index, (&value, (value_type, buffer))) in values.iter().zip(&mut self.inputs).enumerate() {
+            let datum = value_type.datum(value, buffer);
+            // SAFETY: the slot has one attribute for each input.
+            unsafe {
+                *(*slot).tts_values.add(index) = datum.unwrap_or(Datum::null());
+                *(*slot).tts_isnull.add(index) = datum.is_none();
+            }
+        }
+        // SAFETY: ExecEvalExprSwitchContext, which is inline in C. The sandbox restores the memory context.
+        let evaluate = || unsafe {
+            pgrx::check_for_interrupts!();
+            pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+            pg_sys::CurrentMemoryContext = (*context).ecxt_per_tuple_memory;
+            let (function, mut is_null) = ((*state).evalfunc?, false);
+            let datum = pg_sys::ffi::pg_guard_ffi_boundary(|| function(state, context, &mut is_null));
+            Some(read((!is_null).then_some(datum)))
+        };
+        sandboxed(evaluate).flatten().map_or_else(
+            || {
+                self.failures += 1;
+                Outcome::Failed
+            },
+            Outcome::Value,
+        )
+    }
+
+    /// Whether a boolean expression is true. A row on which it fails cannot be in a query's result.
+    pub fn test(&mut self, values: &[Value]) -> Option<bool> {
+        match self.run(values, |datum| datum.is_some_and(|datum| datum.value() & 0xff != 0)) {
+            Outcome::Value(passes) => Some(passes),
+            Outcome::Failed => Some(false),
+            Outcome::Abandoned => None,
+        }
+    }
+
+    /// Hands the expression's value to `read`. `result` must describe the expression's type.
+    pub fn compute<T>(
+        &mut self,
+        values: &[Value],
+        result: &ValueType,
+        read: impl FnOnce(Value) -> T,
+    ) -> Outcome<T> {
+        let mut scratch = Vec::new();
+        // SAFETY: the datum lives in the per-tuple context until the next run.
+        self.run(values, |datum| {
+            read(datum.map_or(Value::Null, |datum| unsafe { result.value(datum, &mut scratch) }))
+        })
+    }
+}

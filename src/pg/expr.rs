@@ -1,0 +1,355 @@
+//! Expressions, as far as the planner's translation looks into them.
+
+use super::node::{cast, handle, oids, pointers};
+use super::types::ValueType;
+use cardest_core::value::Value;
+use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
+
+handle!(Expr, pg_sys::Node);
+
+/// A column of a relation of the query: its range table index and attribute number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Var {
+    pub relation: usize,
+    pub column: i16,
+}
+
+#[derive(Clone, Copy)]
+pub struct Operator {
+    pub oid: Oid,
+    pub collation: Oid,
+    pub left: Expr,
+    pub right: Expr,
+}
+
+pub enum Shape {
+    Var(Var),
+    Constant(Constant),
+    Operator(Operator),
+    /// `left operator ANY (right)`, or ALL.
+    Quantified {
+        operator: Operator,
+        is_any: bool,
+    },
+    And(Vec<Expr>),
+    Or(Vec<Expr>),
+    Not(Expr),
+    NullTest {
+        argument: Expr,
+        is_null: bool,
+    },
+    /// `test` compares values of the outer row with the columns of an uncorrelated subquery.
+    AnySubquery {
+        test: Expr,
+        plan: usize,
+    },
+    Other,
+}
+
+/// The strategy of a comparison in a B-tree operator family.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Strategy {
+    Less,
+    LessOrEqual,
+    Equal,
+    GreaterOrEqual,
+    Greater,
+    NotEqual,
+}
+
+impl Strategy {
+    /// The same comparison with its operands swapped.
+    pub fn commuted(self) -> Self {
+        match self {
+            Self::Less => Self::Greater,
+            Self::LessOrEqual => Self::GreaterOrEqual,
+            Self::GreaterOrEqual => Self::LessOrEqual,
+            Self::Greater => Self::Less,
+            symmetric => symmetric,
+        }
+    }
+}
+
+impl Operator {
+    /// What the operator means in the default order of `operand`, if anything.
+    pub fn strategy(&self, operand: &ValueType) -> Option<Strategy> {
+        let family = operand.btree_family();
+        // SAFETY: catalog lookups that tolerate any OID.
+        let strategy = |operator| unsafe { pg_sys::get_op_opfamily_strategy(operator, family) } as u32;
+        Some(match strategy(self.oid) {
+            pg_sys::BTLessStrategyNumber => Strategy::Less,
+            pg_sys::BTLessEqualStrategyNumber => Strategy::LessOrEqual,
+            pg_sys::BTEqualStrategyNumber => Strategy::Equal,
+            pg_sys::BTGreaterEqualStrategyNumber => Strategy::GreaterOrEqual,
+            pg_sys::BTGreaterStrategyNumber => Strategy::Greater,
+            // SAFETY: as above.
+            _ if strategy(unsafe { pg_sys::get_negator(self.oid) }) == pg_sys::BTEqualStrategyNumber => {
+                Strategy::NotEqual
+            }
+            _ => return None,
+        })
+    }
+
+    pub fn function(&self) -> u32 {
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::get_opcode(self.oid) }.to_u32()
+    }
+}
+
+impl Expr {
+    /// The expression without casts that change nothing but the type's name.
+    pub fn stripped(self) -> Expr {
+        // SAFETY: the tag names the struct, and its argument is an expression.
+        unsafe {
+            cast::<pg_sys::RelabelType>(self.as_ptr(), NodeTag::T_RelabelType)
+                .and_then(|relabel| Expr::new(relabel.arg.cast()))
+                .map_or(self, Expr::stripped)
+        }
+    }
+
+    pub fn shape(self) -> Shape {
+        // SAFETY: each tag names the struct, and the structs' children are expressions.
+        unsafe { self.stripped().read_shape() }.unwrap_or(Shape::Other)
+    }
+
+    /// # Safety
+    /// The handle is valid.
+    unsafe fn read_shape(self) -> Option<Shape> {
+        let node = self.as_ptr();
+        // SAFETY: see `shape`.
+        unsafe {
+            let binary = |oid, collation, arguments| {
+                let mut arguments = Expr::list(arguments);
+                Some(Operator { oid, collation, left: arguments.next()?, right: arguments.next()? })
+            };
+            Some(match self.type_ {
+                NodeTag::T_Var => {
+                    let var = &*node.cast::<pg_sys::Var>();
+                    let is_plain = var.varlevelsup == 0 && var.varattno > 0;
+                    Shape::Var(
+                        is_plain.then_some(Var { relation: var.varno as usize, column: var.varattno })?,
+                    )
+                }
+                NodeTag::T_Const => {
+                    let constant = &*node.cast::<pg_sys::Const>();
+                    let datum = (!constant.constisnull).then_some(constant.constvalue);
+                    Shape::Constant(Constant { type_oid: constant.consttype, datum })
+                }
+                NodeTag::T_OpExpr => {
+                    let call = &*node.cast::<pg_sys::OpExpr>();
+                    Shape::Operator(binary(call.opno, call.inputcollid, call.args)?)
+                }
+                NodeTag::T_ScalarArrayOpExpr => {
+                    let call = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
+                    Shape::Quantified {
+                        operator: binary(call.opno, call.inputcollid, call.args)?,
+                        is_any: call.useOr,
+                    }
+                }
+                NodeTag::T_BoolExpr => {
+                    let boolean = &*node.cast::<pg_sys::BoolExpr>();
+                    match boolean.boolop {
+                        pg_sys::BoolExprType::AND_EXPR => Shape::And(Expr::list(boolean.args).collect()),
+                        pg_sys::BoolExprType::OR_EXPR => Shape::Or(Expr::list(boolean.args).collect()),
+                        _ => Shape::Not(Expr::list(boolean.args).next()?),
+                    }
+                }
+                NodeTag::T_NullTest => {
+                    let test = &*node.cast::<pg_sys::NullTest>();
+                    let argument = Expr::new(test.arg.cast()).filter(|_| !test.argisrow)?;
+                    Shape::NullTest { argument, is_null: test.nulltesttype == pg_sys::NullTestType::IS_NULL }
+                }
+                NodeTag::T_SubPlan => {
+                    let subplan = &*node.cast::<pg_sys::SubPlan>();
+                    let is_any =
+                        subplan.subLinkType == pg_sys::SubLinkType::ANY_SUBLINK && subplan.parParam.is_null();
+                    Shape::AnySubquery {
+                        test: Expr::new(subplan.testexpr).filter(|_| is_any)?,
+                        plan: subplan.plan_id as usize,
+                    }
+                }
+                _ => return None,
+            })
+        }
+    }
+
+    pub fn as_var(self) -> Option<Var> {
+        let is_var = self.stripped().type_ == NodeTag::T_Var;
+        if let Shape::Var(var) = is_var.then(|| self.shape())? { Some(var) } else { None }
+    }
+
+    pub fn is_parameter(self) -> bool {
+        self.stripped().type_ == NodeTag::T_Param
+    }
+
+    pub fn type_oid(self) -> Oid {
+        // SAFETY: a valid expression.
+        unsafe { pg_sys::exprType(self.as_ptr()) }
+    }
+
+    pub fn collation(self) -> Oid {
+        // SAFETY: a valid expression.
+        unsafe { pg_sys::exprCollation(self.as_ptr()) }
+    }
+
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: a valid expression.
+        unsafe { pg_sys::contain_volatile_functions(self.as_ptr()) }
+    }
+
+    /// Whether it has a parameter or a function that is not immutable.
+    pub fn needs_folding(self) -> bool {
+        #[pgrx::pg_guard]
+        unsafe extern "C-unwind" fn has_parameter(
+            node: *mut pg_sys::Node,
+            _context: *mut std::ffi::c_void,
+        ) -> bool {
+            // SAFETY: the walker passes null or a node.
+            unsafe {
+                !node.is_null()
+                    && ((*node).type_ == NodeTag::T_Param
+                        || pg_sys::expression_tree_walker(node, Some(has_parameter), std::ptr::null_mut()))
+            }
+        }
+        // SAFETY: a valid expression.
+        unsafe {
+            has_parameter(self.as_ptr(), std::ptr::null_mut())
+                || pg_sys::contain_mutable_functions(self.as_ptr())
+        }
+    }
+
+    /// The columns and column-like nodes in the expression, in place and with repeats.
+    pub(super) fn leaves(self) -> impl Iterator<Item = Expr> {
+        let flags = pg_sys::PVC_INCLUDE_AGGREGATES
+            | pg_sys::PVC_INCLUDE_WINDOWFUNCS
+            | pg_sys::PVC_INCLUDE_PLACEHOLDERS;
+        // SAFETY: a valid expression. The list points into it.
+        unsafe { Expr::list(pg_sys::pull_var_clause(self.as_ptr(), flags as i32)) }
+    }
+
+    /// The distinct columns that the expression reads, if it is a function of them alone that may be run
+    /// any number of times: with nothing volatile, and no parameter, subquery, aggregate or system column.
+    pub fn inputs(self) -> Option<Vec<Var>> {
+        // SAFETY: a valid expression.
+        let needs_executor = unsafe {
+            pg_sys::contain_subplans(self.as_ptr()) || !pg_sys::pull_paramids(self.as_ptr().cast()).is_null()
+        };
+        if needs_executor || self.is_volatile() {
+            return None;
+        }
+        let mut inputs = Vec::new();
+        for leaf in self.leaves() {
+            let var = leaf.as_var()?;
+            if !inputs.contains(&var) {
+                inputs.push(var);
+            }
+        }
+        Some(inputs)
+    }
+
+    /// The plain columns in any expression.
+    pub fn columns(self) -> impl Iterator<Item = Var> {
+        self.leaves().filter_map(Expr::as_var)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Constant {
+    pub type_oid: Oid,
+    datum: Option<Datum>,
+}
+
+impl Constant {
+    pub fn is_null(&self) -> bool {
+        self.datum.is_none()
+    }
+
+    /// The value, read as `value_type`, which must describe `type_oid`.
+    pub fn with_value<T>(&self, value_type: &ValueType, use_value: impl FnOnce(Value) -> T) -> T {
+        let mut scratch = Vec::new();
+        // SAFETY: the datum belongs to a constant of the plan.
+        use_value(self.datum.map_or(Value::Null, |datum| unsafe { value_type.value(datum, &mut scratch) }))
+    }
+
+    /// The elements, if the constant is an array.
+    pub fn elements(&self) -> Option<Vec<Constant>> {
+        let (mut length, mut by_value, mut alignment) = (0, false, 0);
+        let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        // SAFETY: the constant is checked to be an array, and is taken apart with its own element type.
+        unsafe {
+            let type_oid =
+                Some(pg_sys::get_base_element_type(self.type_oid)).filter(|&oid| oid != Oid::INVALID)?;
+            let array = pg_sys::pg_detoast_datum(self.datum?.cast_mut_ptr());
+            pg_sys::get_typlenbyvalalign(type_oid, &mut length, &mut by_value, &mut alignment);
+            pg_sys::deconstruct_array(
+                array.cast(),
+                type_oid,
+                length.into(),
+                by_value,
+                alignment,
+                &mut datums,
+                &mut nulls,
+                &mut count,
+            );
+            let element =
+                |index| Constant { type_oid, datum: (!*nulls.add(index)).then(|| *datums.add(index)) };
+            Some((0..count as usize).map(element).collect())
+        }
+    }
+
+    /// The keys and string values in a `jsonb` constant.
+    pub fn json_strings(&self) -> Vec<Vec<u8>> {
+        let Some(datum) = self.datum.filter(|_| self.type_oid == pg_sys::JSONBOID) else { return Vec::new() };
+        let mut strings = Vec::new();
+        // SAFETY: the constant is a jsonb. The iterator fills `value` for each of the tokens matched.
+        unsafe {
+            use pg_sys::JsonbIteratorToken::{WJB_DONE, WJB_ELEM, WJB_KEY, WJB_VALUE};
+            let document = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::Jsonb>();
+            let mut iterator = pg_sys::JsonbIteratorInit(&raw mut (*document).root);
+            let mut value = pg_sys::JsonbValue::default();
+            loop {
+                match pg_sys::JsonbIteratorNext(&mut iterator, &mut value, false) {
+                    WJB_DONE => return strings,
+                    WJB_KEY | WJB_VALUE | WJB_ELEM if value.type_ == pg_sys::jbvType::jbvString => {
+                        strings.push(
+                            std::slice::from_raw_parts(
+                                value.val.string.val.cast(),
+                                value.val.string.len as usize,
+                            )
+                            .to_vec(),
+                        );
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+}
+
+handle!(
+    /// Expressions that the planner knows to be equal.
+    EquivalenceClass,
+    pg_sys::EquivalenceClass
+);
+
+impl EquivalenceClass {
+    /// The members that are expressions of the query's own relations, not of their partitions.
+    pub fn members(self) -> impl Iterator<Item = Expr> {
+        // SAFETY: the list holds members, and each has an expression.
+        unsafe {
+            let members = pointers::<pg_sys::EquivalenceMember>(self.ec_members)
+                .filter(|&member| !(*member).em_is_child);
+            members.filter_map(|member| Expr::new((*member).em_expr.cast()))
+        }
+    }
+
+    pub fn has_family(self, btree_family: Oid) -> bool {
+        // SAFETY: a list of OIDs.
+        unsafe { oids(self.ec_opfamilies) }.any(|family| family == btree_family)
+    }
+
+    pub fn relations(self) -> impl Iterator<Item = usize> {
+        // SAFETY: the class's own set.
+        unsafe { super::node::members(self.ec_relids) }
+    }
+}

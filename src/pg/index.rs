@@ -1,0 +1,1 @@
+//! Probes of live B-tree indexes.

@@ -1,0 +1,28 @@
+//! Safe wrappers over PostgreSQL's C interface, and every difference between its versions.
+//!
+//! Handles to planner structures are plain pointers. They are valid until the planner's memory context
+//! is reset, which is when `hooks` drops everything that holds one.
+
+pub mod access;
+pub mod catalog_scan;
+pub mod configuration;
+pub mod error;
+pub mod evaluator;
+pub mod expr;
+pub mod grouping_paths;
+pub mod heap;
+pub mod hooks;
+pub mod index;
+pub mod mapping;
+mod node;
+pub mod numeric;
+pub mod paths;
+pub mod planner;
+pub mod query;
+pub mod relation;
+pub mod spi;
+pub mod statement;
+pub mod temp_file;
+pub mod text;
+pub mod tuple;
+pub mod types;

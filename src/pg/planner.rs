@@ -1,0 +1,282 @@
+//! The planner's view of one query level: its relations, clauses and joins.
+
+use super::error::sandboxed;
+use super::expr::{EquivalenceClass, Expr};
+use super::node::{cells, handle, list_of, members, pointers};
+use super::query::Query;
+use pgrx::pg_sys::{self, Oid};
+
+handle!(
+    /// One query level.
+    Root,
+    pg_sys::PlannerInfo
+);
+handle!(Rel, pg_sys::RelOptInfo);
+handle!(Clause, pg_sys::RestrictInfo);
+handle!(SpecialJoin, pg_sys::SpecialJoinInfo);
+handle!(
+    /// How a partition, or a branch of a UNION ALL, belongs to its parent.
+    AppendLink,
+    pg_sys::AppendRelInfo
+);
+
+/// What a range table entry scans.
+#[derive(Clone, Copy)]
+pub enum Source {
+    Table {
+        oid: Oid,
+        has_children: bool,
+    },
+    /// A subquery or a CTE that was planned on its own.
+    Subquery(Root),
+    /// A UNION ALL whose branches became children.
+    Branches,
+    Unsupported(&'static str),
+}
+
+// Every pointer that these methods follow is one that the planner set, to the type its field declares.
+impl Root {
+    pub fn query(self) -> Query {
+        // SAFETY: see above.
+        unsafe { Query::new(self.parse) }.expect("a query level has a query")
+    }
+
+    pub fn parent(self) -> Option<Root> {
+        // SAFETY: see above.
+        unsafe { Root::new(self.parent_root) }
+    }
+
+    pub fn rel(self, index: usize) -> Option<Rel> {
+        // SAFETY: the index is checked against the array's size.
+        (index < self.simple_rel_array_size as usize)
+            .then(|| unsafe { Rel::new(*self.simple_rel_array.add(index)) })?
+    }
+
+    /// The relations of the range table that the planner kept, children included.
+    pub fn rels(self) -> impl Iterator<Item = Rel> {
+        (1..self.simple_rel_array_size as usize).filter_map(move |index| self.rel(index))
+    }
+
+    pub fn base_rels(self) -> impl Iterator<Item = Rel> {
+        self.rels().filter(|rel| rel.reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL)
+    }
+
+    fn entry<'a>(self, rel: Rel) -> &'a pg_sys::RangeTblEntry {
+        // SAFETY: a base or child relation has an entry under its own index.
+        unsafe { &**self.simple_rte_array.add(rel.index()) }
+    }
+
+    /// Identifies a relation's range table entry, also in the finished plan.
+    pub fn entry_identity(self, rel: Rel) -> usize {
+        self.entry(rel).eref as usize
+    }
+
+    pub fn source(self, rel: Rel) -> Source {
+        let entry = self.entry(rel);
+        let planned = |root: Option<Root>| {
+            root.map_or(Source::Unsupported("a subquery without a plan"), Source::Subquery)
+        };
+        match entry.rtekind {
+            _ if !entry.securityQuals.is_null() => {
+                Source::Unsupported("row-level security or a security barrier")
+            }
+            _ if !rel.lateral_relids.is_null() => Source::Unsupported("a lateral reference"),
+            pg_sys::RTEKind::RTE_RELATION if !entry.tablesample.is_null() => {
+                Source::Unsupported("TABLESAMPLE")
+            }
+            pg_sys::RTEKind::RTE_RELATION => Source::Table { oid: entry.relid, has_children: entry.inh },
+            pg_sys::RTEKind::RTE_SUBQUERY if entry.inh => Source::Branches,
+            pg_sys::RTEKind::RTE_SUBQUERY => planned(rel.subroot()),
+            pg_sys::RTEKind::RTE_CTE if !entry.self_reference => planned(self.cte_root(entry)),
+            _ => Source::Unsupported("not a table"),
+        }
+    }
+
+    fn cte_root(self, entry: &pg_sys::RangeTblEntry) -> Option<Root> {
+        let owner = (0..entry.ctelevelsup).try_fold(self, |root, _| root.parent())?;
+        // SAFETY: see above. `cte_plan_ids` is a list of integers in the order of `cteList`.
+        unsafe {
+            let is_named =
+                |cte: *mut pg_sys::CommonTableExpr| libc::strcmp((*cte).ctename, entry.ctename) == 0;
+            let place = pointers(owner.query().cteList).position(is_named)?;
+            self.subplan_root(usize::try_from(cells(owner.cte_plan_ids).get(place)?.int_value).ok()?)
+        }
+    }
+
+    pub fn subplan_root(self, plan: usize) -> Option<Root> {
+        // SAFETY: see above. Plans are numbered from 1.
+        unsafe { Root::new(pointers((*self.glob).subroots).nth(plan.checked_sub(1)?)?) }
+    }
+
+    /// The levels of all CTEs and of all subqueries in expressions.
+    pub fn subplan_roots(self) -> impl Iterator<Item = Root> {
+        // SAFETY: see above.
+        unsafe { Root::list((*self.glob).subroots) }
+    }
+
+    pub fn classes(self) -> impl Iterator<Item = EquivalenceClass> {
+        // SAFETY: see above.
+        unsafe { EquivalenceClass::list(self.eq_classes) }
+    }
+
+    pub fn special_joins(self) -> impl Iterator<Item = SpecialJoin> + Clone {
+        // SAFETY: see above.
+        unsafe { SpecialJoin::list(self.join_info_list) }
+    }
+
+    pub fn append_link(self, child: Rel) -> Option<AppendLink> {
+        // SAFETY: if the array exists, it has an element for each relation.
+        (!self.append_rel_array.is_null())
+            .then(|| unsafe { AppendLink::new(*self.append_rel_array.add(child.index())) })?
+    }
+
+    /// The children of an append relation that were not pruned.
+    pub fn children(self, parent: Rel) -> Vec<Rel> {
+        // SAFETY: see above.
+        let links = unsafe { AppendLink::list(self.append_rel_list) }
+            .filter(|link| link.parent_relid == parent.relid);
+        links
+            .filter_map(|link| self.rel(link.child_relid as usize))
+            .filter(|child| !child.is_proven_empty())
+            .collect()
+    }
+
+    /// The expression with bound parameters and stable functions replaced by their present values.
+    pub fn fold(self, expr: Expr) -> Option<Expr> {
+        // SAFETY: returns a simplified copy.
+        sandboxed(|| unsafe { Expr::new(pg_sys::estimate_expression_value(self.as_ptr(), expr.as_ptr())) })?
+    }
+
+    /// What PostgreSQL's statistics make of some clauses, taken as those of an inner join.
+    pub fn stock_selectivity(self, clauses: &[Clause]) -> f64 {
+        let (list, join) =
+            (list_of(clauses.iter().map(|clause| clause.as_ptr())), pg_sys::JoinType::JOIN_INNER);
+        // SAFETY: clauses of this query. Without a join's description they are treated as restrictions.
+        unsafe { pg_sys::clauselist_selectivity(self.as_ptr(), list, 0, join, std::ptr::null_mut()) }
+    }
+
+    /// The cost of one evaluation, in calls of a simple operator.
+    pub fn relative_cost(self, expr: Expr) -> f64 {
+        /// The default of `cpu_operator_cost`, for when that has been set to zero.
+        const OPERATOR_COST: f64 = 0.0025;
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: an expression of this query.
+        unsafe {
+            pg_sys::cost_qual_eval_node(&mut cost, expr.as_ptr(), self.as_ptr());
+            cost.per_tuple
+                / if pg_sys::cpu_operator_cost > 0.0 { pg_sys::cpu_operator_cost } else { OPERATOR_COST }
+        }
+    }
+
+    /// Whether a unique index proves that the relation's restrictions leave one row at most.
+    pub fn is_point_lookup(self, rel: Rel) -> bool {
+        let none = std::ptr::null_mut();
+        // SAFETY: a base relation of this query.
+        rel.rows <= 1.0
+            && unsafe { pg_sys::relation_has_unique_index_for(self.as_ptr(), rel.as_ptr(), none, none, none) }
+    }
+
+    /// Has a cached plan made again for another role, whose privileges may allow other estimates.
+    pub fn depend_on_role(self) {
+        // SAFETY: see above.
+        unsafe { (*self.glob).dependsOnRole = true }
+    }
+}
+
+impl Rel {
+    /// The range table index of a base or child relation.
+    pub fn index(self) -> usize {
+        self.relid as usize
+    }
+
+    /// From PostgreSQL 16, a join's set also has an index for each outer join in it.
+    pub fn relations(self) -> impl Iterator<Item = usize> + Clone {
+        // SAFETY: the relation's own set.
+        unsafe { members(self.relids) }
+    }
+
+    /// For a partition, or a join of partitions, the same of their topmost parents. Otherwise empty.
+    pub fn top_parents(self) -> impl Iterator<Item = usize> {
+        // SAFETY: the relation's own set.
+        unsafe { members(self.top_parent_relids) }
+    }
+
+    pub fn is_child(self) -> bool {
+        !self.top_parent_relids.is_null()
+    }
+
+    pub fn subroot(self) -> Option<Root> {
+        // SAFETY: set by the planner.
+        unsafe { Root::new(self.subroot) }
+    }
+
+    pub fn is_proven_empty(self) -> bool {
+        // SAFETY: a valid relation.
+        unsafe { pg_sys::is_dummy_rel(self.as_ptr()) }
+    }
+
+    pub fn restrictions(self) -> impl Iterator<Item = Clause> {
+        // SAFETY: set by the planner.
+        unsafe { Clause::list(self.baserestrictinfo) }.filter(|clause| !clause.pseudoconstant)
+    }
+
+    /// The join clauses that no equivalence class stands for.
+    pub fn join_clauses(self) -> impl Iterator<Item = Clause> {
+        // SAFETY: set by the planner.
+        unsafe { Clause::list(self.joininfo) }.filter(|clause| !clause.pseudoconstant && !clause.is_variant())
+    }
+}
+
+impl Clause {
+    pub fn expr(self) -> Expr {
+        // SAFETY: set by the planner.
+        unsafe { Expr::new(self.clause.cast()) }.expect("a clause has an expression")
+    }
+
+    /// The relations that must have been joined before the clause applies.
+    pub fn required(self) -> impl Iterator<Item = usize> + Clone {
+        // SAFETY: the clause's own set.
+        unsafe { members(self.required_relids) }
+    }
+
+    /// Whether this is a copy of another clause, for use when outer joins are done in another order.
+    fn is_variant(self) -> bool {
+        #[cfg(feature = "pg15")]
+        return false;
+        #[cfg(not(feature = "pg15"))]
+        return self.is_clone;
+    }
+}
+
+impl SpecialJoin {
+    pub fn left(self) -> impl Iterator<Item = usize> + Clone {
+        // SAFETY: the join's own set.
+        unsafe { members(self.min_lefthand) }
+    }
+
+    pub fn right(self) -> impl Iterator<Item = usize> + Clone {
+        // SAFETY: the join's own set.
+        unsafe { members(self.min_righthand) }
+    }
+
+    /// The range table index that stands for the join in sets of relations, if it has one.
+    pub fn index(self) -> Option<usize> {
+        #[cfg(feature = "pg15")]
+        return None;
+        #[cfg(not(feature = "pg15"))]
+        return Some(self.ojrelid as usize).filter(|&index| index > 0);
+    }
+}
+
+impl AppendLink {
+    /// The child's expression for a column of the parent.
+    pub fn translate(self, parent_column: i16) -> Option<Expr> {
+        // SAFETY: set by the planner, with a null for each dropped column.
+        unsafe { Expr::new(pointers(self.translated_vars).nth(usize::try_from(parent_column - 1).ok()?)?) }
+    }
+
+    pub fn parent_columns(self) -> std::ops::RangeInclusive<i16> {
+        // SAFETY: set by the planner.
+        1..=unsafe { cells(self.translated_vars) }.len() as i16
+    }
+}

@@ -1,0 +1,176 @@
+//! Open tables, and what the catalogs say about them.
+
+use super::types::ValueType;
+use pgrx::pg_sys::{self, Oid};
+use pgrx::{IntoDatum, PgRelation, direct_function_call};
+use std::ffi::CStr;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Column {
+    pub number: i16,
+    pub value_type: ValueType,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RelationKind {
+    /// A table or a materialized view.
+    Table,
+    Partitioned,
+    Foreign,
+    Other,
+}
+
+pub struct Relation(PgRelation);
+
+impl Relation {
+    /// Opens a relation that this transaction has locked. `None` if it has been dropped.
+    pub fn open(oid: Oid) -> Option<Self> {
+        // SAFETY: the reference is released on drop, and the caller's lock keeps the entry valid.
+        unsafe {
+            let relation = pg_sys::try_relation_open(oid, pg_sys::NoLock as i32);
+            (!relation.is_null()).then(|| Self(PgRelation::from_pg_owned(relation)))
+        }
+    }
+
+    pub fn exists(oid: Oid) -> bool {
+        // SAFETY: a catalog lookup that tolerates any OID.
+        unsafe { pg_sys::get_rel_relkind(oid) != 0 }
+    }
+
+    pub(super) fn as_ptr(&self) -> pg_sys::Relation {
+        self.0.as_ptr()
+    }
+
+    fn class(&self) -> &pg_sys::FormData_pg_class {
+        // SAFETY: an open relation has its pg_class row.
+        unsafe { &*self.0.rd_rel }
+    }
+
+    pub fn oid(&self) -> Oid {
+        self.0.rd_id
+    }
+
+    pub fn owner(&self) -> Oid {
+        self.class().relowner
+    }
+
+    pub fn kind(&self) -> RelationKind {
+        match self.class().relkind as u8 {
+            pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW => RelationKind::Table,
+            pg_sys::RELKIND_PARTITIONED_TABLE => RelationKind::Partitioned,
+            pg_sys::RELKIND_FOREIGN_TABLE => RelationKind::Foreign,
+            _ => RelationKind::Other,
+        }
+    }
+
+    /// Changes whenever the table is truncated or rewritten.
+    pub fn file_node(&self) -> u32 {
+        self.class().relfilenode.to_u32()
+    }
+
+    /// The row count that VACUUM or ANALYZE last recorded.
+    pub fn recorded_rows(&self) -> f32 {
+        self.class().reltuples
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP
+    }
+
+    /// False for a materialized view without data, and for another session's temporary table.
+    pub fn is_readable(&self) -> bool {
+        self.class().relispopulated && (!self.is_temporary() || self.0.rd_islocaltemp)
+    }
+
+    pub fn is_system(&self) -> bool {
+        self.oid().to_u32() < pg_sys::FirstNormalObjectId
+    }
+
+    pub fn is_heap(&self) -> bool {
+        // SAFETY: returns the address of a static.
+        self.0.rd_tableam == unsafe { pg_sys::GetHeapamTableAmRoutine() }
+    }
+
+    pub fn blocks(&self) -> u32 {
+        if self.kind() != RelationKind::Table {
+            return 0;
+        }
+        // SAFETY: a table has storage.
+        unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM) }
+    }
+
+    /// The columns that are stored and not dropped.
+    pub fn columns(&self) -> Vec<Column> {
+        const VIRTUAL: u8 = b'v';
+        let describe = |attribute: &pg_sys::FormData_pg_attribute| {
+            let is_stored = !attribute.attisdropped && attribute.attgenerated as u8 != VIRTUAL;
+            let value_type =
+                is_stored.then(|| ValueType::new(attribute.atttypid, attribute.attcollation))??;
+            Some(Column { number: attribute.attnum, value_type })
+        };
+        self.0.tuple_desc().iter().filter_map(describe).collect()
+    }
+}
+
+/// The name of a relation as the search path shows it, for messages.
+pub fn display_name(oid: Oid) -> String {
+    // SAFETY: regclassout takes any OID, and prints an unknown one as a number.
+    let name = unsafe { direct_function_call::<&CStr>(pg_sys::regclassout, &[oid.into_datum()]) };
+    name.map_or_else(String::new, |name| name.to_string_lossy().into_owned())
+}
+
+pub fn column_number(oid: Oid, name: &CStr) -> Option<i16> {
+    // SAFETY: a catalog lookup that tolerates unknown names.
+    Some(unsafe { pg_sys::get_attnum(oid, name.as_ptr()) }).filter(|&number| number > 0)
+}
+
+/// The rows ever updated or deleted, by the cumulative statistics and this session's unreported counts.
+pub fn modified_rows(oid: Oid) -> i64 {
+    let counters = [
+        pg_sys::pg_stat_get_tuples_updated,
+        pg_sys::pg_stat_get_tuples_deleted,
+        pg_sys::pg_stat_get_xact_tuples_updated,
+        pg_sys::pg_stat_get_xact_tuples_deleted,
+    ];
+    // SAFETY: each takes any OID and returns a bigint.
+    counters
+        .into_iter()
+        .filter_map(|counter| unsafe { direct_function_call::<i64>(counter, &[oid.into_datum()]) })
+        .sum()
+}
+
+#[derive(Clone, Copy)]
+pub enum Lock {
+    Read = pg_sys::AccessShareLock as isize,
+    /// The lock that ANALYZE takes.
+    Analyze = pg_sys::ShareUpdateExclusiveLock as isize,
+}
+
+/// A lock is held to the end of the transaction unless it is released. All three take any OID.
+impl Lock {
+    pub fn wait_for(self, oid: Oid) {
+        // SAFETY: see above.
+        unsafe { pg_sys::LockRelationOid(oid, self as i32) }
+    }
+
+    pub fn try_take(self, oid: Oid) -> bool {
+        // SAFETY: see above.
+        unsafe { pg_sys::ConditionalLockRelationOid(oid, self as i32) }
+    }
+
+    pub fn release(self, oid: Oid) {
+        // SAFETY: see above. Releasing a lock that is not held only warns.
+        unsafe { pg_sys::UnlockRelationOid(oid, self as i32) }
+    }
+}
+
+/// Makes every connection drop its cached plans and our cached synopsis of the table, at commit.
+pub fn invalidate(oid: Oid) {
+    // SAFETY: catalog operations. The increment makes this connection see the change at once.
+    unsafe {
+        if Relation::exists(oid) {
+            pg_sys::CacheInvalidateRelcacheByRelid(oid);
+            pg_sys::CommandCounterIncrement();
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Reads columns out of heap tuples, parsing no further than the last one asked for.
+
+use super::relation::{Column, Relation};
+use cardest_core::value::{Row, Value};
+use pgrx::PgTupleDesc;
+use pgrx::pg_sys::{self, Datum};
+
+#[derive(Clone, Copy)]
+struct Attribute {
+    length: i16,
+    alignment: usize,
+    is_by_value: bool,
+    /// The value in rows that were written before the column was added.
+    missing: Option<Datum>,
+}
+
+/// The current tuple, as a `Row` whose columns are `columns`.
+pub struct TupleReader {
+    columns: Vec<Column>,
+    attributes: Vec<Attribute>,
+    /// The attributes parsed so far are the first `parsed` of these.
+    datums: Vec<Option<Datum>>,
+    parsed: usize,
+    offset: usize,
+    stored_attributes: usize,
+    /// Null if no attribute is NULL.
+    null_bits: *const u8,
+    data: *const u8,
+    scratch: Vec<u8>,
+}
+
+impl TupleReader {
+    /// A reader of the tuples of `relation`, which must stay open while it is used.
+    pub(super) fn for_relation(relation: &Relation, columns: &[Column]) -> Self {
+        // SAFETY: an open relation has a descriptor.
+        unsafe { Self::new((*relation.as_ptr()).rd_att, columns) }
+    }
+
+    /// # Safety
+    /// `descriptor` outlives the reader, and has attributes of the numbers and types of `columns`.
+    pub(super) unsafe fn new(descriptor: pg_sys::TupleDesc, columns: &[Column]) -> Self {
+        let describe = |attribute: &pg_sys::FormData_pg_attribute| {
+            let mut is_null = true;
+            // SAFETY: the attribute belongs to the descriptor.
+            let missing =
+                unsafe { pg_sys::getmissingattr(descriptor, attribute.attnum.into(), &mut is_null) };
+            let alignment = match attribute.attalign as u8 {
+                b'c' => 1,
+                b's' => align_of::<i16>(),
+                b'i' => align_of::<i32>(),
+                _ => align_of::<f64>(),
+            };
+            Attribute {
+                length: attribute.attlen,
+                alignment,
+                is_by_value: attribute.attbyval,
+                missing: (!is_null).then_some(missing),
+            }
+        };
+        // SAFETY: the caller's promise. This view does not release the descriptor.
+        let attributes: Vec<_> =
+            unsafe { PgTupleDesc::from_pg_unchecked(descriptor) }.iter().map(describe).collect();
+        let (null_bits, data) = (std::ptr::null(), std::ptr::null());
+        let datums = vec![None; attributes.len()];
+        Self {
+            columns: columns.to_vec(),
+            attributes,
+            datums,
+            parsed: 0,
+            offset: 0,
+            stored_attributes: 0,
+            null_bits,
+            data,
+            scratch: Vec::new(),
+        }
+    }
+
+    /// # Safety
+    /// `header` is a tuple of the reader's descriptor that stays in place until the next call.
+    #[inline]
+    pub(super) unsafe fn point_at(&mut self, header: *const pg_sys::HeapTupleHeaderData) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let has_nulls = u32::from((*header).t_infomask) & pg_sys::HEAP_HASNULL != 0;
+            self.null_bits = if has_nulls { (&raw const (*header).t_bits).cast() } else { std::ptr::null() };
+            self.stored_attributes = (u32::from((*header).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize;
+            self.data = header.cast::<u8>().add((*header).t_hoff.into());
+        }
+        (self.parsed, self.offset) = (0, 0);
+    }
+
+    #[inline]
+    fn datum(&mut self, index: usize) -> Option<Datum> {
+        while self.parsed <= index {
+            // SAFETY: attributes are parsed in order, from the tuple that `point_at` was promised.
+            self.datums[self.parsed] = unsafe { self.parse_next() };
+            self.parsed += 1;
+        }
+        self.datums[index]
+    }
+
+    /// # Safety
+    /// The reader points at a tuple.
+    #[inline]
+    unsafe fn parse_next(&mut self) -> Option<Datum> {
+        let (index, attribute) = (self.parsed, &self.attributes[self.parsed]);
+        if index >= self.stored_attributes {
+            return attribute.missing;
+        }
+        // SAFETY: the layout of heap_deform_tuple. Padding is zero, and a short varlena header is not.
+        unsafe {
+            if !self.null_bits.is_null() && *self.null_bits.add(index / 8) >> (index % 8) & 1 == 0 {
+                return None;
+            }
+            if attribute.length > 0 || *self.data.add(self.offset) == 0 {
+                self.offset = (self.offset + attribute.alignment - 1) & !(attribute.alignment - 1);
+            }
+            let start = self.data.add(self.offset);
+            self.offset += if attribute.length > 0 {
+                attribute.length as usize
+            } else {
+                pgrx::varsize_any(start.cast())
+            };
+            Some(match attribute.length {
+                4 if attribute.is_by_value => Datum::from(start.cast::<i32>().read()),
+                8 if attribute.is_by_value => Datum::from(start.cast::<i64>().read()),
+                2 if attribute.is_by_value => Datum::from(start.cast::<i16>().read()),
+                1 if attribute.is_by_value => Datum::from(start.read()),
+                _ => Datum::from(start),
+            })
+        }
+    }
+}
+
+impl Row for TupleReader {
+    #[inline]
+    fn value(&mut self, column: usize) -> Value<'_> {
+        let Some(datum) = self.datum(self.columns[column].number as usize - 1) else { return Value::Null };
+        // SAFETY: the datum has the column's type, and the tuple stays in place while `self` is borrowed.
+        unsafe { self.columns[column].value_type.value(datum, &mut self.scratch) }
+    }
+
+    #[inline]
+    fn hash(&mut self, column: usize) -> Option<u64> {
+        let value_type = self.columns[column].value_type;
+        value_type.hash(self.value(column))
+    }
+
+    #[inline]
+    fn position(&mut self, column: usize) -> Option<f64> {
+        let value_type = self.columns[column].value_type;
+        value_type.position(self.value(column))
+    }
+}

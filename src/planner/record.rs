@@ -1,0 +1,154 @@
+//! Records what was estimated while one statement is planned, for `cardest_explain` and `cardest_estimate`.
+
+use super::Verdict;
+use super::planning::{Planning, is_active};
+use crate::pg::planner::{Rel, Root, Source};
+use crate::pg::query::Query;
+use cardest_core::estimate::Estimate;
+use cardest_core::util::hash::Map;
+use std::cell::RefCell;
+
+/// A scan or a join: its query level, in the order that levels are met, and its range table indexes.
+pub type Place = (usize, Vec<usize>);
+
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub rows: f64,
+    pub verdict: Verdict,
+    pub upper_bound: Option<f64>,
+}
+
+#[derive(Default)]
+pub struct Record {
+    pub entries: Map<Place, Entry>,
+    /// For each range table entry that a plan can scan: its own place, then that of each relation that
+    /// it is a part of, out to the top level.
+    pub lineages: Map<usize, Vec<(usize, usize)>>,
+    /// The rows that go into the top level's LIMIT, if it has one.
+    pub result: Option<Entry>,
+}
+
+struct Recorder {
+    query: Query,
+    roots: Vec<Root>,
+    /// The estimate of each level's last step after its joins.
+    results: Map<Root, Estimate>,
+    /// The places whose bound is wanted, since a bound takes passes over the samples.
+    bounded: Vec<Place>,
+    record: Record,
+}
+
+thread_local! {
+    static RECORDER: RefCell<Option<Recorder>> = const { RefCell::new(None) };
+    static IS_STOCK: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
+/// Whether a plan is being made for comparison, without our estimates.
+pub fn is_stock() -> bool {
+    IS_STOCK.get()
+}
+
+/// Records the planning of `query` that `plan` does. The whole query's bound is always recorded.
+pub fn record<T>(query: Query, is_stock: bool, bounded: Vec<Place>, plan: impl FnOnce() -> T) -> (T, Record) {
+    struct Restore(Option<Recorder>, bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            RECORDER.set(self.0.take());
+            IS_STOCK.set(self.1);
+        }
+    }
+    let recorder =
+        Recorder { query, roots: Vec::new(), results: Map::default(), bounded, record: Record::default() };
+    let _restore = Restore(RECORDER.replace(Some(recorder)), IS_STOCK.replace(is_stock));
+    (plan(), RECORDER.take().map(|recorder| recorder.record).unwrap_or_default())
+}
+
+/// Runs `note` if `root` belongs to the statement being recorded, and not to one planned meanwhile.
+fn with_recorder(root: Root, note: impl FnOnce(&mut Recorder)) {
+    let top = || std::iter::successors(Some(root), |root| root.parent()).last().map(Root::query);
+    if RECORDER
+        .with_borrow(|recorder| recorder.as_ref().is_some_and(|recorder| Some(recorder.query) == top()))
+        && let Some(mut recorder) = RECORDER.take()
+    {
+        note(&mut recorder);
+        RECORDER.set(Some(recorder));
+    }
+}
+
+pub fn note_relation(root: Root, rel: Rel, verdict: Verdict) {
+    with_recorder(root, |recorder| {
+        let place =
+            (recorder.number(root), rel.relations().filter(|&index| root.rel(index).is_some()).collect());
+        if !recorder.record.entries.contains_key(&place) {
+            let upper_bound =
+                recorder.bounded.contains(&place).then(|| upper_bound(root, &place.1, rel.rows)).flatten();
+            recorder.record.entries.insert(place, Entry { rows: rel.rows, verdict, upper_bound });
+        }
+    });
+}
+
+pub fn note_result(root: Root, estimate: Estimate) {
+    with_recorder(root, |recorder| recorder.results.extend([(root, estimate)]));
+}
+
+pub fn note_finished(root: Root) {
+    with_recorder(root, |recorder| {
+        recorder.trace(root, &[]);
+        recorder.record.result = recorder.result_of(root);
+    });
+}
+
+/// A bound that an estimate has passed, by growth or by rounding, would only confuse.
+fn upper_bound(root: Root, relations: &[usize], rows: f64) -> Option<f64> {
+    let level = is_active().then(|| Planning::of(root).level(root).ok())??;
+    Some(level.upper_bound(relations.iter().copied())?.max(rows))
+}
+
+impl Recorder {
+    fn number(&mut self, root: Root) -> usize {
+        self.roots.iter().position(|&known| known == root).unwrap_or_else(|| {
+            self.roots.push(root);
+            self.roots.len() - 1
+        })
+    }
+
+    fn trace(&mut self, root: Root, outside: &[(usize, usize)]) {
+        let number = self.number(root);
+        for rel in root.rels() {
+            let within = [rel.index()].into_iter().chain(rel.top_parents()).map(|index| (number, index));
+            let lineage: Vec<_> = within.chain(outside.iter().copied()).collect();
+            rel.subroot().into_iter().for_each(|subroot| self.trace(subroot, &lineage));
+            self.record.lineages.insert(root.entry_identity(rel), lineage);
+        }
+        if root.parent().is_none() {
+            root.subplan_roots().for_each(|subroot| self.trace(subroot, &[]));
+        }
+    }
+
+    fn result_of(&mut self, root: Root) -> Option<Entry> {
+        let (query, rels) = (root.query(), root.base_rels().collect::<Vec<_>>());
+        let place = (self.number(root), rels.iter().map(|rel| rel.index()).collect());
+        let joined = match (&rels[..], self.record.entries.get(&place).copied()) {
+            (&[only], Some(Entry { verdict: Err(_), .. }))
+                if only.restrictions().next().is_none()
+                    && let Source::Subquery(subroot) = root.source(only) =>
+            {
+                self.result_of(subroot).filter(|_| !subroot.query().has_limit())
+            }
+            (_, entry) => {
+                entry.map(|entry| Entry { upper_bound: upper_bound(root, &place.1, entry.rows), ..entry })
+            }
+        };
+        let is_bounded = !query.hasTargetSRFs && query.groupingSets.is_null();
+        let upper_bound = joined.and_then(|joined| joined.upper_bound).filter(|_| is_bounded);
+        match self.results.get(&root) {
+            Some(&estimate) => Some(Entry { rows: estimate.rows, verdict: Ok(estimate), upper_bound }),
+            None if query.aggregates() || query.distinct_on().is_some() || !is_bounded => Some(Entry {
+                rows: 1.0,
+                verdict: Err("groups that cannot be counted from the samples"),
+                upper_bound,
+            }),
+            None => joined,
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Uniform random rows of a join of live tables.

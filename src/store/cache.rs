@@ -1,0 +1,166 @@
+//! This connection's open synopses, kept in step with the catalog by relation cache invalidations.
+//!
+//! An invalidation can arrive during any catalog access, so the cache is never borrowed across one.
+
+use super::catalog::Catalog;
+use super::descriptor::Descriptor;
+use super::synopsis::{Blobs, Synopsis, TableHost, valid_columns, warn_of_damage};
+use crate::api::settings;
+use crate::pg::catalog_scan::Unavailable;
+use crate::pg::relation::Relation;
+use cardest_core::codec::{self, Damage};
+use cardest_core::util::hash::{Map, mix};
+use pgrx::pg_sys::Oid;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// Entries for tables without a synopsis pile up in a connection that makes temporary tables.
+const MAX_ENTRIES: usize = 20_000;
+
+#[derive(Clone, Default)]
+pub enum Found {
+    #[default]
+    Nothing,
+    Open(Rc<Synopsis>),
+    /// Which stored rows could not be read, so that they are complained of once.
+    Damaged(u64, Damage),
+}
+
+#[derive(Default)]
+struct Entry {
+    found: Found,
+    is_valid: bool,
+    last_use: u64,
+}
+
+#[derive(Default)]
+struct Cache {
+    entries: Map<Oid, Entry>,
+    /// Where the entries came from.
+    catalog: Option<Catalog>,
+    temporary: Map<Oid, (Descriptor, Blobs)>,
+    clock: u64,
+}
+
+thread_local! {
+    static CACHE: RefCell<Cache> = RefCell::default();
+}
+
+pub fn invalidate(table: Option<Oid>) {
+    CACHE.with_borrow_mut(|cache| {
+        match table.filter(|&table| !cache.catalog.is_some_and(|catalog| catalog.owns(table))) {
+            Some(table) => cache.entries.get_mut(&table).into_iter().for_each(|entry| entry.is_valid = false),
+            None => cache.entries.values_mut().for_each(|entry| entry.is_valid = false),
+        }
+    });
+}
+
+pub fn keep_temporary(table: Oid, synopsis: Option<(Descriptor, Blobs)>) {
+    let mut temporary = CACHE.with_borrow_mut(|cache| std::mem::take(&mut cache.temporary));
+    temporary.retain(|&kept, _| kept != table && Relation::exists(kept));
+    temporary.extend(synopsis.map(|synopsis| (table, synopsis)));
+    CACHE.with_borrow_mut(|cache| cache.temporary = temporary);
+}
+
+pub fn temporary_tables() -> Vec<Oid> {
+    CACHE.with_borrow(|cache| cache.temporary.keys().copied().collect())
+}
+
+/// The synopsis of a locked table, if it has one that can be read. It may be stale.
+pub fn synopsis(table: Oid) -> Option<Rc<Synopsis>> {
+    match find(table) {
+        Found::Open(synopsis) if synopsis.damage().is_none() => Some(synopsis),
+        _ => None,
+    }
+}
+
+pub fn find(table: Oid) -> Found {
+    let (earlier, is_valid) = CACHE.with_borrow_mut(|cache| {
+        cache.clock += 1;
+        if cache.clock % 64 == 0 {
+            cache.evict();
+        }
+        let entry = cache.entries.entry(table).or_default();
+        entry.last_use = cache.clock;
+        let is_valid = std::mem::replace(&mut entry.is_valid, true);
+        // While it is reloaded, an invalidation shows by clearing the flag again, and an error leaves no entry.
+        (entry.found.clone(), is_valid)
+    });
+    if is_valid {
+        return earlier;
+    }
+    let mut guard = Reloading(Some(table));
+    let Ok(found) = load(table, earlier) else { return Found::Nothing };
+    guard.0 = None;
+    CACHE.with_borrow_mut(|cache| cache.entries.entry(table).or_default().found = found.clone());
+    found
+}
+
+/// Invalidates an entry whose reload did not finish.
+struct Reloading(Option<Oid>);
+
+impl Drop for Reloading {
+    fn drop(&mut self) {
+        self.0.inspect(|&table| invalidate(Some(table)));
+    }
+}
+
+fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
+    let catalog = Catalog::find();
+    let temporary = CACHE.with_borrow_mut(|cache| {
+        cache.catalog = catalog;
+        cache.temporary.get(&table).cloned()
+    });
+    let (Some(catalog), Some(relation)) = (catalog, Relation::open(table)) else { return Ok(Found::Nothing) };
+    let (descriptor, blobs) = match temporary.filter(|_| relation.is_temporary()) {
+        Some((descriptor, blobs)) => (Ok(descriptor), blobs),
+        None => {
+            let Some(header) = catalog.header(table)? else { return Ok(Found::Nothing) };
+            (decode(&header.descriptor), Blobs::Stored(catalog, header.versions))
+        }
+    };
+    // Any change to the stored rows makes a new generation, so no decoded copy can hide damage.
+    let versions = if let Blobs::Stored(_, versions) = &blobs { versions.as_slice() } else { &[] };
+    let id = descriptor.as_ref().map_or(0, |descriptor| descriptor.id);
+    let generation = versions.iter().fold(id, |generation, &version| mix(generation ^ u64::from(version)));
+    match (&earlier, descriptor) {
+        (Found::Open(synopsis), _) if synopsis.still_fits(&relation, generation) => Ok(earlier),
+        (Found::Damaged(damaged, _), _) if *damaged == generation => Ok(earlier),
+        (_, Err(damage)) => {
+            warn_of_damage(table, damage);
+            Ok(Found::Damaged(generation, damage))
+        }
+        (_, Ok(descriptor)) => {
+            let host = TableHost::new(table, generation, blobs, valid_columns(&relation, &descriptor));
+            match Synopsis::open(&relation, descriptor, host.clone()) {
+                Some(synopsis) => Ok(Found::Open(synopsis.into())),
+                None => host.damage().map(|damage| Found::Damaged(generation, damage)).ok_or(Unavailable),
+            }
+        }
+    }
+}
+
+fn decode(blob: &[u8]) -> Result<Descriptor, Damage> {
+    let descriptor: Descriptor = codec::decode(blob)?;
+    descriptor.manifest.validate().map(|()| descriptor)
+}
+
+impl Cache {
+    /// Closes the synopses used longest ago until the rest fit `cardest.cache_size`.
+    fn evict(&mut self) {
+        if self.entries.len() > MAX_ENTRIES {
+            self.entries.retain(|_, entry| entry.is_valid && !matches!(entry.found, Found::Nothing));
+        }
+        let size = |entry: &Entry| {
+            if let Found::Open(synopsis) = &entry.found { synopsis.loaded_bytes() } else { 0 }
+        };
+        let mut excess =
+            self.entries.values().map(size).sum::<usize>().saturating_sub(settings::cache_bytes());
+        while excess > 0 {
+            let loaded = self.entries.iter().filter(|(_, entry)| size(entry) > 0);
+            let Some((&oldest, entry)) = loaded.min_by_key(|(_, entry)| entry.last_use) else { break };
+            excess = excess.saturating_sub(size(entry));
+            self.entries.remove(&oldest);
+        }
+    }
+}

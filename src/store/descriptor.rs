@@ -1,0 +1,87 @@
+//! What a synopsis was built from, so that it is used only for that.
+
+use crate::pg::relation::{Column, Relation, modified_rows};
+use crate::pg::types::Family;
+use cardest_core::synopsis::Manifest;
+use cardest_core::util::hash::mix;
+use cardest_core::value::{ColumnId, Kind};
+use serde::{Deserialize, Serialize};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+/// In the synopsis of a partitioned table, the column with the OID of each row's partition.
+pub const PARTITION_COLUMN: ColumnId = pgrx::pg_sys::TableOidAttributeNumber as ColumnId;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Descriptor {
+    /// Differs from one analysis to the next.
+    pub id: u64,
+    pub manifest: Manifest,
+    pub storage: StorageMark,
+    pub columns: Vec<ColumnMark>,
+    /// The leaf partitions that a partitioned table's synopsis was merged from, ascending by OID.
+    pub partitions: Vec<PartitionMark>,
+}
+
+impl Descriptor {
+    pub fn new(manifest: Manifest, storage: StorageMark, columns: &[Column]) -> Self {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let id = mix(now.as_nanos() as u64) ^ u64::from(std::process::id());
+        Self {
+            id,
+            manifest,
+            storage,
+            columns: columns.iter().map(ColumnMark::of).collect(),
+            partitions: Vec::new(),
+        }
+    }
+
+    pub fn partition(&self, oid: u32) -> Option<&PartitionMark> {
+        self.partitions.get(self.partitions.binary_search_by_key(&oid, |partition| partition.oid).ok()?)
+    }
+}
+
+/// The state of a table's storage at one time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct StorageMark {
+    pub file_node: u32,
+    pub blocks: u32,
+    pub recorded_rows: f32,
+    pub modified_rows: i64,
+}
+
+impl StorageMark {
+    pub fn of(relation: &Relation) -> Self {
+        Self {
+            file_node: relation.file_node(),
+            blocks: relation.blocks(),
+            recorded_rows: relation.recorded_rows(),
+            modified_rows: modified_rows(relation.oid()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PartitionMark {
+    pub oid: u32,
+    pub rows: u64,
+    pub storage: StorageMark,
+}
+
+/// Stored values stay valid for a column as long as this stays the same.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ColumnMark {
+    pub number: i16,
+    kind: Kind,
+    family: (u32, u32),
+}
+
+impl ColumnMark {
+    pub fn of(column: &Column) -> Self {
+        let Family(type_oid, collation) = column.value_type.family();
+        Self {
+            number: column.number,
+            kind: column.value_type.kind,
+            family: (type_oid.to_u32(), collation.to_u32()),
+        }
+    }
+}

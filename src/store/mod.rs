@@ -1,0 +1,11 @@
+//! Synopses in the extension's tables, and the caches in front of them.
+
+pub mod cache;
+pub mod catalog;
+pub mod descriptor;
+pub mod frame_files;
+pub mod freshness;
+pub mod joins;
+pub mod models;
+pub mod observed;
+pub mod synopsis;
