@@ -11,6 +11,10 @@ use crate::{plot, timing};
 
 const SUMMARY: [&str; 5] = ["p50", "p90", "p99", "max", "geomean"];
 
+/// Names, and the stored numbers of the core's `PartId`s.
+const STORED_PARTS: [(&str, &str); 4] =
+    [("samples", "0, 1"), ("degrees", "2"), ("key summaries", "3"), ("sketches", "4")];
+
 /// One way to estimate.
 struct Variant {
     name: String,
@@ -24,8 +28,7 @@ impl Variant {
     }
 
     fn method(name: &str) -> Self {
-        let train = if name == "learned" { "SELECT cardest_train();" } else { "" };
-        Self { name: name.to_owned(), setup: Some(format!("{train} SET cardest.method = {name}")) }
+        Self { name: name.to_owned(), setup: Some(format!("SET cardest.method = {name}")) }
     }
 
     fn auto_without(name: &str) -> Self {
@@ -48,15 +51,21 @@ struct Comparison {
     workloads: Vec<String>,
     /// By variant, then by workload.
     estimates: Vec<Vec<Estimates>>,
-    stored_bytes: f64,
+    /// By `STORED_PARTS`, over all datasets.
+    stored_bytes: [f64; 4],
 }
 
 impl Comparison {
     fn new<'a>(datasets: impl Iterator<Item = &'a Dataset>, size: &SampleSize, variants: &[Variant]) -> Self {
         let mut estimates: Vec<_> = variants.iter().map(|_| Vec::new()).collect();
-        let (mut workloads, mut stored_bytes) = (Vec::new(), 0.0);
+        let (mut workloads, mut stored_bytes) = (Vec::new(), [0.0; 4]);
         for dataset in datasets {
-            stored_bytes += dataset.testbed.analyze(&size.setup).stored_bytes;
+            dataset.testbed.analyze(&size.setup);
+            for (bytes, (_, sorts)) in stored_bytes.iter_mut().zip(STORED_PARTS) {
+                let sum =
+                    format!("SELECT sum(length(data))::float8 FROM cardest.parts WHERE sort IN ({sorts})");
+                *bytes += dataset.testbed.stock().value::<Option<f64>>(&sum).unwrap_or(0.0);
+            }
             workloads.extend(dataset.counted_workloads().map(|workload| workload.name.clone()));
             for (variant, found) in variants.iter().zip(&mut estimates) {
                 let mut session = match &variant.setup {
@@ -115,14 +124,14 @@ fn summarize(errors: &[f64]) -> [f64; 5] {
     [p50, p90, p99, max, geometric_mean(errors)]
 }
 
-fn three_percentiles(errors: &[f64]) -> String {
+pub fn three_percentiles(errors: &[f64]) -> String {
     [50, 90, 99].map(|percent| figure(percentile(errors, percent))).join(" / ")
 }
 
-/// The server's own list. `learned` comes last, since its training could change what `auto` does.
+/// The server's own list. `learned` answers only what it was trained for, and has a part of its own.
 fn method_names(dataset: &Dataset) -> Vec<String> {
     let list = "SELECT method FROM pg_settings, unnest(enumvals) WITH ORDINALITY AS m (method, position)
-                WHERE name = 'cardest.method' ORDER BY method = 'learned', position";
+                WHERE name = 'cardest.method' AND method <> 'learned' ORDER BY position";
     dataset.testbed.cardest().rows(list).concat()
 }
 
@@ -157,16 +166,19 @@ pub fn by_workload(bench: &Bench) -> Report {
 pub fn by_method(bench: &Bench) -> Report {
     let variants = stock_and_methods(&bench.datasets()[0]);
     let mut report = Report::default();
+    let mut stored = Table::new("", STORED_PARTS.map(|(name, _)| name));
     for (size, plot_name) in bench.sample_sizes().iter().zip(["q-error", "q-error-small-sample"]) {
         let comparison = Comparison::new(bench.counted_datasets(), size, &variants);
         let errors = comparison.pooled(|estimates| &estimates.q_errors);
-        let (label, queries, stored) = (&size.label, errors[0].1.len(), megabytes(comparison.stored_bytes));
+        let (label, queries) = (&size.label, errors[0].1.len());
+        stored.row(label, comparison.stored_bytes.map(megabytes));
         let title = format!("Q-error of {queries} queries by method, {label}");
-        report.add(&format!("{title} ({stored} MB stored in all):"), &comparison.pooled_table());
+        report.add(&format!("{title}:"), &comparison.pooled_table());
         report.add_plot(plot_name, &title, plot::q_errors(&title, &errors));
         let p90 = comparison.table_by_workload(|errors| figure(percentile(errors, 90)));
         report.add(&format!("Q-error p90 by workload, {label}:"), &p90);
     }
+    report.add("Megabytes stored for all these datasets:", &stored);
     report
 }
 

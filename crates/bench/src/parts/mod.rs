@@ -4,6 +4,7 @@ mod accuracy;
 mod analysis;
 mod connections;
 mod intervals;
+mod learned;
 mod pgbench;
 mod planning;
 mod runtime;
@@ -33,11 +34,12 @@ const fn part(name: &'static str, measure: fn(&Bench) -> Report, summary: &'stat
     Part { name, summary, measure }
 }
 
-pub static PARTS: [Part; 13] = [
+pub static PARTS: [Part; 14] = [
     part("accuracy", accuracy::by_workload, "q-error at the default settings, beside stock"),
     part("methods", accuracy::by_method, "q-error and planning time of each cardest.method"),
     part("ablation", accuracy::without_each_method, "what auto loses without each method"),
     part("large-joins", accuracy::large_joins, "q-error on generated joins of 8 to 17 tables"),
+    part("learned", learned::measure, "q-error and cost of learned models"),
     part("intervals", intervals::measure, "how often intervals and upper bounds hold the true count"),
     part("planning", planning::measure, "planning time against stock"),
     part("runtime", runtime::measure, "run time against stock, and against true row counts"),
