@@ -1,0 +1,164 @@
+//! Random queries over schema.sql whose results do not depend on the plan.
+
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+
+const TABLES: [&str; 12] = [
+    "parent",
+    "parent",
+    "parent",
+    "child",
+    "child",
+    "child",
+    "unindexed",
+    "unindexed",
+    "partitioned",
+    "filtered",
+    "unanalyzed",
+    "empty",
+];
+const COLUMNS: &str = "id, key, wide_key, label, amount, day, flag";
+
+/// `@` stands for a relation, `~` for another, and `#` for a number up to 200.
+const FILTERS: [&str; 18] = [
+    "@.key < #",
+    "@.key = #",
+    "@.id >= #",
+    "@.key IN (1, 3, #, NULL)",
+    "@.key NOT IN (1, #)",
+    "@.wide_key BETWEEN 20 AND # + 20",
+    "@.label LIKE 'v1%'",
+    "@.label > 'v#'",
+    "upper(@.label) <> 'V#'",
+    "@.amount <= # / 20.0",
+    "@.day < date '2024-01-01' + #",
+    "@.flag",
+    "@.flag IS NOT TRUE",
+    "@.key IS NULL",
+    "@.wide_key IS NOT NULL",
+    "@.key < @.id",
+    "coalesce(@.key, 0) % 3 = 1",
+    "CASE WHEN @.key <> 1 THEN # / (@.key - 1) ELSE 0 END < 2",
+];
+const JOINS: [&str; 10] = [
+    "@.key = ~.id",
+    "@.key = ~.id",
+    "@.id = ~.key",
+    "@.id = ~.key",
+    "@.id = ~.id",
+    "@.key = ~.key",
+    "@.wide_key = ~.id",
+    "@.label = ~.label",
+    "@.key = ~.key AND @.label = ~.label",
+    "@.id = ~.key AND @.amount < ~.amount",
+];
+
+pub struct Generator {
+    rng: SmallRng,
+    aliases: u32,
+}
+
+impl Generator {
+    pub fn new(seed: u64) -> Self {
+        Self { rng: SmallRng::seed_from_u64(seed), aliases: 0 }
+    }
+
+    pub fn query(&mut self) -> String {
+        self.select(2)
+    }
+
+    /// Every query has the tables' columns, so it can stand wherever a table can.
+    fn select(&mut self, depth: u32) -> String {
+        if depth > 0 && self.rng.random_bool(0.1) {
+            let operator = self.pick(&["UNION", "UNION ALL", "INTERSECT", "EXCEPT"]);
+            return format!("({}) {operator} ({})", self.select(depth - 1), self.select(depth - 1));
+        }
+        let (from, relations) = self.joined_relations(depth);
+        let conditions: Vec<_> =
+            (0..self.rng.random_range(1..=2)).map(|_| self.condition(&relations, depth)).collect();
+        let body = format!("FROM {from} WHERE {}", conditions.join(" AND "));
+        let [a, b] = [(); 2].map(|()| self.pick(&relations));
+        let columns = format!("{a}.id, {b}.key, {a}.wide_key, {b}.label, {a}.amount, {b}.day, {a}.flag");
+        match self.rng.random_range(0..10) {
+            0 => format!("SELECT DISTINCT {columns} {body}"),
+            1 => format!("SELECT {columns} {body} ORDER BY 1, 2, 3, 4, 5, 6, 7 LIMIT 40"),
+            2 | 3 => format!(
+                "SELECT count(*)::int AS id, {b}.key, max({a}.wide_key) AS wide_key, min({a}.label) AS label, \
+                 sum({a}.amount) AS amount, max({b}.day) AS day, {a}.flag {body} GROUP BY {b}.key, {a}.flag"
+            ),
+            _ => format!("SELECT {columns} {body}"),
+        }
+    }
+
+    fn joined_relations(&mut self, depth: u32) -> (String, Vec<String>) {
+        let (mut from, first) = self.relation(depth);
+        let mut relations = vec![first];
+        for _ in 0..self.rng.random_range(0..=depth + 2) {
+            let (source, alias) = self.relation(depth);
+            let kind = self.pick(&["", "", "", "", "", "LEFT", "LEFT", "RIGHT", "FULL"]);
+            let mut on = self.fill(&JOINS, &alias, &relations);
+            match self.rng.random_range(0..8) {
+                0 => on += &format!(" AND {}", self.fill(&JOINS, &alias, &relations)),
+                1 => on += &format!(" AND {}", self.fill(&FILTERS, &alias, &relations)),
+                _ => {}
+            }
+            from += &format!(" {kind} JOIN {source} ON {on}");
+            relations.push(alias);
+        }
+        (from, relations)
+    }
+
+    /// An item of FROM, and its alias.
+    fn relation(&mut self, depth: u32) -> (String, String) {
+        self.aliases += 1;
+        let alias = format!("r{}", self.aliases);
+        let source = match self.rng.random_range(0..16) {
+            0 if depth > 0 => format!("({})", self.select(depth - 1)),
+            1 if depth > 0 => {
+                format!("(WITH w AS MATERIALIZED ({}) SELECT {COLUMNS} FROM w)", self.select(depth - 1))
+            }
+            2 => format!("(TABLE {} UNION ALL TABLE {})", self.pick(&TABLES), self.pick(&TABLES)),
+            _ => self.pick(&TABLES).to_owned(),
+        };
+        (format!("{source} {alias}"), alias)
+    }
+
+    fn condition(&mut self, relations: &[String], depth: u32) -> String {
+        let subject = self.pick(relations);
+        match self.rng.random_range(0..12) {
+            0..=3 if depth > 0 => {
+                let (source, inner) = self.relation(depth - 1);
+                let filter = self.fill(&FILTERS, &inner, relations);
+                let subquery = format!("SELECT {inner}.key FROM {source} WHERE {filter}");
+                let correlated = format!("{subquery} AND {}", self.fill(&JOINS, &inner, relations));
+                match self.rng.random_range(0..5) {
+                    0 => format!("EXISTS ({correlated})"),
+                    1 => format!("NOT EXISTS ({correlated})"),
+                    2 => format!("{subject}.id IN ({subquery})"),
+                    3 => format!("{subject}.id NOT IN ({subquery} AND {inner}.key > 0)"),
+                    _ => format!("{subject}.key < (SELECT avg(key) FROM ({subquery}) keys)"),
+                }
+            }
+            4 | 5 => {
+                let other = self.pick(relations);
+                format!(
+                    "({} OR {})",
+                    self.fill(&FILTERS, &subject, relations),
+                    self.fill(&FILTERS, &other, relations)
+                )
+            }
+            6 => format!("NOT ({})", self.fill(&FILTERS, &subject, relations)),
+            _ => self.fill(&FILTERS, &subject, relations),
+        }
+    }
+
+    fn fill(&mut self, patterns: &[&str], subject: &str, others: &[String]) -> String {
+        let number = self.rng.random_range(1..=200).to_string();
+        self.pick(patterns).replace('@', subject).replace('~', &self.pick(others)).replace('#', &number)
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices.choose(&mut self.rng).unwrap().clone()
+    }
+}

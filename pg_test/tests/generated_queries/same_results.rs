@@ -1,0 +1,78 @@
+//! Our own generated queries, compared with a session that has not loaded the library.
+
+use pg_test::{Database, Session};
+
+use crate::generator::Generator;
+use crate::{analyzed_database, seed};
+
+/// The count and a checksum of the rows in any order. Equal numbers may be written 1.0 or 1.00.
+fn digest(session: &mut Session, query: &str) -> String {
+    let row = "(id, key, wide_key, label, trim_scale(amount), day, flag)::text";
+    session.text(&format!("SELECT count(*), sum(hashtext({row})) FROM ({query}) result"))
+}
+
+fn compare(database: &Database, settings: &str, stream: u64, queries: usize) {
+    let (mut stock, mut ours) = (database.connect_unloaded(), database.connect());
+    ours.run(settings);
+    let mut generator = Generator::new(seed() * 1000 + stream);
+    let (mut with_rows, mut corrected) = (0, 0);
+    for _ in 0..queries {
+        let query = generator.query();
+        // PostgreSQL itself cannot plan every FULL JOIN.
+        if let Err(error) = stock.try_rows(&format!("EXPLAIN {query}")) {
+            assert!(pg_test::error_text(&error).contains("FULL JOIN"), "{error:?} in: {query}");
+            continue;
+        }
+        let expected = digest(&mut stock, &query);
+        assert_eq!(digest(&mut ours, &query), expected, "after {settings}, in: {query}");
+        assert_eq!(ours.take_warnings(), [""; 0], "after {settings}, in: {query}");
+        with_rows += usize::from(!expected.starts_with("0|"));
+        corrected += usize::from(ours.estimate(&query) != ours.stock_estimate(&query));
+    }
+    // Otherwise the comparison would prove little.
+    assert!(with_rows > queries / 3, "only {with_rows} of {queries} queries returned rows");
+    assert!(corrected > queries / 10, "only {corrected} of {queries} estimates changed after {settings}");
+}
+
+#[test]
+fn with_default_settings() {
+    compare(&analyzed_database(), "RESET ALL", 0, 400);
+}
+
+#[test]
+fn with_parallel_plans() {
+    let settings = "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0;
+                    SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
+    compare(&analyzed_database(), settings, 1, 80);
+}
+
+#[test]
+fn with_the_genetic_optimizer() {
+    compare(&analyzed_database(), "SET geqo_threshold = 2", 2, 150);
+}
+
+#[test]
+fn with_partitionwise_plans() {
+    let settings = "SET enable_partitionwise_join = on; SET enable_partitionwise_aggregate = on";
+    compare(&analyzed_database(), settings, 3, 150);
+}
+
+#[test]
+fn with_least_and_much_effort() {
+    let database = analyzed_database();
+    compare(&database, "SET cardest.effort = 0", 4, 80);
+    compare(&database, "SET cardest.effort = 20", 5, 80);
+}
+
+#[test]
+fn with_every_method() {
+    let database = analyzed_database();
+    let mut session = database.connect();
+    session.run("SELECT cardest_train('child'); SELECT cardest_train('parent', 'child')");
+    let methods =
+        session.rows("SELECT unnest(enumvals) FROM pg_settings WHERE name = 'cardest.method'").concat();
+    assert!(methods.len() > 1);
+    for (method, stream) in methods.iter().zip(10..) {
+        compare(&database, &format!("SET cardest.method = {method}"), stream, 80);
+    }
+}

@@ -1,0 +1,52 @@
+//! pg_upgrade to a newer major version.
+
+use pg_test::{Cluster, Installation, output_of};
+
+const QUERIES: [&str; 3] = [
+    "SELECT * FROM orders WHERE status = 'pending' AND placed_on >= '2025-12-25'",
+    "SELECT * FROM customers c JOIN orders o ON o.customer_id = c.id JOIN order_items i ON i.order_id = o.id
+     WHERE c.segment = 'wholesale' AND c.city LIKE '%o%'",
+    "SELECT * FROM customers c JOIN suppliers s ON s.country = c.country JOIN products p ON p.supplier_id = s.id
+     WHERE c.city = 'Berlin' AND p.price > 20.5",
+];
+
+#[test]
+#[ignore = "needs a second installation; run it with make test-upgrade"]
+fn synopses_and_declared_joins_outlive_pg_upgrade() {
+    let old_installation = Installation::at(std::env::var_os("OLD_PG_CONFIG").expect("OLD_PG_CONFIG"));
+    assert!(old_installation.major < Installation::from_env().major);
+    let old = Cluster::create(&old_installation, &[]);
+    old.start_again();
+    let mut session = old.create_database("shop", "").connect();
+    session.load_shop(0.05);
+    session.run("CREATE EXTENSION cardest");
+    session.run("SELECT cardest_add_join('customers', '{country}', 'suppliers', '{country}')");
+    // Some tables are then sampled, and some whole.
+    session.run("SET cardest.sample_rows = 8000; SELECT cardest_analyze()");
+    let joins = "SELECT j::text FROM cardest_joins j ORDER BY 1";
+    let (joins_before, estimates_before) =
+        (session.text(joins), QUERIES.map(|query| session.estimate(query)));
+    drop(session);
+    old.stop();
+
+    let new = Cluster::create(Installation::from_env(), &[]);
+    let mut upgrade = new.server_tool("pg_upgrade");
+    upgrade.arg("--old-bindir").arg(&old_installation.bin_dir).arg("--old-datadir").arg(old.data_directory());
+    output_of(upgrade.arg("--new-datadir").arg(new.data_directory()).arg("--no-sync"));
+    new.start_again();
+
+    let mut session = new.database("shop").connect();
+    assert_eq!(session.text(joins), joins_before);
+    for (query, before) in QUERIES.into_iter().zip(estimates_before) {
+        let after = session.estimate(query);
+        assert!(pg_test::q_error(after, before) < 1.05, "{before} became {after} in: {query}");
+        assert_ne!(after, session.stock_estimate(query), "{query}");
+    }
+    assert_eq!(session.take_warnings(), [""; 0]);
+
+    // A table analyzed by the new version must still join those analyzed by the old.
+    session.run("SELECT cardest_analyze('customers')");
+    for query in QUERIES {
+        session.assert_estimate_near(query, 1.5);
+    }
+}
