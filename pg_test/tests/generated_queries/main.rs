@@ -17,7 +17,12 @@ fn analyzed_database() -> Database {
     let database = Database::new();
     let mut session = database.connect();
     session.run(include_str!("schema.sql"));
+    session.run(
+        "SELECT cardest_add_join('parent', '{id}', 'unindexed', '{key}');
+         SELECT cardest_add_join('parent', '{id}', 'child', '{wide_key}');
+         SELECT cardest_add_join('child', '{label}', 'unindexed', '{label}');",
+    );
     session.run("SET cardest.sample_rows = 250");
-    session.run("SELECT cardest_analyze('parent', 'child', 'unindexed', 'partitioned', 'empty')");
+    session.run("SELECT cardest_analyze(); SELECT cardest_forget('unanalyzed')");
     database
 }

@@ -68,7 +68,6 @@ fn with_least_and_much_effort() {
 fn with_every_method() {
     let database = analyzed_database();
     let mut session = database.connect();
-    session.run("SELECT cardest_train('child'); SELECT cardest_train('parent', 'child')");
     let methods =
         session.rows("SELECT unnest(enumvals) FROM pg_settings WHERE name = 'cardest.method'").concat();
     assert!(methods.len() > 1);

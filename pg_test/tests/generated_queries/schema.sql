@@ -25,7 +25,3 @@ CREATE INDEX ON child (key);
 CREATE INDEX ON child (label, day);
 CREATE INDEX ON partitioned (key);
 ANALYZE;
-
-SELECT cardest_add_join('parent', '{id}', 'unindexed', '{key}');
-SELECT cardest_add_join('parent', '{id}', 'child', '{wide_key}');
-SELECT cardest_add_join('child', '{label}', 'unindexed', '{label}');

@@ -36,8 +36,11 @@ fn no_crash_and_no_new_error() {
         "CREATE ROLE smith LOGIN; GRANT ALL ON ALL TABLES IN SCHEMA public TO smith;
          ALTER ROLE smith SET max_parallel_workers_per_gather = 0",
     );
+    // sqlsmith draws on every table that it sees, so it sees a copy without the extension's own.
+    let model = database.cluster.create_database("model", "");
+    model.connect().run(include_str!("schema.sql"));
     let mut sqlsmith = Command::new("sqlsmith");
-    sqlsmith.args(["--dry-run", "--exclude-catalog", &format!("--target={}", database.connection_string())]);
+    sqlsmith.args(["--dry-run", "--exclude-catalog", &format!("--target={}", model.connection_string())]);
     let script = output_of(sqlsmith.args([format!("--seed={}", seed()), format!("--max-queries={QUERIES}")]));
 
     let mut ours = database.connect_as("smith");
