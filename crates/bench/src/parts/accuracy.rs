@@ -67,6 +67,10 @@ impl Comparison {
                 *bytes += dataset.testbed.stock().value::<Option<f64>>(&sum).unwrap_or(0.0);
             }
             workloads.extend(dataset.counted_workloads().map(|workload| workload.name.clone()));
+            // Otherwise the first variant alone would pay for decoding the synopses.
+            for workload in dataset.counted_workloads() {
+                estimate(&mut dataset.testbed.cardest(), workload);
+            }
             for (variant, found) in variants.iter().zip(&mut estimates) {
                 let mut session = match &variant.setup {
                     None => dataset.testbed.stock(),
@@ -197,7 +201,7 @@ pub fn without_each_method(bench: &Bench) -> Report {
 pub fn large_joins(bench: &Bench) -> Report {
     let testbed = data::shop(bench.options.scale);
     let mut generator = Generator::new(&testbed);
-    let queries = bench.options.sized(30, 2);
+    let queries = bench.options.sized(20, 1);
     let workloads = [8..=10, 11..=13, 14..=17].map(|sizes| {
         generator.workload(&format!("{} to {} tables", sizes.start(), sizes.end()), sizes, queries)
     });
