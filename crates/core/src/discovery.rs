@@ -201,10 +201,14 @@ pub fn find_partners(
                 && keys[other].schema.id != key.schema.id
         };
         let refers_to = |other: usize| {
-            let name = &signature[signature.len() - 1].0;
-            keys[other].is_unique
-                && name.contains(&nouns[other])
-                && (is_generic(&signatures[other]) || signature.len() == 1)
+            let (name, target) =
+                (&signature[signature.len() - 1].0, &signatures[other][signature.len() - 1].0);
+            // The noun must come last but for the key's name: `post_type_id` refers to no post.
+            let stem = name.strip_suffix(target.as_str()).or_else(|| name.strip_suffix("id")).unwrap_or(name);
+            let ends_in_noun = ["", "s", "y", "ss"]
+                .iter()
+                .any(|ending| stem.strip_suffix(ending).is_some_and(|stem| stem.ends_with(&nouns[other])));
+            keys[other].is_unique && ends_in_noun && (is_generic(&signatures[other]) || signature.len() == 1)
         };
         // Parents first, the best named of them, then the widest.
         others.sort_by(|&a, &b| {
@@ -283,7 +287,7 @@ mod tests {
         let tables = [
             schema(1, "users", &["id"]),
             schema(2, "title", &["id"]),
-            schema(3, "posts", &["id", "OwnerUserId", "movie", "score"]),
+            schema(3, "posts", &["id", "OwnerUserId", "movie", "post_type_id"]),
         ];
         // Each column's table, number, rows and distinct values.
         let columns = [

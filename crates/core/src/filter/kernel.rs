@@ -1,5 +1,7 @@
-//! The loops over whole columns. Each uses AVX2 where the processor has it, which is asked at run time.
+//! The loops over whole columns.
 
+#[cfg(target_arch = "x86_64")]
+use super::avx2::select_range as select_vectorized;
 use crate::synopsis::Codes;
 use crate::util::bitmap::Bitmap;
 use std::ops::Range;
@@ -8,7 +10,7 @@ use std::ops::Range;
 pub fn select_range(codes: Codes, rows: usize, range: Range<u32>) -> Bitmap {
     let (low, span) = (range.start, range.end - 1 - range.start);
     let mut words = vec![0; rows.div_ceil(64)];
-    let vectorized = vector::select_range(codes, low, span, &mut words[..rows / 64]);
+    let vectorized = select_vectorized(codes, low, span, &mut words[..rows / 64]);
     for (index, word) in words.iter_mut().enumerate().skip(vectorized) {
         let rows = index * 64..rows.min(index * 64 + 64);
         *word = match codes {
@@ -18,6 +20,11 @@ pub fn select_range(codes: Codes, rows: usize, range: Range<u32>) -> Bitmap {
         };
     }
     Bitmap::from_words(words, rows)
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+fn select_vectorized(_: Codes, _: u32, _: u32, _: &mut [u64]) -> usize {
+    0
 }
 
 pub fn select_members(codes: Codes, rows: usize, members: &[bool]) -> Bitmap {
@@ -61,72 +68,6 @@ pub fn sum_selected(weights: &[f32], selected: &Bitmap) -> f64 {
         }
     };
     selected.words().iter().zip(weights.chunks(64)).map(sum).sum()
-}
-
-#[cfg(target_arch = "x86_64")]
-mod vector {
-    use crate::synopsis::Codes;
-    use bytemuck::pod_read_unaligned as load;
-    use std::arch::x86_64::__m256i;
-
-    /// Fills `words` and returns their number, or returns 0 on a processor without AVX2.
-    pub fn select_range(codes: Codes, low: u32, span: u32, words: &mut [u64]) -> usize {
-        let Some(simd) = pulp::x86::V3::try_new() else { return 0 };
-        let (avx, avx2) = (simd.avx, simd.avx2);
-        // A code is in range when its wrapped distance from `low` is its own minimum with `span`.
-        simd.vectorize(
-            #[inline(always)]
-            || match codes {
-                Codes::Narrow(codes) => {
-                    let (low, span) = (avx._mm256_set1_epi8(low as i8), avx._mm256_set1_epi8(span as i8));
-                    for (word, codes) in words.iter_mut().zip(codes.chunks_exact(64)) {
-                        for (half, codes) in codes.chunks_exact(32).enumerate() {
-                            let distance = avx2._mm256_sub_epi8(load(codes), low);
-                            let passes =
-                                avx2._mm256_cmpeq_epi8(avx2._mm256_min_epu8(distance, span), distance);
-                            *word |= u64::from(avx2._mm256_movemask_epi8(passes) as u32) << (32 * half);
-                        }
-                    }
-                }
-                Codes::Medium(codes) => {
-                    let (low, span) = (avx._mm256_set1_epi16(low as i16), avx._mm256_set1_epi16(span as i16));
-                    for (word, codes) in words.iter_mut().zip(codes.chunks_exact(64)) {
-                        for (half, codes) in codes.chunks_exact(32).enumerate() {
-                            let [first, second]: [__m256i; 2] = load(bytemuck::cast_slice(codes));
-                            let (first, second) =
-                                (avx2._mm256_sub_epi16(first, low), avx2._mm256_sub_epi16(second, low));
-                            let first = avx2._mm256_cmpeq_epi16(avx2._mm256_min_epu16(first, span), first);
-                            let second = avx2._mm256_cmpeq_epi16(avx2._mm256_min_epu16(second, span), second);
-                            // Packing works within 128-bit halves, so the quarters need reordering.
-                            let passes =
-                                avx2._mm256_permute4x64_epi64::<0xd8>(avx2._mm256_packs_epi16(first, second));
-                            *word |= u64::from(avx2._mm256_movemask_epi8(passes) as u32) << (32 * half);
-                        }
-                    }
-                }
-                Codes::Wide(codes) => {
-                    let (low, span) = (avx._mm256_set1_epi32(low as i32), avx._mm256_set1_epi32(span as i32));
-                    for (word, codes) in words.iter_mut().zip(codes.chunks_exact(64)) {
-                        for (eighth, codes) in codes.chunks_exact(8).enumerate() {
-                            let distance = avx2._mm256_sub_epi32(load(bytemuck::cast_slice(codes)), low);
-                            let passes =
-                                avx2._mm256_cmpeq_epi32(avx2._mm256_min_epu32(distance, span), distance);
-                            *word |= (avx._mm256_movemask_ps(avx._mm256_castsi256_ps(passes)) as u64)
-                                << (8 * eighth);
-                        }
-                    }
-                }
-            },
-        );
-        words.len()
-    }
-}
-
-#[cfg(not(target_arch = "x86_64"))]
-mod vector {
-    pub fn select_range(_: crate::synopsis::Codes, _: u32, _: u32, _: &mut [u64]) -> usize {
-        0
-    }
 }
 
 #[cfg(test)]

@@ -1,5 +1,7 @@
 //! The restrictions on one relation, evaluated on its sample.
 
+#[cfg(target_arch = "x86_64")]
+mod avx2;
 mod code_set;
 mod kernel;
 mod opaque;

@@ -58,10 +58,21 @@ impl Bitmap {
     }
 
     pub fn count(&self) -> usize {
-        pulp::Arch::new().dispatch(
+        /// Compiled once more for processors that count bits in one instruction.
+        struct Count<'a>(&'a [u64]);
+        impl pulp::WithSimd for Count<'_> {
+            type Output = usize;
+
             #[inline(always)]
-            || self.words.iter().map(|word| word.count_ones() as usize).sum(),
-        )
+            fn with_simd<S: pulp::Simd>(self, _: S) -> usize {
+                let mut count = 0;
+                for word in self.0 {
+                    count += word.count_ones() as usize;
+                }
+                count
+            }
+        }
+        pulp::Arch::new().dispatch(Count(&self.words))
     }
 
     pub fn intersect(&mut self, other: &Bitmap) {
