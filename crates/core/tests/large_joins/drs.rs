@@ -63,7 +63,7 @@ fn bags_estimate_cycles_that_one_trial_rarely_closes_together() {
         (0..5).flat_map(|at| [(0, 2 * at + 1), (2 * at + 1, 2 * at + 2), (2 * at + 2, 0)]).collect();
     let query = Query::pattern(&edges, &petals);
     let actual: f64 = triangles(&edges, 1000).iter().map(|count| count.powi(5)).sum();
-    let estimate = Drs::new(query.graph(WHOLE), Effort(2.0)).estimate(query.all()).unwrap();
+    let estimate = Drs::new(query.graph(WHOLE), Effort::DEFAULT).estimate(query.all()).unwrap();
     assert!(
         (estimate.low..=estimate.high).contains(&actual) && estimate.spread() < 3.0,
         "{estimate:?} for {actual}"

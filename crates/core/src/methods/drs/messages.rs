@@ -22,6 +22,13 @@ pub struct Message {
     pub rows: Vec<f64>,
 }
 
+impl Message {
+    /// The share of its keys that have any rows.
+    pub fn matched_share(&self) -> f64 {
+        self.rows.iter().filter(|&&rows| rows > 0.0).count() as f64 / self.rows.len() as f64
+    }
+}
+
 /// A message as one relation receives it.
 #[derive(Clone)]
 pub struct Inbound {

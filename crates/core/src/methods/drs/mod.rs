@@ -30,8 +30,9 @@ use std::rc::Rc;
 
 /// The relative error that sampling aims for, at 95% confidence and the default effort.
 const ERROR: f64 = 0.1;
-/// The look-ups for one sub-plan.
-const WORK: usize = 200_000;
+/// The look-ups for the whole join, and for a sub-plan, which only has to be ranked among its rivals.
+const WORK: usize = 400_000;
+const SUB_PLAN_WORK: usize = 20_000;
 const MIN_WORK: usize = 2000;
 /// A join with sampled bags is estimated this many times, since their errors do not show otherwise.
 const ROUNDS: u64 = 5;
@@ -45,13 +46,14 @@ pub struct Drs {
     hypergraph: Hypergraph,
     messages: Messages,
     error: f64,
-    budget: usize,
+    effort: Effort,
 }
 
 /// A join while it is being taken apart.
 #[derive(Clone)]
 struct Remainder {
     relations: RelationSet,
+    budget: usize,
     /// By relation.
     inboxes: Vec<Vec<Inbound>>,
     /// The product of the components that are done.
@@ -66,7 +68,7 @@ impl Drs {
             hypergraph: Hypergraph::of(&graph),
             messages: Messages::new(graph.clone()),
             error: ERROR / effort.0.max(0.04).sqrt(),
-            budget: effort.scale(WORK).max(MIN_WORK),
+            effort,
             graph,
         }
     }
@@ -98,9 +100,8 @@ impl Drs {
         };
         let mut rows = vec![0.0; self.graph.relations.len()];
         for relation in relations.iter() {
-            let filtering =
-                inbox(relation).into_iter().map(|inbound| Inbound { only_filters: true, ..inbound });
-            rows[relation] = self.messages.total(relation, &filtering.collect::<Vec<_>>())?;
+            let kept: f64 = inbox(relation).iter().map(|inbound| inbound.message.matched_share()).product();
+            rows[relation] = self.graph.relations[relation].passing_weight() * kept;
         }
         let order = class_order(&self.hypergraph, relations, first, |relation| rows[relation]);
         Cycles::new(&self.hypergraph, relations, &order, |relation, classes| {
@@ -136,7 +137,7 @@ impl Drs {
             .filter_map(|member| self.messages.index(member, classes))
             .min_by_key(|index| index.keys())?;
         let trials =
-            Some(self.budget / (ROUNDS as usize * TRIAL_WORK * index.keys().max(1))).filter(|&n| n > 0)?;
+            Some(join.budget / (ROUNDS as usize * TRIAL_WORK * index.keys().max(1))).filter(|&n| n > 0)?;
         let cycles = self.cycles(join, bag, Some(class))?;
         let name = mix(seed ^ mix(bag.0));
         let (roots, mut random) = (cycles.roots(), SmallRng::seed_from_u64(name));
@@ -165,7 +166,7 @@ impl Drs {
             let (cycles, random) =
                 (self.cycles(&join, join.relations, None)?, &mut SmallRng::seed_from_u64(seed));
             mean.add(
-                join.factor * size::estimate(&cycles, self.error, self.budget / ROUNDS as usize, random).rows,
+                join.factor * size::estimate(&cycles, self.error, join.budget / ROUNDS as usize, random).rows,
             );
         }
         let size = mean.size();
@@ -178,7 +179,7 @@ impl Drs {
             return Some((Size::exact(1.0), 1.0));
         }
         let cycles = self.cycles(join, join.relations, None)?;
-        let mut size = size::estimate(&cycles, self.error, self.budget, &mut SmallRng::seed_from_u64(seed));
+        let mut size = size::estimate(&cycles, self.error, join.budget, &mut SmallRng::seed_from_u64(seed));
         if !size.is_within(self.error)
             && let Some(by_bags) = self.estimate_by_bags(join, seed)
             && by_bags.relative_variance < size.relative_variance
@@ -195,12 +196,17 @@ impl Estimator for Drs {
             return None;
         }
         let inboxes = vec![Vec::new(); self.graph.relations.len()];
-        let mut join = Remainder { relations, inboxes, factor: 1.0, variance: 0.0 };
+        let work = if relations == self.graph.all() { WORK } else { SUB_PLAN_WORK };
+        let budget = self.effort.scale(work).max(MIN_WORK);
+        let mut join = Remainder { relations, budget, inboxes, factor: 1.0, variance: 0.0 };
         self.remove_ears(&mut join)?;
         let (size, bound) = self.estimate_cycles(&join, mix(relations.0))?;
         let mut variance = size.relative_variance + join.variance;
         for relation in join.relations.iter() {
             variance += self.messages.sampling_variance(relation, &join.inboxes[relation])?;
+            // Samples keep the same keys, so their rows meet more often than their weights allow for.
+            let table = self.graph.table(relation);
+            variance += ((table.rows().max(1.0) / table.sampled_rows().max(1) as f64).ln() / Z_95).powi(2);
         }
         for filter in relations.iter().map(|relation| &self.graph.relations[relation].filter) {
             variance += if filter.is_exact() { 0.0 } else { 1.0 / filter.passing_rows().max(1) as f64 };
