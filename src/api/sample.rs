@@ -1,8 +1,13 @@
 //! `cardest_sample`.
 
+use super::invalid;
+use crate::pg::statement::text_argument;
+use crate::sampling::{ResultSet, sample};
 use pgrx::prelude::*;
 
-#[pg_extern]
-fn cardest_sample(_query: &[u8], _n: i32) -> SetOfIterator<'static, pgrx::JsonB> {
-    super::invalid("cardest_sample is not built yet").raise()
+#[pg_extern(sql = false)]
+fn cardest_sample(query: &[u8], n: i32, fcinfo: pg_sys::FunctionCallInfo) {
+    let wanted = usize::try_from(n).unwrap_or_else(|_| invalid("sample size must not be negative").raise());
+    // SAFETY: this is the function's own call, and the install script declares it `SETOF jsonb`.
+    sample(&text_argument(query), wanted, &mut unsafe { ResultSet::of_call(fcinfo) });
 }

@@ -1,0 +1,59 @@
+//! Safe wrappers over what sampling needs of PostgreSQL.
+//!
+//! Every node and executor state here lives in the memory context of the one call of `cardest_sample`
+//! that made it, and none outlives that call.
+
+mod evaluator;
+mod expression;
+mod select;
+mod spill;
+mod spool;
+
+pub use evaluator::{Evaluator, ResultSet};
+pub use expression::{Expression, HashedKey};
+pub use select::{FromItem, Select};
+pub use spill::Spill;
+pub use spool::Spool;
+
+use pgrx::pg_sys;
+use std::ffi::c_void;
+
+/// The next number of the generator that `setseed` sets.
+pub fn random_seed() -> u64 {
+    const RANDOM: pg_sys::Oid = pg_sys::Oid::from_u32(1598);
+    // SAFETY: `random()` takes no argument, and a float8 is passed by value.
+    unsafe { pg_sys::OidFunctionCall0Coll(RANDOM, pg_sys::InvalidOid).value() as u64 }
+}
+
+/// # Safety
+/// `list` is NIL or a list of pointers.
+unsafe fn items<T>(list: *mut pg_sys::List) -> Vec<*mut T> {
+    // SAFETY: a list has `length` cells.
+    unsafe {
+        let length = list.as_ref().map_or(0, |list| list.length as usize);
+        (0..length).map(|index| (*(*list).elements.add(index)).ptr_value.cast()).collect()
+    }
+}
+
+fn list_of<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
+    // SAFETY: appending to NIL or to the list so far only stores the pointer.
+    items.into_iter().fold(std::ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
+}
+
+/// # Safety
+/// `node` is null or a node.
+unsafe fn copy<T>(node: *mut T) -> *mut T {
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::copyObjectImpl(node.cast::<c_void>()).cast() }
+}
+
+/// # Safety
+/// `T` is the struct of nodes tagged `tag`.
+unsafe fn new_node<T>(tag: pg_sys::NodeTag) -> *mut T {
+    // SAFETY: a node starts with its tag, and is valid with all else zero.
+    unsafe {
+        let node = pg_sys::palloc0(size_of::<T>()).cast::<pg_sys::Node>();
+        (*node).type_ = tag;
+        node.cast()
+    }
+}
