@@ -18,11 +18,12 @@ WHERE status = 'pending' AND placed_on >= '2025-12-25' AND channel = 'app'",
     ),
     (
         "Skew across a join",
-        "One customer in 200 is a wholesaler, and they account for two order lines in five.",
+        "The few wholesalers signed up first, and account for two order lines in five.",
         "customers c
 JOIN orders o ON o.customer_id = c.id
 JOIN order_items i ON i.order_id = o.id
-WHERE c.segment = 'wholesale'",
+JOIN products p ON p.id = i.product_id
+WHERE c.segment = 'wholesale' AND c.signed_up_on < '2019-06-01' AND p.category = 'electronics'",
     ),
     (
         "Correlation across joins",
@@ -44,12 +45,13 @@ JOIN customers c ON c.id = o.customer_id
 WHERE s.tier = 1 AND p.category = 'office' AND p.brand = 'Brand 1' AND c.segment = 'wholesale'",
     ),
     (
-        "Conditions that rarely meet",
-        "Wholesalers buy in bulk, but write no reviews.",
-        "order_items i
-JOIN orders o ON o.id = i.order_id
-JOIN reviews r ON r.customer_id = o.customer_id
-WHERE i.quantity >= 10 AND r.rating = 5",
+        "Where to start",
+        "Wholesalers look like the most selective filter, but discontinued products sell far less.",
+        "customers c
+JOIN orders o ON o.customer_id = c.id
+JOIN order_items i ON i.order_id = o.id
+JOIN products p ON p.id = i.product_id
+WHERE c.segment = 'wholesale' AND o.channel = 'api' AND p.discontinued AND p.category = 'garden'",
     ),
 ];
 
@@ -73,12 +75,12 @@ pub fn show(scale: f64) {
         Table::new("query", ["true rows", "stock estimate", "cardest estimate", "stock ms", "cardest ms"]);
     for (title, reason, from) in QUERIES {
         let query = format!("SELECT count(*) FROM {from}");
+        // The count's input is what had to be estimated. This run also warms the caches.
+        let plans = [&mut stock, &mut ours]
+            .map(|s| s.explain("ANALYZE, TIMING OFF", &query)["Plan"]["Plans"][0].take());
         let runs = timing::run_in_turns([&mut stock, &mut ours], &query);
         assert_eq!(runs[0].result, runs[1].result, "the results differ in: {query}");
         let times = runs.map(|run| figure(run.total_ms()));
-        // The count's input is what had to be estimated.
-        let plans = [&mut stock, &mut ours]
-            .map(|s| s.explain("ANALYZE, TIMING OFF", &query)["Plan"]["Plans"][0].take());
         let rows = |side: usize, field: &str| whole(plans[side][field].as_f64().expect("rows in the plan"));
 
         println!("{title}. {reason}\n\n  {};\n", query.replace('\n', "\n  "));
@@ -87,7 +89,11 @@ pub fn show(scale: f64) {
         let counts = [rows(0, "Actual Rows"), rows(0, "Plan Rows"), rows(1, "Plan Rows")];
         summary.row(title, counts.into_iter().chain(times));
     }
-    println!("{summary}\nTimes include planning. To try your own queries on this data: make demo-psql");
+    println!("{summary}");
+    println!(
+        "Times include planning. These queries were picked for stock's mistakes; make bench measures whole workloads."
+    );
+    println!("To try your own queries on this data: make demo-psql");
 }
 
 pub fn open_psql(scale: f64) -> Result<()> {
