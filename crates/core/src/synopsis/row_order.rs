@@ -86,8 +86,11 @@ impl RowOrder {
         self.total_weight
     }
 
-    pub fn importance(&self) -> &[u8] {
-        &self.importance
+    /// A prefix that holds nearly every row of great importance. Zero if there is no such row.
+    pub fn important_rows(&self) -> u32 {
+        const GREAT_IMPORTANCE: u8 = 4;
+        let has_any = self.importance.iter().take(16).any(|&level| level >= GREAT_IMPORTANCE);
+        if has_any { self.stored.len().div_ceil(32) as u32 } else { 0 }
     }
 
     /// Where each row stands in the stored columns.

@@ -16,7 +16,9 @@ pub struct Picks {
     pub parents: Vec<u32>,
     pub entries: Vec<u32>,
     pub weights: Vec<f64>,
-    /// The weight of a pick that was drawn. Zero if all entries were taken.
+    /// Whether each pick was left to chance.
+    pub were_drawn: Vec<bool>,
+    /// The weight between two draws. Zero if all entries were taken.
     pub drawn_weight: f64,
 }
 
@@ -30,6 +32,7 @@ pub fn pick(spans: &[Span], budget: usize, seed: u64) -> Picks {
         parents: Vec::with_capacity(capacity),
         entries: Vec::with_capacity(capacity),
         weights: Vec::with_capacity(capacity),
+        were_drawn: Vec::with_capacity(capacity),
         drawn_weight: stride,
     };
     let (mut drawn, mut passed) = (0, 0.0);
@@ -37,7 +40,7 @@ pub fn pick(spans: &[Span], budget: usize, seed: u64) -> Picks {
     for (parent, span) in (0..).zip(spans) {
         if is_taken_whole(span, stride) {
             for entry in span.start..span.start + span.len {
-                picks.push(parent, entry, span.weight);
+                picks.push(parent, entry, span.weight, false);
             }
             continue;
         }
@@ -47,11 +50,38 @@ pub fn pick(spans: &[Span], budget: usize, seed: u64) -> Picks {
                 parent,
                 span.start + (((next - passed) / span.weight) as u32).min(span.len - 1),
                 stride,
+                true,
             );
             drawn += 1;
             next = (drawn as f64 + uniform(seed.wrapping_add(drawn as u64))) * stride;
         }
         passed = end;
+    }
+    picks
+}
+
+/// As `pick`, but draws the rows below `important_rows` more often. Rows are numbered in priority order,
+/// so those are at the head of each span, and include all that later joins multiply the most.
+pub fn pick_favouring(spans: &[Span], rows: &[u32], important_rows: u32, budget: usize, seed: u64) -> Picks {
+    const FAVOUR: f64 = 16.0;
+    /// A shorter span is not worth the cache miss of looking into it.
+    const MIN_SPLIT: u32 = 4;
+    if spans.iter().map(|span| span.len as usize).sum::<usize>() <= budget {
+        return pick(spans, budget, seed);
+    }
+    let split = |span: &Span| {
+        let entries =
+            if span.len >= MIN_SPLIT { &rows[span.start as usize..][..span.len as usize] } else { &[] };
+        let head = entries.partition_point(|&row| row < important_rows) as u32;
+        [
+            Span { len: head, weight: span.weight * FAVOUR, ..*span },
+            Span { start: span.start + head, len: span.len - head, ..*span },
+        ]
+    };
+    let mut picks = pick(&spans.iter().flat_map(split).collect::<Vec<_>>(), budget, seed);
+    for (parent, weight) in picks.parents.iter_mut().zip(&mut picks.weights) {
+        *weight /= if *parent % 2 == 0 { FAVOUR } else { 1.0 };
+        *parent /= 2;
     }
     picks
 }
@@ -77,10 +107,11 @@ fn stride(spans: &[Span], budget: usize) -> f64 {
 
 impl Picks {
     #[inline]
-    fn push(&mut self, parent: u32, entry: u32, weight: f64) {
+    fn push(&mut self, parent: u32, entry: u32, weight: f64, was_drawn: bool) {
         self.parents.push(parent);
         self.entries.push(entry);
         self.weights.push(weight);
+        self.were_drawn.push(was_drawn);
     }
 }
 

@@ -1,7 +1,7 @@
 //! Joins a batch to one more relation.
 
 use super::batch::{Batch, CERTAIN, gather, positions};
-use super::draw::{Picks, Span, pick};
+use super::draw::{Picks, Span, pick, pick_favouring};
 use super::narrowed::Narrowed;
 use super::plan::{Access, Join};
 use super::run::Run;
@@ -22,6 +22,8 @@ struct Entries<'a> {
     weights: &'a [f32],
     /// `None` if every entry passes.
     passing: Option<&'a Bitmap>,
+    /// Whether each span's rows ascend.
+    are_in_row_order: bool,
 }
 
 impl Run<'_> {
@@ -42,7 +44,12 @@ impl Run<'_> {
                     len: all.len() as u32,
                     weight: weight * mean,
                 });
-                let entries = Entries { rows: all.rows(join.relation), weights: &weights, passing: None };
+                let entries = Entries {
+                    rows: all.rows(join.relation),
+                    weights: &weights,
+                    passing: None,
+                    are_in_row_order: false,
+                };
                 self.extend(join.relation, live, &batch, &spans.collect::<Vec<_>>(), entries)
             }
             Access::Range(probe) => {
@@ -51,8 +58,12 @@ impl Run<'_> {
                     Span { start: range.start as u32, len: range.len() as u32, weight }
                 };
                 let spans: Vec<Span> = batch.weights.iter().enumerate().map(span).collect();
-                let entries =
-                    Entries { rows: probe.index.rows(), weights: relation.table.order().weights(), passing };
+                let entries = Entries {
+                    rows: probe.index.rows(),
+                    weights: relation.table.order().weights(),
+                    passing,
+                    are_in_row_order: false,
+                };
                 let joined = self.extend(join.relation, live, &batch, &spans, entries);
                 self.note_sampling(join.relation, joined.len());
                 joined
@@ -99,6 +110,7 @@ impl Run<'_> {
             rows: index.rows(),
             weights,
             passing: filter.passing().filter(|_| !filter.passes_all()),
+            are_in_row_order: true,
         };
         let candidates: usize = spans.iter().map(|span| span.len as usize).sum();
         let narrowed = self.narrowed(relation, index, candidates.min(self.tuples * 4) / 2);
@@ -182,7 +194,8 @@ impl Run<'_> {
             let spans: Vec<Span> = masses.iter().zip(&batch.weights).map(span).collect();
             pooled = Some(if live.contains(join.relation) {
                 let was_limited = self.was_limited;
-                let entries = Entries { rows: &pool_rows, weights: &[], passing: None };
+                let entries =
+                    Entries { rows: &pool_rows, weights: &[], passing: None, are_in_row_order: false };
                 let pooled = self.extend(join.relation, live, &batch, &spans, entries);
                 self.was_limited = was_limited;
                 pooled
@@ -223,21 +236,25 @@ impl Run<'_> {
         let filter = &self.graph.relations[relation].filter;
         let overdraw =
             entries.passing.map_or(1.0, |all| all.len() as f64 / filter.passing_rows().max(1) as f64);
-        let budget = (self.tuples as f64 * (1.5 * overdraw).min(MAX_OVERDRAW)) as usize;
-        let Picks { mut parents, entries: picked, mut weights, drawn_weight } =
-            pick(spans, budget, self.next_seed());
+        let budget = (self.tuples as f64 * (1.25 * overdraw).min(MAX_OVERDRAW)) as usize;
+        let (important_rows, seed) = (self.graph.table(relation).order().important_rows(), self.next_seed());
+        let Picks { mut parents, entries: picked, mut weights, were_drawn, drawn_weight } =
+            if entries.are_in_row_order && live.contains(relation) && important_rows > 0 {
+                pick_favouring(spans, entries.rows, important_rows, budget, seed)
+            } else {
+                pick(spans, budget, seed)
+            };
         let mut rows = gather(entries.rows, &picked);
         let mut draws = gather(&batch.draws, &parents);
         if drawn_weight > 0.0 {
             self.was_limited = true;
             self.resolution = drawn_weight;
             self.draws.begin_round();
-            let is_new = |pair: &(&mut u32, &f64)| *pair.0 == CERTAIN && *pair.1 == drawn_weight;
-            draws
-                .iter_mut()
-                .zip(&weights)
-                .filter(is_new)
-                .for_each(|(draw, _)| *draw = self.draws.add(drawn_weight));
+            for ((draw, &weight), was_drawn) in draws.iter_mut().zip(&weights).zip(were_drawn) {
+                if *draw == CERTAIN && was_drawn {
+                    *draw = self.draws.add(weight);
+                }
+            }
         }
         if let Some(passing) = entries.passing {
             let kept = positions(rows.iter().map(|&row| passing.get(row as usize)));

@@ -10,13 +10,16 @@ mod calibrated;
 mod check;
 mod draw;
 mod exists;
+mod first_rows;
 mod groups;
 mod join;
+mod messages;
 mod narrowed;
 mod plan;
 mod planner;
 mod run;
 mod tally;
+mod unfiltered;
 
 pub use calibrated::Calibrated;
 pub use groups::first_row_of_each_group;
@@ -26,7 +29,7 @@ use crate::graph::{Attribute, JoinGraph, JoinKind, component};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
-use narrowed::Messages;
+use messages::Messages;
 use plan::Plan;
 use planner::{Goal, Planner};
 use run::Run;
@@ -38,8 +41,9 @@ type Schedule = [(usize, f64)];
 
 /// The whole join feeds everything above it, so it is worth more work than a sub-plan, which only has
 /// to be ranked among its rivals.
-const WHOLE_JOIN: &Schedule = &[(768, 0.07), (3072, 0.12), (12_288, 0.2), (49_152, 0.3), (196_608, 0.0)];
-const SUB_PLAN: &Schedule = &[(96, 0.5), (768, 0.7), (4096, 0.0)];
+const WHOLE_JOIN: &Schedule =
+    &[(256, 0.11), (1024, 0.16), (4096, 0.25), (16_384, 0.4), (65_536, 0.6), (196_608, 0.0)];
+const SUB_PLAN: &Schedule = &[(32, 0.6), (256, 0.0)];
 const GROUPING_TUPLES: usize = 32_768;
 /// Bounds memory at any effort.
 const MAX_TUPLES: usize = 1 << 21;
@@ -52,36 +56,37 @@ pub struct Sample {
     graph: Rc<JoinGraph>,
     effort: Effort,
     messages: Messages,
+    /// The connected parts of the whole graph.
+    whole_join: Components,
     connected: Map<RelationSet, Option<Estimate>>,
 }
 
 impl Sample {
     pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
-        Self { graph, effort, messages: Messages::default(), connected: Map::default() }
+        let whole_join = components(&graph, graph.all());
+        Self { graph, effort, messages: Messages::default(), whole_join, connected: Map::default() }
     }
 
     fn tuples(&self, default: usize, plan: &Plan) -> usize {
         let default = if plan.calls_database() { default.min(OPAQUE_TUPLES) } else { default };
-        self.effort.scale(default).clamp(32, MAX_TUPLES)
+        self.effort.scale(default).clamp(16, MAX_TUPLES)
     }
 
-    /// The parts of `relations` that nothing within it ties together.
-    fn components(&self, relations: RelationSet) -> smallvec::SmallVec<[RelationSet; 2]> {
-        let mut neighbours = [RelationSet::EMPTY; RelationSet::CAPACITY];
-        for tied in self.graph.ties(relations) {
-            tied.iter().for_each(|relation| neighbours[relation] |= tied);
+    fn count_join(&self, relations: RelationSet, is_whole_join: bool) -> Option<Estimate> {
+        let schedule = if is_whole_join { WHOLE_JOIN } else { SUB_PLAN };
+        match unfiltered::signature(&self.graph, relations, self.effort) {
+            Some(signature) => {
+                let signature = signature ^ u64::from(is_whole_join);
+                unfiltered::remembered(&self.graph, relations, signature, || {
+                    self.count_connected(relations, schedule, signature)
+                })
+            }
+            None => self.count_connected(relations, schedule, relations.0),
         }
-        let mut rest = relations;
-        let next = || {
-            let part = component(&neighbours, rest.iter().next()?, rest);
-            rest = rest - part;
-            Some(part)
-        };
-        std::iter::from_fn(next).collect()
     }
 
     /// A full join is a left join plus the right side's unmatched rows, so each one splits the count.
-    fn count_connected(&self, relations: RelationSet, schedule: &Schedule) -> Option<Estimate> {
+    fn count_connected(&self, relations: RelationSet, schedule: &Schedule, seed: u64) -> Option<Estimate> {
         let joins = self.graph.special_joins.iter().enumerate();
         let full: Vec<usize> = joins
             .filter(|(_, join)| join.kind == JoinKind::Full && join.is_within(relations))
@@ -95,19 +100,19 @@ impl Sample {
             let reversed =
                 full.iter().enumerate().filter(|(bit, _)| variant >> bit & 1 == 1).map(|(_, &join)| join);
             let planner = Planner::new(&self.graph, relations, Goal::Count, &reversed.collect::<Vec<_>>())?;
-            total = total.plus(self.refine(&planner, relations, schedule)?.estimate());
+            total = total.plus(self.refine(&planner, schedule, seed)?.estimate());
         }
         Some(total)
     }
 
     /// Tries larger batches until one is precise enough. The second attempt also tries another root.
-    fn refine(&self, planner: &Planner, relations: RelationSet, schedule: &Schedule) -> Option<Tally> {
+    fn refine(&self, planner: &Planner, schedule: &Schedule, seed: u64) -> Option<Tally> {
         let mut plans = planner.plans();
         let mut plan = plans.next()?;
         let mut best: Option<Tally> = None;
         for (attempt, &(tuples, precision)) in schedule.iter().enumerate() {
             let run = |plan: &Plan, tuples| {
-                let seed = relations.0 ^ (attempt as u64) << 58;
+                let seed = seed ^ (attempt as u64) << 58;
                 Run::new(&self.graph, &self.messages, self.tuples(tuples, plan), seed).count(plan)
             };
             if let Some(earlier) = best.as_ref().filter(|_| attempt <= 2)
@@ -133,7 +138,7 @@ impl Sample {
     /// The distinct combinations of `attributes` in the join of `relations`. NULL counts as a value.
     pub fn groups(&self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
         let mut product = Estimate::exact(1.0, Method::Sample);
-        for part in self.components(relations) {
+        for part in components(&self.graph, relations) {
             let own: Vec<Attribute> =
                 attributes.iter().copied().filter(|a| part.contains(a.relation)).collect();
             if !own.is_empty() {
@@ -146,7 +151,7 @@ impl Sample {
 
     /// The sampled rows of `relation` that take part in the join of `relations`, if all could be found.
     pub fn surviving_rows(&self, relations: RelationSet, relation: usize) -> Option<Bitmap> {
-        let part = self.components(relations).into_iter().find(|part| part.contains(relation))?;
+        let part = components(&self.graph, relations).into_iter().find(|part| part.contains(relation))?;
         let (run, plan) = self.prepare_grouping(part, RelationSet::single(relation))?;
         let mut surviving = Bitmap::empty(self.graph.table(relation).sampled_rows());
         let batch = run.with_tuples(self.tuples(4 * GROUPING_TUPLES, &plan)).tuples_of(&plan);
@@ -172,17 +177,13 @@ impl Sample {
 impl Estimator for Sample {
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
         let mut product = Estimate::exact(1.0, Method::Sample);
-        let whole_join = self.components(self.graph.all());
-        for part in self.components(relations) {
+        for part in components(&self.graph, relations) {
             let estimate = match self.connected.get(&part) {
                 Some(known) => *known,
                 None => {
                     let estimate = match part.only().filter(|_| self.graph.is_equi_join(part)) {
                         Some(relation) => Some(tally::scan(&self.graph.relations[relation])),
-                        None => self.count_connected(
-                            part,
-                            if whole_join.contains(&part) { WHOLE_JOIN } else { SUB_PLAN },
-                        ),
+                        None => self.count_join(part, self.whole_join.contains(&part)),
                     };
                     self.connected.insert(part, estimate);
                     estimate
@@ -192,4 +193,21 @@ impl Estimator for Sample {
         }
         Some(product)
     }
+}
+
+type Components = smallvec::SmallVec<[RelationSet; 2]>;
+
+/// The parts of `relations` that nothing within it ties together.
+fn components(graph: &JoinGraph, relations: RelationSet) -> Components {
+    let mut neighbours = [RelationSet::EMPTY; RelationSet::CAPACITY];
+    for tied in graph.ties(relations) {
+        tied.iter().for_each(|relation| neighbours[relation] |= tied);
+    }
+    let mut rest = relations;
+    let next = || {
+        let part = component(&neighbours, rest.iter().next()?, rest);
+        rest = rest - part;
+        Some(part)
+    };
+    std::iter::from_fn(next).collect()
 }

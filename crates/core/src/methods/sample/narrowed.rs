@@ -2,8 +2,6 @@
 
 use crate::synopsis::KeyIndex;
 use crate::util::bitmap::Bitmap;
-use std::cell::RefCell;
-use std::rc::Rc;
 
 /// Small enough to stay in the processor's cache, where the full index is not.
 pub struct Narrowed {
@@ -14,7 +12,7 @@ pub struct Narrowed {
 }
 
 impl Narrowed {
-    fn new(index: &KeyIndex, passing: &Bitmap) -> Self {
+    pub fn new(index: &KeyIndex, passing: &Bitmap) -> Self {
         let (slot_of_row, absent) = (index.slot_of_row(), index.absent());
         let mut entries: Vec<(u32, u32)> = passing.ones().map(|row| (0, row as u32)).collect();
         entries.iter_mut().for_each(|entry| entry.0 = slot_of_row[entry.1 as usize]);
@@ -53,23 +51,5 @@ impl Narrowed {
         let (key, present) = self.rank(slot);
         let start = self.starts[key as usize];
         (start, self.starts[(key + present) as usize] - start)
-    }
-}
-
-/// The messages of one query, which its sub-plans share.
-#[derive(Default)]
-pub struct Messages(RefCell<Vec<(usize, u64, Rc<Narrowed>)>>);
-
-impl Messages {
-    pub fn narrowed(&self, relation: usize, index: &KeyIndex, passing: &Bitmap) -> Rc<Narrowed> {
-        let mut known = self.0.borrow_mut();
-        if let Some(message) =
-            known.iter().find(|message| message.0 == relation && message.1 == index.fingerprint)
-        {
-            return message.2.clone();
-        }
-        let narrowed = Rc::new(Narrowed::new(index, passing));
-        known.push((relation, index.fingerprint, narrowed.clone()));
-        narrowed
     }
 }

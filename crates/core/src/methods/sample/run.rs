@@ -2,7 +2,7 @@
 
 use super::batch::{Batch, CERTAIN};
 use super::check::Check;
-use super::narrowed::Messages;
+use super::messages::Messages;
 use super::plan::{Action, Plan, Step};
 use super::tally::{Draws, Tally};
 use crate::graph::{JoinGraph, JoinKind};
@@ -78,36 +78,11 @@ impl<'a> Run<'a> {
         self.apply_all(&plan.steps, batch)
     }
 
-    /// The first passing rows of `relation`, weighted to stand for all of them.
     pub fn start(&mut self, relation: usize) -> Batch {
-        let (table, filter) = (self.graph.table(relation), &self.graph.relations[relation].filter);
-        let evaluated = filter.evaluated_rows();
-        let mut rows: Vec<u32> = Vec::with_capacity(filter.passing_rows().min(self.tuples + 1));
-        match filter.passing() {
-            Some(passing) => rows.extend(passing.ones().take(self.tuples + 1).map(|row| row as u32)),
-            None => rows.extend(0..table.sampled_rows().min(self.tuples + 1) as u32),
-        }
-        let mut prefix = table.sampled_rows();
-        if rows.len() > self.tuples {
-            self.was_limited = true;
-            prefix = rows.pop().map_or(prefix, |next| next as usize);
-        }
-        // Guessed rows know nothing of the join, so they serve only where no true one passed.
-        if evaluated < prefix && rows.first().is_some_and(|&first| (first as usize) < evaluated) {
-            prefix = evaluated;
-            rows.retain(|&row| (row as usize) < evaluated);
-        }
-        let weight = table.order().prefix_weights(prefix);
-        let mut weights: Vec<f64> = rows.iter().map(|&row| weight(row as usize)).collect();
-        self.note_sampling(relation, filter.passing_rows());
-
-        // The filter's total is known better than the prefix tells it, so the uncertain rows are fitted to it.
-        let certain = weights.iter().filter(|&&weight| weight <= 1.0).count() as f64;
-        let uncertain = weights.iter().sum::<f64>() - certain;
-        if uncertain > 0.0 {
-            let fit = ((self.graph.relations[relation].passing_weight() - certain) / uncertain).max(0.1);
-            weights.iter_mut().for_each(|weight| *weight *= if *weight > 1.0 { fit } else { 1.0 });
-        }
+        let first = self.messages.first_rows(self.graph, relation, self.tuples);
+        let (rows, weights) = (first.rows.clone(), first.weights.clone());
+        self.was_limited |= first.is_cut_short;
+        self.note_sampling(relation, usize::MAX);
         self.draws.begin_round();
         let draws = weights
             .iter()
