@@ -116,9 +116,10 @@ impl KeySelection {
         let (own, others) = (self.distinct(), other.distinct());
         let kept = (own.likely / outer_sizes.0.max(1.0)).min(1.0)
             * (others.likely / outer_sizes.1.max(1.0)).min(1.0);
-        let likely = outer * kept;
         // A register tells of the smaller set only where that set's key wins it.
         let error = Z_95 * self.contained.standard_error() * (outer_sizes.0 * outer_sizes.1).sqrt();
+        // An overlap too small to see is taken to be small, not empty.
+        let likely = outer.max((error / 16.0).min(outer_sizes.0.min(outer_sizes.1) / 2.0)) * kept;
         let high = (outer + error).min(own.high).min(others.high).max(likely);
         Bounds { low: (inner - error).clamp(0.0, likely), likely, high }
     }

@@ -32,7 +32,9 @@ impl ColumnSketch {
     /// The histogram of this column and `other`, in that order.
     pub fn pair(&self, other_column: ColumnId, other: &Self) -> Option<&PairHistogram> {
         let (_, pair) = self.pairs.iter().find(|pair| pair.0 == other_column)?;
-        pair.fits(&self.histogram, &other.histogram).then_some(pair)
+        let is_usable =
+            self.histogram.rows() < PairHistogram::MAX_ROWS && pair.fits(&self.histogram, &other.histogram);
+        is_usable.then_some(pair)
     }
 
     /// The bucket sketch of `key`. This must be the sketch of `column` in `table`.

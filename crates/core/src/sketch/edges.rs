@@ -5,7 +5,7 @@ use crate::value::Kind;
 
 pub const NULL_BUCKET: usize = 0;
 pub const MAX_BUCKETS: usize = 256;
-pub const MAX_CELLS: usize = 48;
+pub const MAX_CELLS: usize = 128;
 /// The shallowest bucket of a tail, relative to the others.
 const MIN_TAIL_DEPTH: f64 = 1.0 / 64.0;
 

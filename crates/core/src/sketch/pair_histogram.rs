@@ -1,7 +1,6 @@
 //! The rows of a table by the cells of two columns.
 
 use super::edges::MAX_CELLS;
-use super::histogram::MAX_ROWS;
 use super::{Bounds, Histogram};
 use crate::codec::{Damage, Reader, Writer, ensure};
 
@@ -9,7 +8,7 @@ use crate::codec::{Damage, Reader, Writer, ensure};
 pub struct PairHistogram {
     /// The cells of the second column.
     width: usize,
-    counts: Vec<u64>,
+    counts: Vec<u32>,
     /// False once a merge has divided a count among cells, after which bounds are only guesses.
     is_exact: bool,
 }
@@ -18,6 +17,9 @@ pub struct PairHistogram {
 pub(super) type CellMoves = Vec<Vec<(usize, f64)>>;
 
 impl PairHistogram {
+    /// In a table with more rows, a count may have overflowed.
+    pub const MAX_ROWS: f64 = u32::MAX as f64;
+
     pub(super) fn new(first: &Histogram, second: &Histogram) -> Self {
         let width = second.edges.cells();
         Self { width, counts: vec![0; first.edges.cells() * width], is_exact: true }
@@ -25,7 +27,8 @@ impl PairHistogram {
 
     #[inline]
     pub(super) fn insert(&mut self, first_cell: usize, second_cell: usize, rows: u64) {
-        self.counts[first_cell * self.width + second_cell] += rows;
+        let count = &mut self.counts[first_cell * self.width + second_cell];
+        *count = count.saturating_add(u32::try_from(rows).unwrap_or(u32::MAX));
     }
 
     pub fn is_exact(&self) -> bool {
@@ -43,8 +46,15 @@ impl PairHistogram {
     /// The rows that pass two predicates, given each one's `Histogram::cell_shares`.
     pub fn count(&self, first: &[f64], second: &[f64]) -> Bounds {
         let mut bounds = Bounds::default();
-        for (counts, share) in self.counts.chunks(self.width).zip(first).filter(|line| *line.1 > 0.0) {
-            counts.iter().zip(second).for_each(|(&rows, other)| bounds.add(rows as f64, share * other));
+        let mut start = 0;
+        for run in second.chunk_by(|a, b| a == b) {
+            let cells = start..start + run.len();
+            start = cells.end;
+            let lines = self.counts.chunks(self.width).zip(first);
+            for (counts, share) in lines.filter(|line| line.1 * run[0] > 0.0) {
+                let rows: u64 = counts[cells.clone()].iter().map(|&rows| u64::from(rows)).sum();
+                bounds.add(rows as f64, share * run[0]);
+            }
         }
         bounds
     }
@@ -57,7 +67,7 @@ impl PairHistogram {
             for (&rows, second_moves) in counts.iter().zip(second).filter(|cell| *cell.0 > 0) {
                 for &(first_cell, first_share) in first_moves {
                     for &(second_cell, second_share) in second_moves {
-                        owed += rows as f64 * first_share * second_share;
+                        owed += f64::from(rows) * first_share * second_share;
                         self.insert(first_cell, second_cell, owed.round() as u64);
                         owed -= owed.round().max(0.0);
                     }
@@ -73,8 +83,8 @@ impl PairHistogram {
 
     pub(super) fn read(reader: &mut Reader) -> Result<Self, Damage> {
         let (width, is_exact) = reader.value()?;
-        let counts = reader.integers::<u64>()?;
-        ensure((1..=MAX_CELLS).contains(&width) && counts.iter().all(|&rows| rows < MAX_ROWS))?;
+        let counts = reader.integers::<u32>()?;
+        ensure((1..=MAX_CELLS).contains(&width))?;
         Ok(Self { width, counts, is_exact })
     }
 }

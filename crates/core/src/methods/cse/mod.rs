@@ -23,8 +23,8 @@ use term::Term;
 
 /// With this many passing rows, the sample alone is right to about 2%.
 const ENOUGH_ROWS: usize = 2048;
-/// The estimate for a filter that seems to pass nothing: a row may have come since.
-const MIN_ROWS: f64 = 0.5;
+/// The estimate for a result that seems empty: a row may have come since the analysis.
+pub(super) const MIN_ROWS: f64 = 0.5;
 
 pub struct Cse {
     graph: Rc<JoinGraph>,
@@ -82,5 +82,5 @@ fn estimate_scan(relation: &Relation, effort: Effort) -> Estimate {
     let rows = (belief.likely * table.rows()).max(seen).max(MIN_ROWS);
     // Counts are whole numbers, which matters when they are small.
     let (low, high) = ((low * table.rows()).floor().max(seen), (high * table.rows() - 1e-6).ceil());
-    Estimate { rows, low: low.min(rows), high: high.max(rows), method: Method::Cse }
+    Estimate { rows, low: low.min(rows), high: high.max(rows).max(1.0), method: Method::Cse }
 }

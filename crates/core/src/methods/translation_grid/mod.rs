@@ -1,20 +1,112 @@
-//! The `translation_grid` method.
+//! The `translation_grid` method: joins as products of AKMV sketches, from Müller's *Selected Problems in
+//! Cardinality Estimation*.
+//!
+//! A table's keyed sample serves as its lossless grid: it pairs the hashes of all its join keys, and
+//! unlike a stored grid it can take a filter.
 
-use crate::estimate::{Effort, Estimate, Estimator};
+mod translator;
+
+use super::bucket_sketch::BucketSketches;
+use super::cse::{Cse, MIN_ROWS};
+use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
 use crate::graph::JoinGraph;
+use crate::sketch::{JoinTree, Junction, KeySample, trimmed_average};
+use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
+use translator::Translator;
 
-pub struct TranslationGrids;
+const SKETCH_KEYS: usize = 8192;
+/// When no hash survives, sketches this much larger are tried before bucket sketches take over.
+const RETRY_FACTOR: usize = 16;
+/// Bounds the memory of a query with very many sub-plans.
+const MAX_KEPT_SAMPLES: usize = 32;
+/// The variance of the logarithm from letting one sampled row stand in for all others. Joins are
+/// skewed, so it falls only with the square root of their number.
+const STAND_IN_VARIANCE: f64 = 10.0;
+
+pub struct TranslationGrids {
+    graph: Rc<JoinGraph>,
+    sketch_keys: usize,
+    scans: Cse,
+    fallback: BucketSketches,
+    samples: Map<(Junction, usize), Option<Rc<KeySample>>>,
+}
 
 impl TranslationGrids {
-    pub fn new(_graph: Rc<JoinGraph>, _effort: Effort) -> Self {
-        Self
+    pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
+        Self {
+            sketch_keys: effort.scale(SKETCH_KEYS).max(SKETCH_KEYS / 8),
+            scans: Cse::new(graph.clone(), effort),
+            fallback: BucketSketches::new(graph.clone(), effort),
+            samples: Map::default(),
+            graph,
+        }
+    }
+
+    fn sample(&mut self, junction: &Junction, keys: usize) -> Option<Rc<KeySample>> {
+        if self.samples.len() >= MAX_KEPT_SAMPLES {
+            self.samples.clear();
+        }
+        let build = || KeySample::new(&self.graph, junction, keys, true).map(Rc::new);
+        self.samples.entry((junction.clone(), keys)).or_insert_with(build).clone()
+    }
+
+    /// The size of the join and the variance of its logarithm, unless no hash survives.
+    fn translate(&mut self, tree: &JoinTree, samples: &[Rc<KeySample>]) -> Option<(f64, f64)> {
+        let mut translator = Translator::new(&self.graph, tree, samples, &mut self.scans);
+        let (mut estimates, mut variance) = (Vec::new(), 0.0);
+        // Each junction gives an estimate. They differ where a table is sampled.
+        for junction in 0..tree.junctions.len() {
+            let joined = translator.join(junction, None)?;
+            let rows = joined.cardinality();
+            if rows > 0.0 && rows.is_finite() {
+                variance += (joined.variance() / rows / rows).min(1.0);
+                estimates.push(rows);
+            }
+        }
+        Some((trimmed_average(&mut estimates)?, variance))
+    }
+
+    /// The variance of the logarithm that comes from not having every row of a relation.
+    fn sampling_variance(&mut self, relation: usize, tree: &JoinTree) -> f64 {
+        let scan = self.scans.scan(relation);
+        let relation_joins = tree.junctions_of(relation).count() as f64;
+        let relation = &self.graph.relations[relation];
+        let unsampled = 1.0 - relation.table.sampled_rows() as f64 / relation.table.rows().max(1.0);
+        let failing = 1.0 - scan.rows / relation.table.rows().max(1.0);
+        let stand_ins = (relation_joins - 1.0 + failing.max(0.0).sqrt() + 0.05) * unsampled;
+        (scan.spread().ln() / (2.0 * Z_95)).powi(2)
+            + stand_ins * STAND_IN_VARIANCE / (relation.filter.passing_rows() as f64 + 16.0).sqrt()
     }
 }
 
 impl Estimator for TranslationGrids {
-    fn estimate(&mut self, _relations: RelationSet) -> Option<Estimate> {
-        None
+    fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
+        if let Some(relation) = relations.only() {
+            return Some(Estimate { method: Method::TranslationGrid, ..self.scans.scan(relation) });
+        }
+        let tree = JoinTree::new(&self.graph, relations)?;
+        for keys in [self.sketch_keys, RETRY_FACTOR * self.sketch_keys] {
+            let samples = tree.junctions.iter().map(|junction| self.sample(junction, keys));
+            let samples: Vec<_> = samples.collect::<Option<_>>()?;
+            if let Some((rows, variance)) = self.translate(&tree, &samples) {
+                let variance = relations
+                    .iter()
+                    .fold(variance, |sum, relation| sum + self.sampling_variance(relation, &tree));
+                let factor = (Z_95 * variance.sqrt()).exp();
+                return Some(Estimate::within_factor(rows.max(MIN_ROWS), factor, Method::TranslationGrid));
+            }
+            let is_exact = |relation: usize| self.graph.relations[relation].is_exact();
+            if samples.iter().all(|sample| sample.is_complete()) && relations.iter().all(is_exact) {
+                return Some(Estimate {
+                    rows: MIN_ROWS,
+                    low: 0.0,
+                    high: 1.0,
+                    method: Method::TranslationGrid,
+                });
+            }
+        }
+        self.fallback.estimate(relations).map(|estimate| Estimate { low: 0.0, ..estimate })
     }
 }

@@ -1,0 +1,207 @@
+//! AKMV operations, HyperLogLog, bucket sketches and translation grids, with the thesis's worked examples.
+
+use cardest_core::akmv::{Akmv, AkmvBuilder};
+use cardest_core::filter::ValueSet;
+use cardest_core::sketch::{
+    BucketSketch, Histogram, HyperLogLog, Intersection, KeySelection, TranslationGrid, trimmed_average,
+};
+use cardest_core::util::hash::{HASH_RANGE, hash_integer};
+use cardest_core::value::Kind;
+use std::ops::Range;
+
+const ESTIMATORS: [Intersection; 3] =
+    [Intersection::InclusionExclusion, Intersection::BinomialMeanLookup, Intersection::MaximumLikelihood];
+
+#[track_caller]
+fn assert_near(value: f64, expected: f64, tolerance: f64) {
+    assert!((value - expected).abs() <= tolerance * expected, "{value} is not near {expected}");
+}
+
+fn hash(fraction: f64) -> u64 {
+    (fraction * HASH_RANGE as f64) as u64
+}
+
+/// The thesis keeps k hashes, and takes them to cover k / (k - 1) times the greatest.
+fn thesis_sketch(entries: &[(f64, f64)]) -> Akmv<f64> {
+    let threshold = entries[entries.len() - 1].0 * entries.len() as f64 / (entries.len() - 1) as f64;
+    let held = entries.iter().filter(|entry| entry.1 > 0.0).map(|&(fraction, rows)| (hash(fraction), rows));
+    Akmv::from_sorted(held.collect(), hash(threshold))
+}
+
+fn sketch(keys: Range<i64>, rows_each: u64, capacity: usize) -> Akmv<f64> {
+    let mut builder = AkmvBuilder::new(capacity);
+    keys.for_each(|key| builder.add(hash_integer(key), rows_each, |_, _| ()));
+    builder.finish().to_weighted()
+}
+
+#[test]
+fn the_product_of_section_8_2_has_150_keys_and_6000_rows() {
+    let left = thesis_sketch(&[(0.0002, 3.0), (0.003, 5.0), (0.015, 4.0), (0.05, 8.0)]);
+    let right = thesis_sketch(&[(0.0002, 10.0), (0.003, 10.0), (0.008, 10.0), (0.015, 10.0)]);
+    let product = left.product(&right);
+    assert_eq!(product, thesis_sketch(&[(0.0002, 30.0), (0.003, 50.0), (0.008, 0.0), (0.015, 40.0)]));
+    assert_near(product.distinct(), 150.0, 1e-6);
+    assert_near(product.cardinality(), 6000.0, 1e-6);
+    assert_near(product.coverage(), 3.0 / 150.0, 1e-6);
+}
+
+#[test]
+fn multiset_operations_are_exact_on_complete_sketches_and_near_on_others() {
+    for (capacity, tolerance) in [(100_000, 0.0), (4096, 0.1)] {
+        let (a, b) = (sketch(0..30_000, 3, capacity), sketch(20_000..60_000, 2, capacity));
+        let results = [
+            (a.union(&b), 60_000, 170_000),
+            (a.intersection(&b), 10_000, 20_000),
+            (a.difference(&b), 30_000, 70_000),
+            (b.difference(&a), 30_000, 60_000),
+            (a.product(&b), 10_000, 60_000),
+        ];
+        for (result, distinct, rows) in results {
+            assert_near(result.distinct(), distinct.into(), tolerance);
+            assert_near(result.cardinality(), rows.into(), tolerance);
+            assert!((result.cardinality() - f64::from(rows)).abs() <= 4.0 * result.variance().sqrt());
+        }
+    }
+}
+
+fn hyperloglog(keys: Range<i64>, registers: usize) -> HyperLogLog {
+    let mut sketch = HyperLogLog::new(registers);
+    keys.for_each(|key| sketch.insert(hash_integer(key)));
+    sketch
+}
+
+#[test]
+fn hyperloglog_is_unbiased_and_has_its_standard_error_at_every_size() {
+    const TRIALS: i64 = 200;
+    for keys in [5, 60, 300, 5000] {
+        let error =
+            |trial: i64| hyperloglog(trial * keys..(trial + 1) * keys, 64).distinct() / keys as f64 - 1.0;
+        let mean = (0..TRIALS).map(error).sum::<f64>() / TRIALS as f64;
+        let deviation = ((0..TRIALS).map(|trial| error(trial).powi(2)).sum::<f64>() / TRIALS as f64).sqrt();
+        assert!(mean.abs() < 0.03 && deviation < 0.15, "{keys} keys: {mean} ± {deviation}");
+    }
+}
+
+#[test]
+fn merged_hyperloglogs_are_the_sketch_of_the_union() {
+    let mut merged = hyperloglog(0..700, 64);
+    merged.merge(&hyperloglog(500..2000, 64));
+    assert_eq!(merged, hyperloglog(0..2000, 64));
+}
+
+#[test]
+fn each_intersection_estimator_finds_the_overlap() {
+    let large = hyperloglog(0..20_000, 1024);
+    for estimator in ESTIMATORS {
+        for shared in [0, 2000, 5000, 10_000] {
+            let small = hyperloglog(20_000 - shared..30_000 - shared, 1024);
+            let estimate = estimator.estimate(&small, &large);
+            assert!((estimate - shared as f64).abs() < 1000.0, "{estimator:?}: {estimate} for {shared}");
+            assert_eq!(estimate, estimator.estimate(&large, &small));
+        }
+        assert_eq!(estimator.estimate(&large, &HyperLogLog::new(1024)), 0.0);
+    }
+}
+
+/// Sketches rows of (key, value), and selects those whose value is in `values`.
+fn select(rows: &[(i64, i64)], values: &ValueSet) -> KeySelection {
+    let mut histogram = Histogram::fitted(Kind::Integer, rows.iter().map(|row| (row.1 as f64, 1.0)));
+    let mut sketch = BucketSketch::new(histogram.buckets(), 1024);
+    for &(key, value) in rows {
+        sketch.insert(histogram.insert(value as f64, 1), hash_integer(key), 1);
+    }
+    sketch.select(&histogram.shares(values))
+}
+
+#[test]
+fn the_join_of_section_7_1_has_2_keys_and_is_estimated_at_4_rows() {
+    let keys = select(&[(1, 2), (2, 7), (3, 3), (4, 1), (5, 2)], &ValueSet::at_least(3.0));
+    let rows = [(1, 3), (2, 10), (2, 2), (2, 5), (2, 8), (3, 7), (3, 8), (4, 2), (5, 5)];
+    let foreign = select(&rows, &ValueSet::between(4.0, 10.0));
+    assert_near(foreign.multiplicity(), 2.0, 0.01);
+    for estimator in ESTIMATORS {
+        assert_near(keys.shared_keys(&foreign, estimator).likely, 2.0, 0.01);
+        assert_near(keys.join(&foreign, estimator).likely, 4.0, 0.02);
+    }
+}
+
+#[test]
+fn selections_count_keys_under_ranges_negations_and_disjunctions() {
+    let by_first: Vec<_> = (0..40_000).map(|row| (row / 4, row)).collect();
+    let by_second: Vec<_> = (0..40_000).map(|row| (row / 4, -row)).collect();
+    let range = ValueSet::between(10_000.0, 17_999.0);
+    let either =
+        select(&by_first, &range).union(&select(&by_second, &ValueSet::at_most(-36_000.0)), 40_000.0);
+    let narrow = select(&by_first, &ValueSet::between(20_000.0, 20_039.0));
+    let cases = [(select(&by_first, &range), 2000), (select(&by_first, &range.other_values()), 8000)];
+    for (selection, keys) in cases.into_iter().chain([(either, 3000), (narrow, 10)]) {
+        let distinct = selection.distinct();
+        assert_near(distinct.likely, keys.into(), 0.1);
+        assert!((distinct.low..=distinct.high).contains(&keys.into()), "{distinct:?}");
+    }
+}
+
+#[test]
+fn a_many_to_many_join_multiplies_both_multiplicities() {
+    let left = select(&Vec::from_iter((0..30_000).map(|row| (row / 3, row))), &ValueSet::at_most(17_999.0));
+    let right = select(&Vec::from_iter((0..50_000).map(|row| (row / 5, row))), &ValueSet::at_least(10_000.0));
+    let join = left.join(&right, Intersection::MaximumLikelihood);
+    assert_near(join.likely, 4000.0 * 15.0, 0.15);
+    assert!(join.low < 60_000.0 && 60_000.0 < join.high);
+}
+
+#[test]
+fn the_grid_of_section_8_3_2_keeps_only_pairs_below_both_thresholds() {
+    let thresholds = [hash(0.05), hash(0.3)];
+    for mut grid in [TranslationGrid::lossless(thresholds), TranslationGrid::bloom(thresholds, [2, 2])] {
+        let kept =
+            [[0.03, 0.45], [0.07, 0.45], [0.002, 0.001], [0.002, 0.2]].map(|row| grid.insert(row.map(hash)));
+        assert_eq!(kept, [false, false, true, true]);
+        let first = thesis_sketch(&[(0.002, 1.0), (0.03, 1.0)]);
+        let translation = grid.translate(&first, &thesis_sketch(&[(0.001, 3.0), (0.2, 4.0)]));
+        assert_eq!(translation.sketches[0].entries(), [(hash(0.002), 7.0)]);
+    }
+}
+
+#[test]
+fn the_translation_of_section_8_3_3_keeps_the_same_hashes() {
+    let mut grid = TranslationGrid::bloom([hash(0.3); 2], [3, 3]);
+    let pairs = [[0.05, 0.02], [0.05, 0.1], [0.11, 0.111], [0.11, 0.21], [0.11, 0.27], [0.22, 0.007]];
+    for pair in pairs.into_iter().chain([[0.22, 0.21], [0.25, 0.007], [0.25, 0.1], [0.25, 0.21]]) {
+        grid.insert(pair.map(hash));
+    }
+    let first = thesis_sketch(&[(0.05, 3.0), (0.11, 5.0), (0.22, 0.0), (0.25, 1.0)]);
+    let second = thesis_sketch(&[(0.02, 2.0), (0.1, 0.0), (0.21, 2.0), (0.27, 1.0)]);
+    let hashes = |sketch: Akmv<f64>| Vec::from_iter(sketch.entries().iter().map(|entry| entry.0));
+    let expected = [[0.05, 0.11, 0.25].map(hash), [0.02, 0.21, 0.27].map(hash)];
+    assert_eq!(grid.translate(&first, &second).sketches.map(hashes), expected);
+}
+
+#[test]
+fn a_grid_with_too_few_tiles_shows_that_it_is_lossy() {
+    let (a, b) = (sketch(0..1000, 1, 2000).truncated(300), sketch(1000..2000, 1, 2000).truncated(800));
+    let thresholds = [a.threshold(), b.threshold()];
+    let translate = |mut grid: TranslationGrid| {
+        for row in 0..1000 {
+            grid.insert([hash_integer(row), hash_integer(1000 + row)]);
+        }
+        grid.translate(&a, &b)
+    };
+    let lossless = translate(TranslationGrid::lossless(thresholds));
+    assert!(!lossless.seems_lossy());
+    assert_near(lossless.rows().unwrap(), 1000.0, 0.15);
+    assert_near(
+        translate(TranslationGrid::bloom(thresholds, [1000, 1000])).pairs as f64,
+        lossless.pairs as f64,
+        0.01,
+    );
+    assert!(translate(TranslationGrid::bloom(thresholds, [7, 7])).seems_lossy());
+    assert_eq!(TranslationGrid::lossless(thresholds).translate(&a, &b).rows(), None);
+}
+
+#[test]
+fn the_diverging_estimates_of_experiment_5_average_to_5615() {
+    let mut estimates = [21564.0, 2666.0, 32346.0, 10449.0, 1650.0, 3680.0, 4651.0, 3680.0];
+    assert_eq!(trimmed_average(&mut estimates), Some(5615.0));
+    assert_eq!(trimmed_average(&mut []), None);
+}
