@@ -4,6 +4,7 @@ use super::belief::{Belief, MIN_SELECTIVITY};
 use super::evidence::{Evidence, Prefix, Z_999};
 use super::solver::{Constraint, Minterm, maximize_entropy, sum_over_supersets};
 use super::term::Term;
+use crate::estimate::Z_95;
 use crate::synopsis::Table;
 use crate::util::bitmap::Bitmap;
 use std::rc::Rc;
@@ -14,8 +15,7 @@ const MAX_TERMS: usize = 10;
 /// histograms cover every pair of terms, and when they cover none.
 const MODEL_SPREAD: (f64, f64) = (0.4, 1.0);
 /// The solution lands on the bound nearest to independence, so wide bounds on a pair would bias it.
-const PAIR_Z: f64 = 0.5;
-const SAMPLED_PAIR_Z: f64 = 1.0;
+const PAIR_Z: f64 = 0.25;
 /// The model's errors have heavier tails than a normal distribution.
 const TAIL_ALLOWANCE: f64 = 1.5;
 
@@ -65,6 +65,8 @@ impl Conjunction<'_> {
         let constraints = constraints(terms, &pairs, &evidence);
         let uncovered =
             pairs.iter().filter(|pair| pair.counted.is_none()).count() as f64 / pairs.len() as f64;
+        // A group hides how each of its predicates depends on the other terms.
+        let uncovered = if terms.iter().any(|term| term.is_group) { 1.0 } else { uncovered };
         let spread = MODEL_SPREAD.0 + uncovered * (MODEL_SPREAD.1 - MODEL_SPREAD.0);
 
         let bounded = |(prior, evidence): (f64, &Evidence)| {
@@ -81,7 +83,12 @@ impl Conjunction<'_> {
             Minterm { prior, low: 0.0, high: 1.0 }
         };
         let minterms: Vec<Minterm> = model.iter().zip(&evidence).map(revised).collect();
-        let likely = maximize_entropy(&minterms, &constraints)[minterms.len() - 1];
+        let all = minterms.len() - 1;
+        let correction = maximize_entropy(&minterms, &constraints)[all] / minterms[all].prior;
+        // The other minterms come from a prefix of a large sample, and their error is not this one's.
+        let shared_error =
+            (self.enough_rows as f64 / self.table.sampled_rows().max(1) as f64).min(1.0).sqrt();
+        let likely = minterms[all].prior * correction.powf(shared_error);
         let spread =
             terms.iter().fold(spread * TAIL_ALLOWANCE, |spread, term| spread.hypot(term.belief.spread));
         Belief::guess(likely, spread).within(low, high).narrowed(&passing)
@@ -156,7 +163,7 @@ fn constraints(terms: &[Term], pairs: &[Pair], minterms: &[Evidence]) -> Vec<Con
         let evidence = &conjunctions[predicates];
         let (low, high) = match counted {
             Some(belief) => belief.revised(evidence).interval(PAIR_Z),
-            None => evidence.bounds(SAMPLED_PAIR_Z),
+            None => evidence.bounds(Z_95),
         };
         let (a, b) = (marginal(&terms[first]), marginal(&terms[second]));
         let (least, most) = ((a + b - 1.0).max(0.0), a.min(b));

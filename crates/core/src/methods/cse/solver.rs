@@ -8,7 +8,8 @@
 use super::cholesky::solve_symmetric;
 
 /// The fixed limit on work: how often a solve may evaluate the dual.
-const MAX_EVALUATIONS: usize = 80;
+const MAX_EVALUATIONS: usize = 64;
+const WARM_UP_EVALUATIONS: usize = 16;
 const RELATIVE_TOLERANCE: f64 = 1e-4;
 const ABSOLUTE_TOLERANCE: f64 = 1e-13;
 /// Capping the multipliers is the same as charging this much for each unit of violation. It outweighs
@@ -37,25 +38,15 @@ pub struct Minterm {
 /// in the sum of the violations. The number of minterms must be a power of two.
 pub fn maximize_entropy(minterms: &[Minterm], constraints: &[Constraint]) -> Vec<f64> {
     assert!(minterms.len().is_power_of_two());
-    let dual = Dual { minterms, constraints };
     let mut point = Point::new(minterms.len(), constraints.len());
-    let mut trial = point.clone();
-    let mut step = Step::default();
-    dual.evaluate(&mut point);
-    let mut damping = 1e-2;
-    for _ in 1..MAX_EVALUATIONS {
-        if !step.find_movable(constraints, &point) {
-            break;
-        }
-        let predicted = step.propose(constraints, &point, damping, &mut trial.multipliers);
-        let gained = if predicted > 0.0 { point.value - dual.evaluate(&mut trial) } else { -1.0 };
-        // A gain below the rounding error of the dual cannot be checked.
-        if gained >= 0.01 * predicted.max(0.0) - 1e-14 {
-            std::mem::swap(&mut point, &mut trial);
-            damping = (damping * if gained > 0.5 * predicted { 0.1 } else { 1.0 }).max(MIN_DAMPING);
-        } else {
-            damping = (damping * 10.0).max(1e-3);
-        }
+    // A minterm at its bound hides its curvature from Newton's method, and at the start many are. At the
+    // optimum few are, so the optimum without their bounds is a quick way to get near.
+    let is_solved =
+        Dual { minterms, constraints, has_bounds: false }.minimize(&mut point, WARM_UP_EVALUATIONS);
+    let is_within =
+        |(selectivity, minterm): (&f64, &Minterm)| (minterm.low..=minterm.high).contains(selectivity);
+    if !(is_solved && point.selectivities.iter().zip(minterms).all(is_within)) {
+        Dual { minterms, constraints, has_bounds: true }.minimize(&mut point, MAX_EVALUATIONS);
     }
     point.selectivities
 }
@@ -79,6 +70,8 @@ fn for_each_bit<T>(values: &mut [T], visit: impl Fn(&mut T, &mut T)) {
 struct Dual<'a> {
     minterms: &'a [Minterm],
     constraints: &'a [Constraint],
+    /// Whether the minterms' own bounds apply.
+    has_bounds: bool,
 }
 
 #[derive(Clone)]
@@ -98,6 +91,27 @@ impl Point {
 }
 
 impl Dual<'_> {
+    /// Moves `point` towards the optimum, and returns whether it got there.
+    fn minimize(&self, point: &mut Point, evaluations: usize) -> bool {
+        let (mut trial, mut step, mut damping) = (point.clone(), Step::default(), 1e-2);
+        self.evaluate(point);
+        for _ in 1..evaluations {
+            if !step.find_movable(self.constraints, point) {
+                return true;
+            }
+            let predicted = step.propose(self.constraints, point, damping, &mut trial.multipliers);
+            let gained = if predicted > 0.0 { point.value - self.evaluate(&mut trial) } else { -1.0 };
+            // A gain below the rounding error of the dual cannot be checked.
+            if gained >= 0.01 * predicted.max(0.0) - 1e-14 {
+                std::mem::swap(point, &mut trial);
+                damping = (damping * if gained > 0.5 * predicted { 0.1 } else { 1.0 }).max(MIN_DAMPING);
+            } else {
+                damping = (damping * 10.0).max(1e-3);
+            }
+        }
+        false
+    }
+
     /// Fills in the rest of `point` from its multipliers, and returns the value to be minimized.
     fn evaluate(&self, point: &mut Point) -> f64 {
         let Point { multipliers, selectivities, conjunctions, .. } = point;
@@ -112,7 +126,8 @@ impl Dual<'_> {
             selectivities.iter_mut().zip(&mut *conjunctions).zip(self.minterms)
         {
             let unbounded = (*selectivity * minterm.prior).clamp(1e-280, 1e280);
-            let bounded = unbounded.max(minterm.low).min(minterm.high);
+            let bounded =
+                if self.has_bounds { unbounded.max(minterm.low).min(minterm.high) } else { unbounded };
             let is_free = bounded == unbounded;
             value += if is_free || bounded == 0.0 {
                 bounded
@@ -136,7 +151,6 @@ struct Movable {
     /// How far it may move each way before the dual has a kink: at zero, and at the cap.
     reach: (f64, f64),
     change: f64,
-    is_pinned: bool,
 }
 
 #[derive(Default)]
@@ -165,7 +179,7 @@ impl Step {
                 continue;
             }
             is_optimal &= slope.abs() <= RELATIVE_TOLERANCE * target + ABSOLUTE_TOLERANCE;
-            self.movable.push(Movable { index, predicates, slope, reach, change: 0.0, is_pinned: false });
+            self.movable.push(Movable { index, predicates, slope, reach, change: 0.0 });
         }
         !is_optimal
     }
@@ -175,25 +189,29 @@ impl Step {
         /// A multiplier that overshoots a kink is pinned there, and the others are solved for again.
         const MAX_ROUNDS: usize = 4;
         let curvature = |a: &Movable, b: &Movable| point.conjunctions[a.predicates | b.predicates][1];
+        // Pinned multipliers are kept at the end.
+        let mut loose = self.movable.len();
         for _ in 0..MAX_ROUNDS {
             self.matrix.clear();
             self.changes.clear();
-            let loose = || self.movable.iter().filter(|movable| !movable.is_pinned);
-            for (row, a) in loose().enumerate() {
-                self.matrix.extend(loose().take(row).map(|b| curvature(a, b)));
+            let (unknown, pinned) = self.movable.split_at(loose);
+            for (row, a) in unknown.iter().enumerate() {
+                self.matrix.extend(unknown[..row].iter().map(|b| curvature(a, b)));
                 let scale = point.conjunctions[a.predicates][0].max(constraints[a.index].low);
                 self.matrix.push(curvature(a, a) + damping * scale + a.slope.abs() / (4.0 * MAX_MULTIPLIER));
-                let pinned = self.movable.iter().filter(|movable| movable.is_pinned);
-                self.changes.push(-a.slope - pinned.map(|b| curvature(a, b) * b.change).sum::<f64>());
+                self.changes.push(-a.slope - pinned.iter().map(|b| curvature(a, b) * b.change).sum::<f64>());
             }
             solve_symmetric(&mut self.matrix, &mut self.changes);
-            let mut is_within_reach = true;
-            for (movable, &change) in self.movable.iter_mut().filter(|m| !m.is_pinned).zip(&self.changes) {
-                movable.change = change.clamp(movable.reach.0.max(-MAX_STEP), movable.reach.1.min(MAX_STEP));
-                movable.is_pinned = movable.change != change;
-                is_within_reach &= !movable.is_pinned;
+            for (place, &change) in self.changes.iter().enumerate().rev() {
+                let movable = &mut self.movable[place];
+                movable.change =
+                    change.max(movable.reach.0.max(-MAX_STEP)).min(movable.reach.1.min(MAX_STEP));
+                if movable.change != change {
+                    loose -= 1;
+                    self.movable.swap(place, loose);
+                }
             }
-            if is_within_reach {
+            if loose == self.changes.len() {
                 break;
             }
         }

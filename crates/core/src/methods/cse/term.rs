@@ -18,6 +18,7 @@ pub struct Term {
     pub passing: Rc<Bitmap>,
     pub passing_rows: usize,
     pub belief: Belief,
+    pub is_group: bool,
     sketched: Option<Sketched>,
 }
 
@@ -31,12 +32,12 @@ struct Sketched {
 
 impl Term {
     pub fn group(passing: Rc<Bitmap>, belief: Belief) -> Self {
-        Self { passing_rows: passing.count(), passing, belief, sketched: None }
+        Self { passing_rows: passing.count(), passing, belief, is_group: true, sketched: None }
     }
 
     /// `evidence` tells what the sample says of the predicate, given how many sampled rows pass it.
     pub fn new(table: &Table, predicate: &Predicate, evidence: impl FnOnce(usize) -> Evidence) -> Self {
-        let mut term = Self::group(predicate.passing.clone(), Belief::exact(1.0));
+        let mut term = Self { is_group: false, ..Self::group(predicate.passing.clone(), Belief::exact(1.0)) };
         let known = predicate.column.zip(predicate.values.as_ref());
         if table.is_whole() && predicate.is_exact && known.is_some() {
             term.belief = Belief::exact(term.passing_rows as f64 / table.rows());
