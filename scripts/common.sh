@@ -15,13 +15,14 @@ has() { command -v "$1" >/dev/null; }
 # A field of [workspace.package].
 manifest_field() { sed -n "s/^$1 = \"\(.*\)\"/\1/p" Cargo.toml | head -n 1; }
 
+# Runs the shell command line $1.
 as_root() {
     if ((EUID == 0)); then
-        "$@"
+        sh -c "$1"
     elif has sudo; then
-        sudo "$@"
+        sudo sh -c "$1"
     else
-        die "there is no sudo here; run this as root, then try again: $*"
+        die "there is no sudo here; run this as root, then try again: $1"
     fi
 }
 
@@ -35,7 +36,7 @@ need_packages() {
     ((${#missing[@]})) || return 0
     say "installing ${missing[*]}"
     # One unreachable source need not stop us: the install says if it matters.
-    as_root sh -c "apt-get update -qq; DEBIAN_FRONTEND=noninteractive \
+    as_root "apt-get update -qq; DEBIAN_FRONTEND=noninteractive \
 apt-get install -qq -y --no-install-recommends ${missing[*]}" >&2
 }
 
@@ -133,7 +134,7 @@ copy_server() {
     local root=$1 bin_dir lib_dir module_dir share_dir path
     { read -r bin_dir; read -r lib_dir; read -r module_dir; read -r share_dir; } \
         < <("$PG_CONFIG" --bindir --libdir --pkglibdir --sharedir)
-    for path in "$bin_dir"/{pg*,postgres,psql,*db} "$lib_dir"/libpq.so.* "$module_dir"/*.so "$share_dir"; do
+    for path in "$bin_dir"/{pg*,postgres,psql,*db} "$lib_dir"/libpq.so.* "$module_dir"/*.{so,bc} "$share_dir"; do
         [[ -e $path ]] || continue
         mkdir -p "$root${path%/*}"
         cp -RL --preserve=timestamps "$path" "$root${path%/*}/"

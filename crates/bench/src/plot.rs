@@ -28,7 +28,11 @@ impl LogAxis {
         let step = 1 + (self.decades.1 - self.decades.0) as usize / 12;
         (self.decades.0..=self.decades.1).step_by(step).map(|decade| {
             let value = 10f64.powi(decade);
-            let label = if (0..5).contains(&decade) { whole(value) } else { format!("1e{decade}") };
+            let label = match decade {
+                -3..0 => format!("{value:.*}", decade.unsigned_abs() as usize),
+                0..5 => whole(value),
+                _ => format!("1e{decade}"),
+            };
             (self.position(value), label)
         })
     }
