@@ -1,8 +1,9 @@
 //! `cardest_sample`.
 
 use super::invalid;
+use crate::pg::sampling::ResultSet;
 use crate::pg::statement::text_argument;
-use crate::sampling::{ResultSet, sample};
+use crate::sampling::sample;
 use pgrx::prelude::*;
 
 #[pg_extern(sql = false)]

@@ -20,6 +20,7 @@ pub mod paths;
 pub mod planner;
 pub mod query;
 pub mod relation;
+pub mod sampling;
 pub mod spi;
 pub mod statement;
 pub mod temp_file;

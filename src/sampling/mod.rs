@@ -5,24 +5,20 @@
 //! hashes costs an attempt and never skews the sample.
 
 mod parts;
-#[allow(unsafe_code)]
-mod pg;
 
 use crate::pg::error::Message;
+use crate::pg::sampling::{Evaluator, ResultSet, Select, Spill, Spool, random_seed};
 use cardest_core::methods::drs::{Array, Consumer, JoinSampler, KeyedRows, Outcome};
 use parts::{Parts, Source};
-use pg::{Evaluator, Select, Spill, Spool};
-use pgrx::{PgSqlErrorCode, pg_sys};
+use pgrx::PgSqlErrorCode;
 use std::ffi::CStr;
-
-pub use pg::ResultSet;
 
 /// Adds `wanted` rows of `query` to `result` as jsonb, or none if it has no rows.
 pub fn sample(query: &CStr, wanted: usize, result: &mut ResultSet) {
-    let select = Select::parse(query);
+    let select = Select::parse(query).unwrap_or_else(|construct| unsupported(construct));
     let parts = Parts::of(&select);
     // Drawn before any user code runs, which might call `random` too.
-    let seed = pg::random_seed();
+    let seed = random_seed();
     if wanted == 0 {
         return;
     }
@@ -106,6 +102,3 @@ fn too_large(detail: &str) -> ! {
 fn fail(code: PgSqlErrorCode, message: &str, detail: &str) -> ! {
     Message::new(code, message).detail(detail).raise()
 }
-
-/// The number of a relation in a query's range table.
-type RangeIndex = pg_sys::Index;

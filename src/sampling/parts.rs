@@ -1,7 +1,7 @@
 //! Takes a query apart: what can be done while reading each table, and what is left for joined rows.
 
-use super::pg::{Expression, FromItem, HashedKey, Select};
-use super::{RangeIndex, too_large, unsupported};
+use super::{too_large, unsupported};
+use crate::pg::sampling::{Expression, FromItem, HashedKey, RangeIndex, Select};
 use cardest_core::util::relation_set::RelationSet;
 
 /// One item of the FROM clause: a table, view, subquery or function.

@@ -10,6 +10,7 @@ use cardest_core::util::hash::Map;
 use cardest_core::util::relation_set::RelationSet;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 /// The quick bound and the tight one, which must both hold.
@@ -157,4 +158,34 @@ fn an_extrapolated_table_has_no_bound() {
     let graph = Rc::new(JoinGraph { relations, ..JoinGraph::default() });
     assert_eq!(QuickBound::new(graph.clone()).estimate(graph.all()), None);
     assert_eq!(Bound::new(graph.clone(), Effort::DEFAULT).estimate(graph.all()), None);
+}
+
+#[test]
+fn no_join_has_more_groups_than_its_bound() {
+    let (attributes, mut tightened) = ([at(0, 2), at(2, 0), at(2, 1)], 0);
+    for seed in 0..80 {
+        let query = Query::random_inner(seed, 3, 20);
+        let group =
+            |row: &Vec<Option<usize>>| attributes.map(|key| query.value(key, row[key.relation]).to_bits());
+        let actual = query.inner_join(query.all()).iter().map(group).collect::<BTreeSet<_>>().len() as f64;
+        for sample_rows in [WHOLE, 6] {
+            let mut bound = Bound::new(query.graph(sample_rows), Effort::DEFAULT);
+            let groups = bound.groups(query.all(), &attributes).unwrap().rows;
+            assert!(actual <= groups, "seed {seed}: {actual} groups, bound {groups}");
+            tightened += usize::from(groups < rows(&mut bound, query.all()));
+        }
+    }
+    assert!(tightened > 10, "{tightened}");
+}
+
+#[test]
+fn a_sampled_row_that_fails_its_filter_takes_its_heavy_key_away() {
+    let query = Query {
+        tables: vec![table(vec![(0..3000).collect()]), table(vec![(0..3000).chain([0; 20_000]).collect()])],
+        filters: vec![(at(0, 0), ValueSet::at_least(1.0))],
+        classes: vec![vec![at(0, 0), at(1, 0)]],
+        ..Query::default()
+    };
+    let (quick, tight) = bounds(&query.graph(1000), query.all(), 2999.0, 1.0);
+    assert!(quick > 20_000.0 && tight < 4000.0, "{quick} and {tight}");
 }

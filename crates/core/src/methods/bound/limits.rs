@@ -3,7 +3,7 @@
 use super::hypergraph::{ClassSet, Hypergraph, class_columns};
 use crate::filter::Predicate;
 use crate::graph::{Attribute, JoinGraph, Relation};
-use crate::synopsis::{KeyIndex, Table};
+use crate::synopsis::{Column, KeyIndex, Table};
 use crate::util::bitmap::Bitmap;
 use crate::value::{ColumnId, KeyColumns, Kind};
 use std::rc::Rc;
@@ -46,8 +46,11 @@ impl Limits {
     ) {
         let table = graph.table(number);
         self.rows = self.rows.min(table.rows() - (candidates.len() - candidates.count()) as f64);
+        if !table.is_whole() {
+            return;
+        }
         for columns in joined_keys(graph, hypergraph, number) {
-            let Some(index) = complete_index(table, &columns) else { continue };
+            let Some(index) = exact_index(table, &columns) else { continue };
             let (mut degrees, slots) = (vec![0u32; index.keys() + 2], index.slot_of_row());
             candidates.ones().for_each(|row| degrees[slots[row] as usize] += 1);
             let max_degree = degrees[..index.keys()].iter().copied().max().unwrap_or(0);
@@ -95,10 +98,17 @@ pub fn candidates(relation: &Relation) -> Bitmap {
     rows
 }
 
-/// The index on `columns`, if it has the key of every row of the table.
-pub fn complete_index(table: &Table, columns: &[ColumnId]) -> Option<Rc<KeyIndex>> {
+/// The index on `columns`, if it has the true key of every sampled row.
+pub fn exact_index(table: &Table, columns: &[ColumnId]) -> Option<Rc<KeyIndex>> {
     let is_kept = |&id: &ColumnId| table.column(id).is_some_and(|column| column.omitted_rows == 0);
-    (table.is_whole() && columns.iter().all(is_kept)).then(|| table.key_index(columns))?
+    columns.iter().all(is_kept).then(|| table.key_index(columns))?
+}
+
+/// The most values, NULL among them, that a column can have.
+pub fn distinct_values(table: &Table, id: ColumnId) -> f64 {
+    let unsampled = table.rows() - table.sampled_rows() as f64;
+    let sampled = |column: Rc<Column>| f64::from(column.dictionary.len()) + column.omitted_rows as f64;
+    table.column(id).map_or(table.rows(), |column| sampled(column) + unsampled) + 1.0
 }
 
 /// The columns by which a relation meets each other one, and all of them together.

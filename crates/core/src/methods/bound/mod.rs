@@ -27,7 +27,7 @@ use std::rc::Rc;
 const PARTITIONS: usize = 1 << 16;
 const MAX_PARTITIONS: usize = 1 << 20;
 /// How many of a query's sub-plans get a sketch, which passes over their rows.
-const SKETCHED_SETS: usize = 512;
+const SKETCHED_SETS: usize = 128;
 
 /// MOLP over the stored degrees. It reads no row, so it is cheap enough to cap every estimate.
 pub struct QuickBound {
@@ -65,6 +65,18 @@ pub struct Bound {
 impl Bound {
     pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
         Self { quick: QuickBound::new(graph), effort, tight: None }
+    }
+
+    /// A bound on the distinct combinations of `attributes` in the join of `relations`.
+    pub fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
+        let rows = self.estimate(relations)?;
+        let of_relation = |relation: usize| {
+            let own = attributes.iter().filter(|attribute| attribute.relation == relation);
+            let values = own.map(|own| limits::distinct_values(self.quick.graph.table(relation), own.column));
+            // An outer join may add a row of NULLs.
+            values.product::<f64>().min(self.quick.molp.limits[relation].rows + 1.0)
+        };
+        Some(rows.at_most(relations.iter().map(of_relation).product()))
     }
 }
 

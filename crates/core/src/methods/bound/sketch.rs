@@ -4,10 +4,10 @@
 //! their number adds over the keys of a query where the paper's multiplies.
 
 use super::hypergraph::class_columns;
-use super::limits::complete_index;
+use super::limits::exact_index;
 use super::molp::{Molp, TreePath};
 use crate::graph::JoinGraph;
-use crate::synopsis::Degrees;
+use crate::synopsis::{Degrees, KeyIndex};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::HASH_BITS;
 use crate::value::{ColumnId, KeyColumns};
@@ -36,6 +36,25 @@ impl Partitions {
     }
 }
 
+/// What the sampled rows of a relation join, by key. A sample has its table's heavy keys, so knowing
+/// that their rows fail a filter, or which other keys they have, removes the worst cases.
+struct SampledKeys {
+    index: Rc<KeyIndex>,
+    /// By slot: the most rows that the key's sampled rows join.
+    joined: Vec<f64>,
+}
+
+impl SampledKeys {
+    /// How many rows of a key are sampled, and the most rows that those join.
+    fn of(keys: &Option<Self>, hash: u64) -> (u64, f64) {
+        let slot = keys.as_ref().map(|keys| (keys, keys.index.find(hash)));
+        let held = slot.filter(|(keys, slot)| *slot < keys.index.absent());
+        held.map_or((0, 0.0), |(keys, slot)| {
+            (keys.index.range(slot).len() as u64, keys.joined[slot as usize])
+        })
+    }
+}
+
 /// A subtree, and the columns of its parent that it joins.
 type Branch = (KeyColumns, Partitions);
 
@@ -50,19 +69,26 @@ pub struct Sketch<'a> {
 impl Sketch<'_> {
     pub fn rows(&self, path: &TreePath) -> f64 {
         let branches = self.branches(&self.spanning_tree(path), path.root);
-        if let Some(weights) = self.row_weights(path.root, &branches) {
-            return weights.iter().sum();
-        }
+        let (table, greatest) = (self.graph.table(path.root), greatest_product(branches.iter()));
+        let weights = self.row_weights(path.root, &branches);
+        let unsampled = table.rows() - table.sampled_rows() as f64;
+        let by_rows = weights
+            .as_ref()
+            .map_or(f64::INFINITY, |weights| weights.iter().sum::<f64>() + unsampled * greatest);
         let by_key = |(key, _): &Branch| {
             let degrees = self.degrees(path.root, key)?;
-            let counted = degrees.sketch.entries().iter().chain(&degrees.frequent);
-            let uncounted = degrees.rows.saturating_sub(counted.clone().map(|entry| entry.1).sum());
+            let sampled = self.sampled_keys(path.root, key, weights.as_deref());
             let (joined, beyond) = joined_rows(key, &branches, degrees.sketch.threshold());
-            let rows: f64 = counted.map(|&(hash, degree)| degree as f64 * joined(hash)).sum();
+            let (mut rows, mut uncounted) = (0.0, degrees.rows);
+            for &(hash, degree) in degrees.sketch.entries().iter().chain(&degrees.frequent) {
+                let (seen, seen_rows) = SampledKeys::of(&sampled, hash);
+                rows += seen_rows + degree.saturating_sub(seen) as f64 * joined(hash);
+                uncounted = uncounted.saturating_sub(degree.max(seen));
+            }
             Some(rows + uncounted as f64 * beyond)
         };
-        let plain = self.molp.limits[path.root].rows * greatest_product(branches.iter());
-        branches.iter().filter_map(by_key).fold(plain, f64::min)
+        let plain = self.molp.limits[path.root].rows * greatest;
+        branches.iter().filter_map(by_key).fold(plain.min(by_rows), f64::min)
     }
 
     /// Pairs of parent and child. Taking the widest keys first finds a join tree if there is one.
@@ -116,14 +142,12 @@ impl Sketch<'_> {
             Partitions(vec![0.0; keys.saturating_mul(16).min(self.max_partitions).next_power_of_two()])
         };
         let limit = self.molp.limits[relation].degree_of_columns(|column| key.contains(&column));
-        if let Some(index) = complete_index(self.graph.table(relation), key)
-            && let Some(weights) = self.row_weights(relation, branches)
+        let sampled = self.sampled_keys(relation, key, self.row_weights(relation, branches).as_deref());
+        if let Some(SampledKeys { index, joined }) =
+            sampled.as_ref().filter(|_| self.graph.table(relation).is_whole())
         {
-            let (mut sums, slots) = (vec![0.0; index.keys() + 2], index.slot_of_row());
-            let rows = self.candidates[relation].ones();
-            rows.zip(weights).for_each(|(row, weight)| sums[slots[row] as usize] += weight);
             let mut partitions = sized(index.keys());
-            index.hashes().iter().zip(sums).for_each(|(&hash, rows)| partitions.raise(hash, rows));
+            index.hashes().iter().zip(joined).for_each(|(&hash, &rows)| partitions.raise(hash, rows));
             return partitions;
         }
         let Some(degrees) = self.degrees(relation, key) else {
@@ -134,19 +158,34 @@ impl Sketch<'_> {
         let mut partitions = sized(degrees.distinct() as usize);
         let frequent = degrees.frequent.iter().map(|&(hash, degree)| (hash, degree + degrees.slack));
         for (hash, degree) in degrees.sketch.entries().iter().copied().chain(frequent) {
-            partitions.raise(hash, limit.min(degree as f64) * joined(hash));
+            let (seen, seen_rows) = SampledKeys::of(&sampled, hash);
+            let rows = seen_rows + degree.saturating_sub(seen) as f64 * joined(hash);
+            partitions.raise(hash, rows.min(limit * joined(hash)));
         }
         let (first_uncounted, uncounted) = (partitions.number(threshold), limit.min(degrees.slack as f64));
         partitions.0.iter_mut().skip(first_uncounted).for_each(|rows| *rows = rows.max(uncounted * beyond));
         partitions
     }
 
-    /// For each candidate of a whole table, the most rows that its branches join to it.
+    fn sampled_keys(
+        &self,
+        relation: usize,
+        key: &[ColumnId],
+        weights: Option<&[f64]>,
+    ) -> Option<SampledKeys> {
+        let (weights, index) = (weights?, exact_index(self.graph.table(relation), key)?);
+        let (mut joined, slots) = (vec![0.0; index.keys() + 2], index.slot_of_row());
+        let rows = self.candidates[relation].ones();
+        rows.zip(weights).for_each(|(row, weight)| joined[slots[row] as usize] += weight);
+        Some(SampledKeys { index, joined })
+    }
+
+    /// For each candidate, the most rows that its branches join to it.
     fn row_weights(&self, relation: usize, branches: &[Branch]) -> Option<Vec<f64>> {
-        let table = Some(self.graph.table(relation)).filter(|table| table.is_whole())?;
+        let table = self.graph.table(relation);
         let mut weights = vec![1.0; self.candidates[relation].count()];
         for (key, partitions) in branches {
-            let index = complete_index(table, key)?;
+            let index = exact_index(table, key)?;
             let (hashes, slots) = (index.hashes(), index.slot_of_row());
             for (row, weight) in self.candidates[relation].ones().zip(&mut weights) {
                 *weight *= hashes.get(slots[row] as usize).map_or(0.0, |&hash| partitions.at(hash));

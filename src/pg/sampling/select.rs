@@ -3,8 +3,8 @@
 //! Those are built as trees, so no SQL text is ever put together. Each keeps the whole range table,
 //! and with it every privilege that the original would be checked for.
 
-use super::{Expression, HashedKey, copy, items, list_of, new_node};
-use crate::sampling::{RangeIndex, unsupported};
+use super::{Expression, HashedKey, RangeIndex, copy, new_node};
+use crate::pg::node::{cells, list_of, pointers};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::{CStr, CString};
 use std::ptr::{null, null_mut};
@@ -31,18 +31,19 @@ pub struct Scan<'a> {
 }
 
 impl Select {
-    pub fn parse(text: &CStr) -> Self {
+    /// The error names what `text` is instead.
+    pub fn parse(text: &CStr) -> Result<Self, &'static str> {
         // SAFETY: the parser returns a list of `RawStmt`, and raises an error for bad text.
         let query = unsafe {
-            let [statement] = items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text.as_ptr()))[..] else {
-                unsupported("anything but one statement")
-            };
+            let statements: Vec<*mut pg_sys::RawStmt> =
+                pointers(pg_sys::pg_parse_query(text.as_ptr())).collect();
+            let [statement] = statements[..] else { return Err("anything but one statement") };
             if (*(*statement).stmt).type_ != NodeTag::T_SelectStmt {
-                unsupported("statements other than SELECT");
+                return Err("statements other than SELECT");
             }
             pg_sys::parse_analyze_fixedparams(statement, text.as_ptr(), null(), 0, null_mut())
         };
-        Self { query, text: text.to_owned() }
+        Ok(Self { query, text: text.to_owned() })
     }
 
     fn query(&self) -> &pg_sys::Query {
@@ -87,8 +88,7 @@ impl Select {
     pub fn outputs(&self) -> Vec<(&CStr, Expression<'_>)> {
         // SAFETY: a target list holds `TargetEntry` nodes, and those that are not junk have names.
         unsafe {
-            let entries =
-                items::<pg_sys::TargetEntry>(self.query().targetList).into_iter().map(|entry| &*entry);
+            let entries = pointers::<pg_sys::TargetEntry>(self.query().targetList).map(|entry| &*entry);
             let output = |entry: &pg_sys::TargetEntry| {
                 (CStr::from_ptr(entry.resname), self.expression(entry.expr.cast()))
             };
@@ -114,7 +114,7 @@ impl Select {
             match (*node).type_ {
                 NodeTag::T_FromExpr => {
                     let from = &*node.cast::<pg_sys::FromExpr>();
-                    inner_join(items(from.fromlist), from.quals)
+                    inner_join(pointers(from.fromlist).collect(), from.quals)
                 }
                 NodeTag::T_JoinExpr => {
                     let join = &*node.cast::<pg_sys::JoinExpr>();
@@ -127,7 +127,8 @@ impl Select {
                 }
                 _ => {
                     let index = (*node.cast::<pg_sys::RangeTblRef>()).rtindex as RangeIndex;
-                    let entry = items::<pg_sys::RangeTblEntry>(self.query().rtable)[index as usize - 1];
+                    let entry =
+                        cells(self.query().rtable)[index - 1].ptr_value.cast::<pg_sys::RangeTblEntry>();
                     if (*entry).lateral { FromItem::Other("LATERAL") } else { FromItem::Relation(index) }
                 }
             }

@@ -1,6 +1,6 @@
 //! Memory for the sampler's arrays: the heap up to `work_mem`, and mapped temporary files beyond it.
 
-use crate::sampling::fail;
+use crate::pg::error::Message;
 use cardest_core::methods::drs::{Words, Workspace};
 use memmap2::{MmapMut, MmapOptions};
 use pgrx::{PgSqlErrorCode, pg_sys};
@@ -138,5 +138,5 @@ fn write(file: pg_sys::File, bytes: &[u8], offset: usize) -> isize {
 fn file_error(message: &str, error: std::io::Error) -> ! {
     let is_full = error.kind() == std::io::ErrorKind::StorageFull;
     let code = if is_full { PgSqlErrorCode::ERRCODE_DISK_FULL } else { PgSqlErrorCode::ERRCODE_IO_ERROR };
-    fail(code, message, &format!("{error}."))
+    Message::new(code, format!("{message}: {error}")).raise()
 }

@@ -1,4 +1,4 @@
-//! Safe wrappers over what sampling needs of PostgreSQL.
+//! What `cardest_sample` needs: queries cut from a parse tree, spooled rows, and memory that spills.
 //!
 //! Every node and executor state here lives in the memory context of the one call of `cardest_sample`
 //! that made it, and none outlives that call.
@@ -18,26 +18,14 @@ pub use spool::Spool;
 use pgrx::pg_sys;
 use std::ffi::c_void;
 
+/// The number of a relation in a query's range table.
+pub type RangeIndex = usize;
+
 /// The next number of the generator that `setseed` sets.
 pub fn random_seed() -> u64 {
     const RANDOM: pg_sys::Oid = pg_sys::Oid::from_u32(1598);
     // SAFETY: `random()` takes no argument, and a float8 is passed by value.
     unsafe { pg_sys::OidFunctionCall0Coll(RANDOM, pg_sys::InvalidOid).value() as u64 }
-}
-
-/// # Safety
-/// `list` is NIL or a list of pointers.
-unsafe fn items<T>(list: *mut pg_sys::List) -> Vec<*mut T> {
-    // SAFETY: a list has `length` cells.
-    unsafe {
-        let length = list.as_ref().map_or(0, |list| list.length as usize);
-        (0..length).map(|index| (*(*list).elements.add(index)).ptr_value.cast()).collect()
-    }
-}
-
-fn list_of<T>(items: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
-    // SAFETY: appending to NIL or to the list so far only stores the pointer.
-    items.into_iter().fold(std::ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
 }
 
 /// # Safety

@@ -1,7 +1,8 @@
 //! Evaluates the join conditions and the select list on one spooled row of each relation.
 
 use super::expression::call;
-use super::{Expression, Spool, list_of, new_node};
+use super::{Expression, Spool, new_node};
+use crate::pg::node::list_of;
 use pgrx::pg_sys::{self, Datum, NodeTag};
 use std::collections::HashSet;
 use std::ffi::{CStr, CString};

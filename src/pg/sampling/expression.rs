@@ -1,7 +1,7 @@
 //! Expressions of an analyzed query.
 
-use super::{copy, items, list_of};
-use crate::sampling::RangeIndex;
+use super::{RangeIndex, copy};
+use crate::pg::node::{list_of, members, pointers};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::marker::PhantomData;
 use std::ptr::null_mut;
@@ -49,27 +49,20 @@ impl<'a> Expression<'a> {
             if (*self.node).type_ != NodeTag::T_BoolExpr || (*and).boolop != pg_sys::BoolExprType::AND_EXPR {
                 return vec![self];
             }
-            items((*and).args).into_iter().flat_map(|argument| Self::new(argument).conjuncts()).collect()
+            pointers((*and).args).flat_map(|argument| Self::new(argument).conjuncts()).collect()
         }
     }
 
     /// The relations that it reads, from within its subqueries too.
     pub fn relations(self) -> Vec<RangeIndex> {
         // SAFETY: the planner state is needed for placeholders only, which an unplanned query lacks.
-        let set = unsafe { pg_sys::pull_varnos(null_mut(), self.node) };
-        // SAFETY: `set` is a bitmap set.
-        let next = |&previous: &i32| {
-            Some(unsafe { pg_sys::bms_next_member(set, previous) }).filter(|&next| next >= 0)
-        };
-        std::iter::successors(next(&-1), next).map(|member| member as RangeIndex).collect()
+        unsafe { members(pg_sys::pull_varnos(null_mut(), self.node)).collect() }
     }
 
     /// Every reference to a column, in an expression without subqueries.
     pub fn columns(self) -> Vec<Self> {
         // SAFETY: the result lists `Var` nodes of this expression.
-        unsafe {
-            items(pg_sys::pull_var_clause(self.node, 0)).into_iter().map(|var| Self::new(var)).collect()
-        }
+        unsafe { pointers(pg_sys::pull_var_clause(self.node, 0)).map(|var| Self::new(var)).collect() }
     }
 
     /// Makes a column read this attribute of the scan tuple.
@@ -97,7 +90,9 @@ impl<'a> Expression<'a> {
         unsafe {
             let operation =
                 ((*self.node).type_ == NodeTag::T_OpExpr).then(|| &*self.node.cast::<pg_sys::OpExpr>())?;
-            let [left, right] = items::<pg_sys::Node>(operation.args)[..] else { return None };
+            let [left, right] = pointers::<pg_sys::Node>(operation.args).collect::<Vec<_>>()[..] else {
+                return None;
+            };
             let (mut of_left, mut of_right) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
             let is_hashed = pg_sys::op_hashjoinable(operation.opno, pg_sys::exprType(left))
                 && pg_sys::op_strict(operation.opno)

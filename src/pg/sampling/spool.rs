@@ -1,7 +1,8 @@
 //! Runs a scan, and keeps its rows for access by number.
 
 use super::select::Scan;
-use super::{Expression, Spill, items};
+use super::{Expression, Spill};
+use crate::pg::node::cells;
 use cardest_core::methods::drs::Array;
 use pgrx::{pg_guard, pg_sys};
 use std::ptr::null_mut;
@@ -108,7 +109,7 @@ fn run(scan: &Scan, receive: &mut dyn FnMut(*mut pg_sys::TupleTableSlot)) {
         let (name, action) = (c"synchronize_seqscans".as_ptr(), pg_sys::GucAction::GUC_ACTION_SAVE);
         pg_sys::set_config_option(name, c"off".as_ptr(), context, source, action, true, 0, false);
 
-        let (query, text) = (items(pg_sys::QueryRewrite(scan.query))[0], scan.text.as_ptr());
+        let (query, text) = (cells(pg_sys::QueryRewrite(scan.query))[0].ptr_value.cast(), scan.text.as_ptr());
         let plan = pg_sys::pg_plan_query(query, text, 0, null_mut());
         let (snapshot, destination) = (pg_sys::GetActiveSnapshot(), (&raw mut receiver).cast());
         let execution =
