@@ -7,6 +7,7 @@ use super::plan::{Access, Join};
 use super::run::Run;
 use crate::synopsis::{DEGREE_CLASSES, KeyIndex, StandIns};
 use crate::util::bitmap::Bitmap;
+use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 
@@ -65,7 +66,7 @@ impl Run<'_> {
                     are_in_row_order: false,
                 };
                 let joined = self.extend(join.relation, live, &batch, &spans, entries);
-                self.note_sampling(join.relation, joined.len());
+                self.note_sampling(join.relation, self.evidence);
                 joined
             }
             Access::Key(index, probe) => {
@@ -213,7 +214,7 @@ impl Run<'_> {
             }
         }
         let mut joined = self.join_own_rows(join.relation, live, batch, index, slots);
-        self.note_sampling(join.relation, joined.len());
+        self.note_sampling(join.relation, self.evidence);
         let (own_weight, own_tuples) = (joined.total_weight(), joined.len() as f64);
         if let Some(pooled) = pooled {
             joined.append(&pooled);
@@ -262,6 +263,7 @@ impl Run<'_> {
             (weights, draws) = (gather(&weights, &kept), gather(&draws, &kept));
         }
         if !entries.weights.is_empty() {
+            self.evidence = effective_rows(&rows, &weights, entries.weights);
             self.draws.begin_round();
             for ((weight, draw), &row) in weights.iter_mut().zip(&mut draws).zip(&rows) {
                 *weight *= f64::from(entries.weights[row as usize]);
@@ -295,4 +297,18 @@ fn multiply(mut batch: Batch, live: RelationSet, factors: impl Iterator<Item = f
     batch.keep_only(live);
     batch.prune();
     batch
+}
+
+/// Kish's effective number of the sampled rows behind some tuples. A row that stands only for itself is
+/// no guess, and one that many tuples share counts once.
+fn effective_rows(rows: &[u32], tuple_weights: &[f64], row_weights: &[f32]) -> usize {
+    let mut by_row: Map<u32, f64> = Map::default();
+    rows.iter().zip(tuple_weights).for_each(|(&row, weight)| *by_row.entry(row).or_default() += weight);
+    let (mut total, mut variance) = (0.0, 0.0);
+    for (row, joined) in by_row {
+        let weight = f64::from(row_weights[row as usize]);
+        total += joined * weight;
+        variance += joined * joined * weight * (weight - 1.0).max(0.0);
+    }
+    (total * total / variance) as usize
 }

@@ -21,6 +21,8 @@ pub struct Run<'a> {
     pub synopsis_variance: f64,
     /// The weight that one match of the latest step would have carried.
     pub resolution: f64,
+    /// The effective number of sampled rows that the latest join to a sampled table rested on.
+    pub evidence: usize,
     is_grouping: bool,
 }
 
@@ -35,7 +37,7 @@ impl<'a> Run<'a> {
             draws,
             was_limited: false,
             synopsis_variance: 0.0,
-            resolution: 0.0,
+            resolution: 0.0, evidence: 0,
             is_grouping: false,
         }
     }

@@ -82,7 +82,7 @@ impl Tally {
     pub fn is_final(&self, precision: f64) -> bool {
         let is_below_one_row = !self.is_supported && self.rows < 0.05;
         !self.was_limited
-            || is_below_one_row && precision > 0.2
+            || is_below_one_row && precision > 0.3
             || self.draw_variance <= (precision * precision).max(self.synopsis_variance / 4.0)
     }
 

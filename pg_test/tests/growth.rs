@@ -1,0 +1,36 @@
+//! Estimates for tables that have grown since their analysis.
+
+use pg_test::{Database, Session};
+
+fn session() -> Session {
+    let mut session = Database::new().connect();
+    session.run(
+        "CREATE TABLE orders (id int PRIMARY KEY, day int, twin int);
+         CREATE TABLE lines (order_id int REFERENCES orders, number int);
+         CREATE PROCEDURE add(first int, last int, day int) LANGUAGE sql AS $$
+             INSERT INTO orders SELECT i, coalesce(day, i % 10), coalesce(day, i % 10) FROM generate_series(first, last) i;
+             INSERT INTO lines SELECT i, n FROM generate_series(first, last) i, generate_series(1, 2) n $$;
+         CALL add(1, 20000, NULL); ANALYZE; SELECT cardest_analyze()",
+    );
+    session
+}
+
+const SCAN: &str = "SELECT FROM orders WHERE day = 3 AND twin = 3";
+const JOIN: &str = "SELECT FROM orders JOIN lines ON order_id = id WHERE day = 3 AND twin = 3";
+
+#[test]
+fn estimates_scale_with_the_tables() {
+    let mut session = session();
+    session.run("CALL add(20001, 50000, NULL)");
+    session.assert_estimate_near(SCAN, 1.1);
+    session.assert_estimate_near(JOIN, 1.1);
+}
+
+#[test]
+fn rows_with_new_values_are_not_taken_for_absent() {
+    let mut session = session();
+    session.run("CALL add(20001, 22000, 77)");
+    session.assert_estimate_near(&SCAN.replace('3', "77"), 1.3);
+    session.assert_estimate_near(&JOIN.replace('3', "77"), 1.5);
+    session.assert_estimate_near(SCAN, 1.12);
+}
