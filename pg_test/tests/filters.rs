@@ -149,3 +149,13 @@ fn the_planners_own_errors_arrive_unchanged() {
     session.run("SET cardest.enabled = off");
     assert_eq!(with_cardest, session.error(query));
 }
+
+#[test]
+fn the_choice_of_scan_follows_the_corrected_selectivity() {
+    let mut session = session(100_000);
+    session.run("CREATE INDEX ON t ((k / 19))");
+    let query = "SELECT title FROM t WHERE k / 19 = 0";
+    assert_eq!(session.plan(query)["Node Type"], "Seq Scan");
+    session.run("SET cardest.enabled = off");
+    assert_ne!(session.plan(query)["Node Type"], "Seq Scan");
+}

@@ -199,6 +199,11 @@ impl Expr {
 
     /// Whether it has a parameter or a function that is not immutable.
     pub fn needs_folding(self) -> bool {
+        // SAFETY: a valid expression.
+        self.has_parameter() || unsafe { pg_sys::contain_mutable_functions(self.as_ptr()) }
+    }
+
+    fn has_parameter(self) -> bool {
         #[pgrx::pg_guard]
         unsafe extern "C-unwind" fn has_parameter(
             node: *mut pg_sys::Node,
@@ -212,10 +217,7 @@ impl Expr {
             }
         }
         // SAFETY: a valid expression.
-        unsafe {
-            has_parameter(self.as_ptr(), std::ptr::null_mut())
-                || pg_sys::contain_mutable_functions(self.as_ptr())
-        }
+        unsafe { has_parameter(self.as_ptr(), std::ptr::null_mut()) }
     }
 
     /// The columns and column-like nodes in the expression, in place and with repeats.
@@ -231,10 +233,7 @@ impl Expr {
     /// any number of times: with nothing volatile, and no parameter, subquery, aggregate or system column.
     pub fn inputs(self) -> Option<Vec<Var>> {
         // SAFETY: a valid expression.
-        let needs_executor = unsafe {
-            pg_sys::contain_subplans(self.as_ptr()) || !pg_sys::pull_paramids(self.as_ptr().cast()).is_null()
-        };
-        if needs_executor || self.is_volatile() {
+        if unsafe { pg_sys::contain_subplans(self.as_ptr()) } || self.has_parameter() || self.is_volatile() {
             return None;
         }
         let mut inputs = Vec::new();

@@ -1,6 +1,6 @@
 //! Writes row counts into relations and their paths.
 
-use super::node::{handle, pointers};
+use super::node::{handle, list_of, pointers};
 use super::planner::{Rel, Root};
 use pgrx::pg_sys;
 
@@ -64,6 +64,52 @@ impl Rel {
                     _ => rows,
                 });
             }
+        }
+    }
+
+    pub fn indexes_column(self, column: i16) -> bool {
+        // SAFETY: the relation's own list. An index has a column number, or zero, for each of its keys.
+        unsafe {
+            pointers::<pg_sys::IndexOptInfo>(self.indexlist).any(|index| {
+                let keys = std::slice::from_raw_parts((*index).indexkeys, (*index).nkeycolumns as usize);
+                keys.contains(&column.into()) || keys.contains(&0)
+            })
+        }
+    }
+
+    /// Offers a plain table's scans again, after the selectivity of a restriction has changed.
+    pub fn remake_scan_paths(self, root: Root) {
+        // WHERE CURRENT OF can be run by nothing but its TID scan.
+        if self.paths().any(|path| path.pathtype == pg_sys::NodeTag::T_TidScan) {
+            return;
+        }
+        let (root, rel) = (root.as_ptr(), self.as_ptr());
+        let is_remade = |path: &Path| {
+            use pg_sys::NodeTag::*;
+            matches!(path.pathtype, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan)
+        };
+        // SAFETY: as set_plain_rel_pathlist does.
+        unsafe {
+            (*rel).pathlist =
+                list_of(Path::list(self.pathlist).filter(|path| !is_remade(path)).map(Path::as_ptr));
+            (*rel).partial_pathlist =
+                list_of(Path::list(self.partial_pathlist).filter(|path| !is_remade(path)).map(Path::as_ptr));
+            pg_sys::add_path(rel, pg_sys::create_seqscan_path(root, rel, std::ptr::null_mut(), 0));
+            if self.consider_parallel {
+                let workers = pg_sys::compute_parallel_worker(
+                    rel,
+                    self.pages.into(),
+                    -1.0,
+                    pg_sys::max_parallel_workers_per_gather,
+                );
+                if workers > 0 {
+                    pg_sys::add_partial_path(
+                        rel,
+                        pg_sys::create_seqscan_path(root, rel, std::ptr::null_mut(), workers),
+                    );
+                }
+            }
+            pg_sys::create_index_paths(root, rel);
         }
     }
 

@@ -233,6 +233,12 @@ impl Clause {
         unsafe { Expr::new(self.clause.cast()) }.expect("a clause has an expression")
     }
 
+    /// Replaces the selectivity that the planner has cached for the clause.
+    pub fn set_selectivity(self, selectivity: f64) {
+        // SAFETY: the clause's own field.
+        unsafe { (*self.as_ptr()).norm_selec = selectivity }
+    }
+
     /// The relations that must have been joined before the clause applies.
     pub fn required(self) -> impl Iterator<Item = usize> + Clone {
         // SAFETY: the clause's own set.

@@ -7,6 +7,7 @@ use crate::pg::grouping_paths::{Grouping, set_operation_rows};
 use crate::pg::planner::{Rel, Root};
 use crate::pg::query::SetOperation;
 use cardest_core::estimate::{Estimate, Method};
+use cardest_core::methods::bound::Bound;
 use cardest_core::methods::sample::Sample;
 use cardest_core::methods::walk::Walks;
 
@@ -39,6 +40,7 @@ fn groups(planning: &Planning, root: Root, keys: &[Expr]) -> Option<Estimate> {
     let (graph, all) = (translation.graph.clone(), translation.graph.all());
     translation.check(all).ok()?;
     let groups = match policy.method {
+        Some(Method::Bound) => Bound::new(graph, policy.effort).groups(all, &attributes)?,
         Some(Method::Walk) => Walks::new(graph, policy.effort).groups(all, &attributes)?,
         _ => policy
             .allows(Method::Sample)

@@ -5,7 +5,7 @@ use super::part::{self, Part, rescaled};
 use super::planning::Planning;
 use super::slot::SlotBuilder;
 use super::{Reason, Verdict, coverage, live, models};
-use crate::pg::planner::{Rel, Root};
+use crate::pg::planner::{Rel, Root, Source};
 use cardest_core::estimate::{Estimate, Estimator, Method};
 use cardest_core::graph::{JoinGraph, JoinKind};
 use cardest_core::methods::bound::Bound;
@@ -57,9 +57,7 @@ pub struct Level {
     policy: Policy,
     variants: Vec<Variant>,
     child_scans: Map<usize, Verdict>,
-    /// For each join, the verdict, and its rows over those that PostgreSQL expected of it.
-    joins: RefCell<Map<RelationSet, (Verdict, f64)>>,
-    child_joins: RefCell<Map<Vec<usize>, Verdict>>,
+    joins: RefCell<Map<RelationSet, Verdict>>,
 }
 
 impl Level {
@@ -115,7 +113,6 @@ impl Level {
             variants: Vec::new(),
             child_scans,
             joins: RefCell::default(),
-            child_joins: RefCell::default(),
         };
         if !level.slots.is_empty() {
             level.variants =
@@ -157,6 +154,13 @@ impl Level {
         is_simple.then(|| self.slots.iter().flatten().collect())
     }
 
+    /// The parts of a base relation that is one table of this database.
+    pub fn table_parts(&self, rel: Rel) -> Option<&[Part]> {
+        let is_table = rel.fdwroutine.is_null()
+            && matches!(self.root.source(rel), Source::Table { has_children: false, .. });
+        is_table.then_some(&self.slots[self.numbering.index_of(rel.index())?])
+    }
+
     pub fn scan(&self, rel: Rel) -> Verdict {
         if rel.is_child() {
             return self.child_scans.get(&rel.index()).copied().unwrap_or(Err("the sum of its children"));
@@ -181,26 +185,24 @@ impl Level {
         }
         let set = self.numbering.try_set_of(rel.relations())?;
         if let Some(known) = self.joins.borrow().get(&set) {
-            return known.0;
+            return *known;
         }
         if let ([variant], 2) = (&self.variants[..], set.len()) {
             coverage::note_uncovered(&self.slots, &variant.translation.graph, set);
         }
         let verdict = self.count(set).map(|estimate| self.probed(set, estimate));
-        self.joins
-            .borrow_mut()
-            .insert(set, (verdict, verdict.map_or(1.0, |estimate| estimate.rows / rel.rows)));
+        self.joins.borrow_mut().insert(set, verdict);
         verdict
     }
 
-    /// A join of partitions is taken to be misjudged just as the join of their parents was.
+    /// A join of partitions gets the share of their parents' join that they have of the parents' rows.
     fn join_of_partitions(&self, rel: Rel) -> Verdict {
         let parents = self.numbering.try_set_of(rel.top_parents())?;
-        let (verdict, correction) = self.joins.borrow().get(&parents).copied().ok_or(NO_ANSWER)?;
-        let corrected = || {
-            verdict.map(|parent| parent.scaled(rel.rows * correction / parent.rows.max(f64::MIN_POSITIVE)))
-        };
-        *self.child_joins.borrow_mut().entry(rel.relations().collect()).or_insert_with(corrected)
+        let joined = self.joins.borrow().get(&parents).copied().unwrap_or(Err(NO_ANSWER))?;
+        let share =
+            |child: Rel| Some(child.rows / self.root.rel(child.top_parents().next()?)?.rows.max(child.rows));
+        let shares: Vec<f64> = rel.relations().filter_map(|index| share(self.root.rel(index)?)).collect();
+        Ok(joined.scaled(shares.iter().product::<f64>().powf(1.0 / shares.len().max(1) as f64)))
     }
 
     fn probed(&self, set: RelationSet, estimate: Estimate) -> Estimate {

@@ -10,6 +10,7 @@ mod computed;
 mod coverage;
 mod graph;
 mod grouping;
+mod index_costs;
 mod level;
 mod live;
 mod models;
@@ -25,7 +26,9 @@ use crate::pg::hooks::Event;
 use crate::pg::paths::clamp_rows;
 use crate::pg::planner::{Rel, Root, Source};
 use cardest_core::estimate::Estimate;
+use level::Level;
 use planning::Planning;
+use std::rc::Rc;
 
 /// Why PostgreSQL's estimate stands.
 pub type Reason = &'static str;
@@ -33,8 +36,14 @@ pub type Verdict = Result<Estimate, Reason>;
 
 pub fn on_event(root: Root, event: Event) {
     match event {
-        Event::Scan(rel) => on_relation(root, rel, |planning| planning.level(root)?.scan(rel)),
-        Event::Join(rel) => on_relation(root, rel, |planning| planning.level(root)?.join(rel)),
+        Event::Scan(rel) => {
+            if let Some(level) = on_relation(root, rel, Level::scan)
+                && let Some(parts) = level.table_parts(rel)
+            {
+                index_costs::correct(root, rel, parts);
+            }
+        }
+        Event::Join(rel) => drop(on_relation(root, rel, Level::join)),
         Event::Grouping(step) if planning::is_active() => {
             grouping::on_grouping(&Planning::of(root), root, step)
         }
@@ -46,18 +55,15 @@ pub fn on_event(root: Root, event: Event) {
     }
 }
 
-fn on_relation(root: Root, rel: Rel, estimate: impl FnOnce(&Planning) -> Verdict) {
-    let verdict = match is_worth_estimating(root, rel) {
-        Err(reason) => Err(reason),
-        Ok(()) => estimate(&Planning::of(root)),
-    };
+/// Returns the query level if the relation's size was changed.
+fn on_relation(root: Root, rel: Rel, estimate: fn(&Level, Rel) -> Verdict) -> Option<Rc<Level>> {
+    let level = is_worth_estimating(root, rel).and_then(|()| Planning::of(root).level(root));
+    let verdict = level.as_ref().map_err(|&reason| reason).and_then(|level| estimate(level, rel));
     // A join comes here once for each way to split it, and needs its size set only the first time.
-    if let Ok(estimate) = verdict
-        && rel.rows != clamp_rows(estimate.rows)
-    {
-        rel.set_rows(root, estimate.rows);
-    }
+    let changed = verdict.ok().map(|estimate| estimate.rows).filter(|&rows| rel.rows != clamp_rows(rows));
+    changed.inspect(|&rows| rel.set_rows(root, rows));
     record::note_relation(root, rel, verdict);
+    changed.and(level.ok())
 }
 
 /// Keeps the queries that have nothing to gain from paying anything.

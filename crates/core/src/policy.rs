@@ -46,19 +46,46 @@ impl Policy {
             }
             Some(Method::BucketSketch) => Box::new(BucketSketches::new(graph, effort)),
             Some(Method::TranslationGrid) => Box::new(TranslationGrids::new(graph, effort)),
-            Some(Method::Walk) => Box::new(Walks::new(graph, effort)),
-            Some(Method::Ceg) => {
-                Box::new(Ceg::new(graph.clone(), effort, Box::new(Sample::new(graph, effort))))
+            Some(Method::Walk) => {
+                Box::new(self.within_budget(&graph, |effort| Box::new(Walks::new(graph.clone(), effort))))
             }
+            Some(Method::Ceg) => Box::new(Ceg::new(
+                graph.clone(),
+                effort,
+                Box::new(Sample::new(graph, self.composing_effort())),
+            )),
             Some(Method::Bound) => Box::new(Bound::new(graph, effort)),
             Some(Method::Drs) => Box::new(Drs::new(graph, effort)),
             Some(Method::Learned) => Box::new(FirstAnswer(model.into_iter().collect())),
         }
     }
 
+    /// Counts the whole join and the small ones directly, and composes the rest if they are too many.
+    fn within_budget(
+        &self,
+        graph: &Rc<JoinGraph>,
+        counter: impl Fn(Effort) -> Box<dyn Estimator>,
+    ) -> FirstAnswer {
+        let may_compose = !self.disabled.contains(&Method::Ceg);
+        FirstAnswer(
+            match graph.largest_affordable_size(self.effort.scale(DIRECT_SUB_PLANS)).filter(|_| may_compose) {
+                None => vec![counter(self.effort)],
+                Some(size) => vec![
+                    Box::new(Only(graph.all(), counter(self.effort))),
+                    Box::new(Ceg::with_direct_size(graph.clone(), counter(self.composing_effort()), size)),
+                ],
+            },
+        )
+    }
+
+    /// Composition multiplies the errors of its parts, so they are counted with more care.
+    fn composing_effort(&self) -> Effort {
+        Effort(self.effort.0 * 8.0)
+    }
+
     fn auto(&self, graph: Rc<JoinGraph>, model: Option<Box<dyn Estimator>>) -> FirstAnswer {
         let effort = self.effort;
-        let counter = || -> Box<dyn Estimator> {
+        let counter = |effort| -> Box<dyn Estimator> {
             match self.allows(Method::Cse) {
                 true => Box::new(Calibrated::new(
                     graph.clone(),
@@ -71,15 +98,7 @@ impl Policy {
         let mut methods: Vec<Box<dyn Estimator>> =
             model.filter(|_| self.allows(Method::Learned)).into_iter().collect();
         if self.allows(Method::Sample) {
-            let direct_size = graph
-                .largest_affordable_size(effort.scale(DIRECT_SUB_PLANS))
-                .filter(|_| self.allows(Method::Ceg));
-            if let Some(direct_size) = direct_size {
-                methods.push(Box::new(Only(graph.all(), counter())));
-                methods.push(Box::new(Ceg::with_direct_size(graph.clone(), counter(), direct_size)));
-            } else {
-                methods.push(counter());
-            }
+            methods.extend(self.within_budget(&graph, counter).0);
         }
         if self.allows(Method::BucketSketch) {
             methods.push(Box::new(BucketSketches::new(graph.clone(), effort)));

@@ -50,15 +50,17 @@ impl OpaquePredicate<'_> {
     fn containing_needles(&self, column: &Column) -> Option<Vec<u32>> {
         /// Searching this many bytes costs about one call of the test.
         const BYTES_PER_CALL: usize = 2048;
-        let longest =
-            self.needles.iter().max_by_key(|needle| needle.len()).filter(|needle| needle.len() >= 2)?;
+        const MAX_SEARCHES: usize = 4;
         if column.dictionary.bytes() > self.budget * BYTES_PER_CALL {
             return None;
         }
-        let mut codes: Vec<u32> = column.dictionary.search(longest).take(self.budget + 1).collect();
-        if codes.len() > self.budget {
-            return None;
-        }
+        let mut needles: Vec<&Vec<u8>> = self.needles.iter().filter(|needle| needle.len() >= 2).collect();
+        needles.sort_by_key(|needle| std::cmp::Reverse(needle.len()));
+        let mut found = needles
+            .iter()
+            .take(MAX_SEARCHES)
+            .map(|needle| column.dictionary.search(needle).take(self.budget + 1).collect());
+        let mut codes: Vec<u32> = found.find(|codes: &Vec<u32>| codes.len() <= self.budget)?;
         for finder in self.needles.iter().map(memchr::memmem::Finder::new) {
             codes.retain(|&code| matches!(column.dictionary.value(code), Value::Bytes(bytes) if finder.find(bytes).is_some()));
         }

@@ -38,6 +38,9 @@ pub fn pick(spans: &[Span], budget: usize, seed: u64) -> Picks {
     let (mut drawn, mut passed) = (0, 0.0);
     let mut next = uniform(seed) * stride;
     for (parent, span) in (0..).zip(spans) {
+        if span.weight == 0.0 {
+            continue;
+        }
         if is_taken_whole(span, stride) {
             for entry in span.start..span.start + span.len {
                 picks.push(parent, entry, span.weight, false);

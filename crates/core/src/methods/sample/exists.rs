@@ -98,7 +98,7 @@ impl Run<'_> {
 /// keys whose other rows all failed. That allows for matches that cluster in some keys.
 fn chances(outcomes: &[Outcome], selectivity: f64, is_filter_only: bool) -> Vec<f64> {
     /// How many observations the filter's own selectivity counts for.
-    const PRIOR_ROWS: f64 = 4.0;
+    const PRIOR_ROWS: f64 = 0.25;
     let partial = || outcomes.iter().filter(|outcome| outcome.unseen > 0.0 && outcome.seen > 0.0);
     let singles = partial().filter(|outcome| outcome.matches == 1).count() as f64;
     let failures: f64 = partial().filter(|outcome| outcome.matches == 0).map(|outcome| outcome.seen).sum();
@@ -137,7 +137,12 @@ impl Search<'_> {
             }
             _ => (listed as f64, listed as f64 * table.rows() / table.sampled_rows().max(1) as f64, 0),
         };
-        Outcome { matches, seen: sampled * reached, unseen: (degree - sampled * reached).max(0.0), class }
+        // A row compared with itself is no evidence on the key's other rows.
+        let own = matches!(&join.access, Access::Key(_, probe) if probe.finds_itself())
+            && matches == 0
+            && sampled > 0.0;
+        let seen = sampled * reached;
+        Outcome { matches, seen: (seen - f64::from(own)).max(0.0), unseen: (degree - seen).max(0.0), class }
     }
 
     /// Looks for `wanted` rows that `rest` can extend. Returns the rows found, visited and listed.

@@ -5,7 +5,7 @@ use super::draw::{Picks, Span, pick, pick_favouring};
 use super::narrowed::Narrowed;
 use super::plan::{Access, Join};
 use super::run::Run;
-use crate::synopsis::{DEGREE_CLASSES, KeyIndex, StandIns};
+use crate::synopsis::{KeyIndex, StandIns};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
@@ -13,22 +13,21 @@ use std::rc::Rc;
 
 /// A filter may cost this many picks for each tuple that it leaves.
 const MAX_OVERDRAW: f64 = 8.0;
-/// With this many donors in a class, they and the pool each stand in for half of its missing rows.
-const DONORS_WORTH_A_POOL: f64 = 48.0;
 
 /// The rows that spans point into.
-struct Entries<'a> {
-    rows: &'a [u32],
+pub struct Entries<'a> {
+    pub rows: &'a [u32],
     /// By row. Empty if every row weighs one.
-    weights: &'a [f32],
+    pub weights: &'a [f32],
     /// `None` if every entry passes.
-    passing: Option<&'a Bitmap>,
+    pub passing: Option<&'a Bitmap>,
     /// Whether each span's rows ascend.
-    are_in_row_order: bool,
+    pub are_in_row_order: bool,
 }
 
 impl Run<'_> {
-    pub fn join(&mut self, join: &Join, live: RelationSet, batch: Batch) -> Batch {
+    pub fn join(&mut self, join: &Join, live: RelationSet, mut batch: Batch) -> Batch {
+        self.evidence = usize::MAX;
         let relation = &self.graph.relations[join.relation];
         let passing = relation.filter.passing().filter(|_| !relation.filter.passes_all());
         match &join.access {
@@ -77,7 +76,16 @@ impl Run<'_> {
                         self.join_own_rows(join.relation, live, batch, index, &slots)
                     }
                     Some(stand_ins) => {
-                        self.join_sampled(join, live, batch, (index, stand_ins), (&slots, match_rate))
+                        let mut masses = gather(stand_ins.masses(), &slots);
+                        self.settle_unknown_keys(&mut batch, &mut masses, &slots, (index, probe), match_rate);
+                        self.join_sampled(
+                            join,
+                            live,
+                            batch,
+                            (index, stand_ins),
+                            (&slots, masses),
+                            probe.finds_itself(),
+                        )
                     }
                 }
             }
@@ -91,7 +99,7 @@ impl Run<'_> {
         Some(self.messages.narrowed(relation, index, filter.passing().filter(|_| is_cheap)?))
     }
 
-    fn join_own_rows(
+    pub fn join_own_rows(
         &mut self,
         relation: usize,
         live: RelationSet,
@@ -134,99 +142,8 @@ impl Run<'_> {
         self.extend(relation, live, &batch, &spans, entries)
     }
 
-    /// A key's unsampled rows are taken to be like those of other keys of its degree: of the tuples'
-    /// own keys where enough of them have rows, which keeps the correlation between the relations, and
-    /// otherwise of the whole table.
-    fn join_sampled(
-        &mut self,
-        join: &Join,
-        live: RelationSet,
-        mut batch: Batch,
-        (index, stand_ins): (&KeyIndex, &StandIns),
-        (slots, match_rate): (&[u32], f64),
-    ) -> Batch {
-        let filter = &self.graph.relations[join.relation].filter;
-        let mut masses = gather(stand_ins.masses(), slots);
-        for (mass, _) in masses.iter_mut().zip(slots).filter(|(_, slot)| **slot == index.unknown()) {
-            mass.missing *= match_rate as f32;
-        }
-        if filter.passes_all() && !live.contains(join.relation) {
-            self.note_sampling(join.relation, usize::MAX);
-            return multiply(batch, live, masses.iter().map(|mass| mass.degree().into()));
-        }
-
-        let (mut missing, mut offered, mut squares) =
-            ([0.0; DEGREE_CLASSES], [0.0; DEGREE_CLASSES], [0.0; DEGREE_CLASSES]);
-        let odds = |mass: &crate::synopsis::KeyMass| {
-            f64::from(mass.odds) + if join.takes_stand_ins { 0.0 } else { 0.01 }
-        };
-        for (mass, weight) in masses.iter().zip(&batch.weights) {
-            let (class, offer) = (mass.class as usize, weight * f64::from(mass.own) * odds(mass));
-            missing[class] += weight * f64::from(mass.missing);
-            offered[class] += offer;
-            squares[class] += offer * offer;
-        }
-        let donor_share: [f64; DEGREE_CLASSES] =
-            std::array::from_fn(|class| match offered[class] * offered[class] / squares[class] {
-                donors if donors.is_nan() => 0.0,
-                _ if !join.takes_stand_ins => 1.0,
-                donors => {
-                    let passing = donors * filter.passing_rows() as f64 / index.slot_of_row().len() as f64;
-                    passing / (passing + DONORS_WORTH_A_POOL)
-                }
-            });
-
-        let mut pooled = None;
-        if join.takes_stand_ins && missing.iter().any(|&mass| mass > 0.0) {
-            let mut pool_rows: Vec<u32> = Vec::new();
-            let pools: [Span; DEGREE_CLASSES] = std::array::from_fn(|class| {
-                let pool = if missing[class] > 0.0 { stand_ins.pool(class) } else { &[] };
-                let wanted = self.tuples.max(256) * index.slot_of_row().len() / filter.passing_rows().max(1);
-                let (pool, start) = (&pool[..pool.len().min(wanted)], pool_rows.len());
-                pool_rows.extend(pool.iter().filter(|&&row| filter.passes(row as usize)));
-                let weight = (1.0 - donor_share[class]) / pool.len().max(1) as f64;
-                Span { start: start as u32, len: (pool_rows.len() - start) as u32, weight }
-            });
-            let span = |(mass, weight): (&crate::synopsis::KeyMass, &f64)| {
-                let pool = pools[mass.class as usize];
-                let len = if mass.missing > 0.0 { pool.len } else { 0 };
-                Span { len, weight: pool.weight * weight * f64::from(mass.missing), ..pool }
-            };
-            let spans: Vec<Span> = masses.iter().zip(&batch.weights).map(span).collect();
-            pooled = Some(if live.contains(join.relation) {
-                let was_limited = self.was_limited;
-                let entries =
-                    Entries { rows: &pool_rows, weights: &[], passing: None, are_in_row_order: false };
-                let pooled = self.extend(join.relation, live, &batch, &spans, entries);
-                self.was_limited = was_limited;
-                pooled
-            } else {
-                let mut pooled = batch.clone();
-                pooled.weights.iter_mut().zip(&spans).for_each(|(weight, span)| *weight = span.weight);
-                multiply(pooled, live, spans.iter().map(|span| span.len.into()))
-            });
-        }
-
-        for (mass, weight) in masses.iter().zip(&mut batch.weights).filter(|(mass, _)| mass.own > 0.0) {
-            let class = mass.class as usize;
-            if donor_share[class] > 0.0 {
-                *weight *= 1.0 + odds(mass) * donor_share[class] * missing[class] / offered[class];
-            }
-        }
-        let mut joined = self.join_own_rows(join.relation, live, batch, index, slots);
-        self.note_sampling(join.relation, self.evidence);
-        let (own_weight, own_tuples) = (joined.total_weight(), joined.len() as f64);
-        if let Some(pooled) = pooled {
-            joined.append(&pooled);
-        }
-        // Stand-ins assume independence, which is often off by a factor of two.
-        let own_share = own_weight / joined.total_weight().max(f64::MIN_POSITIVE);
-        self.synopsis_variance += 0.25 * (1.0 - own_share).powi(2) / (1.0 + own_tuples / 50.0);
-        joined
-    }
-
     /// Extends the tuples by some of their matches. If the new rows are not `live`, sums them instead.
-    fn extend(
+    pub fn extend(
         &mut self,
         relation: usize,
         live: RelationSet,
@@ -292,7 +209,7 @@ impl Run<'_> {
     }
 }
 
-fn multiply(mut batch: Batch, live: RelationSet, factors: impl Iterator<Item = f64>) -> Batch {
+pub fn multiply(mut batch: Batch, live: RelationSet, factors: impl Iterator<Item = f64>) -> Batch {
     batch.weights.iter_mut().zip(factors).for_each(|(weight, factor)| *weight *= factor);
     batch.keep_only(live);
     batch.prune();

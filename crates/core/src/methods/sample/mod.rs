@@ -18,6 +18,7 @@ mod narrowed;
 mod plan;
 mod planner;
 mod run;
+mod stand_ins;
 mod tally;
 mod unfiltered;
 

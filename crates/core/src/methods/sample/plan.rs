@@ -91,7 +91,7 @@ impl Probe {
                 let (find, absent) = (target.finder(), target.absent());
                 let slots: Vec<u32> = hashes.into_iter().map(|hash| hash.map_or(absent, &find)).collect();
                 let up_to = |limit: u32| slots.iter().filter(|&&slot| slot < limit).count() as f64;
-                let match_rate = (up_to(absent) + 0.5) / (up_to(absent + 1) + 1.0);
+                let match_rate = (up_to(absent) + 0.01) / (up_to(absent + 1) + 1.0);
                 (slots, match_rate)
             }
         }
@@ -110,6 +110,11 @@ impl Probe {
                 hash.map_or(target.absent(), |hash| target.find(hash))
             }
         }
+    }
+
+    /// Whether each tuple is sure to find its own row, which says nothing of the key's other rows.
+    pub fn finds_itself(&self) -> bool {
+        matches!(self, Probe::Linked { link: None, .. })
     }
 
     pub fn reads(&self) -> RelationSet {

@@ -37,7 +37,8 @@ impl<'a> Run<'a> {
             draws,
             was_limited: false,
             synopsis_variance: 0.0,
-            resolution: 0.0, evidence: 0,
+            resolution: 0.0,
+            evidence: 0,
             is_grouping: false,
         }
     }

@@ -1,0 +1,147 @@
+//! Joins a batch to a table of which only a sample is here.
+
+use super::batch::Batch;
+use super::draw::Span;
+use super::join::{Entries, multiply};
+use super::plan::{Join, Probe};
+use super::run::Run;
+use crate::synopsis::{DEGREE_CLASSES, KeyIndex, KeyMass, StandIns};
+use crate::util::relation_set::RelationSet;
+
+/// With this many donors in a class, they and the pool each stand in for half of its missing rows.
+const DONORS_WORTH_A_POOL: f64 = 48.0;
+
+impl Run<'_> {
+    /// Decides the keys that the degrees are silent on, whose `masses` assume a match.
+    pub fn settle_unknown_keys(
+        &mut self,
+        batch: &mut Batch,
+        masses: &mut [KeyMass],
+        slots: &[u32],
+        (index, probe): (&KeyIndex, &Probe),
+        match_rate: f64,
+    ) {
+        let unknown = slots.iter().filter(|&&slot| slot == index.unknown()).count();
+        if unknown == 0 {
+            return;
+        }
+        // Keys put together from several rows mostly match nothing, so the few that could be checked must
+        // stand for the rest, and a larger batch checks more.
+        let is_rare = matches!(probe, Probe::Hashed(_));
+        let coverage = crate::util::hash::hash_fraction(index.known_below);
+        let hashes = index.hashes();
+        for ((mass, &slot), weight) in masses.iter_mut().zip(slots).zip(&mut batch.weights) {
+            if slot == index.unknown() {
+                mass.missing *= if is_rare { 0.0 } else { match_rate as f32 };
+            } else if is_rare && hashes.get(slot as usize).is_some_and(|&hash| hash < index.known_below) {
+                *weight /= coverage;
+            } else if is_rare && mass.degree() <= 1.0 {
+                *weight = 0.0;
+            }
+        }
+        if is_rare {
+            self.was_limited = true;
+            self.resolution /= coverage;
+        }
+    }
+
+    /// A key's unsampled rows are taken to be like those of other keys of its degree: of the tuples'
+    /// own keys where enough of them have rows, which keeps the correlation between the relations, and
+    /// otherwise of the whole table.
+    pub fn join_sampled(
+        &mut self,
+        join: &Join,
+        live: RelationSet,
+        mut batch: Batch,
+        (index, stand_ins): (&KeyIndex, &StandIns),
+        (slots, mut masses): (&[u32], Vec<KeyMass>),
+        finds_itself: bool,
+    ) -> Batch {
+        let filter = &self.graph.relations[join.relation].filter;
+        if filter.passes_all() && !live.contains(join.relation) {
+            self.note_sampling(join.relation, usize::MAX);
+            return multiply(batch, live, masses.iter().map(|mass| mass.degree().into()));
+        }
+
+        // A tuple that would find nothing but its own row knows nothing of its key.
+        let is_lone =
+            |slot: u32, mass: &KeyMass| finds_itself && mass.degree() > 1.0 && index.range(slot).len() == 1;
+        for (mass, &slot) in masses.iter_mut().zip(slots) {
+            if is_lone(slot, mass) {
+                *mass = KeyMass { own: 0.0, missing: mass.degree(), ..*mass };
+            } else if finds_itself {
+                mass.odds = 1.0;
+            }
+        }
+        let has_many =
+            |class: usize| masses.iter().any(|mass| mass.class as usize == class && mass.own > 1.0);
+        let (mut missing, mut offered, mut squares) =
+            ([0.0; DEGREE_CLASSES], [0.0; DEGREE_CLASSES], [0.0; DEGREE_CLASSES]);
+        let odds = |mass: &KeyMass| f64::from(mass.odds) + if join.takes_stand_ins { 0.0 } else { 0.01 };
+        for (mass, weight) in masses.iter().zip(&batch.weights) {
+            let (class, offer) = (mass.class as usize, weight * f64::from(mass.own) * odds(mass));
+            missing[class] += weight * f64::from(mass.missing);
+            offered[class] += offer;
+            squares[class] += offer * offer;
+        }
+        let donor_share: [f64; DEGREE_CLASSES] =
+            std::array::from_fn(|class| match offered[class] * offered[class] / squares[class] {
+                donors if donors.is_nan() => 0.0,
+                _ if !join.takes_stand_ins || finds_itself && has_many(class) => 1.0,
+                donors => {
+                    let passing = donors * filter.passing_rows() as f64 / index.slot_of_row().len() as f64;
+                    passing / (passing + DONORS_WORTH_A_POOL)
+                }
+            });
+
+        let mut pooled = None;
+        if join.takes_stand_ins && missing.iter().any(|&mass| mass > 0.0) {
+            let mut pool_rows: Vec<u32> = Vec::new();
+            let pools: [Span; DEGREE_CLASSES] = std::array::from_fn(|class| {
+                let pool = if missing[class] > 0.0 { stand_ins.pool(class) } else { &[] };
+                let wanted = self.tuples.max(256) * index.slot_of_row().len() / filter.passing_rows().max(1);
+                let (pool, start) = (&pool[..pool.len().min(wanted)], pool_rows.len());
+                pool_rows.extend(pool.iter().filter(|&&row| filter.passes(row as usize)));
+                let weight = (1.0 - donor_share[class]) / pool.len().max(1) as f64;
+                Span { start: start as u32, len: (pool_rows.len() - start) as u32, weight }
+            });
+            let span = |(mass, weight): (&KeyMass, &f64)| {
+                let pool = pools[mass.class as usize];
+                let len = if mass.missing > 0.0 { pool.len } else { 0 };
+                Span { len, weight: pool.weight * weight * f64::from(mass.missing), ..pool }
+            };
+            let spans: Vec<Span> = masses.iter().zip(&batch.weights).map(span).collect();
+            pooled = Some(if live.contains(join.relation) {
+                let was_limited = self.was_limited;
+                let entries =
+                    Entries { rows: &pool_rows, weights: &[], passing: None, are_in_row_order: false };
+                let pooled = self.extend(join.relation, live, &batch, &spans, entries);
+                self.was_limited = was_limited;
+                pooled
+            } else {
+                let mut pooled = batch.clone();
+                pooled.weights.iter_mut().zip(&spans).for_each(|(weight, span)| *weight = span.weight);
+                multiply(pooled, live, spans.iter().map(|span| span.len.into()))
+            });
+        }
+
+        for (mass, weight) in masses.iter().zip(&mut batch.weights) {
+            let class = mass.class as usize;
+            if mass.own == 0.0 {
+                *weight = 0.0;
+            } else if donor_share[class] > 0.0 {
+                *weight *= 1.0 + odds(mass) * donor_share[class] * missing[class] / offered[class];
+            }
+        }
+        let mut joined = self.join_own_rows(join.relation, live, batch, index, slots);
+        self.note_sampling(join.relation, self.evidence);
+        let (own_weight, own_tuples) = (joined.total_weight(), joined.len() as f64);
+        if let Some(pooled) = pooled {
+            joined.append(&pooled);
+        }
+        // Stand-ins assume independence, which is often off by a factor of two.
+        let own_share = own_weight / joined.total_weight().max(f64::MIN_POSITIVE);
+        self.synopsis_variance += 0.25 * (1.0 - own_share).powi(2) / (1.0 + own_tuples / 50.0);
+        joined
+    }
+}
