@@ -124,8 +124,13 @@ impl Model {
         if restrictions.is_empty() {
             return Some(Estimate::exact(self.rows(), Method::Learned));
         }
-        let rows = self.predict(&restrictions, Some(sample()?));
-        Some(Estimate::within_factor(rows, self.evaluation.model.p95, Method::Learned).at_most(self.rows()))
+        let sample = sample()?;
+        let rows = self.predict(&restrictions, Some(sample));
+        let mut estimate = Estimate::within_factor(rows, self.evaluation.model.p95, Method::Learned);
+        // Where the sample has many matching rows, the model is no less sure than it is.
+        estimate.low = estimate.low.max(sample.low.min(rows));
+        estimate.high = estimate.high.min(sample.high.max(rows));
+        Some(estimate.at_most(self.rows()))
     }
 
     pub(super) fn predict(&self, query: &Restrictions, sample: Option<Estimate>) -> f64 {

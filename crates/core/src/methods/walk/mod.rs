@@ -50,7 +50,7 @@ impl Walks {
             sources[relation] = self.graph.table(relation).is_whole().then(|| Rc::new(source) as _);
         }
         let translation = translate(&self.graph, &sources, relations, attributes)?;
-        Some(count(&translation, relations.0, self.steps)?.estimate)
+        Some(count(&translation, relations.0, &mut Steps(self.steps))?.estimate)
     }
 }
 
@@ -61,7 +61,7 @@ impl Estimator for Walks {
                 self.sources[relation] = Some(Rc::new(SampledRows::new(&self.graph, relation, &[])?));
             }
         }
-        Some(walk(&self.graph, &self.sources, relations, self.steps)?.estimate)
+        Some(walk(&self.graph, &self.sources, relations, &mut Steps(self.steps))?.estimate)
     }
 }
 
@@ -73,14 +73,14 @@ pub struct Walked {
     pub found: bool,
 }
 
-/// Estimates the join of `relations` over any sources, indexed by relation, in at most `steps` steps.
+/// Estimates the join of `relations` over any sources, indexed by relation, and takes its work from `steps`.
 ///
 /// The relations of `needing_sampled_rows` must have sources whose rows are those of their synopses.
 pub fn walk(
     graph: &JoinGraph,
     sources: &[Option<Rc<dyn RowSource>>],
     relations: RelationSet,
-    steps: usize,
+    steps: &mut Steps,
 ) -> Option<Walked> {
     count(&translate(graph, sources, relations, &[])?, relations.0, steps)
 }
@@ -95,11 +95,17 @@ pub fn needing_sampled_rows(graph: &JoinGraph) -> RelationSet {
     })
 }
 
-fn count(translation: &Translation, seed: u64, steps: usize) -> Option<Walked> {
+fn count(translation: &Translation, seed: u64, steps: &mut Steps) -> Option<Walked> {
+    let mut walker = Walker::new(&translation.query, seed, steps.0);
+    let walked = count_with(&mut walker, translation);
+    *steps = walker.steps;
+    walked
+}
+
+fn count_with(walker: &mut Walker, translation: &Translation) -> Option<Walked> {
     /// A small join is counted outright. The attempt gets one part in this many of the steps.
     const EXACT_PARTS: usize = 3;
-    let mut walker = Walker::new(&translation.query, seed, steps);
-    let is_small = translation.exact_steps < (steps / EXACT_PARTS) as f64;
+    let is_small = translation.exact_steps < (walker.steps.0 / EXACT_PARTS) as f64;
     let exact = is_small.then(|| walker.with_share(EXACT_PARTS, |walker| walker.run(Breadth::All)));
     let (rows, variance, runs) = match exact {
         Some(Ok(rows)) => (rows, 0.0, None),
