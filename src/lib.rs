@@ -20,5 +20,8 @@ pgrx::pg_module_magic!();
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     api::settings::define();
-    pg::hooks::install(planner::on_event, store::cache::invalidate);
+    pg::hooks::install(planner::on_event, |table| {
+        store::cache::invalidate(table);
+        store::models::invalidate(table);
+    });
 }

@@ -1,1 +1,261 @@
-//! Probes of live B-tree indexes.
+//! Reads a B-tree and its heap while planning, in bounded work, without waiting and without predicate locks.
+//!
+//! The planner has locked the table and every index in its list already. Both are read under SnapshotAny,
+//! which SERIALIZABLE ignores, and visibility is then decided apart. All of it may raise an error, so it
+//! belongs in the sandbox.
+
+use super::expr::{Expr, Operator, Strategy};
+use super::node::handle;
+use super::planner::Rel;
+use super::relation::{Column, Relation};
+use super::types::{DatumBuffer, ValueType};
+use cardest_core::value::Value;
+use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::{PgRelation, PgTupleDesc};
+
+handle!(
+    /// An index as the planner knows it.
+    Index,
+    pg_sys::IndexOptInfo
+);
+
+/// Where a row is in the heap.
+pub type Address = pg_sys::ItemPointerData;
+
+/// A comparison of one index column, still without the value to compare it with.
+#[derive(Clone, Copy)]
+pub struct Comparison {
+    place: usize,
+    pub strategy: Strategy,
+    strategy_number: u16,
+    function: Oid,
+    operand_type: Oid,
+    collation: Oid,
+}
+
+// The arrays of an index have an element for each key column, and `place` is checked against their number.
+impl Index {
+    /// The B-trees that exist and hold every row that passes the relation's restrictions. The planner's
+    /// list has no invalid index, and none too new for this transaction.
+    pub fn usable(rel: Rel) -> Vec<Index> {
+        // The planner's own `predOK` may rest on join clauses, which a scan alone does not apply.
+        // SAFETY: lists of this relation.
+        let is_implied = |index: &Index| unsafe {
+            index.indpred.is_null()
+                || pg_sys::predicate_implied_by(index.indpred, rel.baserestrictinfo, false)
+        };
+        // SAFETY: set by the planner.
+        let indexes = unsafe { Index::list(rel.indexlist) };
+        indexes
+            .filter(|index| index.relam == pg_sys::BTREE_AM_OID && !index.hypothetical)
+            .filter(is_implied)
+            .collect()
+    }
+
+    pub fn key_columns(self) -> usize {
+        self.nkeycolumns as usize
+    }
+
+    /// The pages that a descent from the root reads.
+    pub fn levels(self) -> usize {
+        self.tree_height.max(0) as usize + 1
+    }
+
+    /// The attribute number of a key column, or zero for an expression.
+    pub fn column(self, place: usize) -> i16 {
+        assert!(place < self.key_columns());
+        // SAFETY: see above.
+        unsafe { *self.indexkeys.add(place) as i16 }
+    }
+
+    /// Equality on a plain key column of `value_type`, if the index means by it what the type does.
+    pub fn equality(self, place: usize, value_type: &ValueType) -> Option<Comparison> {
+        assert!(place < self.key_columns());
+        let equal = pg_sys::BTEqualStrategyNumber as i16;
+        // SAFETY: see above. The lookups tolerate any OID.
+        unsafe {
+            let input = *self.opcintype.add(place);
+            let operator = pg_sys::get_opfamily_member(*self.opfamily.add(place), input, input, equal);
+            let is_usual =
+                pg_sys::get_op_opfamily_strategy(operator, value_type.btree_family()) == i32::from(equal);
+            self.comparison(place, operator, value_type.collation).filter(|_| is_usual)
+        }
+    }
+
+    /// The comparison that `operator` makes of a key column, and its other operand.
+    pub fn restriction(self, place: usize, operator: Operator) -> Option<(Comparison, Expr)> {
+        assert!(place < self.key_columns());
+        // SAFETY: an expression of this query, and a key column of the index.
+        let is_column = |side: Expr| unsafe {
+            pg_sys::match_index_to_operand(side.as_ptr(), place as i32, self.as_ptr())
+        };
+        let (oid, other) = if is_column(operator.left) {
+            (operator.oid, operator.right)
+        } else {
+            // SAFETY: a catalog lookup.
+            is_column(operator.right)
+                .then(|| (unsafe { pg_sys::get_commutator(operator.oid) }, operator.left))?
+        };
+        Some((self.comparison(place, oid, operator.collation)?, other))
+    }
+
+    fn comparison(self, place: usize, operator: Oid, collation: Oid) -> Option<Comparison> {
+        let (mut number, mut column_type, mut operand_type) = (0, Oid::INVALID, Oid::INVALID);
+        // SAFETY: see above. The operator is checked to be in the family before its properties are read.
+        unsafe {
+            let (family, own_collation) = (*self.opfamily.add(place), *self.indexcollations.add(place));
+            if !pg_sys::op_in_opfamily(operator, family)
+                || ![Oid::INVALID, collation].contains(&own_collation)
+            {
+                return None;
+            }
+            pg_sys::get_op_opfamily_properties(
+                operator,
+                family,
+                false,
+                &mut number,
+                &mut column_type,
+                &mut operand_type,
+            );
+            let strategy = match number as u32 {
+                pg_sys::BTLessStrategyNumber => Strategy::Less,
+                pg_sys::BTLessEqualStrategyNumber => Strategy::LessOrEqual,
+                pg_sys::BTEqualStrategyNumber => Strategy::Equal,
+                pg_sys::BTGreaterEqualStrategyNumber => Strategy::GreaterOrEqual,
+                _ => Strategy::Greater,
+            };
+            let function = pg_sys::get_opcode(operator);
+            Some(Comparison {
+                place,
+                strategy,
+                strategy_number: number as u16,
+                function,
+                operand_type,
+                collation,
+            })
+        }
+    }
+
+    /// The first `limit` entries that satisfy `keys`, dead ones included, so that they bound the pages read.
+    /// The keys are equalities on leading columns, in order, and then the ends of one range.
+    pub fn entries(
+        self,
+        table: &Relation,
+        keys: &[(Comparison, Value, &ValueType)],
+        limit: usize,
+    ) -> Vec<Address> {
+        let mut buffers = vec![DatumBuffer::default(); keys.len()];
+        let scan_keys = keys.iter().zip(&mut buffers).map(|(&(comparison, value, value_type), buffer)| {
+            Some(comparison.scan_key(value_type.datum(value, buffer)?))
+        });
+        let Some(mut scan_keys) = scan_keys.collect::<Option<Vec<_>>>() else { return Vec::new() };
+        let mut entries = Vec::new();
+        // SAFETY: both relations are locked, and the keys' datums outlive the scan. Vacuum may reuse an
+        // address after the scan, but only for a row that the statement's snapshot cannot see.
+        unsafe {
+            let index = PgRelation::from_pg_owned(pg_sys::index_open(self.indexoid, pg_sys::NoLock as i32));
+            let (any, count) = (&raw mut pg_sys::SnapshotAnyData, scan_keys.len() as i32);
+            #[cfg(not(feature = "pg18"))]
+            let scan = pg_sys::index_beginscan(table.as_ptr(), index.as_ptr(), any, count, 0);
+            #[cfg(feature = "pg18")]
+            let scan =
+                pg_sys::index_beginscan(table.as_ptr(), index.as_ptr(), any, std::ptr::null_mut(), count, 0);
+            (*scan).ignore_killed_tuples = false;
+            pg_sys::index_rescan(scan, scan_keys.as_mut_ptr(), count, std::ptr::null_mut(), 0);
+            while entries.len() < limit
+                && let Some(address) =
+                    pg_sys::index_getnext_tid(scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref()
+            {
+                entries.push(*address);
+            }
+            pg_sys::index_endscan(scan);
+        }
+        entries
+    }
+}
+
+impl Comparison {
+    fn scan_key(self, datum: Datum) -> pg_sys::ScanKeyData {
+        let (mut key, column) = (pg_sys::ScanKeyData::default(), self.place as i16 + 1);
+        // SAFETY: fills the struct, with a function of the index's operator family.
+        unsafe {
+            pg_sys::ScanKeyEntryInitialize(
+                &mut key,
+                0,
+                column,
+                self.strategy_number,
+                self.operand_type,
+                self.collation,
+                self.function,
+                datum,
+            )
+        };
+        key
+    }
+}
+
+/// Hands `read` each of `columns` of the row that an index entry leads to, if the statement's snapshot sees
+/// a version of it. One page is read: a value stored out of line is omitted, as it could take a wait for a lock.
+pub fn read_row(
+    table: &Relation,
+    mut address: Address,
+    columns: &[Column],
+    mut read: impl FnMut(Value),
+) -> bool {
+    // SAFETY: reads a global.
+    assert!(table.is_heap() && unsafe { pg_sys::ActiveSnapshotSet() });
+    let mut tuple = pg_sys::HeapTupleData::default();
+    // SAFETY: as in heapam_index_fetch_tuple. The chain is followed under the content lock, and the pin alone
+    // then keeps the tuple in place. The arrays have an element for each attribute. After an error, the
+    // rollback releases the buffer.
+    unsafe {
+        let (relation, any) = (table.as_ptr(), &raw mut pg_sys::SnapshotAnyData);
+        let buffer =
+            pg_sys::ReadBuffer(relation, pgrx::itemptr::item_pointer_get_block_number_no_check(address));
+        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+        let (mut is_first, mut is_visible) = (true, false);
+        while !is_visible
+            && pg_sys::heap_hot_search_buffer(
+                &mut address,
+                relation,
+                buffer,
+                any,
+                &mut tuple,
+                std::ptr::null_mut(),
+                is_first,
+            )
+        {
+            (is_first, is_visible) = (
+                false,
+                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, pg_sys::GetActiveSnapshot(), buffer),
+            );
+        }
+        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
+        if is_visible && !columns.is_empty() {
+            let descriptor = PgTupleDesc::from_pg_unchecked((*relation).rd_att);
+            let attributes = descriptor.len();
+            let (mut datums, mut nulls, mut scratch) =
+                (vec![Datum::null(); attributes], vec![true; attributes], Vec::new());
+            pg_sys::heap_deform_tuple(
+                &mut tuple,
+                (*relation).rd_att,
+                datums.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
+            for Column { number, value_type } in columns {
+                let (datum, is_null) = (datums[*number as usize - 1], nulls[*number as usize - 1]);
+                let is_varlena =
+                    descriptor.get(*number as usize - 1).is_some_and(|attribute| attribute.attlen == -1);
+                read(match is_null {
+                    true => Value::Null,
+                    false if is_varlena && pgrx::varlena::varatt_is_1b_e(datum.cast_mut_ptr()) => {
+                        Value::Omitted
+                    }
+                    false => value_type.value(datum, &mut scratch),
+                });
+            }
+        }
+        pg_sys::ReleaseBuffer(buffer);
+        is_visible
+    }
+}

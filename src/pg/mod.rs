@@ -6,6 +6,7 @@
 pub mod access;
 pub mod catalog_scan;
 pub mod configuration;
+pub mod cursor;
 pub mod error;
 pub mod evaluator;
 pub mod expr;

@@ -25,21 +25,29 @@ use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 use translate::{Translation, translate};
 
-/// The lookups and fetches for one set of relations, at the default effort.
+/// The lookups and fetches for a whole join at the default effort. Its sub-plans share a few times as many.
 const STEPS: usize = 60_000;
+const SUB_PLAN_STEPS: usize = 4 * STEPS;
 /// Even at no effort a set gets a few walks.
-const MIN_STEPS: usize = 1000;
+const MIN_STEPS: usize = 200;
 
 /// Walks over the synopses.
 pub struct Walks {
     graph: Rc<JoinGraph>,
-    steps: usize,
+    effort: Effort,
     sources: Vec<Option<Rc<dyn RowSource>>>,
 }
 
 impl Walks {
     pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
-        Self { sources: vec![None; graph.relations.len()], graph, steps: effort.scale(STEPS).max(MIN_STEPS) }
+        Self { sources: vec![None; graph.relations.len()], graph, effort }
+    }
+
+    /// A join of `n` relations may have 2^n sub-plans. Their share cannot depend on how many were asked for.
+    fn steps(&self, relations: RelationSet) -> Steps {
+        let shared = SUB_PLAN_STEPS.checked_shr(self.graph.relations.len() as u32).unwrap_or(0);
+        let steps = if relations == self.graph.all() { STEPS } else { shared };
+        Steps(self.effort.scale(steps).max(MIN_STEPS))
     }
 
     /// The distinct values of `attributes` in the join. A sample cannot tell, so the tables must be whole.
@@ -50,7 +58,7 @@ impl Walks {
             sources[relation] = self.graph.table(relation).is_whole().then(|| Rc::new(source) as _);
         }
         let translation = translate(&self.graph, &sources, relations, attributes)?;
-        Some(count(&translation, relations.0, &mut Steps(self.steps))?.estimate)
+        Some(count(&translation, relations.0, &mut self.steps(relations))?.estimate)
     }
 }
 
@@ -61,7 +69,7 @@ impl Estimator for Walks {
                 self.sources[relation] = Some(Rc::new(SampledRows::new(&self.graph, relation, &[])?));
             }
         }
-        Some(walk(&self.graph, &self.sources, relations, &mut Steps(self.steps))?.estimate)
+        Some(walk(&self.graph, &self.sources, relations, &mut self.steps(relations))?.estimate)
     }
 }
 
@@ -122,7 +130,7 @@ fn count_with(walker: &mut Walker, translation: &Translation) -> Option<Walked> 
         let deviation = (variance + walker.sample_variance()).sqrt();
         Estimate::within_factor(rows, (Z_95 * deviation).exp(), Method::Walk)
     } else {
-        unseen(translation, runs, walker.met_sample)
+        unseen(translation, runs, walker)
     };
     let Estimate { rows: scaled, low, high, method } = estimate.scaled(translation.guessed_share);
     let estimate = Estimate { rows: scaled.max(1.0), low, high: high.max(1.0), method };
@@ -131,17 +139,13 @@ fn count_with(walker: &mut Walker, translation: &Translation) -> Option<Walked> 
 
 /// The estimate after `runs` runs, or an exhaustive search, found nothing: what independence predicts, but
 /// no more than could have gone unseen.
-fn unseen(translation: &Translation, runs: Option<usize>, met_sample: bool) -> Estimate {
+fn unseen(translation: &Translation, runs: Option<usize>, walker: &Walker) -> Estimate {
     /// If this many hits were expected, none would turn up only 5% of the time.
     const MISSED_HITS: f64 = 3.0;
-    let one_hit = match runs {
-        _ if met_sample => translation.walk_weight,
-        Some(runs) => translation.walk_weight / runs as f64,
-        None => 0.0,
-    };
-    let rows = translation
-        .independent_rows
-        .min(translation.walk_weight / runs.unwrap_or(1) as f64)
-        .min(one_hit / 2.0);
+    // Walks from the same few sampled rows are no more evidence than those rows are.
+    let starts = walker.starting_sample.map(|rows| rows as usize);
+    let trials = runs.into_iter().chain(starts).min().or(walker.met_sample.then_some(1));
+    let one_hit = trials.map_or(0.0, |trials| translation.walk_weight / trials.max(1) as f64);
+    let rows = translation.independent_rows.min(one_hit / 2.0);
     Estimate { rows, low: 0.0, high: MISSED_HITS * one_hit, method: Method::Walk }
 }

@@ -10,13 +10,16 @@ pub type Step = (usize, Fanout);
 /// From each first scan, goes on to the joined scan of least fan-out, and keeps the order whose fan-outs
 /// have the least product. The variables in `bound` have values before the join starts.
 pub fn order_by_fanout(scans: &[Scan], bound: &[Variable]) -> Vec<Step> {
-    /// Ordering is cubic in the scans, so a wide join tries only its smallest ones first.
-    const MAX_STARTS: usize = 8;
+    /// Trying every start is cubic in the scans, so a wide join tries only its smallest, up to this many steps.
+    const MAX_STEPS: usize = 48;
     let cost = |order: &[Step]| order.iter().map(|step| step.1.rows.max(1.0) * step.1.doubt).product::<f64>();
     let mut starts: Vec<Step> =
         (0..scans.len()).map(|first| (first, lookup(&scans[first], bound).1)).collect();
     starts.sort_by(|a, b| cost(&[*a]).total_cmp(&cost(&[*b])));
-    let orders = starts.into_iter().take(MAX_STARTS).map(|first| greedy_order(scans, first, bound.to_vec()));
+    let orders = starts
+        .into_iter()
+        .take((MAX_STEPS / scans.len().max(1)).max(1))
+        .map(|first| greedy_order(scans, first, bound.to_vec()));
     orders.min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or_default()
 }
 

@@ -64,6 +64,8 @@ pub struct Walker<'q> {
     pub steps: Steps,
     /// Whether any lookup saw only a sample of its rows.
     pub met_sample: bool,
+    /// The fewest candidates in such a sample that a scan without a key began from.
+    pub starting_sample: Option<u64>,
     /// The variables of each `Distinct`, by its address, and the first derivation seen of each answer.
     representatives: Map<usize, (Vec<Variable>, Map<u64, u64>)>,
     /// The sampled rows under the current bindings, each with the chance that a sample would lack it.
@@ -91,6 +93,7 @@ impl<'q> Walker<'q> {
             rng: SmallRng::seed_from_u64(seed),
             steps: Steps(steps),
             met_sample: false,
+            starting_sample: None,
             representatives,
             sampled: Vec::new(),
             credit: Map::default(),
@@ -176,6 +179,9 @@ impl<'q> Walker<'q> {
         let candidates = scan.source.find(&key, &mut self.steps)?;
         self.met_sample |= !candidates.is_complete;
         let count = candidates.numbers.end - candidates.numbers.start;
+        if key.is_empty() && !candidates.is_complete {
+            self.starting_sample = Some(self.starting_sample.map_or(count, |fewest| fewest.min(count)));
+        }
         let blocks = match path.breadth {
             Breadth::One => count.min(1),
             Breadth::Blocks(size) => count.div_ceil(size).min(MAX_BLOCKS),

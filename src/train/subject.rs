@@ -1,0 +1,111 @@
+//! What a model is to cover: the tables' synopses, the joins between them, and their columns.
+
+use super::Refusal;
+use crate::pg::access::ReadAccess;
+use crate::pg::cursor::{JoinQuery, TableColumn, column_name};
+use crate::pg::error::with_sandbox;
+use crate::pg::relation::{self, Column, display_name};
+use crate::store::models::MAX_CHANGED_SHARE;
+use crate::store::synopsis::Synopsis;
+use crate::store::{cache, joins};
+use cardest_core::discovery::Key;
+use cardest_core::graph::{Attribute, JoinGraph, Relation};
+use cardest_core::methods::learned::{ModelColumn, trainable_columns};
+use pgrx::pg_sys::Oid;
+use std::rc::Rc;
+
+/// Beyond this, few columns of each table would fit in a model.
+const MAX_TABLES: usize = 8;
+const ANALYZE_FIRST: &str = "Run cardest_analyze on the table first.";
+
+pub struct Subject {
+    pub graph: JoinGraph,
+    pub columns: Vec<ModelColumn>,
+    /// Returns `columns` for each row of the join.
+    pub query: JoinQuery,
+}
+
+impl Subject {
+    /// `tables` are locked, and distinct.
+    pub fn new(tables: &[Oid]) -> Result<Self, Refusal> {
+        if tables.len() > MAX_TABLES {
+            return Err(Refusal::new(format!("a model covers at most {MAX_TABLES} tables")));
+        }
+        let synopses: Vec<Rc<Synopsis>> =
+            tables.iter().copied().map(fresh_synopsis).collect::<Result<_, _>>()?;
+        let relations =
+            synopses.iter().map(|synopsis| Relation::unfiltered(synopsis.table.clone())).collect();
+        let mut graph = JoinGraph { relations, ..JoinGraph::default() };
+        // Decoding a column may call its type's hash function, which needs the sandbox.
+        let (on, mut columns) = with_sandbox(|| (equalities(&synopses), trainable_columns(&graph)));
+        let on = on?;
+        for pair in &on {
+            let pair = pair.map(|(relation, column)| Attribute { relation, column });
+            let overlapping =
+                graph.classes.extract_if(.., |class| pair.iter().any(|member| class.contains(member)));
+            let mut class: Vec<Attribute> = overlapping.flatten().chain(pair).collect();
+            class.sort_unstable();
+            class.dedup();
+            graph.classes.push(class);
+        }
+
+        let typed = |&(table, number): &ModelColumn| {
+            Some((table, Column { number, value_type: synopses[table].columns.get(number)?.value_type }))
+        };
+        columns.retain(|column| typed(column).is_some());
+        let query = JoinQuery::new(tables, &columns.iter().filter_map(typed).collect::<Vec<_>>(), &on);
+        let query =
+            query.filter(|_| !columns.is_empty()).ok_or_else(|| Refusal::new("no column can be encoded"))?;
+        Ok(Self { graph, columns, query })
+    }
+}
+
+fn fresh_synopsis(table: Oid) -> Result<Rc<Synopsis>, Refusal> {
+    let refuse = |reason: &str| Refusal::new(format!("{} {reason}", display_name(table)));
+    if relation::Relation::open(table).is_some_and(|relation| relation.is_temporary()) {
+        return Err(refuse("is a temporary table"));
+    }
+    if ReadAccess::of(table).is_none() {
+        return Err(refuse("hides rows from you by row-level security"));
+    }
+    let synopsis = cache::synopsis(table).ok_or_else(|| refuse("has no synopsis").hint(ANALYZE_FIRST))?;
+    if synopsis.drift(None).changed_share() > MAX_CHANGED_SHARE {
+        return Err(refuse("has changed since it was analyzed").hint(ANALYZE_FIRST));
+    }
+    Ok(synopsis)
+}
+
+/// The equal columns of a tree of known joins that spans the tables, the most trusted joins first.
+fn equalities(synopses: &[Rc<Synopsis>]) -> Result<Vec<[TableColumn; 2]>, Refusal> {
+    let place = |key: &Key| {
+        let place = synopses.iter().position(|synopsis| synopsis.oid.to_u32() == key.table)?;
+        let is_sampled = |&id: &i16| {
+            synopses[place].columns.get(id).is_some() && synopses[place].table.hashes(id).is_some()
+        };
+        key.columns.iter().all(is_sampled).then_some(place)
+    };
+    let name = |(table, number): TableColumn| {
+        format!("{}.{}", display_name(synopses[table].oid), column_name(synopses[table].oid, number))
+    };
+    let mut trees: Vec<usize> = (0..synopses.len()).collect();
+    let mut equalities = Vec::new();
+    for join in if synopses.len() > 1 { joins::all() } else { Vec::new() } {
+        let Some((a, b)) = place(&join.a).zip(place(&join.b)).filter(|&(a, b)| trees[a] != trees[b]) else {
+            continue;
+        };
+        let (kept, merged) = (trees[a], trees[b]);
+        trees.iter_mut().filter(|tree| **tree == merged).for_each(|tree| *tree = kept);
+        equalities.extend(
+            join.a.columns.iter().zip(&join.b.columns).map(|(&left, &right)| [(a, left), (b, right)]),
+        );
+    }
+    if let Some(apart) = trees.iter().position(|&tree| tree != trees[0]) {
+        let [first, other] = [0, apart].map(|table| display_name(synopses[table].oid));
+        return Err(Refusal::new(format!("no known join leads from {first} to {other}"))
+            .hint("Declare the join with cardest_add_join."));
+    }
+    for &[left, right] in &equalities {
+        pgrx::notice!("cardest: joining on {} = {}", name(left), name(right));
+    }
+    Ok(equalities)
+}
