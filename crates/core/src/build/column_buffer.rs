@@ -3,12 +3,14 @@
 use crate::synopsis::{NULL_CODE, StoredColumn, StoredValues};
 use crate::util::hash::Map;
 use crate::value::{Kind, MAX_VALUE_BYTES, Value};
+use serde::{Deserialize, Serialize};
 
 const NULL_TAG: u8 = 0xff;
 const OMITTED_TAG: u8 = 0xfe;
 /// Two bytes of length follow. A smaller tag is itself the length.
 const LONG_TAG: u8 = 0xfd;
 
+#[derive(Serialize, Deserialize)]
 pub struct ColumnBuffer {
     kind: Kind,
     packed: Vec<u8>,
@@ -82,6 +84,16 @@ impl ColumnBuffer {
             (value, offset) = self.read(offset);
             value
         })
+    }
+
+    /// Moves the rows out.
+    pub(super) fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::new(self.kind))
+    }
+
+    pub(super) fn append(&mut self, other: Self) {
+        self.packed.extend(other.packed);
+        self.rows += other.rows;
     }
 
     pub fn retain(&mut self, keep: &[bool]) {

@@ -36,6 +36,8 @@ pub struct DegreeCounter {
     sketch: AkmvBuilder,
     frequent: FrequentKeys,
     rows: u64,
+    /// The rows of merged counts, each weighted by the share of its keys that went unseen.
+    unseen_rows: f64,
     /// Runs of equal keys not counted yet. Counting them together overlaps their cache misses.
     pending: Vec<(u64, u64)>,
 }
@@ -48,7 +50,7 @@ impl DegreeCounter {
     pub fn new(capacity: usize) -> Self {
         let frequent =
             FrequentKeys { counts: KeyCounts::default(), capacity: (capacity / 8).clamp(16, 7000), slack: 0 };
-        Self { sketch: AkmvBuilder::new(capacity), frequent, rows: 0, pending: Vec::new() }
+        Self { sketch: AkmvBuilder::new(capacity), frequent, rows: 0, unseen_rows: 0.0, pending: Vec::new() }
     }
 
     #[inline]
@@ -80,13 +82,16 @@ impl DegreeCounter {
         self.flush();
         self.rows = rows;
         self.frequent.slack += other.slack;
+        self.unseen_rows += other.rows as f64 * (1.0 - other.seen_share);
     }
 
     pub fn finish(mut self) -> Degrees {
         self.flush();
         let mut frequent = self.frequent.counts.drain();
         frequent.sort_unstable();
-        Degrees { rows: self.rows, sketch: self.sketch.finish(), frequent, slack: self.frequent.slack }
+        let (rows, slack) = (self.rows, self.frequent.slack.min(self.rows));
+        let seen_share = 1.0 - self.unseen_rows / rows.max(1) as f64;
+        Degrees { rows, sketch: self.sketch.finish(), frequent, slack, seen_share }
     }
 }
 

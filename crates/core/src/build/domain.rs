@@ -3,16 +3,32 @@
 use crate::synopsis::KeySummary;
 use crate::util::hash::table_hash;
 use hashbrown::HashTable;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A key's weight is its mean share of the rows and of the self-join of the domain's non-unique
 /// columns, plus an even share.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DomainWeights {
+    #[serde(serialize_with = "write_heavy", deserialize_with = "read_heavy")]
     heavy: HashTable<(u64, f64)>,
     /// The shares of keys that are not heavy, summed over the columns.
     light_share: f64,
     columns: usize,
     keys: f64,
+    /// In a partition, how many partitions a key's rows are spread over on average.
+    pub spread: Option<f64>,
+}
+
+fn write_heavy<S: Serializer>(heavy: &HashTable<(u64, f64)>, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(heavy)
+}
+
+fn read_heavy<'de, D: Deserializer<'de>>(deserializer: D) -> Result<HashTable<(u64, f64)>, D::Error> {
+    let mut heavy = HashTable::new();
+    for key in Vec::<(u64, f64)>::deserialize(deserializer)? {
+        heavy.insert_unique(table_hash(key.0), key, |key| table_hash(key.0));
+    }
+    Ok(heavy)
 }
 
 impl DomainWeights {
@@ -41,6 +57,10 @@ impl DomainWeights {
     /// The weight of a key that is heavy in no column.
     pub fn light(&self) -> f64 {
         (0.5 + self.light_share / self.columns.max(1) as f64) / self.keys.max(1.0)
+    }
+
+    pub fn greatest_extra(&self) -> f64 {
+        self.heavy.iter().map(|key| key.1 / self.columns as f64).fold(0.0, f64::max)
     }
 
     /// What a key weighs beyond `light`.

@@ -18,6 +18,23 @@ impl Pilot {
         self.columns.first().map_or(0, Vec::len)
     }
 
+    /// One pilot, no larger than the largest of `parts`, each of which comes with its number of rows.
+    pub(super) fn merge(parts: &[(Pilot, u64)]) -> Self {
+        let total = parts.iter().map(|part| part.1).sum::<u64>().max(1) as f64;
+        let wanted = parts.iter().map(|part| part.0.rows()).max().unwrap_or(0) as f64;
+        let mut merged = Self::default();
+        for (pilot, rows) in parts {
+            let share = *rows as f64 / total;
+            let taken = ((wanted * share).ceil() as usize).min(pilot.rows());
+            merged.columns.resize(pilot.columns.len(), Vec::new());
+            for (all, own) in merged.columns.iter_mut().zip(&pilot.columns) {
+                all.extend((0..taken).map(|row| own[row * own.len() / taken]));
+            }
+            merged.row_bytes += pilot.row_bytes * share;
+        }
+        merged
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut writer = Writer::default();
         writer.value(&(self.columns.len(), self.row_bytes));

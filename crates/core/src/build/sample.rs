@@ -13,6 +13,16 @@ pub struct Sample {
 }
 
 impl Sample {
+    /// Makes a sample of some of a table's blocks stand for all of its `table_rows`.
+    pub fn extrapolate(&mut self, table_rows: u64) {
+        if table_rows > self.table_rows {
+            let factor = table_rows as f32 / self.table_rows as f32;
+            self.rows.weights.resize(self.rows.importance.len(), 1.0);
+            self.rows.weights.iter_mut().for_each(|weight| *weight *= factor);
+            self.table_rows = table_rows;
+        }
+    }
+
     /// Hands each part to `store` as soon as it is encoded, so that only one is in memory at a time.
     /// `position` places a decimal column's values.
     pub fn write(

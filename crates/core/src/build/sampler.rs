@@ -3,12 +3,16 @@
 use super::strata::KeyStratum;
 use super::tilt::{MAX_TILT, Tilt};
 use super::{ColumnBuffer, DomainWeights, Layout, Limits, Profile, Sample};
-use crate::synopsis::{MAX_SAMPLE_ROWS, StoredRows};
+use crate::synopsis::StoredRows;
 use crate::util::hash::{evenly_spread, hash_fraction, mix, uniform};
 use crate::value::Row;
+use serde::{Deserialize, Serialize};
 
 /// The least share of the budget that goes to the uniform stratum.
 const UNIFORM_SHARE: f64 = 1.0 / 3.0;
+
+/// Where the keys start in a row's draws.
+const FIRST_KEY: usize = 3;
 
 /// Each stratum, one for each join key and a uniform one, gives a row a random draw and a rate. The
 /// row's priority is its least draw / rate, and the rows of least priority are kept. So the limit holds
@@ -22,35 +26,43 @@ pub struct Sampler<'a> {
     max_bytes: usize,
     threshold: f64,
     rows_seen: u64,
+    /// The number that the next row draws by.
+    next_row: u64,
+    kept_bytes: usize,
     columns: Vec<ColumnBuffer>,
-    /// For each kept row: its priority, its uniform rate, then each key's weight and thinning.
+    /// For each kept row: its priority, its uniform rate, its bytes, then each key's weight and thinning.
     draws: Vec<f32>,
     key_hashes: Vec<Option<u64>>,
-    key_weights: Vec<f64>,
+}
+
+/// What a sampler kept of one stretch of the table. The final sample is the same however the table is
+/// divided into stretches, and whichever samplers see them.
+#[derive(Serialize, Deserialize)]
+pub struct KeptRows {
+    rows_seen: u64,
+    threshold: f64,
+    columns: Vec<ColumnBuffer>,
+    draws: Vec<f32>,
 }
 
 impl<'a> Sampler<'a> {
     /// `domains` has one entry for each key of `layout`, as has the profile.
     pub fn new(layout: &'a Layout, profile: &Profile, domains: &'a [DomainWeights], limits: Limits) -> Self {
-        let max_bytes = limits.memory_bytes * 3 / 4;
-        // Encoding a column takes about this much a row, on top of the buffers.
-        const ENCODING_BYTES: f64 = 16.0;
-        let row_bytes = profile.pilot.row_bytes + (8 + 8 * layout.keys.len()) as f64;
-        let affordable = (max_bytes as f64 / (row_bytes + ENCODING_BYTES)) as usize;
-        let max_rows = limits.sample_rows.min(affordable).clamp(1, MAX_SAMPLE_ROWS);
+        let max_rows = limits.affordable_rows(layout, profile.pilot.row_bytes);
         let mut sampler = Self {
             layout,
             strata: domains.iter().map(KeyStratum::unsized_for).collect(),
             tilt: Tilt::default(),
             uniform_rate: 1.0,
             max_rows,
-            max_bytes,
+            max_bytes: limits.buffer_bytes(),
             threshold: f64::INFINITY,
             rows_seen: 0,
+            next_row: 0,
+            kept_bytes: 0,
             columns: layout.columns.iter().map(|column| ColumnBuffer::new(column.kind)).collect(),
             draws: Vec::new(),
             key_hashes: vec![None; layout.keys.len()],
-            key_weights: vec![0.0; layout.keys.len()],
         };
         if profile.rows > max_rows as u64 {
             sampler.divide_budget(profile, domains);
@@ -73,7 +85,7 @@ impl<'a> Sampler<'a> {
         let untilted = (1.0 - (1.0 - budget / rows) / escape).max(UNIFORM_SHARE * budget / rows);
         self.uniform_rate = untilted / self.tilt.mean(&profile.pilot);
         // Strata overlap and rates saturate, so a threshold of one would leave the sample short.
-        self.threshold = 1.1 + 2.0 * budget / rows;
+        self.threshold = f64::from((1.1 + 2.0 * budget / rows) as f32);
     }
 
     /// Whether every row is expected to be kept.
@@ -86,17 +98,39 @@ impl<'a> Sampler<'a> {
         &self.key_hashes
     }
 
+    /// Makes `row` the number, in the table, of the next row added.
+    pub fn skip_to(&mut self, row: u64) {
+        self.next_row = row;
+    }
+
+    /// Moves out the rows kept so far.
+    pub fn take(&mut self) -> KeptRows {
+        self.kept_bytes = 0;
+        let columns = self.columns.iter_mut().map(ColumnBuffer::take).collect();
+        let (rows_seen, draws) = (std::mem::take(&mut self.rows_seen), std::mem::take(&mut self.draws));
+        KeptRows { rows_seen, threshold: self.threshold, columns, draws }
+    }
+
+    /// Adds the rows of the next stretch.
+    pub fn absorb(&mut self, kept: KeptRows) {
+        self.rows_seen += kept.rows_seen;
+        self.threshold = self.threshold.min(kept.threshold);
+        self.columns.iter_mut().zip(kept.columns).for_each(|(all, own)| all.append(own));
+        self.draws.extend(kept.draws);
+    }
+
     #[inline]
     pub fn add(&mut self, row: &mut impl Row) {
-        let index = self.rows_seen;
+        let index = self.next_row;
+        self.next_row += 1;
         self.rows_seen += 1;
         let mut priority = f64::INFINITY;
         for (key, stratum) in self.strata.iter().enumerate() {
             self.key_hashes[key] = self.layout.key_hash(key, row);
-            self.key_weights[key] = 0.0;
-            let Some(hash) = self.key_hashes[key] else { continue };
-            self.key_weights[key] = stratum.weight(hash);
-            let (draw, rate) = (hash_fraction(hash), stratum.scale * self.key_weights[key]);
+            // Most keys of a large table fail at any weight, and are not looked up.
+            let could_pass = |&hash: &u64| hash_fraction(hash) < stratum.greatest_rate * self.threshold;
+            let Some(hash) = self.key_hashes[key].filter(could_pass) else { continue };
+            let (draw, rate) = (hash_fraction(hash), stratum.scale * stratum.weight(hash));
             if draw < rate * self.threshold && uniform(index ^ mix(key as u64)) < stratum.thinning(hash) {
                 priority = priority.min(draw / rate);
             }
@@ -113,7 +147,7 @@ impl<'a> Sampler<'a> {
     }
 
     fn stride(&self) -> usize {
-        2 + 2 * self.strata.len()
+        FIRST_KEY + 2 * self.strata.len()
     }
 
     fn kept_rows(&self) -> usize {
@@ -121,40 +155,65 @@ impl<'a> Sampler<'a> {
     }
 
     fn keep(&mut self, priority: f64, uniform_rate: f64, row: &mut impl Row) {
-        self.draws.extend([priority as f32, uniform_rate as f32]);
-        for ((stratum, hash), &weight) in self.strata.iter().zip(&self.key_hashes).zip(&self.key_weights) {
-            self.draws.extend([weight as f32, hash.map_or(0.0, |hash| stratum.thinning(hash)) as f32]);
-        }
-        let mut bytes = size_of_val(self.draws.as_slice());
+        let mut bytes = self.stride() * size_of::<f32>();
         for (column, buffer) in self.columns.iter_mut().enumerate() {
+            let before = buffer.bytes();
             buffer.push(row.value(column));
-            bytes += buffer.bytes();
+            bytes += buffer.bytes() - before;
         }
-        if bytes > self.max_bytes {
-            self.shrink_to(self.max_rows.min(self.kept_rows() * 7 / 8));
-        } else if self.draws.len() > (self.max_rows + self.max_rows / 4) * self.stride() {
-            self.shrink_to(self.max_rows);
+        self.kept_bytes += bytes;
+        self.draws.extend([priority as f32, uniform_rate as f32, bytes as f32]);
+        for (stratum, hash) in self.strata.iter().zip(&self.key_hashes) {
+            self.draws.extend(
+                hash.map_or([0.0; 2], |hash| [stratum.weight(hash) as f32, stratum.thinning(hash) as f32]),
+            );
+        }
+        if self.kept_bytes > self.max_bytes + self.max_bytes / 16
+            || self.draws.len() > (self.max_rows + self.max_rows / 4) * self.stride()
+        {
+            self.shrink();
         }
     }
 
+    /// Keeps the rows of least priority, as many as both limits allow.
     #[cold]
-    fn shrink_to(&mut self, rows: usize) {
+    fn shrink(&mut self) {
         let stride = self.stride();
-        let mut priorities: Vec<f32> = self.draws.iter().step_by(stride).copied().collect();
-        if priorities.len() <= rows {
-            return;
+        let mut rows: Vec<(f32, u32)> =
+            self.draws.chunks_exact(stride).map(|row| (row[0], row[2] as u32)).collect();
+        let by_priority = |a: &(f32, u32), b: &(f32, u32)| a.0.total_cmp(&b.0);
+        let bytes = |rows: &[(f32, u32)]| rows.iter().map(|row| row.1 as usize).sum::<usize>();
+        if rows.len() > self.max_rows {
+            self.threshold =
+                self.threshold.min(rows.select_nth_unstable_by(self.max_rows, by_priority).1.0.into());
+            rows.truncate(self.max_rows);
         }
-        let threshold = *priorities.select_nth_unstable_by(rows, f32::total_cmp).1;
-        self.threshold = threshold.into();
-        let keep: Vec<bool> =
-            self.draws.iter().step_by(stride).map(|&priority| priority < threshold).collect();
-        self.columns.iter_mut().for_each(|column| column.retain(&keep));
-        let mut flags = keep.iter().flat_map(|&kept| std::iter::repeat_n(kept, stride));
-        self.draws.retain(|_| flags.next() == Some(true));
+        if bytes(&rows) > self.max_bytes {
+            rows.sort_unstable_by(by_priority);
+            let mut total = 0;
+            let first_left_out = rows.iter().find(|row| {
+                total += row.1 as usize;
+                total > self.max_bytes
+            });
+            self.threshold = first_left_out.map_or(self.threshold, |row| self.threshold.min(row.0.into()));
+        }
+        rows.retain(|row| f64::from(row.0) < self.threshold);
+        self.kept_bytes = bytes(&rows);
+        if rows.len() < self.kept_rows() {
+            let keep: Vec<bool> = self
+                .draws
+                .iter()
+                .step_by(stride)
+                .map(|&priority| f64::from(priority) < self.threshold)
+                .collect();
+            self.columns.iter_mut().for_each(|column| column.retain(&keep));
+            let mut flags = keep.iter().flat_map(|&kept| std::iter::repeat_n(kept, stride));
+            self.draws.retain(|_| flags.next() == Some(true));
+        }
     }
 
     pub fn finish(mut self) -> Sample {
-        self.shrink_to(self.max_rows);
+        self.shrink();
         let rows = || self.draws.chunks_exact(self.stride());
         let is_whole = self.kept_rows() as u64 == self.rows_seen;
         let weights: Vec<f32> =
@@ -165,7 +224,7 @@ impl<'a> Sampler<'a> {
 
     fn weight(&self, draws: &[f32]) -> f32 {
         let chance = |rate: f64| (rate * self.threshold).min(1.0);
-        let by_key = self.strata.iter().zip(draws[2..].chunks_exact(2));
+        let by_key = self.strata.iter().zip(draws[FIRST_KEY..].chunks_exact(2));
         let escape: f64 = by_key
             .map(|(stratum, key)| 1.0 - chance(stratum.scale * f64::from(key[0])) * f64::from(key[1]))
             .product();
@@ -174,7 +233,7 @@ impl<'a> Sampler<'a> {
 
     /// A row adds to a join in proportion to the weights of its keys.
     fn importance(&self, weights: &[f32]) -> Vec<u8> {
-        let rows = || self.draws.chunks_exact(self.stride()).map(|row| row[2..].iter().step_by(2));
+        let rows = || self.draws.chunks_exact(self.stride()).map(|row| row[FIRST_KEY..].iter().step_by(2));
         let mut totals = vec![0.0; self.strata.len()];
         for (row, keys) in rows().enumerate() {
             let weight = weights.get(row).map_or(1.0, |&weight| f64::from(weight));

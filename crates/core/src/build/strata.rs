@@ -14,6 +14,8 @@ pub struct KeyStratum<'a> {
     weights: &'a DomainWeights,
     light: f64,
     pub scale: f64,
+    /// No key has a greater product of `scale` and weight.
+    pub greatest_rate: f64,
     /// The share of its rows that each large key keeps.
     thinning: HashTable<(u64, f64)>,
     unknown_thinning: f64,
@@ -28,6 +30,7 @@ impl<'a> KeyStratum<'a> {
             weights,
             light: if weights.is_joined() { weights.light() } else { 0.0 },
             scale: 0.0,
+            greatest_rate: 0.0,
             thinning,
             unknown_thinning: 1.0,
             known_below: 0,
@@ -41,17 +44,21 @@ impl<'a> KeyStratum<'a> {
             return (stratum, 0.0);
         }
         // One key must not take much of the budget, or a column with few values makes the sample lopsided.
-        let most_rows = UNTHINNED_DEGREE.max(budget / 64.0);
-        let thinning =
-            |degree: f64| ((2.0 * degree.sqrt()).clamp(UNTHINNED_DEGREE, most_rows) / degree).min(1.0);
-        stratum.known_below = degrees.sketch.threshold();
+        // A partition keeps its part of what the whole table would.
+        let spread = weights.spread.unwrap_or(1.0);
+        let most_rows = UNTHINNED_DEGREE.max(budget * spread / 64.0);
+        let thinning = |own_degree: f64| {
+            let degree = own_degree * spread;
+            ((2.0 * degree.sqrt()).clamp(UNTHINNED_DEGREE, most_rows) / degree).min(1.0)
+        };
+        stratum.known_below = degrees.known_below();
         stratum.unknown_thinning = thinning(degrees.unknown_degree());
         // Each heavy key's weight and rows to keep, then those of all other keys together.
         let mut groups = Vec::new();
         let (mut light_rows, mut known_rows) = (0.0, 0.0);
         for (hash, degree) in degrees.known() {
             let degree = degree as f64;
-            if degree > UNTHINNED_DEGREE {
+            if degree * spread > UNTHINNED_DEGREE {
                 stratum
                     .thinning
                     .insert_unique(table_hash(hash), (hash, thinning(degree)), |key| table_hash(key.0));
@@ -73,6 +80,7 @@ impl<'a> KeyStratum<'a> {
             *if expected(middle) > budget { &mut high } else { &mut low } = middle;
         }
         stratum.scale = high;
+        stratum.greatest_rate = high * (stratum.light + weights.greatest_extra());
         (stratum, expected(high))
     }
 
@@ -81,6 +89,7 @@ impl<'a> KeyStratum<'a> {
         self.light + self.weights.extra(hash)
     }
 
+    #[inline]
     pub fn thinning(&self, hash: u64) -> f64 {
         let otherwise = if hash < self.known_below { 1.0 } else { self.unknown_thinning };
         self.thinning.find(table_hash(hash), |key| key.0 == hash).map_or(otherwise, |key| key.1)

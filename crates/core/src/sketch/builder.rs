@@ -1,13 +1,13 @@
 //! Builds the sketches during the second pass.
 
-use super::column_sketch::arbitrary_position;
+use super::batch::Batch;
 use super::dependence::ranked_pairs;
 use super::{BucketSketch, ColumnSketch, Histogram, PairHistogram};
 use crate::build::{Layout, Limits, Profile};
 use crate::codec::{Damage, ensure};
 use crate::synopsis::PartId;
 use crate::util::hash::{HASH_RANGE, evenly_spread};
-use crate::value::{ColumnId, KeyColumns, Row, Value};
+use crate::value::{ColumnId, KeyColumns, Row};
 use std::rc::Rc;
 
 const MAX_COLUMNS: usize = 48;
@@ -17,6 +17,8 @@ const PAIRS_PER_COLUMN: usize = 3;
 /// Of a table with more rows or more values than these, only a share of the rows is counted.
 const MAX_COUNTED_ROWS: u64 = 1 << 20;
 const MAX_COUNTED_VALUES: u64 = 1 << 23;
+const MIN_BATCH_ROWS: usize = 64;
+const MAX_BATCH_ROWS: usize = 8192;
 const HISTOGRAM_BYTES: usize = 9 << 10;
 
 /// Builders of one `Profile` have the same buckets, so their parts merge without loss.
@@ -31,6 +33,9 @@ pub struct SketchBuilder {
     /// highest ranks, so a large bucket's registers end as if they had seen every row.
     telling_hashes: u64,
     rows_seen: u64,
+    counted: Batch,
+    telling: Batch,
+    batch_rows: usize,
 }
 
 struct OpenColumn {
@@ -40,8 +45,8 @@ struct OpenColumn {
     histogram: Histogram,
     /// By the key's index in the layout.
     keys: Vec<(usize, BucketSketch)>,
-    /// The cell of the row being added.
-    cell: usize,
+    /// The bucket of each row of the batch being added, and then its cell.
+    places: Vec<u8>,
 }
 
 impl SketchBuilder {
@@ -57,7 +62,7 @@ impl SketchBuilder {
             let info = layout.columns[index];
             let histogram =
                 Histogram::fitted(info.kind, pilot[index].iter().map(|&position| (position, 1.0)));
-            OpenColumn { id: info.id, index, histogram, keys: Vec::new(), cell: 0 }
+            OpenColumn { id: info.id, index, histogram, keys: Vec::new(), places: Vec::new() }
         };
         let indexes = (0..pilot.len().min(MAX_COLUMNS)).take_while(|_| afford(HISTOGRAM_BYTES));
         let mut columns: Vec<OpenColumn> = indexes.map(open).collect();
@@ -79,7 +84,9 @@ impl SketchBuilder {
             }
         }
         let counted_rows = MAX_COUNTED_ROWS.min(MAX_COUNTED_VALUES / columns.len().max(1) as u64);
-        Self::start(layout, columns, pairs, profile.rows.div_ceil(counted_rows).max(1))
+        let batch_rows = (limits.memory_bytes / 32 / (16 * columns.len() + 32 * MAX_KEYS))
+            .clamp(MIN_BATCH_ROWS, MAX_BATCH_ROWS);
+        Self { batch_rows, ..Self::start(layout, columns, pairs, profile.rows.div_ceil(counted_rows).max(1)) }
     }
 
     /// Reopens stored sketches to take inserts, which are all counted. `read` returns a stored part.
@@ -91,7 +98,13 @@ impl SketchBuilder {
             let stored = |key| Some((key, BucketSketch::clone(sketch.stored_key(&layout.key_columns(key))?)));
             let keys = (0..layout.keys.len()).filter_map(stored).collect();
             stored_pairs.extend(sketch.pairs.into_iter().map(|(other, pair)| (columns.len(), other, pair)));
-            columns.push(OpenColumn { id: info.id, index, histogram: sketch.histogram, keys, cell: 0 });
+            columns.push(OpenColumn {
+                id: info.id,
+                index,
+                histogram: sketch.histogram,
+                keys,
+                places: Vec::new(),
+            });
         }
         let mut pairs = Vec::new();
         for (first, other, pair) in stored_pairs {
@@ -110,7 +123,25 @@ impl SketchBuilder {
     ) -> Self {
         let key_columns = (0..layout.keys.len()).map(|key| layout.key_columns(key)).collect();
         let telling_hashes = HASH_RANGE / (8 * stride.next_power_of_two());
-        Self { columns, pairs, key_columns, stride, telling_hashes, rows_seen: 0 }
+        let keys = columns.iter().flat_map(|column| &column.keys).map(|key| key.0 + 1).max().unwrap_or(0);
+        let [counted, telling] = [(); 2].map(|()| Batch::new(columns.len(), keys));
+        let batch_rows = MIN_BATCH_ROWS;
+        Self {
+            columns,
+            pairs,
+            key_columns,
+            stride,
+            telling_hashes,
+            rows_seen: 0,
+            counted,
+            telling,
+            batch_rows,
+        }
+    }
+
+    /// Makes `row` the number, in the table, of the next row added.
+    pub fn skip_to(&mut self, row: u64) {
+        self.rows_seen = row;
     }
 
     /// `key_hashes` has the row's hash for each key of the layout.
@@ -120,29 +151,52 @@ impl SketchBuilder {
             return;
         }
         self.rows_seen += 1;
+        let columns = self.columns.iter().map(|column| column.index);
         // The sampler favours rows with a low draw, so the high ones give independent evidence.
         if (1.0 - evenly_spread(self.rows_seen - 1)) * self.stride as f64 <= 1.0 {
-            self.count(row, key_hashes);
+            self.counted.push(row, self.rows_seen, columns, key_hashes);
+            if self.counted.rows == self.batch_rows {
+                self.add_counted();
+            }
         } else if key_hashes.iter().take(MAX_KEYS).flatten().any(|&hash| hash < self.telling_hashes) {
-            for column in &mut self.columns {
-                let bucket = column.histogram.bucket(position(row, column.index, self.rows_seen));
-                column.insert_keys(bucket, key_hashes, 0);
+            self.telling.push(row, self.rows_seen, columns, key_hashes);
+            if self.telling.rows == self.batch_rows {
+                self.add_telling();
             }
         }
     }
 
-    fn count(&mut self, row: &mut impl Row, key_hashes: &[Option<u64>]) {
-        for column in &mut self.columns {
-            let bucket = column.histogram.insert(position(row, column.index, self.rows_seen), self.stride);
-            column.cell = column.histogram.edges.cell(bucket);
-            column.insert_keys(bucket, key_hashes, self.stride);
+    fn add_counted(&mut self) {
+        for (column, positions) in self.columns.iter_mut().zip(&self.counted.positions) {
+            column.find_buckets(positions);
+            for (&bucket, &position) in column.places.iter().zip(positions) {
+                column.histogram.insert_in(bucket.into(), position, self.stride);
+            }
+            column.insert_keys(&self.counted, self.stride);
+            column
+                .places
+                .iter_mut()
+                .for_each(|place| *place = column.histogram.edges.cell((*place).into()) as u8);
         }
         for (first, second, pair) in &mut self.pairs {
-            pair.insert(self.columns[*first].cell, self.columns[*second].cell, self.stride);
+            for (&first, &second) in self.columns[*first].places.iter().zip(&self.columns[*second].places) {
+                pair.insert(first.into(), second.into(), self.stride);
+            }
         }
+        self.counted.clear();
+    }
+
+    fn add_telling(&mut self) {
+        for (column, positions) in self.columns.iter_mut().zip(&self.telling.positions) {
+            column.find_buckets(positions);
+            column.insert_keys(&self.telling, 0);
+        }
+        self.telling.clear();
     }
 
     pub fn write(mut self, mut store: impl FnMut(PartId, Vec<u8>)) {
+        self.add_counted();
+        self.add_telling();
         let ids: Vec<ColumnId> = self.columns.iter().map(|column| column.id).collect();
         for (index, OpenColumn { id, mut histogram, keys, .. }) in self.columns.into_iter().enumerate() {
             histogram.stride = histogram.stride.max(self.stride);
@@ -155,21 +209,18 @@ impl SketchBuilder {
 }
 
 impl OpenColumn {
-    #[inline]
-    fn insert_keys(&mut self, bucket: usize, key_hashes: &[Option<u64>], rows: u64) {
+    fn find_buckets(&mut self, positions: &[f64]) {
+        self.places.clear();
+        self.histogram.edges.extend_with_buckets(&mut self.places, positions);
+    }
+
+    fn insert_keys(&mut self, batch: &Batch, rows: u64) {
         for (key, sketch) in &mut self.keys {
-            if let Some(hash) = key_hashes[*key] {
-                sketch.insert(bucket, hash, rows);
+            for (&bucket, hash) in self.places.iter().zip(&batch.key_hashes[*key]) {
+                if let Some(hash) = *hash {
+                    sketch.insert(bucket.into(), hash, rows);
+                }
             }
         }
-    }
-}
-
-#[inline]
-fn position(row: &mut impl Row, column: usize, row_number: u64) -> f64 {
-    match row.position(column) {
-        Some(position) => position,
-        None if row.value(column) == Value::Null => f64::NAN,
-        None => arbitrary_position(row_number),
     }
 }

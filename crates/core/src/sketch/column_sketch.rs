@@ -71,6 +71,14 @@ impl ColumnSketch {
         Some(table.cached(column as u64, build)?.0.clone())
     }
 
+    /// The same for a table that numbers the columns differently, and may lack some.
+    pub fn renumbered(self, new_id: impl Fn(ColumnId) -> Option<ColumnId>) -> Self {
+        let pairs = self.pairs.into_iter().filter_map(|(other, pair)| Some((new_id(other)?, pair)));
+        let new_key = |key: KeyColumns| key.into_iter().map(&new_id).collect::<Option<KeyColumns>>();
+        let keys = self.keys.into_iter().filter_map(|(key, sketch)| Some((new_key(key)?, sketch)));
+        Self { histogram: self.histogram, pairs: pairs.collect(), keys: keys.collect() }
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut writer = Writer::default();
         self.histogram.write(&mut writer);

@@ -61,6 +61,25 @@ impl Edges {
         if position.is_nan() { NULL_BUCKET } else { bucket }
     }
 
+    /// Adds the bucket of each position. The searches advance together, so none waits for its last load.
+    pub fn extend_with_buckets(&self, buckets: &mut Vec<u8>, positions: &[f64]) {
+        // No position is at or above NaN, so a search never passes the padding.
+        let mut starts = [f64::NAN; MAX_BUCKETS];
+        starts[..self.starts.len()].copy_from_slice(&self.starts);
+        let first = buckets.len();
+        buckets.resize(first + positions.len(), 0);
+        let passed = &mut buckets[first..];
+        for bit in (0..usize::BITS - self.starts.len().leading_zeros()).rev() {
+            for (passed, &position) in passed.iter_mut().zip(positions) {
+                *passed |= u8::from(starts[usize::from(*passed | ((1 << bit) - 1))] <= position) << bit;
+            }
+        }
+        passed
+            .iter_mut()
+            .zip(positions)
+            .for_each(|(passed, position)| *passed += u8::from(!position.is_nan()));
+    }
+
     pub fn cells(&self) -> usize {
         self.cell(self.buckets() - 1) + 1
     }
@@ -153,4 +172,26 @@ fn cells(bucket_rows: &[f64], depth: Depth) -> Vec<u8> {
         before += rows;
     }
     cells
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_positions_get_the_buckets_that_each_would() {
+        let positions: Vec<f64> =
+            (-3..3000).map(|half| f64::from(half) / 2.0).chain([f64::NAN, f64::INFINITY]).collect();
+        for values in [0, 1, 2, 7, 64, 1400] {
+            let mass = |value| Mass { position: f64::from(value), rows: 1.0, is_one_value: true };
+            let (edges, mut buckets) = (Edges::new(Kind::Integer, (0..values).map(mass)), Vec::new());
+            edges.extend_with_buckets(&mut buckets, &positions);
+            assert!(
+                buckets
+                    .into_iter()
+                    .map(usize::from)
+                    .eq(positions.iter().map(|&position| edges.bucket(position)))
+            );
+        }
+    }
 }

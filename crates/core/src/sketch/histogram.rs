@@ -96,9 +96,14 @@ impl Histogram {
     #[inline]
     pub fn insert(&mut self, position: f64, rows: u64) -> usize {
         let bucket = self.bucket(position);
+        self.insert_in(bucket, position, rows);
+        bucket
+    }
+
+    #[inline]
+    pub(super) fn insert_in(&mut self, bucket: usize, position: f64, rows: u64) {
         self.buckets[bucket].add(Bucket { rows, min: position, max: position });
         self.values.insert(hash_integer(position.to_bits() as i64));
-        bucket
     }
 
     pub fn rows(&self) -> f64 {

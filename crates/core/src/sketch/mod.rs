@@ -3,6 +3,7 @@
 //! Each column has a [`Histogram`]. On its buckets stand a [`BucketSketch`] for each join key, and on
 //! its cells, which are runs of buckets, a [`PairHistogram`] for each column that it depends on.
 
+mod batch;
 mod bucket_sketch;
 mod builder;
 mod column_sketch;

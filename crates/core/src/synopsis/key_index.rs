@@ -136,7 +136,7 @@ impl KeyIndex {
                 .for_each(|&row| slot_of_row[row as usize] = slot as u32);
         }
         let frame = FrameWriter::default()
-            .scalar(degrees.map_or(HASH_RANGE, |degrees| degrees.sketch.threshold()))
+            .scalar(degrees.map_or(HASH_RANGE, Degrees::known_below))
             .scalar(max_degree)
             .array(&hashes)
             .array(&directory(&hashes))

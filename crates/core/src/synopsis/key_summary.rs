@@ -32,12 +32,17 @@ impl KeySummary {
             .known()
             .fold((0.0, 0.0), |(rows, squares), key| (rows + key.1 as f64, squares + (key.1 as f64).powi(2)));
         let unknown_squares = (degrees.rows as f64 - known_rows).max(0.0) * degrees.unknown_degree();
-        let sketch = degrees.sketch.truncated(capacity);
+        // A sketch that lacks keys would deny that other columns are contained in this one.
+        let sketch = degrees.sketch.truncated(if degrees.misses_keys() { 0 } else { capacity });
         Self { rows: degrees.rows, distinct, self_join_rows: known_squares + unknown_squares, sketch, heavy }
     }
 
     pub fn is_unique(&self) -> bool {
-        self.heavy.is_empty() && self.sketch.entries().iter().all(|entry| entry.1 == 1)
+        let has_no_repeats = match self.sketch.entries() {
+            [] => self.rows as f64 <= 1.1 * self.distinct,
+            entries => entries.iter().all(|entry| entry.1 == 1),
+        };
+        self.heavy.is_empty() && has_no_repeats
     }
 
     /// The share of this key's values that `other` has too, if their sketches overlap enough to tell.

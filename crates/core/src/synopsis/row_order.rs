@@ -86,6 +86,10 @@ impl RowOrder {
         self.total_weight
     }
 
+    pub fn importance(&self) -> &[u8] {
+        &self.importance
+    }
+
     /// A prefix that holds nearly every row of great importance. Zero if there is no such row.
     pub fn important_rows(&self) -> u32 {
         const GREAT_IMPORTANCE: u8 = 4;
