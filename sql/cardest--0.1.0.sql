@@ -7,11 +7,14 @@ GRANT USAGE ON SCHEMA cardest TO PUBLIC;
 
 CREATE TABLE cardest.synopses (
     relid oid PRIMARY KEY,
-    descriptor bytea NOT NULL,
+    -- NULL once a partitioned table has lost a partition, until its synopsis is merged again.
+    descriptor bytea,
     analyzed_at timestamptz NOT NULL,
     stored_bytes bigint NOT NULL,
     -- The partitions whose rows the synopsis holds.
-    partitions oid[] NOT NULL
+    partitions oid[] NOT NULL,
+    -- The setting that a refresh keeps, unless it was the default.
+    sample_rows integer
 );
 
 CREATE TABLE cardest.parts (
@@ -36,14 +39,16 @@ CREATE TABLE cardest.models (
 );
 
 -- The joins that the analysis of relid knew of. A row is written only under that table's lock.
+-- With a unique key, writing it could have to wait for the DROP of a partner.
 CREATE TABLE cardest.known_joins (
     relid oid,
     columns smallint[],
     partner oid,
     partner_columns smallint[],
-    source text NOT NULL,
-    PRIMARY KEY (relid, columns, partner, partner_columns)
+    source text NOT NULL
 );
+CREATE INDEX ON cardest.known_joins (relid);
+ALTER TABLE cardest.known_joins REPLICA IDENTITY FULL;
 
 -- A dump carries the names, since column numbers change when a table has dropped columns.
 CREATE TABLE cardest.declared_joins (
@@ -58,30 +63,15 @@ CREATE TABLE cardest.declared_joins (
 
 CREATE TABLE cardest.options (
     relation regclass PRIMARY KEY,
-    sample_rows integer,
-    block_share double precision
+    sample_rows integer CHECK (sample_rows > 0),
+    block_share double precision CHECK (block_share > 0 AND block_share <= 1)
 );
 
--- Default privileges could have opened the samples to other roles.
-DO $$
-DECLARE
-    granted record;
-BEGIN
-    FOR granted IN
-        SELECT DISTINCT c.oid::pg_catalog.regclass AS relation, a.grantee
-        FROM pg_catalog.pg_class c, pg_catalog.aclexplode(c.relacl) a
-        WHERE c.relnamespace = 'cardest'::pg_catalog.regnamespace AND a.grantee <> c.relowner
-    LOOP
-        EXECUTE pg_catalog.format('REVOKE ALL ON %s FROM %s', granted.relation,
-            CASE granted.grantee WHEN 0 THEN 'PUBLIC' ELSE granted.grantee::pg_catalog.regrole::text END);
-    END LOOP;
-END
-$$;
-
--- pg_dump must be able to read these two, whoever runs it. They hold nothing but names and numbers.
-GRANT SELECT ON cardest.declared_joins, cardest.options TO PUBLIC;
-SELECT pg_catalog.pg_extension_config_dump('cardest.declared_joins', '');
-SELECT pg_catalog.pg_extension_config_dump('cardest.options', '');
+-- With no policy, this keeps out pg_read_all_data and pg_write_all_data, which the policies of the
+-- sampled tables bind.
+ALTER TABLE cardest.synopses ENABLE ROW LEVEL SECURITY;
+ALTER TABLE cardest.parts ENABLE ROW LEVEL SECURITY;
+ALTER TABLE cardest.models ENABLE ROW LEVEL SECURITY;
 
 CREATE FUNCTION cardest.column_names(relation oid, numbers smallint[]) RETURNS text[]
 LANGUAGE sql STABLE STRICT
@@ -112,6 +102,119 @@ $$;
 CREATE TRIGGER number_columns BEFORE INSERT ON cardest.declared_joins
 FOR EACH ROW EXECUTE FUNCTION cardest.number_declared_columns();
 
+-- Upkeep after DDL. The library is loaded only when there is something to do.
+
+-- A table with its partitions or heirs. Unlike pg_partition_tree, this locks none of them.
+CREATE FUNCTION cardest.family(relation oid) RETURNS oid[]
+LANGUAGE sql STABLE STRICT
+RETURN ARRAY(
+    WITH RECURSIVE members (relid) AS (
+        SELECT relation
+        UNION
+        SELECT inhrelid FROM pg_catalog.pg_inherits JOIN members ON inhparent = relid WHERE NOT inhdetachpending)
+    SELECT relid FROM members
+);
+
+CREATE VIEW cardest.tracked_tables (relid) AS
+SELECT relid FROM cardest.synopses
+UNION SELECT partner FROM cardest.known_joins
+UNION SELECT pg_catalog.unnest(ARRAY[a, b])::oid FROM cardest.declared_joins
+UNION SELECT relation::oid FROM cardest.options;
+
+CREATE VIEW cardest.broken_merges AS
+SELECT relid FROM cardest.synopses
+WHERE CASE WHEN partitions <> '{}' THEN NOT partitions <@ cardest.family(relid) END;
+
+CREATE VIEW cardest.renamed_joins (place) AS
+SELECT ctid FROM cardest.declared_joins
+WHERE cardest.column_names(a, a_numbers) <> a_columns AND cardest.column_names(b, b_numbers) IS NOT NULL
+   OR cardest.column_names(b, b_numbers) <> b_columns AND cardest.column_names(a, a_numbers) IS NOT NULL;
+
+CREATE FUNCTION cardest.clean_up(tables oid[]) RETURNS void
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'clean_up_wrapper';
+
+CREATE FUNCTION cardest.after_ddl() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    tables oid[] := '{}';
+BEGIN
+    IF TG_EVENT = 'sql_drop' THEN
+        tables := ARRAY(
+            SELECT DISTINCT objid FROM pg_event_trigger_dropped_objects()
+            WHERE classid = 'pg_class'::regclass AND NOT is_temporary
+              AND object_type ~ '^(table|foreign table|materialized view)');
+        IF tables = '{}' THEN
+            RETURN;
+        END IF;
+    END IF;
+    BEGIN
+        LOCK cardest.synopses IN ACCESS SHARE MODE;
+    EXCEPTION WHEN undefined_table OR invalid_schema_name THEN
+        -- The extension was dropped while this waited.
+        RETURN;
+    END;
+    -- At other isolation levels, these queries could miss what was committed lately.
+    IF current_setting('transaction_isolation') = 'read committed' THEN
+        IF TG_EVENT = 'sql_drop' THEN
+            PERFORM FROM cardest.tracked_tables WHERE relid = ANY (tables);
+        ELSE
+            PERFORM FROM cardest.broken_merges UNION ALL SELECT FROM cardest.renamed_joins;
+        END IF;
+        IF NOT FOUND THEN
+            RETURN;
+        END IF;
+    END IF;
+    PERFORM cardest.clean_up(tables);
+END
+$$;
+
+CREATE FUNCTION cardest.remove_scratch_files() RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'remove_scratch_files_wrapper';
+
+-- An extension's triggers are gone before they could see it dropped.
+CREATE FUNCTION cardest.before_drop_extension() RETURNS event_trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM cardest.remove_scratch_files();
+END
+$$;
+
+CREATE EVENT TRIGGER cardest_after_drop ON sql_drop EXECUTE FUNCTION cardest.after_ddl();
+CREATE EVENT TRIGGER cardest_after_alter ON ddl_command_end
+WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TYPE')
+EXECUTE FUNCTION cardest.after_ddl();
+CREATE EVENT TRIGGER cardest_before_drop_extension ON ddl_command_start WHEN TAG IN ('DROP EXTENSION')
+EXECUTE FUNCTION cardest.before_drop_extension();
+-- Also under session_replication_role = replica.
+ALTER EVENT TRIGGER cardest_after_drop ENABLE ALWAYS;
+ALTER EVENT TRIGGER cardest_after_alter ENABLE ALWAYS;
+ALTER EVENT TRIGGER cardest_before_drop_extension ENABLE ALWAYS;
+
+-- Privileges
+
+-- Default privileges could have opened the samples to other roles.
+DO $$
+DECLARE
+    granted record;
+BEGIN
+    FOR granted IN
+        SELECT DISTINCT c.oid::pg_catalog.regclass AS relation, a.grantee
+        FROM pg_catalog.pg_class c, pg_catalog.aclexplode(c.relacl) a
+        WHERE c.relnamespace = 'cardest'::pg_catalog.regnamespace AND a.grantee <> c.relowner
+    LOOP
+        EXECUTE pg_catalog.format('REVOKE ALL ON %s FROM %s', granted.relation,
+            CASE granted.grantee WHEN 0 THEN 'PUBLIC' ELSE granted.grantee::pg_catalog.regrole::text END);
+    END LOOP;
+END
+$$;
+
+-- pg_dump must be able to read these two, whoever runs it. They hold nothing but names and numbers.
+GRANT SELECT ON cardest.declared_joins, cardest.options TO PUBLIC;
+SELECT pg_catalog.pg_extension_config_dump('cardest.declared_joins',
+    'WHERE cardest.column_names(a, a_numbers) IS NOT NULL AND cardest.column_names(b, b_numbers) IS NOT NULL');
+SELECT pg_catalog.pg_extension_config_dump('cardest.options',
+    'WHERE relation IN (SELECT oid FROM pg_catalog.pg_class)');
+
 -- Functions
 
 CREATE FUNCTION cardest_analyze(VARIADIC tables regclass[] DEFAULT '{}')
@@ -119,6 +222,17 @@ RETURNS TABLE (relation regclass, total_rows bigint, sampled_rows bigint, join_k
                stored_bytes bigint, seconds double precision, status text)
 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'cardest_analyze_wrapper';
 COMMENT ON FUNCTION cardest_analyze IS 'builds the synopses of the given tables, or of all that the caller may analyze';
+
+CREATE FUNCTION cardest_refresh()
+RETURNS TABLE (relation regclass, total_rows bigint, sampled_rows bigint, join_keys integer,
+               stored_bytes bigint, seconds double precision, status text)
+LANGUAGE c AS 'MODULE_PATHNAME', 'cardest_refresh_wrapper';
+COMMENT ON FUNCTION cardest_refresh IS 'builds the synopses of the tables that have changed enough again';
+
+CREATE FUNCTION cardest_configure(relation regclass, sample_rows integer DEFAULT NULL,
+                                  block_share double precision DEFAULT NULL) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'cardest_configure_wrapper';
+COMMENT ON FUNCTION cardest_configure IS 'replaces the options that a table is analyzed with';
 
 CREATE FUNCTION cardest_forget(VARIADIC tables regclass[]) RETURNS void
 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'cardest_forget_wrapper';

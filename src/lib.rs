@@ -7,12 +7,15 @@
 
 mod analyze;
 mod api;
+#[allow(unsafe_code, reason = "PostgreSQL finds these functions by their names")]
+mod entry_points;
 #[allow(unsafe_code)]
 mod pg;
 mod planner;
 mod sampling;
 mod store;
 mod train;
+mod worker;
 
 pgrx::pg_module_magic!();
 
@@ -20,6 +23,7 @@ pgrx::pg_module_magic!();
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     api::settings::define();
+    worker::register();
     pg::hooks::install(planner::on_event, |table| {
         store::cache::invalidate(table);
         store::models::invalidate(table);

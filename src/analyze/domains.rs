@@ -1,15 +1,14 @@
 //! Between the passes: which keys join, and so which values each table must keep.
 
 use super::spool::Spool;
+use super::stored::with_synopsis;
 use super::table::Profiled;
-use crate::pg::relation::Lock;
-use crate::store::cache;
 use crate::store::joins::{Join, Source};
+use crate::store::synopsis::Synopsis;
 use cardest_core::build::DomainWeights;
 use cardest_core::discovery::{CountedKey, Evidence, Key, TableSchema, domain_of, find_partners};
 use cardest_core::synopsis::{KeySummary, PartId};
 use cardest_core::util::hash::{Map, Set};
-use pgrx::pg_sys::Oid;
 use std::rc::Rc;
 
 /// A key is taken for unique with this many distinct values a row, which allows for the error of a sketch.
@@ -26,21 +25,11 @@ impl Summaries<'_> {
         if let Some(table) = self.profiled.get(&key.table) {
             return table.key_summary(&key.columns, self.spool);
         }
-        with_stored(key.table.into(), |table| {
+        with_synopsis(key.table.into(), |Synopsis { table, .. }| {
             table
                 .read(PartId::KeySummary(table.manifest.key_number(&key.columns)? as u16), KeySummary::decode)
         })
     }
-}
-
-/// Reads another table's synopsis, unless that would mean waiting for its lock.
-fn with_stored<T>(table: Oid, read: impl FnOnce(&cardest_core::synopsis::Table) -> Option<T>) -> Option<T> {
-    if !Lock::Read.try_take(table) {
-        return None;
-    }
-    let result = cache::synopsis(table).and_then(|synopsis| read(&synopsis.table));
-    Lock::Read.release(table);
-    result
 }
 
 pub struct Domains<'a> {
@@ -70,7 +59,7 @@ impl<'a> Domains<'a> {
         for schema in schemas {
             let counted = match summaries.profiled.get(&schema.id) {
                 Some(table) => Some(table.keys.clone()),
-                None => with_stored(schema.id.into(), |table| Some(table.manifest.keys.clone())),
+                None => with_synopsis(schema.id.into(), |stored| Some(stored.table.manifest.keys.clone())),
             };
             for key in counted.into_iter().flatten() {
                 let is_settled = settled.contains(&Key { table: schema.id, columns: key.columns.clone() });

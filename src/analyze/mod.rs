@@ -1,15 +1,31 @@
 //! Turns tables into synopses: a first pass over each, join discovery, then a second pass over each.
 
 mod domains;
+mod leaf;
+mod occasion;
+mod partitions;
+pub mod passes;
 mod progress;
+mod reading;
+pub mod refresh;
+mod save;
 mod schema;
 mod spool;
+mod stored;
 mod table;
 pub mod targets;
 
-use crate::pg::heap::Snapshot;
-use crate::store::joins;
-use cardest_core::discovery::Candidates;
+pub use occasion::Occasion;
+
+use crate::api::settings;
+use crate::pg::error::Failure;
+use crate::pg::relation::{display_name, same_column};
+use crate::store::descriptor::Request;
+use crate::store::family::roots_of;
+use crate::store::joins::{self, Join};
+use cardest_core::build::{Layout, Limits};
+use cardest_core::discovery::{Candidates, Key};
+use cardest_core::synopsis::Manifest;
 use domains::Domains;
 use pgrx::pg_sys::Oid;
 use progress::Progress;
@@ -17,45 +33,137 @@ use spool::Spool;
 use table::Profiled;
 use targets::Targets;
 
+/// Unless a number of rows was asked for, a table is kept whole only if its values take at most this,
+const WHOLE_BYTES: f64 = (32 << 20) as f64;
+/// and the sample of a larger one takes about this.
+const SAMPLE_BYTES: f64 = (8 << 20) as f64;
+
 /// What became of one table.
 pub struct Report {
     pub table: Oid,
-    /// `Err` tells why the table was skipped.
-    pub outcome: Result<Summary, String>,
+    pub outcome: Outcome,
     pub seconds: f64,
+}
+
+pub enum Outcome {
+    Analyzed(Summary),
+    /// A partition whose synopsis was good enough.
+    Unchanged(Summary),
+    Skipped(&'static str),
+    Failed(String),
 }
 
 pub struct Summary {
     pub total_rows: u64,
     pub sampled_rows: usize,
     pub join_keys: usize,
-    pub stored_bytes: usize,
+    pub is_extrapolated: bool,
+    /// What this analysis wrote.
+    pub stored_bytes: Option<usize>,
 }
 
-pub fn analyze(Targets { tables, skipped }: Targets) -> Vec<Report> {
-    let snapshot = Snapshot::latest();
-    let schemas = schema::load(&tables);
-    let known_joins = joins::all();
-    let candidates = Candidates::new(&schemas);
-    let mut progress = Progress::new(tables.len());
-    let mut spool = Spool::new(table::memory_bytes() / 16);
+impl Summary {
+    fn of(manifest: &Manifest, stored_bytes: Option<usize>) -> Self {
+        Self {
+            total_rows: manifest.rows,
+            sampled_rows: manifest.sampled_rows,
+            join_keys: manifest.keys.len(),
+            is_extrapolated: manifest.extrapolated,
+            stored_bytes,
+        }
+    }
+}
 
-    let mut profiled = Vec::new();
+pub fn analyze(Targets { tables, skipped }: Targets, occasion: &Occasion) -> Vec<Report> {
+    let schemas = schema::load(&tables);
+    let known_joins = in_terms_of_roots(joins::all(), &tables);
+    let candidates = Candidates::new(&schemas);
+    let mut progress = if matches!(occasion, Occasion::Background) {
+        Progress::background()
+    } else {
+        Progress::notices(tables.len())
+    };
+    let mut spool = Spool::new(settings::maintenance_bytes() / 16);
+    let (mut profiled, mut reports, mut failures) = (Vec::new(), Vec::new(), Vec::new());
+
     for schema in tables.iter().filter_map(|table| schemas.iter().find(|schema| schema.id == table.to_u32()))
     {
         let known = known_joins.iter().filter(|join| !join.source.is_guess()).flat_map(|join| join.sides());
         let keys = candidates
             .keys(schema, known.filter(|side| side.0.table == schema.id).map(|side| side.0.columns.clone()));
-        profiled.extend(Profiled::scan(schema, &keys, &snapshot, &mut spool, &mut progress));
+        progress.note_lock(schema.id.into());
+        progress.start_pass();
+        match Profiled::scan(schema, &keys, occasion, &mut spool, &mut progress) {
+            Ok(table) => profiled.push(table),
+            Err(failure) => failures.push(failed(schema.id.into(), failure, occasion)),
+        }
     }
-
     let domains = Domains::discover(&schemas, &profiled, known_joins, &spool);
-    let mut reports: Vec<Report> =
-        profiled.iter().map(|table| table.sample(&domains, &snapshot, &spool, &mut progress)).collect();
-    reports.extend(skipped.into_iter().map(|(table, reason)| Report {
+    for table in &profiled {
+        progress.start_pass();
+        match table.sample(&domains, &spool, &mut progress) {
+            Ok(done) => reports.extend(done),
+            Err(failure) => failures.push(failed(table.schema.id.into(), failure, occasion)),
+        }
+    }
+    let skipped = skipped.into_iter().map(|(table, reason)| Report {
         table,
-        outcome: Err(reason.into()),
+        outcome: Outcome::Skipped(reason),
         seconds: 0.0,
-    }));
-    reports
+    });
+    reports.into_iter().chain(failures).chain(skipped).collect()
+}
+
+/// A table that was named must be analyzed. Of many, one may fail.
+fn failed(table: Oid, failure: Failure, occasion: &Occasion) -> Report {
+    let outcome = Outcome::Failed(failure.message.clone());
+    if matches!(occasion, Occasion::Background) {
+        failure.raise();
+    }
+    let message = failure.explaining(format!("could not analyze {}", display_name(table)));
+    if matches!(occasion, Occasion::Named(_)) {
+        message.raise()
+    } else {
+        message.warn()
+    }
+    Report { table, outcome, seconds: 0.0 }
+}
+
+/// Partitions have the keys of their partitioned table, so a join of one becomes a join of that table.
+fn in_terms_of_roots(mut joins: Vec<Join>, analyzed: &[Oid]) -> Vec<Join> {
+    let roots =
+        roots_of(&joins.iter().flat_map(Join::sides).map(|side| side.0.table.into()).collect::<Vec<_>>());
+    let lifted = |key: &Key| {
+        let root = *roots.get(&key.table.into()).filter(|root| analyzed.contains(root))?;
+        let columns =
+            key.columns.iter().map(|&id| same_column(key.table.into(), id, root)).collect::<Option<_>>()?;
+        Some(Key { table: root.to_u32(), columns })
+    };
+    for key in
+        joins.iter_mut().filter(|join| !join.source.is_guess()).flat_map(|join| [&mut join.a, &mut join.b])
+    {
+        *key = lifted(key).unwrap_or_else(|| key.clone());
+    }
+    joins
+}
+
+fn limits(request: Request) -> Limits {
+    let sample_rows = request.sample_rows.map_or(settings::DEFAULT_SAMPLE_ROWS, |rows| rows as usize);
+    Limits { sample_rows, memory_bytes: settings::maintenance_bytes() }
+}
+
+/// The limits of the second pass over `rows` rows, whose values take `row_bytes` each.
+fn sample_limits(request: Request, layout: &Layout, rows: u64, row_bytes: f64) -> Limits {
+    let limits = limits(request);
+    let mut sample_rows = limits.affordable_rows(layout, row_bytes);
+    let is_too_large = request.sample_rows.is_none() && rows as f64 * row_bytes > WHOLE_BYTES;
+    if rows > sample_rows as u64 || is_too_large {
+        // Choosing rows takes room for the strata, the sketches and candidates that are dropped again.
+        sample_rows =
+            Limits { memory_bytes: limits.memory_bytes / 3 * 2, ..limits }.affordable_rows(layout, row_bytes);
+        if request.sample_rows.is_none() {
+            sample_rows = sample_rows.min((SAMPLE_BYTES / row_bytes) as usize).max(1);
+        }
+    }
+    Limits { sample_rows, ..limits }
 }

@@ -11,11 +11,11 @@ use pgrx::pg_sys::{self, Oid};
 pub fn load(tables: &[Oid]) -> Vec<TableSchema> {
     // Names travel as bytes, since they need not be UTF-8.
     const TABLES: &str = "
-        SELECT oid, textsend(relname::text) FROM pg_class
+        SELECT oid, convert_to(relname::text, 'SQL_ASCII') FROM pg_class
         WHERE oid IN (SELECT unnest($1)) OR NOT relispartition AND oid IN (SELECT relid FROM cardest.synopses)
         ORDER BY oid";
     const COLUMNS: &str = "
-        SELECT attrelid, attnum, textsend(attname::text), atttypid, attcollation FROM pg_attribute
+        SELECT attrelid, attnum, convert_to(attname::text, 'SQL_ASCII'), atttypid, attcollation FROM pg_attribute
         WHERE attrelid IN (SELECT unnest($1)) AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v'
         ORDER BY attrelid, attnum";
     const INDEXES: &str = "

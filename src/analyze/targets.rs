@@ -4,11 +4,13 @@ use crate::pg::access::may_analyze;
 use crate::pg::error::Message;
 use crate::pg::relation::{Lock, Relation, RelationKind, display_name};
 use crate::pg::spi;
-use crate::store::catalog::as_keeper;
+use crate::store::catalog::{as_keeper, is_listed};
+use crate::store::family::{Tree, parents_among, roots_of, with_partitions};
+use cardest_core::util::hash::Set;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
-/// Locked tables that can be read, and those that cannot, each with the reason.
+/// Tables that can be read, locked with their partitions, and those that cannot, each with the reason.
 #[derive(Default)]
 pub struct Targets {
     pub tables: Vec<Oid>,
@@ -27,21 +29,27 @@ pub fn require_owner(table: Oid) {
     }
 }
 
+/// What an analysis of `named` covers: heirs come with their parent, and a partition is analyzed as part
+/// of its partitioned table if that has a synopsis.
+pub fn with_relatives(named: &[Oid]) -> Vec<Oid> {
+    named.iter().copied().for_each(require_owner);
+    let roots = roots_of(named);
+    let root_of = |table: Oid| {
+        let is_merged = |root: &Oid| named.contains(root) || is_listed(*root) && may_analyze(*root);
+        roots.get(&table).copied().filter(is_merged).unwrap_or(table)
+    };
+    let trees = parents_among(named).into_iter().map(Tree::of);
+    let heirs = trees.filter(|tree| tree.branches.is_empty()).flat_map(|tree| tree.leaves);
+    named.iter().copied().map(root_of).chain(heirs.filter(|&heir| may_analyze(heir))).collect()
+}
+
 impl Targets {
     pub fn named(mut tables: Vec<Oid>) -> Self {
         tables.iter().copied().for_each(require_owner);
-        let mut seen = cardest_core::util::hash::Set::default();
+        let mut seen = Set::default();
         tables.retain(|&table| seen.insert(table));
         let targets = Self::lock(tables);
-        if let Some(&(table, reason)) =
-            targets.skipped.iter().find(|skipped| skipped.1 == NOT_A_TABLE || skipped.1 == SYSTEM)
-        {
-            Message::new(
-                PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE,
-                format!("cannot analyze {}: {reason}", display_name(table)),
-            )
-            .raise();
-        }
+        targets.skipped.iter().for_each(|&(table, reason)| refuse_wrong_kind(table, reason));
         targets
     }
 
@@ -49,52 +57,90 @@ impl Targets {
     pub fn all() -> Self {
         const TABLES: &str = "
             SELECT oid FROM pg_class
-            WHERE relkind IN ('r', 'm') AND oid >= 16384 AND relnamespace <> 'cardest'::regnamespace
+            WHERE relkind IN ('r', 'm', 'p', 'f') AND oid >= 16384 AND relnamespace <> 'cardest'::regnamespace
               AND NOT pg_is_other_temp_schema(relnamespace)
             ORDER BY oid";
-        let tables = as_keeper(|| spi::read(TABLES, &[], |row| row.get::<Oid>(1)));
-        Self::lock(
-            tables.into_iter().filter(|&table| Relation::exists(table) && may_analyze(table)).collect(),
-        )
+        let mut tables = as_keeper(|| spi::query(TABLES, &[], |row| row.get::<Oid>(1)));
+        tables.retain(|&table| may_analyze(table));
+        // The partitions of another role's table stand alone, but once only.
+        let roots = roots_of(&tables);
+        let is_leaf = |table: Oid| Relation::kind_of(table) != RelationKind::Partitioned;
+        tables.retain(|table| roots.get(table).is_none_or(|&root| !may_analyze(root) && is_leaf(*table)));
+        Self::lock(tables)
     }
 
-    fn lock(tables: Vec<Oid>) -> Self {
+    /// Locks one table, without its partitions, for a change to what is stored about it.
+    pub fn lock_one(table: Oid) {
+        require_owner(table);
+        Lock::Analyze.wait_for(table);
+        require_owner(table);
+        obstacle(table).inspect(|reason| refuse_wrong_kind(table, reason));
+    }
+
+    /// For the background worker, which locks a leaf partition only if it comes to read it. The locks
+    /// on the partitioned tables already keep partitions from coming and going.
+    pub fn without_waiting(table: Oid) -> Self {
+        let is_locked = Lock::Analyze.try_take(table)
+            && Tree::of(table).branches.into_iter().all(|branch| Lock::Analyze.try_take(branch));
         let mut targets = Self::default();
-        let contended = lock_all(&tables);
+        targets.add(table, is_locked);
+        targets
+    }
+
+    pub fn lock(tables: Vec<Oid>) -> Self {
+        lock_all(&tables.iter().copied().flat_map(with_partitions).collect::<Vec<_>>());
+        let mut targets = Self::default();
         for table in tables {
-            let obstacle = match (!contended.contains(&table)).then(|| Relation::open(table)) {
-                None => Some("another transaction keeps it locked"),
-                Some(None) => Some("it was dropped"),
-                Some(Some(relation)) if relation.kind() != RelationKind::Table => Some(NOT_A_TABLE),
-                Some(Some(relation)) if relation.is_system() => Some(SYSTEM),
-                Some(Some(relation)) if !relation.is_readable() => Some("it holds no data that can be read"),
-                Some(Some(relation)) if !relation.is_heap() => Some("its access method is not heap"),
-                Some(Some(_)) => None,
-            };
-            match obstacle {
-                Some(reason) => targets.skipped.push((table, reason)),
-                None => targets.tables.push(table),
-            }
+            // A partition may have been attached before its parent was locked.
+            let is_locked = Lock::Analyze.try_take(table)
+                && with_partitions(table).into_iter().all(|member| Lock::Analyze.try_take(member));
+            targets.add(table, is_locked);
         }
         targets
+    }
+
+    fn add(&mut self, table: Oid, is_locked: bool) {
+        match if is_locked { obstacle(table) } else { Some("another transaction keeps it locked") } {
+            Some(reason) => self.skipped.push((table, reason)),
+            None => self.tables.push(table),
+        }
     }
 }
 
 const NOT_A_TABLE: &str = "it is not a table";
 const SYSTEM: &str = "it is a system catalog";
 
-/// Takes ANALYZE's lock on the tables, and returns those that it had to give up on. It never waits
+/// What keeps a locked relation from being analyzed.
+fn obstacle(table: Oid) -> Option<&'static str> {
+    match Relation::open(table) {
+        None => Some("it was dropped"),
+        Some(relation) if relation.kind() == RelationKind::Other => Some(NOT_A_TABLE),
+        Some(relation) if relation.is_system() => Some(SYSTEM),
+        Some(relation) if !relation.is_readable() => Some("it holds no data that can be read"),
+        Some(_) if !may_analyze(table) => Some("it has a new owner"),
+        Some(_) => None,
+    }
+}
+
+fn refuse_wrong_kind(table: Oid, reason: &str) {
+    if reason == NOT_A_TABLE || reason == SYSTEM {
+        let text = format!("cannot analyze {}: {reason}", display_name(table));
+        Message::new(PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE, text).raise();
+    }
+}
+
+/// Takes ANALYZE's lock on the tables, or on none if some are always busy. It never waits
 /// while it holds one, since all are kept until commit and DDL takes them in any order.
-fn lock_all(tables: &[Oid]) -> Vec<Oid> {
+pub fn lock_all(tables: &[Oid]) {
     const MAX_WAITS: usize = 32;
     let mut awaited = None;
     for _ in 0..MAX_WAITS {
         let taken = tables.iter().take_while(|&&table| Lock::Analyze.try_take(table)).count();
         awaited.into_iter().for_each(|table| Lock::Analyze.release(table));
-        let Some(&contended) = tables.get(taken) else { return Vec::new() };
+        let Some(&contended) = tables.get(taken) else { return };
         tables[..taken].iter().for_each(|&table| Lock::Analyze.release(table));
         Lock::Analyze.wait_for(contended);
         awaited = Some(contended);
     }
-    tables.iter().copied().filter(|&table| !Lock::Analyze.try_take(table)).collect()
+    awaited.into_iter().for_each(|table| Lock::Analyze.release(table));
 }

@@ -1,37 +1,38 @@
-//! `cardest_analyze` and `cardest_forget`.
+//! `cardest_analyze`, `cardest_refresh` and `cardest_forget`.
 
 use super::required;
-use crate::analyze::targets::{Targets, require_owner};
-use crate::analyze::{Report, analyze};
+use crate::analyze::targets::{Targets, lock_all, require_owner, with_relatives};
+use crate::analyze::{Occasion, Outcome, Report, analyze, refresh};
 use crate::pg::access::require_writable;
 use crate::pg::error::Message;
 use crate::pg::relation::Lock;
 use crate::pg::spi;
 use crate::store::catalog::{self, as_keeper};
+use crate::store::cleanup;
+use crate::store::family::with_partitions;
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
 /// The columns of `cardest_analyze` and `cardest_refresh`.
-pub type ReportRow = (Oid, Option<i64>, Option<i64>, Option<i32>, Option<i64>, f64, String);
+type ReportRow = (Oid, Option<i64>, Option<i64>, Option<i32>, Option<i64>, f64, String);
 
-pub fn report_row(Report { table, outcome, seconds }: Report) -> ReportRow {
+fn report_row(Report { table, outcome, seconds }: Report) -> ReportRow {
     let seconds = (seconds * 1000.0).round() / 1000.0;
-    match outcome {
-        Ok(done) => {
-            let status = if done.sampled_rows as u64 == done.total_rows { "kept whole" } else { "sampled" };
-            let (rows, sampled) = (done.total_rows as i64, done.sampled_rows as i64);
-            (
-                table,
-                Some(rows),
-                Some(sampled),
-                Some(done.join_keys as i32),
-                Some(done.stored_bytes as i64),
-                seconds,
-                status.into(),
-            )
+    let (done, status) = match outcome {
+        Outcome::Analyzed(done) if done.is_extrapolated => (done, "sampled from a share of the blocks"),
+        Outcome::Analyzed(done) if done.sampled_rows as u64 == done.total_rows => (done, "kept whole"),
+        Outcome::Analyzed(done) => (done, "sampled"),
+        Outcome::Unchanged(done) => (done, "unchanged"),
+        Outcome::Skipped(reason) => {
+            return (table, None, None, None, None, seconds, format!("skipped: {reason}"));
         }
-        Err(reason) => (table, None, None, None, None, seconds, format!("skipped: {reason}")),
-    }
+        Outcome::Failed(reason) => {
+            return (table, None, None, None, None, seconds, format!("failed: {reason}"));
+        }
+    };
+    let (rows, sampled, keys) = (done.total_rows as i64, done.sampled_rows as i64, done.join_keys as i32);
+    let bytes = done.stored_bytes.map(|bytes| bytes as i64);
+    (table, Some(rows), Some(sampled), Some(keys), bytes, seconds, status.into())
 }
 
 fn oids(tables: Vec<Option<Oid>>) -> Vec<Oid> {
@@ -55,20 +56,48 @@ fn cardest_analyze(
     ),
 > {
     require_writable(c"cardest_analyze()");
-    let targets = if tables.is_empty() { Targets::all() } else { Targets::named(oids(tables)) };
-    let reports = analyze(targets);
+    let named = oids(tables);
+    let (targets, occasion) = match named.is_empty() {
+        true => (Targets::all(), Occasion::WholeDatabase),
+        false => (Targets::named(with_relatives(&named)), Occasion::Named(named)),
+    };
+    cleanup::remove_orphans();
+    let reports = analyze(targets, &occasion);
     advise_on_preloading();
     TableIterator::new(reports.into_iter().map(report_row))
 }
 
 #[pg_extern(sql = false)]
+#[allow(clippy::type_complexity, reason = "pg_extern needs the columns spelt out")]
+fn cardest_refresh() -> TableIterator<
+    'static,
+    (
+        name!(relation, Oid),
+        name!(total_rows, Option<i64>),
+        name!(sampled_rows, Option<i64>),
+        name!(join_keys, Option<i32>),
+        name!(stored_bytes, Option<i64>),
+        name!(seconds, f64),
+        name!(status, String),
+    ),
+> {
+    require_writable(c"cardest_refresh()");
+    let targets = Targets::lock(refresh::due_tables());
+    cleanup::remove_orphans();
+    let reports = analyze(targets, &Occasion::Refresh).into_iter();
+    TableIterator::new(
+        reports.filter(|report| !matches!(report.outcome, Outcome::Unchanged(_))).map(report_row),
+    )
+}
+
+#[pg_extern(sql = false)]
 fn cardest_forget(tables: Vec<Option<Oid>>) {
     require_writable(c"cardest_forget()");
-    for table in oids(tables) {
-        require_owner(table);
-        Lock::Analyze.wait_for(table);
-        catalog::forget(table);
-    }
+    let tables: Vec<Oid> =
+        oids(tables).into_iter().inspect(|&table| require_owner(table)).flat_map(with_partitions).collect();
+    lock_all(&tables);
+    tables.iter().for_each(|&table| Lock::Analyze.wait_for(table));
+    catalog::forget(&tables);
 }
 
 /// Gives the statement that loads the library into other connections, keeping what they load already.
@@ -77,7 +106,7 @@ fn advise_on_preloading() {
         SELECT convert_to(format('ALTER DATABASE %I SET session_preload_libraries = %s;', current_database(),
                    concat_ws(', ', (SELECT string_agg(quote_literal(btrim(library, ' "')), ', ')
                                     FROM string_to_table(current_setting('session_preload_libraries'), ',') library),
-                             'cardest')), 'UTF8')
+                             'cardest')), 'SQL_ASCII')
         WHERE concat_ws(',', current_setting('session_preload_libraries'), current_setting('shared_preload_libraries'),
                         current_setting('local_preload_libraries')) !~ '\mcardest\M'"#;
     if let Some(statement) = as_keeper(|| spi::query(STATEMENT, &[], |row| row.get::<Vec<u8>>(1))).pop() {

@@ -8,6 +8,7 @@ mod joins;
 mod sample;
 pub mod settings;
 mod train;
+mod upkeep;
 mod views;
 
 use crate::pg::error::Message;

@@ -6,11 +6,17 @@ use cardest_core::policy::Policy;
 use cardest_core::synopsis::MAX_SAMPLE_ROWS;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use std::cell::Cell;
+use std::time::Duration;
+
+pub const DEFAULT_SAMPLE_ROWS: usize = 400_000;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
-static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(400_000);
+static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_SAMPLE_ROWS as i32);
 static EFFORT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static CACHE_MEGABYTES: GucSetting<i32> = GucSetting::<i32>::new(512);
+static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
+static REFRESH_MILLISECONDS: GucSetting<i32> = GucSetting::<i32>::new(60_000);
+static REFRESH_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 
 thread_local! {
     /// An index into `Method::ALL`, plus one. Zero is `auto`.
@@ -76,7 +82,51 @@ pub fn define() {
         GucContext::Suset,
         GucFlags::UNIT_MB,
     );
+    define_refresh();
     configuration::reserve_prefix(c"cardest");
+}
+
+fn define_refresh() {
+    let (plain, detail) = (GucFlags::default(), c"This needs cardest in shared_preload_libraries.");
+    let (name, description) = (c"cardest.auto_refresh", c"Analyzes changed tables again in the background.");
+    GucRegistry::define_bool_guc(name, description, detail, &AUTO_REFRESH, GucContext::Suset, plain);
+    let (name, description) =
+        (c"cardest.refresh_interval", c"The pause between rounds of background refresh.");
+    let (context, unit) = (GucContext::Sighup, GucFlags::UNIT_MS);
+    GucRegistry::define_int_guc(
+        name,
+        description,
+        detail,
+        &REFRESH_MILLISECONDS,
+        100,
+        i32::MAX / 2,
+        context,
+        unit,
+    );
+    let (name, description) =
+        (c"cardest.refresh_threshold", c"The share of a table's rows that must change for a refresh.");
+    GucRegistry::define_float_guc(
+        name,
+        description,
+        c"",
+        &REFRESH_THRESHOLD,
+        0.0,
+        100.0,
+        GucContext::Userset,
+        plain,
+    );
+}
+
+pub fn auto_refresh() -> bool {
+    AUTO_REFRESH.get()
+}
+
+pub fn refresh_interval() -> Duration {
+    Duration::from_millis(REFRESH_MILLISECONDS.get() as u64)
+}
+
+pub fn refresh_threshold() -> f64 {
+    REFRESH_THRESHOLD.get()
 }
 
 pub fn is_enabled() -> bool {
@@ -96,8 +146,9 @@ pub fn policy() -> Policy {
     }
 }
 
-pub fn sample_rows() -> usize {
-    SAMPLE_ROWS.get() as usize
+/// `None` at the default.
+pub fn chosen_sample_rows() -> Option<u32> {
+    Some(SAMPLE_ROWS.get() as u32).filter(|&rows| rows as usize != DEFAULT_SAMPLE_ROWS)
 }
 
 pub fn cache_bytes() -> usize {

@@ -1,10 +1,12 @@
 //! The rows of `cardest_tables` and `cardest_joins`.
 
 use crate::pg::access::{ReadAccess, may_analyze};
-use crate::pg::relation::{Lock, Relation};
+use crate::pg::relation::{Lock, Relation, RelationKind, inserted_rows};
 use crate::store::cache::{self, Found};
 use crate::store::catalog::{self, Listing};
+use crate::store::family::Tree;
 use crate::store::joins;
+use crate::store::synopsis::Synopsis;
 use cardest_core::discovery::Key;
 use pgrx::datum::TimestampWithTimeZone;
 use pgrx::pg_sys::Oid;
@@ -12,12 +14,35 @@ use pgrx::prelude::*;
 
 /// Looks at a table's synopsis, unless DDL has the table locked or has dropped it.
 fn inspect<T>(table: Oid, look: impl FnOnce(Found) -> T) -> Option<T> {
-    if !Lock::Read.try_take(table) {
-        return None;
+    Lock::Read.briefly(table, || look(cache::find(table)))
+}
+
+/// The share of the table that has changed, and whether the planner uses the synopsis.
+fn condition(synopsis: &Synopsis) -> (f64, String) {
+    if synopsis.is_known_damaged() {
+        return (0.0, "damaged: a part of it cannot be read".into());
     }
-    let result = Relation::exists(table).then(|| look(cache::find(table)));
-    Lock::Read.release(table);
-    result
+    if Relation::kind_of(synopsis.oid) != RelationKind::Partitioned {
+        let drift = synopsis.drift(None);
+        return (drift.changed_share(), drift.staleness().unwrap_or("in use").into());
+    }
+    let leaves = Tree::of(synopsis.oid).leaves;
+    let (mut changed_rows, mut covered) = (0.0, 0);
+    for &leaf in &leaves {
+        let Some(mark) = synopsis.descriptor.partition(leaf.to_u32()) else {
+            changed_rows += inserted_rows(leaf) as f64;
+            continue;
+        };
+        let drift = Lock::Read.briefly(leaf, || Some(mark.drift(&Relation::open(leaf)?))).flatten();
+        changed_rows += drift.map_or(0.0, |drift| drift.changed_rows());
+        covered += usize::from(drift.is_none_or(|drift| drift.staleness().is_none()));
+    }
+    let status = match covered {
+        all if all == leaves.len() => "in use".into(),
+        0 => "stale: every partition has changed".into(),
+        some => format!("in use for {some} of {} partitions", leaves.len()),
+    };
+    (changed_rows / synopsis.table.rows().max(1.0), status)
 }
 
 /// Whether the caller may learn facts about `columns` of the table, or about all if there are none.
@@ -26,7 +51,8 @@ fn may_see(table: Oid, columns: &[i16]) -> bool {
         [] => matches!(access, ReadAccess::All),
         columns => columns.iter().all(|&column| access.allows(column)),
     };
-    Relation::exists(table) && (may_analyze(table) || ReadAccess::of(table).is_some_and(allows))
+    may_analyze(table)
+        || Lock::Read.briefly(table, || ReadAccess::of(table).is_some_and(allows)) == Some(true)
 }
 
 #[pg_extern(sql = false)]
@@ -53,11 +79,12 @@ fn table_states() -> TableIterator<
         let unreadable = |status: String| (table, None, None, None, stored_bytes, analyzed_at, None, status);
         let row = inspect(table, |found| match found {
             Found::Damaged(_, damage) => unreadable(format!("damaged: {damage}")),
+            Found::Nothing if stored_bytes == 0 => unreadable("stale: a partition was removed".into()),
             Found::Nothing => unreadable("busy".into()),
             Found::Open(synopsis) => {
-                let (manifest, drift) = (&synopsis.descriptor.manifest, synopsis.drift(None));
-                let status = synopsis.damage().map(|damage| format!("damaged: {damage}"));
-                let status = status.unwrap_or_else(|| drift.staleness().unwrap_or("in use").into());
+                let (manifest, (changed_share, status)) =
+                    (&synopsis.descriptor.manifest, condition(&synopsis));
+                let status = synopsis.damage().map_or(status, |damage| format!("damaged: {damage}"));
                 let (rows, sampled, keys) =
                     (manifest.rows as i64, manifest.sampled_rows as i64, manifest.keys.len() as i32);
                 (
@@ -67,7 +94,7 @@ fn table_states() -> TableIterator<
                     Some(keys),
                     stored_bytes,
                     analyzed_at,
-                    Some(drift.changed_share()),
+                    Some(changed_share),
                     status,
                 )
             }

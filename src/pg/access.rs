@@ -1,12 +1,18 @@
 //! Who may read and analyze what, and acting as another role.
 
 use pgrx::pg_sys::{self, Oid};
+use std::ffi::CStr;
 
 const GRANTED: pg_sys::AclResult::Type = pg_sys::AclResult::ACLCHECK_OK;
 
 pub fn current_role() -> Oid {
     // SAFETY: reads a global.
     unsafe { pg_sys::GetUserId() }
+}
+
+pub fn is_superuser() -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::superuser() }
 }
 
 /// The columns of a table that the current role may read in every row.
@@ -45,39 +51,43 @@ impl ReadAccess {
     }
 }
 
-/// Whether the current role owns the table or the database, as ANALYZE requires. The table must exist.
+/// Whether the current role owns the table or the database, as ANALYZE requires. False for a table that
+/// has just been dropped.
 pub fn may_analyze(table: Oid) -> bool {
-    let role = current_role();
-    // SAFETY: catalog lookups.
+    // SAFETY: catalog lookups. The cached row is released once its owner has been read.
     unsafe {
+        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, table.into());
+        if row.is_null() {
+            return false;
+        }
+        let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relowner;
+        pg_sys::ReleaseSysCache(row);
+        let role = current_role();
         #[cfg(feature = "pg15")]
-        return pg_sys::pg_class_ownercheck(table, role)
-            || pg_sys::pg_database_ownercheck(pg_sys::MyDatabaseId, role);
+        let owns_database = pg_sys::pg_database_ownercheck(pg_sys::MyDatabaseId, role);
         #[cfg(not(feature = "pg15"))]
-        return pg_sys::object_ownercheck(pg_sys::RelationRelationId, table, role)
-            || pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, pg_sys::MyDatabaseId, role);
+        let owns_database = pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, pg_sys::MyDatabaseId, role);
+        owns_database || pg_sys::has_privs_of_role(role, owner)
     }
 }
 
 /// Runs `work` as `role`, with restricted operations and a safe search path, as maintenance commands do.
 /// After an error, the rollback restores the role and the settings.
 pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
+    // A policy is to fail a query and not hide rows from it, and none of ours is worth compiling.
+    const SETTINGS: [(&CStr, &CStr); 3] =
+        [(c"search_path", c"pg_catalog, pg_temp"), (c"row_security", c"off"), (c"jit", c"off")];
     let (mut caller, mut context) = (Oid::INVALID, 0);
     // SAFETY: the sequence of do_analyze_rel.
     unsafe {
         pg_sys::GetUserIdAndSecContext(&mut caller, &mut context);
         pg_sys::SetUserIdAndSecContext(role, context | pg_sys::SECURITY_RESTRICTED_OPERATION as i32);
         let level = pg_sys::NewGUCNestLevel();
-        pg_sys::set_config_option(
-            c"search_path".as_ptr(),
-            c"pg_catalog, pg_temp".as_ptr(),
-            pg_sys::GucContext::PGC_USERSET,
-            pg_sys::GucSource::PGC_S_SESSION,
-            pg_sys::GucAction::GUC_ACTION_SAVE,
-            true,
-            0,
-            false,
-        );
+        let (who, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+        for (name, value) in SETTINGS {
+            let action = pg_sys::GucAction::GUC_ACTION_SAVE;
+            pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), who, source, action, true, 0, false);
+        }
         let result = work();
         pg_sys::AtEOXact_GUC(false, level);
         pg_sys::SetUserIdAndSecContext(caller, context);
@@ -86,7 +96,7 @@ pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
 }
 
 /// Raises the usual error in a read-only transaction, on a standby and in a parallel operation.
-pub fn require_writable(command: &std::ffi::CStr) {
+pub fn require_writable(command: &CStr) {
     // SAFETY: both only check state.
     unsafe {
         pg_sys::PreventCommandIfReadOnly(command.as_ptr());

@@ -114,3 +114,19 @@ pub fn maintenance_kilobytes() -> usize {
     // SAFETY: reads a setting.
     unsafe { pg_sys::maintenance_work_mem as usize }
 }
+
+pub fn max_maintenance_workers() -> usize {
+    // SAFETY: reads a setting, and whether there is a postmaster to start workers.
+    unsafe { if pg_sys::IsUnderPostmaster { pg_sys::max_parallel_maintenance_workers as usize } else { 0 } }
+}
+
+pub fn min_parallel_blocks() -> u32 {
+    // SAFETY: reads a setting.
+    unsafe { pg_sys::min_parallel_table_scan_size as u32 }
+}
+
+/// Whether the cumulative statistics count inserted, updated and deleted rows.
+pub fn counts_changes() -> bool {
+    // SAFETY: reads a setting.
+    unsafe { pg_sys::pgstat_track_counts }
+}

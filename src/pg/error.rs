@@ -152,3 +152,51 @@ pub fn with_sandbox<T>(work: impl FnOnce() -> T) -> T {
     SANDBOX.replace(outer).inspect(|sandbox| sandbox.end(outcome.is_ok()));
     outcome.unwrap_or_else(|payload| std::panic::resume_unwind(payload))
 }
+
+/// An error that was caught, to be reported or raised later.
+pub struct Failure {
+    code: PgSqlErrorCode,
+    pub message: String,
+    detail: Option<String>,
+}
+
+impl Failure {
+    pub fn new(code: PgSqlErrorCode, message: String) -> Self {
+        Self { code, message, detail: None }
+    }
+
+    pub fn in_partition(self, partition: pg_sys::Oid) -> Self {
+        Self {
+            message: format!("partition {}: {}", super::relation::display_name(partition), self.message),
+            ..self
+        }
+    }
+
+    /// This as the cause of `consequence`.
+    pub fn explaining(self, consequence: String) -> Message {
+        Self { message: format!("{consequence}: {}", self.message), ..self }.into_message()
+    }
+
+    pub fn raise(self) -> ! {
+        self.into_message().raise()
+    }
+
+    fn into_message(self) -> Message {
+        self.detail.into_iter().fold(Message::new(self.code, self.message), Message::detail)
+    }
+}
+
+/// Runs `work` in a subtransaction, which is rolled back if it raises an error.
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
+    let subtransaction = Subtransaction::begin();
+    let outcome = caught(work);
+    subtransaction.end(outcome.is_ok());
+    outcome.map_err(|error| {
+        if ends_the_statement(&error) {
+            error.rethrow()
+        }
+        let report = report_of(&error);
+        let (message, detail) = (report.message().into(), report.detail().map(String::from));
+        Failure { code: report.sql_error_code(), message, detail }
+    })
+}

@@ -21,6 +21,17 @@ impl Snapshot {
             pg_sys::ActiveSnapshotSet().then(|| Self(pg_sys::RegisterSnapshot(pg_sys::GetActiveSnapshot())))
         }
     }
+
+    /// Runs `work` with this as the snapshot of its queries and parallel workers.
+    pub fn as_active<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: a registered snapshot. After an error, the rollback pops it.
+        unsafe {
+            pg_sys::PushActiveSnapshot(self.0);
+            let result = work();
+            pg_sys::PopActiveSnapshot();
+            result
+        }
+    }
 }
 
 impl Drop for Snapshot {

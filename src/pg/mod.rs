@@ -4,6 +4,7 @@
 //! is reset, which is when `hooks` drops everything that holds one.
 
 pub mod access;
+pub mod background;
 pub mod catalog_scan;
 pub mod configuration;
 pub mod cursor;
@@ -17,6 +18,7 @@ pub mod index;
 pub mod mapping;
 mod node;
 pub mod numeric;
+pub mod parallel;
 pub mod paths;
 pub mod planner;
 pub mod query;

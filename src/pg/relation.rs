@@ -20,6 +20,17 @@ pub enum RelationKind {
     Other,
 }
 
+impl RelationKind {
+    fn from_letter(letter: u8) -> Self {
+        match letter {
+            pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW => Self::Table,
+            pg_sys::RELKIND_PARTITIONED_TABLE => Self::Partitioned,
+            pg_sys::RELKIND_FOREIGN_TABLE => Self::Foreign,
+            _ => Self::Other,
+        }
+    }
+}
+
 pub struct Relation(PgRelation);
 
 impl Relation {
@@ -55,12 +66,13 @@ impl Relation {
     }
 
     pub fn kind(&self) -> RelationKind {
-        match self.class().relkind as u8 {
-            pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW => RelationKind::Table,
-            pg_sys::RELKIND_PARTITIONED_TABLE => RelationKind::Partitioned,
-            pg_sys::RELKIND_FOREIGN_TABLE => RelationKind::Foreign,
-            _ => RelationKind::Other,
-        }
+        RelationKind::from_letter(self.class().relkind as u8)
+    }
+
+    /// The kind of a relation that need not be locked, or exist.
+    pub fn kind_of(oid: Oid) -> RelationKind {
+        // SAFETY: a catalog lookup that tolerates any OID.
+        RelationKind::from_letter(unsafe { pg_sys::get_rel_relkind(oid) } as u8)
     }
 
     /// Changes whenever the table is truncated or rewritten.
@@ -71,6 +83,16 @@ impl Relation {
     /// The row count that VACUUM or ANALYZE last recorded.
     pub fn recorded_rows(&self) -> f32 {
         self.class().reltuples
+    }
+
+    /// The size at the time of that count.
+    pub fn recorded_blocks(&self) -> u32 {
+        self.class().relpages as u32
+    }
+
+    /// Tells the table from an earlier one that had its OID.
+    pub fn row_type(&self) -> u32 {
+        self.class().reltype.to_u32()
     }
 
     pub fn is_temporary(&self) -> bool {
@@ -124,14 +146,29 @@ pub fn column_number(oid: Oid, name: &CStr) -> Option<i16> {
     Some(unsafe { pg_sys::get_attnum(oid, name.as_ptr()) }).filter(|&number| number > 0)
 }
 
+/// The number that column `number` of `table` has in `relative`, its partition or its partitioned table.
+pub fn same_column(table: Oid, number: i16, relative: Oid) -> Option<i16> {
+    // SAFETY: a catalog lookup that tolerates unknown columns, and otherwise returns a new string.
+    unsafe {
+        let name = pg_sys::get_attname(table, number, true).as_mut()?;
+        let found = column_number(relative, CStr::from_ptr(name));
+        pg_sys::pfree(std::ptr::from_mut(name).cast());
+        found
+    }
+}
+
 /// The rows ever updated or deleted, by the cumulative statistics and this session's unreported counts.
 pub fn modified_rows(oid: Oid) -> i64 {
-    let counters = [
-        pg_sys::pg_stat_get_tuples_updated,
-        pg_sys::pg_stat_get_tuples_deleted,
-        pg_sys::pg_stat_get_xact_tuples_updated,
-        pg_sys::pg_stat_get_xact_tuples_deleted,
-    ];
+    let updated = [pg_sys::pg_stat_get_tuples_updated, pg_sys::pg_stat_get_xact_tuples_updated];
+    let deleted = [pg_sys::pg_stat_get_tuples_deleted, pg_sys::pg_stat_get_xact_tuples_deleted];
+    sum_of_counters(oid, updated) + sum_of_counters(oid, deleted)
+}
+
+pub fn inserted_rows(oid: Oid) -> i64 {
+    sum_of_counters(oid, [pg_sys::pg_stat_get_tuples_inserted, pg_sys::pg_stat_get_xact_tuples_inserted])
+}
+
+fn sum_of_counters(oid: Oid, counters: [unsafe fn(pg_sys::FunctionCallInfo) -> pg_sys::Datum; 2]) -> i64 {
     // SAFETY: each takes any OID and returns a bigint.
     counters
         .into_iter()
@@ -146,7 +183,7 @@ pub enum Lock {
     Analyze = pg_sys::ShareUpdateExclusiveLock as isize,
 }
 
-/// A lock is held to the end of the transaction unless it is released. All three take any OID.
+/// A lock is held to the end of the transaction unless it is released. All take any OID.
 impl Lock {
     pub fn wait_for(self, oid: Oid) {
         // SAFETY: see above.
@@ -156,6 +193,16 @@ impl Lock {
     pub fn try_take(self, oid: Oid) -> bool {
         // SAFETY: see above.
         unsafe { pg_sys::ConditionalLockRelationOid(oid, self as i32) }
+    }
+
+    /// Runs `work` under the lock, unless that means waiting or the relation is gone.
+    pub fn briefly<T>(self, oid: Oid, work: impl FnOnce() -> T) -> Option<T> {
+        if !self.try_take(oid) {
+            return None;
+        }
+        let result = Relation::exists(oid).then(work);
+        self.release(oid);
+        result
     }
 
     pub fn release(self, oid: Oid) {

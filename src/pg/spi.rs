@@ -1,16 +1,26 @@
 //! Runs the extension's own SQL. Every value from a user travels as a parameter.
 
 use pgrx::datum::DatumWithOid;
-use pgrx::spi::{SpiHeapTupleData, SpiResult};
-use pgrx::{FromDatum, IntoDatum, Spi};
+use pgrx::pg_sys::{self, Datum};
+use pgrx::{FromDatum, IntoDatum};
+use std::ffi::{CString, c_char};
 
 /// One row of a result.
-pub struct Fields<'a, 'conn>(&'a SpiHeapTupleData<'conn>);
+pub struct Fields {
+    tuple: pg_sys::HeapTuple,
+    descriptor: pg_sys::TupleDesc,
+}
 
-impl Fields<'_, '_> {
+impl Fields {
     /// The value of a column, numbered from 1.
     pub fn optional<T: IntoDatum + FromDatum>(&self, column: usize) -> Option<T> {
-        checked(self.0.get(column))
+        let mut is_null = false;
+        // SAFETY: `query` keeps the row while it is read, and the conversion checks the type.
+        let value = unsafe {
+            let datum = pg_sys::SPI_getbinval(self.tuple, self.descriptor, column as i32, &mut is_null);
+            T::try_from_datum(datum, is_null, pg_sys::SPI_gettypeid(self.descriptor, column as i32))
+        };
+        value.unwrap_or_else(|error| panic!("unexpected result of an internal query: {error}"))
     }
 
     pub fn get<T: IntoDatum + FromDatum + Default>(&self, column: usize) -> T {
@@ -18,25 +28,54 @@ impl Fields<'_, '_> {
     }
 }
 
-/// Runs a statement that sees this transaction's earlier writes, and maps its rows.
+/// Runs a statement and maps its rows to values that own their memory. As with the catalogs, it sees
+/// all that is committed now, whatever the transaction's isolation level.
 pub fn query<T>(sql: &str, arguments: &[DatumWithOid], read: impl Fn(Fields) -> T) -> Vec<T> {
-    Spi::connect_mut(|client| {
-        checked(client.update(sql, None, arguments)).map(|row| read(Fields(&row))).collect()
-    })
+    let text = CString::new(sql).expect("SQL without a zero byte");
+    let mut types: Vec<_> = arguments.iter().map(DatumWithOid::oid).collect();
+    let (mut values, nulls): (Vec<Datum>, Vec<c_char>) = (arguments.iter())
+        .map(|argument| match argument.datum() {
+            Some(datum) => (datum.sans_lifetime(), b' ' as c_char),
+            None => (Datum::null(), b'n' as c_char),
+        })
+        .unzip();
+    // SAFETY: the usual sequence of SPI, which cleans up after an error.
+    unsafe {
+        pg_sys::SPI_connect();
+        let plan = pg_sys::SPI_prepare(text.as_ptr(), types.len() as i32, types.as_mut_ptr());
+        let (snapshot, none) = (pg_sys::GetLatestSnapshot(), std::ptr::null_mut());
+        let status = pg_sys::SPI_execute_snapshot(
+            plan,
+            values.as_mut_ptr(),
+            nulls.as_ptr(),
+            snapshot,
+            none,
+            false,
+            true,
+            0,
+        );
+        assert!(status > 0, "an internal query failed with status {status}");
+        let rows = pg_sys::SPI_tuptable.as_ref().map_or_else(Vec::new, |table| {
+            let fields = |row| Fields { tuple: *table.vals.add(row), descriptor: table.tupdesc };
+            (0..table.numvals as usize).map(fields).map(read).collect()
+        });
+        pg_sys::SPI_finish();
+        rows
+    }
 }
 
 pub fn execute(sql: &str, arguments: &[DatumWithOid]) {
-    checked(Spi::run_with_args(sql, arguments));
+    query(sql, arguments, drop);
 }
 
-/// PostgreSQL raises its own errors, so what is left is a mistake in our SQL.
-fn checked<T>(result: SpiResult<T>) -> T {
-    result.unwrap_or_else(|error| panic!("unexpected result of an internal query: {error}"))
-}
-
-/// Runs a SELECT in the calling statement's snapshot, which also works on a standby.
-pub fn read<T>(sql: &str, arguments: &[DatumWithOid], read: impl Fn(Fields) -> T) -> Vec<T> {
-    Spi::connect(|client| {
-        checked(client.select(sql, None, arguments)).map(|row| read(Fields(&row))).collect()
-    })
+/// Runs `work` in a memory context of its own, for the arguments of statements that pile up otherwise.
+pub fn with_short_lived_memory(work: impl FnOnce()) {
+    // SAFETY: a child of the current context, which frees it after an error. `work` returns nothing.
+    unsafe {
+        let context = super::node::child_context(c"cardest statement");
+        let outer = pg_sys::MemoryContextSwitchTo(context);
+        work();
+        pg_sys::MemoryContextSwitchTo(outer);
+        pg_sys::MemoryContextDelete(context);
+    }
 }

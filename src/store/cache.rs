@@ -4,8 +4,10 @@
 
 use super::catalog::Catalog;
 use super::descriptor::Descriptor;
+use super::frame_files;
 use super::synopsis::{Blobs, Synopsis, TableHost, valid_columns, warn_of_damage};
 use crate::api::settings;
+use crate::pg::background::is_standby;
 use crate::pg::catalog_scan::Unavailable;
 use crate::pg::relation::Relation;
 use cardest_core::codec::{self, Damage};
@@ -40,6 +42,8 @@ struct Cache {
     catalog: Option<Catalog>,
     temporary: Map<Oid, (Descriptor, Blobs)>,
     clock: u64,
+    /// Set when the catalog itself is invalidated, which tells of dropped tables and columns.
+    has_outdated_files: bool,
 }
 
 thread_local! {
@@ -48,7 +52,9 @@ thread_local! {
 
 pub fn invalidate(table: Option<Oid>) {
     CACHE.with_borrow_mut(|cache| {
-        match table.filter(|&table| !cache.catalog.is_some_and(|catalog| catalog.owns(table))) {
+        let is_catalog = table.zip(cache.catalog).is_some_and(|(table, catalog)| catalog.owns(table));
+        cache.has_outdated_files |= is_catalog;
+        match table.filter(|_| !is_catalog) {
             Some(table) => cache.entries.get_mut(&table).into_iter().for_each(|entry| entry.is_valid = false),
             None => cache.entries.values_mut().for_each(|entry| entry.is_valid = false),
         }
@@ -107,10 +113,14 @@ impl Drop for Reloading {
 
 fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
     let catalog = Catalog::find();
-    let temporary = CACHE.with_borrow_mut(|cache| {
+    let (temporary, has_outdated_files) = CACHE.with_borrow_mut(|cache| {
         cache.catalog = catalog;
-        cache.temporary.get(&table).cloned()
+        (cache.temporary.get(&table).cloned(), std::mem::take(&mut cache.has_outdated_files))
     });
+    // On a primary, the command that drops a table removes its files.
+    if has_outdated_files && (catalog.is_none() || is_standby()) {
+        remove_outdated_files();
+    }
     let (Some(catalog), Some(relation)) = (catalog, Relation::open(table)) else { return Ok(Found::Nothing) };
     let (descriptor, blobs) = match temporary.filter(|_| relation.is_temporary()) {
         Some((descriptor, blobs)) => (Ok(descriptor), blobs),
@@ -119,11 +129,10 @@ fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
             (decode(&header.descriptor), Blobs::Stored(catalog, header.versions))
         }
     };
-    // Any change to the stored rows makes a new generation, so no decoded copy can hide damage.
     let versions = if let Blobs::Stored(_, versions) = &blobs { versions.as_slice() } else { &[] };
-    let id = descriptor.as_ref().map_or(0, |descriptor| descriptor.id);
-    let generation = versions.iter().fold(id, |generation, &version| mix(generation ^ u64::from(version)));
+    let generation = generation(&descriptor, versions);
     match (&earlier, descriptor) {
+        (_, Ok(descriptor)) if descriptor.row_type != relation.row_type() => Ok(Found::Nothing),
         (Found::Open(synopsis), _) if synopsis.still_fits(&relation, generation) => Ok(earlier),
         (Found::Damaged(damaged, _), _) if *damaged == generation => Ok(earlier),
         (_, Err(damage)) => {
@@ -136,6 +145,27 @@ fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
                 Some(synopsis) => Ok(Found::Open(synopsis.into())),
                 None => host.damage().map(|damage| Found::Damaged(generation, damage)).ok_or(Unavailable),
             }
+        }
+    }
+}
+
+/// Any change to the stored rows makes a new generation, so no decoded copy can hide damage.
+fn generation(descriptor: &Result<Descriptor, Damage>, versions: &[u32]) -> u64 {
+    let id = descriptor.as_ref().map_or(0, |descriptor| descriptor.id);
+    versions.iter().fold(id, |generation, &version| mix(generation ^ u64::from(version)))
+}
+
+/// Removes this database's decoded copies of whatever is no longer stored.
+pub fn remove_outdated_files() {
+    let Some(catalog) = Catalog::find() else { return frame_files::remove_database() };
+    for table in frame_files::tables() {
+        match catalog.header(table) {
+            Ok(None) => frame_files::remove_table(table),
+            Ok(Some(header)) => frame_files::remove_other_generations(
+                table,
+                generation(&decode(&header.descriptor), &header.versions),
+            ),
+            Err(Unavailable) => {}
         }
     }
 }

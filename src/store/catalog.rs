@@ -2,7 +2,7 @@
 
 use super::descriptor::Descriptor;
 use super::synopsis::Blobs;
-use super::{cache, frame_files};
+use super::{cache, cleanup, frame_files};
 use crate::pg::access::as_role;
 use crate::pg::catalog_scan::{Key, OwnTable, Unavailable};
 use crate::pg::error::Message;
@@ -42,17 +42,23 @@ impl Catalog {
         table == self.synopses.oid || table == self.parts.oid
     }
 
+    /// Makes every connection check all of its open synopses, at commit.
+    pub fn invalidate(&self) {
+        invalidate(self.synopses.oid);
+    }
+
+    /// `None` also for a merged synopsis that was withdrawn.
     pub fn header(&self, table: Oid) -> Result<Option<Header>, Unavailable> {
         let key = [Key::Oid(table)];
         let read = || self.synopses.scan(&key, |mut row| (row.version(), row.bytes(DESCRIPTOR_COLUMN)));
-        let Some((version, descriptor)) = read()?.pop() else { return Ok(None) };
+        let Some((version, Some(descriptor))) = read()?.pop() else { return Ok(None) };
         let mut versions = self.parts.scan(&key, |row| row.version())?;
         // An analysis that commits between the two scans would pair a descriptor with another's parts.
         if self.synopses.scan(&key, |row| row.version())? != [version] {
             return Err(Unavailable);
         }
         versions.push(version);
-        Ok(Some(Header { descriptor: descriptor.unwrap_or_default(), versions }))
+        Ok(Some(Header { descriptor, versions }))
     }
 
     /// The part and the version of its row.
@@ -101,8 +107,10 @@ impl Writer {
             return;
         }
         let (sort, number) = part.to_stored();
-        let arguments = [self.table.into(), sort.into(), number.into(), blob.into(), columns.into()];
-        as_keeper(|| spi::execute("INSERT INTO cardest.parts VALUES ($1, $2, $3, $4, $5)", &arguments));
+        spi::with_short_lived_memory(|| {
+            let arguments = [self.table.into(), sort.into(), number.into(), blob.into(), columns.into()];
+            as_keeper(|| spi::execute("INSERT INTO cardest.parts VALUES ($1, $2, $3, $4, $5)", &arguments));
+        });
     }
 
     /// Returns the stored size.
@@ -114,10 +122,12 @@ impl Writer {
         } else {
             let partitions: Vec<Oid> =
                 descriptor.partitions.iter().map(|partition| partition.oid.into()).collect();
-            let arguments = [self.table.into(), blob.into(), (bytes as i64).into(), partitions.into()];
+            let setting = descriptor.request.setting.map(|rows| rows as i32);
+            let arguments =
+                [self.table.into(), blob.into(), (bytes as i64).into(), partitions.into(), setting.into()];
             as_keeper(|| {
                 spi::execute(
-                    "INSERT INTO cardest.synopses VALUES ($1, $2, clock_timestamp(), $3, $4)",
+                    "INSERT INTO cardest.synopses VALUES ($1, $2, clock_timestamp(), $3, $4, $5)",
                     &arguments,
                 )
             });
@@ -129,22 +139,37 @@ impl Writer {
 
 fn delete(table: Oid) {
     const DELETE: &str = "
-        WITH parts AS (DELETE FROM cardest.parts WHERE relid = $1),
-             models AS (DELETE FROM cardest.models WHERE $1 = ANY (tables))
+        WITH parts AS (DELETE FROM cardest.parts WHERE relid = $1)
         DELETE FROM cardest.synopses WHERE relid = $1";
-    as_keeper(|| spi::execute(DELETE, &[table.into()]));
+    as_keeper(|| {
+        spi::execute(DELETE, &[table.into()]);
+        cleanup::delete("models", "tables && $1", &[table]);
+    });
     cache::keep_temporary(table, None);
     frame_files::remove_table(table);
 }
 
-pub fn forget(table: Oid) {
-    delete(table);
-    as_keeper(|| spi::execute("DELETE FROM cardest.known_joins WHERE relid = $1", &[table.into()]));
-    invalidate(table);
+/// Drops the synopses of locked tables, and withdraws the merged ones that hold their rows.
+pub fn forget(tables: &[Oid]) {
+    for &table in tables {
+        delete(table);
+        invalidate(table);
+    }
+    as_keeper(|| {
+        cleanup::delete("known_joins", "relid = ANY ($1)", tables);
+        cleanup::withdraw("partitions && $1", tables);
+    });
+    Catalog::find().inspect(Catalog::invalidate);
+}
+
+pub fn is_listed(table: Oid) -> bool {
+    !as_keeper(|| spi::query("SELECT FROM cardest.synopses WHERE relid = $1", &[table.into()], drop))
+        .is_empty()
 }
 
 pub struct Listing {
     pub table: Oid,
+    /// Zero for a merged synopsis that was withdrawn.
     pub stored_bytes: i64,
     pub analyzed_at: Option<pgrx::datum::TimestampWithTimeZone>,
 }
@@ -159,5 +184,5 @@ pub fn list() -> Vec<Listing> {
         stored_bytes: row.get(2),
         analyzed_at: row.optional(3),
     };
-    as_keeper(|| spi::read(LIST, &[], listing))
+    as_keeper(|| spi::query(LIST, &[], listing))
 }

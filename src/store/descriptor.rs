@@ -1,6 +1,7 @@
 //! What a synopsis was built from, so that it is used only for that.
 
-use crate::pg::relation::{Column, Relation, modified_rows};
+use super::freshness::Drift;
+use crate::pg::relation::{Column, Relation, inserted_rows, modified_rows};
 use crate::pg::types::Family;
 use cardest_core::synopsis::Manifest;
 use cardest_core::util::hash::mix;
@@ -15,7 +16,12 @@ pub const PARTITION_COLUMN: ColumnId = pgrx::pg_sys::TableOidAttributeNumber as 
 pub struct Descriptor {
     /// Differs from one analysis to the next.
     pub id: u64,
+    /// The OID of the table's row type.
+    pub row_type: u32,
+    pub request: Request,
     pub manifest: Manifest,
+    /// The mean memory that a row's values take while it is sampled.
+    pub row_bytes: f64,
     pub storage: StorageMark,
     pub columns: Vec<ColumnMark>,
     /// The leaf partitions that a partitioned table's synopsis was merged from, ascending by OID.
@@ -23,21 +29,24 @@ pub struct Descriptor {
 }
 
 impl Descriptor {
-    pub fn new(manifest: Manifest, storage: StorageMark, columns: &[Column]) -> Self {
+    pub fn new_id() -> u64 {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let id = mix(now.as_nanos() as u64) ^ u64::from(std::process::id());
-        Self {
-            id,
-            manifest,
-            storage,
-            columns: columns.iter().map(ColumnMark::of).collect(),
-            partitions: Vec::new(),
-        }
+        mix(now.as_nanos() as u64) ^ u64::from(std::process::id())
     }
 
     pub fn partition(&self, oid: u32) -> Option<&PartitionMark> {
         self.partitions.get(self.partitions.binary_search_by_key(&oid, |partition| partition.oid).ok()?)
     }
+}
+
+/// What an analysis was asked for. A partition has the request of its partitioned table.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Request {
+    /// `cardest.sample_rows`, unless it was at its default.
+    pub setting: Option<u32>,
+    /// The table's own option, or else `setting`.
+    pub sample_rows: Option<u32>,
+    pub block_share: f64,
 }
 
 /// The state of a table's storage at one time.
@@ -46,6 +55,8 @@ pub struct StorageMark {
     pub file_node: u32,
     pub blocks: u32,
     pub recorded_rows: f32,
+    pub recorded_blocks: u32,
+    pub inserted_rows: i64,
     pub modified_rows: i64,
 }
 
@@ -55,8 +66,16 @@ impl StorageMark {
             file_node: relation.file_node(),
             blocks: relation.blocks(),
             recorded_rows: relation.recorded_rows(),
+            recorded_blocks: relation.recorded_blocks(),
+            inserted_rows: inserted_rows(relation.oid()),
             modified_rows: modified_rows(relation.oid()),
         }
+    }
+
+    /// Whether nothing tells of a write between the two marks.
+    pub fn has_rows_of(&self, earlier: &Self) -> bool {
+        Self { recorded_rows: earlier.recorded_rows, recorded_blocks: earlier.recorded_blocks, ..*self }
+            == *earlier
     }
 }
 
@@ -65,6 +84,12 @@ pub struct PartitionMark {
     pub oid: u32,
     pub rows: u64,
     pub storage: StorageMark,
+}
+
+impl PartitionMark {
+    pub fn drift(&self, partition: &Relation) -> Drift {
+        Drift::between(&self.storage, self.rows, &StorageMark::of(partition))
+    }
 }
 
 /// Stored values stay valid for a column as long as this stays the same.

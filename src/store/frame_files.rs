@@ -3,6 +3,7 @@
 //! The files are only a cache. Whatever goes wrong with one, the connection keeps a copy of its own.
 
 use crate::api::settings;
+use crate::pg::background::databases;
 use crate::pg::mapping::{database, map, scratch_folder};
 use cardest_core::util::frame::Buffer;
 use cardest_core::util::hash::uniform;
@@ -56,14 +57,59 @@ fn write(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     written.inspect_err(|_| drop(fs::remove_file(&unfinished)))
 }
 
+fn damage_mark(table: Oid, generation: u64) -> PathBuf {
+    table_folder(table).join(format!("{generation:016x}-damaged"))
+}
+
+/// Tells a refresh, which does not read every part, that a connection has found one damaged.
+pub fn mark_damaged(table: Oid, generation: u64) {
+    drop(write(&damage_mark(table, generation), &[]));
+}
+
+pub fn is_marked_damaged(table: Oid, generation: u64) -> bool {
+    damage_mark(table, generation).exists()
+}
+
 pub fn remove_table(table: Oid) {
     drop(fs::remove_dir_all(table_folder(table)));
 }
 
+pub fn remove_database() {
+    drop(fs::remove_dir_all(database_folder()));
+}
+
+pub fn remove_dropped_databases() {
+    let folders: Vec<Oid> = numbered_folders(scratch_folder()).collect();
+    let existing = databases();
+    for dropped in folders.into_iter().filter(|&oid| !existing.iter().any(|database| database.oid == oid)) {
+        drop(fs::remove_dir_all(scratch_folder().join(dropped.to_u32().to_string())));
+    }
+}
+
+/// The tables of this database that have files.
+pub fn tables() -> Vec<Oid> {
+    numbered_folders(database_folder()).collect()
+}
+
+pub fn remove_other_generations(table: Oid, generation: u64) {
+    let current = format!("{generation:016x}-");
+    let is_current =
+        |path: &PathBuf| path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&current));
+    entries(table_folder(table))
+        .filter(|path| !is_current(path))
+        .for_each(|path| drop(fs::remove_file(path)));
+}
+
+fn entries(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
+    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+fn numbered_folders(folder: PathBuf) -> impl Iterator<Item = Oid> {
+    entries(folder).filter_map(|path| Some(path.file_name()?.to_str()?.parse::<u32>().ok()?.into()))
+}
+
 /// Removes the files used longest ago, of all databases, until the rest fit in `limit`.
 fn sweep(limit: usize) {
-    let entries =
-        |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
     let describe = |path: PathBuf| {
         let metadata = fs::metadata(&path).ok()?;
         Some((metadata.accessed().ok()?, metadata.len() as usize, path))

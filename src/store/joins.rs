@@ -1,7 +1,7 @@
 //! The joins that are known: from constraints, from the user, and from earlier analyses.
 
 use super::catalog::as_keeper;
-use super::observed;
+use super::{cleanup, observed};
 use crate::pg::spi::{self, Fields};
 use cardest_core::discovery::Key;
 use pgrx::pg_sys::Oid;
@@ -80,7 +80,7 @@ pub fn all() -> Vec<Join> {
             source: Source::ALL.into_iter().find(|known| known.name() == source)?,
         })
     };
-    let mut joins: Vec<Join> = as_keeper(|| spi::read(STORED, &[], join)).into_iter().flatten().collect();
+    let mut joins: Vec<Join> = as_keeper(|| spi::query(STORED, &[], join)).into_iter().flatten().collect();
     joins.extend(observed::list());
     joins.sort_unstable();
     let mut seen = cardest_core::util::hash::Set::default();
@@ -90,9 +90,9 @@ pub fn all() -> Vec<Join> {
 
 /// Records the joins of `table` that neither a constraint nor a declaration will tell of again.
 pub fn remember<'a>(table: Oid, joins: impl Iterator<Item = &'a Join>) {
-    const INSERT: &str = "INSERT INTO cardest.known_joins VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING";
+    const INSERT: &str = "INSERT INTO cardest.known_joins VALUES ($1, $2, $3, $4, $5)";
     as_keeper(|| {
-        spi::execute("DELETE FROM cardest.known_joins WHERE relid = $1", &[table.into()]);
+        cleanup::delete("known_joins", "relid = ANY ($1)", &[table]);
         for join in joins.filter(|join| join.source >= Source::Observed) {
             let sides = if join.source.is_guess() { &join.sides()[..1] } else { &join.sides()[..] };
             for (own, partner) in sides.iter().filter(|side| side.0.table == table.to_u32()) {

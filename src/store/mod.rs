@@ -2,10 +2,13 @@
 
 pub mod cache;
 pub mod catalog;
+pub mod cleanup;
 pub mod descriptor;
+pub mod family;
 pub mod frame_files;
 pub mod freshness;
 pub mod joins;
 pub mod models;
 pub mod observed;
+pub mod options;
 pub mod synopsis;

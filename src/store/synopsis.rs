@@ -105,6 +105,7 @@ impl Host for TableHost {
 
     fn report(&self, damage: Damage) {
         if self.damage.replace(Some(damage)).is_none() {
+            frame_files::mark_damaged(self.table, self.generation);
             warn_of_damage(self.table, damage);
         }
     }
@@ -126,6 +127,31 @@ impl Host for TableHost {
 
     fn position(&self, _: ColumnId, bytes: &[u8]) -> f64 {
         crate::pg::numeric::position(bytes)
+    }
+}
+
+/// A host that shares no frames.
+struct PrivateHost(Rc<TableHost>);
+
+impl Host for PrivateHost {
+    fn read(&self, part: PartId) -> Option<Vec<u8>> {
+        self.0.read(part)
+    }
+
+    fn report(&self, damage: Damage) {
+        self.0.report(damage);
+    }
+
+    fn share(&self, _: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        build()
+    }
+
+    fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64> {
+        self.0.columns.get(column)?.value_type.hash(Value::Bytes(bytes))
+    }
+
+    fn position(&self, column: ColumnId, bytes: &[u8]) -> f64 {
+        self.0.position(column, bytes)
     }
 }
 
@@ -184,8 +210,18 @@ impl Synopsis {
             && describe(&self.columns) == describe(&valid_columns(relation, &self.descriptor))
     }
 
+    /// A copy whose decoded parts go when it does, for reading the synopsis once.
+    pub fn private_table(&self) -> Option<Table> {
+        Table::open(self.table.id, self.table.manifest.clone(), Rc::new(PrivateHost(self.host.clone())))
+    }
+
     pub fn damage(&self) -> Option<Damage> {
         self.host.damage()
+    }
+
+    /// Whether any connection has found a part damaged.
+    pub fn is_known_damaged(&self) -> bool {
+        frame_files::is_marked_damaged(self.oid, self.host.generation)
     }
 
     /// The memory that its decoded parts take, shared or not.

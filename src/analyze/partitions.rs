@@ -1,0 +1,323 @@
+//! A partitioned table. Each leaf gets a synopsis with a share of the parent's rows, and the parent's is
+//! merged from those, so a leaf that has not changed is never read again.
+
+use super::leaf::{Counted, Order};
+use super::passes::Sketches;
+use super::progress::Progress;
+use super::save::Built;
+use super::spool::{Spool, Spooled};
+use super::stored::{count_key, covers, with_synopsis};
+use super::{Occasion, Outcome, Report, Summary, limits, sample_limits};
+use crate::pg::error::Failure;
+use crate::pg::relation::{Lock, Relation, display_name, same_column};
+use crate::store::descriptor::{PARTITION_COLUMN, PartitionMark, Request, StorageMark};
+use crate::store::family::Tree;
+use cardest_core::build::{DegreeCounter, DomainWeights, Layout, Limits, SampleMerger, divide_rows};
+use cardest_core::codec::unseal;
+use cardest_core::sketch::{ColumnSketch, SketchMerger};
+use cardest_core::synopsis::{Degrees, Manifest, PartId, Table};
+use cardest_core::value::{ColumnId, ColumnInfo, Kind};
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
+use std::time::Instant;
+
+/// Sketches do not shrink with a leaf's share, so a table with more leaves does without them.
+const MAX_SKETCHED_LEAVES: usize = 32;
+/// The leaves together keep this many times the degrees that the parent does.
+const LEAF_DEGREE_FACTOR: f64 = 4.0;
+const MIN_LEAF_DEGREES: usize = 256;
+/// A background worker locks no more changed leaves than this in one round.
+const MAX_BACKGROUND_RESCANS: usize = 64;
+
+pub struct Partitions {
+    parent: Oid,
+    layout: Layout,
+    request: Request,
+    /// Ascending by OID.
+    leaves: Vec<Leaf>,
+    degrees: Vec<Spooled>,
+    mean_degrees: Vec<f64>,
+}
+
+struct Leaf {
+    oid: Oid,
+    /// The parent's layout, with the leaf's own column numbers.
+    layout: Layout,
+    state: State,
+}
+
+enum State {
+    Counted(Counted),
+    Kept { manifest: Manifest, row_bytes: f64, has_sketches: bool },
+}
+
+/// The rows that the parent's sample may have, and each leaf's share of them.
+struct Budget {
+    limits: Limits,
+    row_bytes: f64,
+    shares: Vec<usize>,
+    is_whole: bool,
+    is_sketched: bool,
+}
+
+impl Leaf {
+    fn size(&self) -> (u64, f64) {
+        match &self.state {
+            State::Counted(counted) => (counted.rows(), counted.row_bytes),
+            State::Kept { manifest, row_bytes, .. } => (manifest.rows, *row_bytes),
+        }
+    }
+
+    fn is_extrapolated(&self) -> bool {
+        match &self.state {
+            State::Counted(counted) => counted.is_extrapolated(),
+            State::Kept { manifest, .. } => manifest.extrapolated,
+        }
+    }
+
+    /// Whether a kept synopsis falls short of what the parent's now needs.
+    fn is_too_thin(&self, share: usize, budget: &Budget) -> bool {
+        /// Smaller samples miss their size by chance.
+        const MIN_TELLING_SHARE: usize = 64;
+        let State::Kept { manifest, has_sketches, .. } = &self.state else { return false };
+        !manifest.extrapolated
+            && (budget.is_whole && !manifest.is_whole()
+                || share >= MIN_TELLING_SHARE && manifest.sampled_rows < share / 2
+                || budget.is_sketched && manifest.rows > 0 && !has_sketches)
+    }
+
+    fn ids(&self) -> Vec<ColumnId> {
+        self.layout.columns.iter().map(|column| column.id).collect()
+    }
+
+    /// Reads the leaf's stored synopsis without filling the shared cache with it.
+    fn read<T>(&self, read: impl FnOnce(&Table, StorageMark) -> Option<T>) -> Result<T, Failure> {
+        with_synopsis(self.oid, |synopsis| read(&synopsis.private_table()?, synopsis.descriptor.storage))
+            .ok_or_else(|| busy(self.oid))
+    }
+}
+
+fn busy(leaf: Oid) -> Failure {
+    let text = format!("another transaction keeps partition {} locked", display_name(leaf));
+    Failure::new(PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE, text)
+}
+
+fn count(
+    leaf: Oid,
+    layout: &Layout,
+    request: Request,
+    spool: &mut Spool,
+    progress: &mut Progress,
+) -> Result<State, Failure> {
+    let relation =
+        Lock::Analyze.try_take(leaf).then(|| Relation::open(leaf)).flatten().ok_or_else(|| busy(leaf))?;
+    progress.note_lock(leaf);
+    let counted = Counted::scan(&relation, layout.clone(), request, spool, progress, |_, _| ());
+    counted.map(State::Counted).map_err(|failure| failure.in_partition(leaf))
+}
+
+impl Partitions {
+    /// Runs the first pass over the leaves that need it. `inspect` gets each key's degrees in all leaves.
+    pub fn scan(
+        parent: &Relation,
+        layout: &Layout,
+        request: Request,
+        occasion: &Occasion,
+        spool: &mut Spool,
+        progress: &mut Progress,
+        mut inspect: impl FnMut(usize, Degrees),
+    ) -> Result<Self, Failure> {
+        let (parent, tree) = (parent.oid(), Tree::of(parent.oid()));
+        tree.branches.iter().for_each(|&branch| progress.note_lock(branch));
+        let wants_rescan = occasion.rescan_rule(parent);
+        let mut rescans_left = if progress.is_background() { MAX_BACKGROUND_RESCANS } else { usize::MAX };
+        let mut leaves = Vec::new();
+        for oid in tree.leaves {
+            progress.tick(oid, None);
+            let own = |column: &ColumnInfo| {
+                Some(ColumnInfo { id: same_column(parent, column.id, oid)?, ..*column })
+            };
+            let columns = layout.columns.iter().map(own).collect::<Option<_>>().ok_or_else(|| busy(oid))?;
+            let layout = Layout { columns, keys: layout.keys.clone() };
+            let kept = with_synopsis(oid, |synopsis| {
+                if synopsis.descriptor.request != request || !covers(synopsis, &layout) {
+                    return None;
+                }
+                if rescans_left > 0 && wants_rescan(synopsis) {
+                    rescans_left -= 1;
+                    return None;
+                }
+                let sketch =
+                    |column: &ColumnInfo| synopsis.table.read(PartId::Sketch(column.id), unseal).is_some();
+                let (manifest, row_bytes) =
+                    (synopsis.descriptor.manifest.clone(), synopsis.descriptor.row_bytes);
+                Some(State::Kept {
+                    manifest,
+                    row_bytes,
+                    has_sketches: layout.columns.first().is_none_or(sketch),
+                })
+            });
+            let state = kept.map_or_else(|| count(oid, &layout, request, spool, progress), Ok)?;
+            leaves.push(Leaf { oid, layout, state });
+        }
+
+        let mut partitions = Self {
+            parent,
+            layout: layout.clone(),
+            request,
+            leaves,
+            degrees: Vec::new(),
+            mean_degrees: Vec::new(),
+        };
+        let budget = partitions.budget();
+        for (leaf, &share) in partitions.leaves.iter_mut().zip(&budget.shares) {
+            if leaf.is_too_thin(share, &budget) {
+                leaf.state = count(leaf.oid, &leaf.layout, request, spool, progress)?;
+            }
+        }
+        for (key, counter) in partitions.count_keys(spool, progress)?.into_iter().enumerate() {
+            let degrees = counter.finish();
+            partitions.degrees.push(spool.put(degrees.encode()));
+            partitions.mean_degrees.push(degrees.rows as f64 / degrees.distinct().max(1.0));
+            inspect(key, degrees);
+        }
+        Ok(partitions)
+    }
+
+    fn budget(&self) -> Budget {
+        let sizes: Vec<u64> = self.leaves.iter().map(|leaf| leaf.size().0).collect();
+        let rows = sizes.iter().sum::<u64>();
+        let bytes: f64 =
+            self.leaves.iter().map(Leaf::size).map(|(rows, row_bytes)| rows as f64 * row_bytes).sum();
+        let row_bytes = bytes / rows.max(1) as f64;
+        let limits = sample_limits(self.request, &self.layout, rows, row_bytes);
+        let is_whole = rows <= limits.sample_rows as u64;
+        let is_sketched =
+            !is_whole && sizes.len() <= MAX_SKETCHED_LEAVES && !self.leaves.iter().any(Leaf::is_extrapolated);
+        Budget { limits, row_bytes, shares: divide_rows(&sizes, limits.sample_rows), is_whole, is_sketched }
+    }
+
+    fn count_keys(&self, spool: &Spool, progress: &mut Progress) -> Result<Vec<DegreeCounter>, Failure> {
+        let capacity = limits(self.request).counted_keys(&self.layout);
+        let mut counters: Vec<_> = self.layout.keys.iter().map(|_| DegreeCounter::new(capacity)).collect();
+        for leaf in &self.leaves {
+            progress.tick(leaf.oid, None);
+            let mut keys = counters.iter_mut().enumerate();
+            match &leaf.state {
+                State::Counted(counted) => {
+                    keys.for_each(|(key, counter)| counter.merge(&counted.degrees(key, spool)))
+                }
+                State::Kept { .. } => leaf.read(|table, _| {
+                    keys.try_for_each(|(key, counter)| {
+                        count_key(table, &leaf.layout.key_columns(key), counter)
+                    })
+                })?,
+            }
+        }
+        Ok(counters)
+    }
+
+    /// Samples the leaves that were counted, then merges all. Returns the parent's summary, and the
+    /// leaves' reports. `trim` prepares a key's degrees for storage.
+    pub fn sample(
+        &self,
+        domains: &[DomainWeights],
+        spool: &Spool,
+        progress: &mut Progress,
+        trim: impl Fn(usize, Degrees) -> Degrees,
+    ) -> Result<(Summary, Vec<Report>), Failure> {
+        let budget = self.budget();
+        let rows = self.leaves.iter().map(|leaf| leaf.size().0).sum::<u64>().max(1) as f64;
+        let all_degrees = LEAF_DEGREE_FACTOR * limits(self.request).counted_keys(&self.layout) as f64;
+        let (mut reports, mut first_row) = (Vec::new(), 0);
+        for (leaf, &share) in self.leaves.iter().zip(&budget.shares) {
+            let start = Instant::now();
+            let (outcome, seconds) = match &leaf.state {
+                State::Kept { manifest, .. } => (Outcome::Unchanged(Summary::of(manifest, None)), 0.0),
+                State::Counted(counted) => {
+                    let capacity =
+                        ((all_degrees * counted.rows() as f64 / rows) as usize).max(MIN_LEAF_DEGREES);
+                    let limits = Limits { sample_rows: share.max(1), ..budget.limits };
+                    let sketches = if budget.is_sketched { Sketches::Always } else { Sketches::Never };
+                    let order = Order {
+                        request: self.request,
+                        limits,
+                        domains,
+                        sketches,
+                        first_row,
+                        parent_degrees: &self.mean_degrees,
+                    };
+                    let summary = counted
+                        .sample(order, spool, progress, |key, degrees| {
+                            trim(key, truncated(degrees, capacity))
+                        })
+                        .map_err(|failure| failure.in_partition(leaf.oid))?;
+                    (Outcome::Analyzed(summary), counted.seconds + start.elapsed().as_secs_f64())
+                }
+            };
+            first_row += leaf.size().0;
+            reports.push(Report { table: leaf.oid, outcome, seconds });
+        }
+        let degrees = self.degrees.iter().map(|degrees| spool.get(degrees, Degrees::decode)).enumerate();
+        let degrees = degrees.map(|(key, degrees)| trim(key, degrees)).collect();
+        Ok((self.merge(&budget, degrees, progress)?, reports))
+    }
+
+    fn merge(
+        &self,
+        budget: &Budget,
+        degrees: Vec<Degrees>,
+        progress: &mut Progress,
+    ) -> Result<Summary, Failure> {
+        let (mut samples, mut merger, mut partitions) =
+            (SampleMerger::new(&self.layout), SketchMerger::default(), Vec::new());
+        for (leaf, &share) in self.leaves.iter().zip(&budget.shares) {
+            progress.tick(leaf.oid, None);
+            leaf.read(|table, storage| {
+                let (ids, oid, rows) = (leaf.ids(), leaf.oid.to_u32(), table.manifest.rows);
+                partitions.push(PartitionMark { oid, rows, storage });
+                samples.add(table, &ids, share, oid.into())?;
+                if budget.is_sketched && rows > 0 {
+                    merger.add(self.sketches_in_own_terms(table, &ids)).ok()?;
+                }
+                Some(())
+            })?;
+        }
+        let (mut layout, mut sketches) = (self.layout.clone(), Vec::new());
+        layout.columns.push(ColumnInfo { id: PARTITION_COLUMN, kind: Kind::Integer });
+        merger.write(|part, blob| sketches.push((part, blob)));
+        let built = Built {
+            layout: &layout,
+            limits: budget.limits,
+            sample: samples.finish(),
+            degrees,
+            sketches,
+            is_extrapolated: self.leaves.iter().any(Leaf::is_extrapolated),
+            request: self.request,
+            row_bytes: budget.row_bytes,
+            storage: StorageMark::of(&Relation::open(self.parent).expect("a locked table")),
+            partitions,
+        };
+        Ok(built.save(self.parent))
+    }
+
+    /// A leaf's sketches, with the parent's column numbers in place of `ids`.
+    fn sketches_in_own_terms(&self, leaf: &Table, ids: &[ColumnId]) -> Vec<(PartId, Vec<u8>)> {
+        let own = |id| Some(self.layout.columns[ids.iter().position(|&other| other == id)?].id);
+        let renumbered = |&id: &ColumnId| {
+            let sketch = leaf.read(PartId::Sketch(id), ColumnSketch::decode)?;
+            Some((PartId::Sketch(own(id)?), sketch.renumbered(own).encode()))
+        };
+        ids.iter().filter_map(renumbered).collect()
+    }
+}
+
+/// The same degrees with at most `capacity` exact ones. The frequent keys stay.
+fn truncated(degrees: Degrees, capacity: usize) -> Degrees {
+    if degrees.sketch.entries().len() <= capacity {
+        return degrees;
+    }
+    let mut counter = DegreeCounter::new(capacity);
+    counter.merge(&degrees);
+    counter.finish()
+}

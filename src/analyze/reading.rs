@@ -1,0 +1,108 @@
+//! Which rows of one table a pass reads, and in what order.
+
+use super::progress::Progress;
+use crate::pg::access::as_role;
+use crate::pg::configuration::min_parallel_blocks;
+use crate::pg::cursor::JoinQuery;
+use crate::pg::error::{Failure, attempt};
+use crate::pg::heap::{Snapshot, scan_blocks};
+use crate::pg::relation::{Column, Relation};
+use crate::pg::tuple::TupleReader;
+use cardest_core::build::Layout;
+use cardest_core::util::hash::{evenly_spread, mix};
+use pgrx::pg_sys::Oid;
+use serde::{Deserialize, Serialize};
+
+/// `block_share` is raised as far as it takes to read this many blocks.
+const MIN_SHARE_BLOCKS: f64 = 256.0;
+/// A segment must outweigh the cost of merging its counts: at the default setting it has 256 MB.
+const SEGMENT_PER_PARALLEL_SIZE: u32 = 32;
+/// Divides evenly among one, two, three and six processes.
+const MAX_SEGMENTS: u32 = 6;
+const BLOCKS_PER_TICK: usize = 64;
+const ROWS_PER_TICK: usize = 1024;
+
+/// A table is read in segments, which depend on its size alone and not on who reads them.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Reading {
+    table: u32,
+    pub layout: Layout,
+    blocks: u32,
+    /// Below one, the chosen blocks form two interleaved segments.
+    block_share: f64,
+    pub segments: usize,
+}
+
+impl Reading {
+    pub fn new(relation: &Relation, layout: Layout, block_share: f64) -> Self {
+        let blocks = if relation.is_heap() { relation.blocks() } else { 0 };
+        let block_share = block_share.max(MIN_SHARE_BLOCKS / f64::from(blocks)).min(1.0);
+        let segment_blocks = min_parallel_blocks().max(1).saturating_mul(SEGMENT_PER_PARALLEL_SIZE);
+        let segments = if block_share < 1.0 { 2 } else { (blocks / segment_blocks).clamp(1, MAX_SEGMENTS) };
+        Self { table: relation.oid().to_u32(), layout, blocks, block_share, segments: segments as usize }
+    }
+
+    pub fn table(&self) -> Oid {
+        self.table.into()
+    }
+
+    /// The share of the table's blocks that all segments have together.
+    pub fn read_share(&self) -> f64 {
+        if self.block_share == 1.0 {
+            return 1.0;
+        }
+        (0..self.segments).map(|segment| self.blocks_of(segment).count()).sum::<usize>() as f64
+            / f64::from(self.blocks)
+    }
+
+    fn blocks_of(&self, segment: usize) -> impl Iterator<Item = u32> {
+        let edge = |segment: usize| (u64::from(self.blocks) * segment as u64 / self.segments as u64) as u32;
+        let is_whole = self.block_share == 1.0;
+        let stretch = if is_whole { edge(segment)..edge(segment + 1) } else { 0..self.blocks };
+        // Tables that were loaded in the same order must not choose the same blocks.
+        let offset = mix(self.blocks.into()) >> 1;
+        let half =
+            move |block: u32| (evenly_spread(offset + u64::from(block)) * 2.0 / self.block_share) as usize;
+        stretch.filter(move |&block| is_whole || half(block) == segment)
+    }
+
+    /// Visits a segment's rows as the table's owner. Only a foreign table, or one of another access
+    /// method, gives a `Failure`: other errors are raised.
+    pub fn rows(
+        &self,
+        segment: usize,
+        snapshot: &Snapshot,
+        progress: &mut Progress,
+        mut visit: impl FnMut(&mut TupleReader),
+    ) -> Result<(), Failure> {
+        let relation = Relation::open(self.table()).expect("a locked table");
+        let stored = relation.columns();
+        let column = |id| {
+            stored.iter().copied().find(|column| column.number == id).expect("a column of a locked table")
+        };
+        let columns: Vec<Column> = self.layout.columns.iter().map(|info| column(info.id)).collect();
+        if relation.is_heap() {
+            let blocks = self.blocks_of(segment).enumerate().map(|(count, block)| {
+                if count % BLOCKS_PER_TICK == 0 {
+                    progress.tick(self.table(), Some(f64::from(block) / f64::from(self.blocks)));
+                }
+                block
+            });
+            as_role(relation.owner(), || {
+                scan_blocks(&relation, snapshot, &columns, blocks, |_, row| visit(row))
+            });
+            return Ok(());
+        }
+        let columns: Vec<_> = columns.into_iter().map(|column| (0, column)).collect();
+        let query = JoinQuery::new(&[self.table()], &columns, &[]).expect("the names of a locked table");
+        let mut count = 0;
+        let visit = |row: &mut TupleReader| {
+            if count % ROWS_PER_TICK == 0 {
+                progress.tick(self.table(), None);
+            }
+            count += 1;
+            visit(row)
+        };
+        attempt(|| as_role(relation.owner(), || snapshot.as_active(|| query.for_each_row(visit))))
+    }
+}

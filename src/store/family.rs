@@ -1,0 +1,57 @@
+//! Partitions and heirs, read from the catalog without locking them.
+
+use super::catalog::as_keeper;
+use crate::pg::relation::{Relation, RelationKind};
+use crate::pg::spi;
+use cardest_core::util::hash::Map;
+use pgrx::pg_sys::Oid;
+
+/// A table and all that inherit from it or are its partitions, each list ascending by OID.
+#[derive(Default)]
+pub struct Tree {
+    /// The partitioned tables.
+    pub branches: Vec<Oid>,
+    /// The tables that hold rows.
+    pub leaves: Vec<Oid>,
+}
+
+impl Tree {
+    pub fn of(table: Oid) -> Self {
+        const MEMBERS: &str = "
+            SELECT oid, relkind = 'p' FROM pg_class
+            WHERE oid = ANY (cardest.family($1)) AND NOT pg_is_other_temp_schema(relnamespace) ORDER BY oid";
+        let mut tree = Self::default();
+        for (member, is_branch) in
+            as_keeper(|| spi::query(MEMBERS, &[table.into()], |row| (row.get(1), row.get(2))))
+        {
+            if is_branch { tree.branches.push(member) } else { tree.leaves.push(member) }
+        }
+        tree
+    }
+}
+
+/// The table, and its partitions at every level.
+pub fn with_partitions(table: Oid) -> Vec<Oid> {
+    if Relation::kind_of(table) != RelationKind::Partitioned {
+        return vec![table];
+    }
+    let tree = Tree::of(table);
+    [tree.branches, tree.leaves].concat()
+}
+
+/// For each partition among `tables`, the partitioned table at the top of its tree.
+pub fn roots_of(tables: &[Oid]) -> Map<Oid, Oid> {
+    const ROOTS: &str = "
+        SELECT oid, pg_partition_root(oid)::oid FROM pg_class
+        WHERE oid IN (SELECT unnest($1)) AND relispartition AND pg_partition_root(oid) <> oid";
+    as_keeper(|| spi::query(ROOTS, &[tables.to_vec().into()], |row| (row.get(1), row.get(2))))
+        .into_iter()
+        .collect()
+}
+
+/// Those of `tables` that have or once had partitions or heirs.
+pub fn parents_among(tables: &[Oid]) -> Vec<Oid> {
+    const PARENTS: &str =
+        "SELECT oid FROM pg_class WHERE oid IN (SELECT unnest($1)) AND relhassubclass ORDER BY oid";
+    as_keeper(|| spi::query(PARENTS, &[tables.to_vec().into()], |row| row.get(1)))
+}

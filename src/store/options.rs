@@ -1,0 +1,38 @@
+//! What `cardest_configure` has set for a table.
+
+use super::catalog::as_keeper;
+use crate::pg::spi::{self, Fields};
+use pgrx::pg_sys::Oid;
+
+#[derive(Default)]
+pub struct Options {
+    pub sample_rows: Option<u32>,
+    pub block_share: Option<f64>,
+    /// If the table has been analyzed, the `Request::setting` of that analysis.
+    pub last_setting: Option<Option<u32>>,
+}
+
+pub fn of(table: Oid) -> Options {
+    const OPTIONS: &str = "
+        SELECT o.sample_rows, o.block_share, s.relid IS NOT NULL, s.sample_rows
+        FROM (SELECT $1) t (relid)
+        LEFT JOIN cardest.options o ON o.relation = t.relid LEFT JOIN cardest.synopses s ON s.relid = t.relid";
+    let options = |row: Fields| {
+        let rows = |column| row.optional::<i32>(column).map(i32::unsigned_abs);
+        Options {
+            sample_rows: rows(1),
+            block_share: row.optional(2),
+            last_setting: row.get::<bool>(3).then(|| rows(4)),
+        }
+    };
+    as_keeper(|| spi::query(OPTIONS, &[table.into()], options)).pop().unwrap_or_default()
+}
+
+/// Replaces the options of a locked table.
+pub fn set(table: Oid, sample_rows: Option<i32>, block_share: Option<f64>) {
+    const INSERT: &str = "INSERT INTO cardest.options SELECT $1, $2, $3 WHERE num_nonnulls($2, $3) > 0";
+    as_keeper(|| {
+        spi::execute("DELETE FROM cardest.options WHERE relation = $1", &[table.into()]);
+        spi::execute(INSERT, &[table.into(), sample_rows.into(), block_share.into()]);
+    });
+}
