@@ -11,6 +11,7 @@ use crate::output_of;
 pub struct Installation {
     pub major: u32,
     pub bin_dir: PathBuf,
+    pub library_dir: PathBuf,
     pub module_dir: PathBuf,
     pub share_dir: PathBuf,
 }
@@ -24,15 +25,22 @@ impl Installation {
     }
 
     pub fn at(pg_config: impl AsRef<OsStr>) -> Self {
-        let answers =
-            output_of(Command::new(pg_config).args(["--version", "--bindir", "--pkglibdir", "--sharedir"]));
-        let [version, bin_dir, module_dir, share_dir] = answers.lines().collect::<Vec<_>>()[..] else {
+        let answers = output_of(Command::new(pg_config).args([
+            "--version",
+            "--bindir",
+            "--libdir",
+            "--pkglibdir",
+            "--sharedir",
+        ]));
+        let [version, bin_dir, library_dir, module_dir, share_dir] = answers.lines().collect::<Vec<_>>()[..]
+        else {
             panic!("unexpected answer from pg_config: {answers}");
         };
         let major = version.split(|c: char| !c.is_ascii_digit()).find_map(|digits| digits.parse().ok());
         Self {
             major: major.expect("a version number from pg_config"),
             bin_dir: bin_dir.into(),
+            library_dir: library_dir.into(),
             module_dir: module_dir.into(),
             share_dir: share_dir.into(),
         }
@@ -50,6 +58,14 @@ impl Installation {
             command.env_remove(name);
         }
         command.env("LC_ALL", "C.UTF-8");
+        // In a relocated installation, the WAL receiver and postgres_fdw would find the system's older libpq.
+        let inherited = std::env::var_os("LD_LIBRARY_PATH").filter(|path| !path.is_empty());
+        let libraries =
+            [self.library_dir.clone()].into_iter().chain(inherited.iter().flat_map(std::env::split_paths));
+        command.env(
+            "LD_LIBRARY_PATH",
+            std::env::join_paths(libraries).expect("no colon in the library directory"),
+        );
         command
     }
 }
