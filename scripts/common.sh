@@ -143,9 +143,8 @@ copy_server() {
     chmod -R a+rX "$root"
 }
 
-# Builds cardest and installs it into a copy of the server below $1.
-stage_server() {
-    build_extension
+# Installs the last build into a copy of the server below $1.
+install_into_copy() {
     copy_server "$1"
     DESTDIR=$1 "$DIST_DIR/install.sh" >/dev/null
 }

@@ -3,5 +3,6 @@
 source "$(dirname "$0")/common.sh"
 
 need_scratch
-stage_server "$SCRATCH"
+build_extension
+install_into_copy "$SCRATCH"
 PG_CONFIG=$SCRATCH$PG_CONFIG "$@"

@@ -1,5 +1,7 @@
 //! pg_upgrade to a newer major version.
 
+use std::process::Command;
+
 use pg_test::{Cluster, Installation, output_of};
 
 const QUERIES: [&str; 3] = [
@@ -9,6 +11,12 @@ const QUERIES: [&str; 3] = [
     "SELECT * FROM customers c JOIN suppliers s ON s.country = c.country JOIN products p ON p.supplier_id = s.id
      WHERE c.city = 'Berlin' AND p.price > 20.5",
 ];
+
+/// pg_upgrade leaves the cause of a failure in files that go away with the cluster.
+fn upgrade_logs(cluster: &Cluster) -> String {
+    let logs = "grep -r -A 30 ERROR data/pg_upgrade_output.d || true";
+    output_of(Command::new("sh").args(["-c", logs]).current_dir(cluster.directory()))
+}
 
 #[test]
 #[ignore = "needs a second installation; run it with make test-upgrade"]
@@ -32,7 +40,8 @@ fn synopses_and_declared_joins_outlive_pg_upgrade() {
     let new = Cluster::create(Installation::from_env(), &[]);
     let mut upgrade = new.server_tool("pg_upgrade");
     upgrade.arg("--old-bindir").arg(&old_installation.bin_dir).arg("--old-datadir").arg(old.data_directory());
-    output_of(upgrade.arg("--new-datadir").arg(new.data_directory()).arg("--no-sync"));
+    let outcome = upgrade.arg("--new-datadir").arg(new.data_directory()).arg("--no-sync").output().unwrap();
+    assert!(outcome.status.success(), "{}{}", String::from_utf8_lossy(&outcome.stdout), upgrade_logs(&new));
     new.start_again();
 
     let mut session = new.database("shop").connect();
