@@ -93,7 +93,7 @@ impl CodeSet {
             })
         };
         if others.ranges.len() < ranges.len().min(MAX_PASSES) {
-            passes(&others.ranges).inverted()
+            passes(&others.ranges).into_inverted()
         } else if ranges.len() <= MAX_PASSES {
             passes(&ranges)
         } else {

@@ -92,7 +92,12 @@ impl Bitmap {
     }
 
     pub fn inverted(&self) -> Bitmap {
-        Self::from_words(self.words.iter().map(|word| !word).collect(), self.len)
+        self.clone().into_inverted()
+    }
+
+    pub fn into_inverted(mut self) -> Bitmap {
+        self.words.iter_mut().for_each(|word| *word = !*word);
+        Self::from_words(self.words, self.len)
     }
 
     /// The set bits in ascending order.

@@ -42,9 +42,10 @@ type Schedule = [(usize, f64)];
 
 /// The whole join feeds everything above it, so it is worth more work than a sub-plan, which only has
 /// to be ranked among its rivals.
-const WHOLE_JOIN: &Schedule =
-    &[(256, 0.11), (1024, 0.16), (4096, 0.25), (16_384, 0.4), (65_536, 0.6), (196_608, 0.0)];
-const SUB_PLAN: &Schedule = &[(32, 0.6), (256, 0.0)];
+const WHOLE_JOIN: &Schedule = &[(192, 0.13), (768, 0.18), (3072, 0.28), (12_288, 0.45), (65_536, 0.0)];
+/// The errors of a sample come on top of those of drawing, and its table is large enough to repay more.
+const SAMPLED_JOIN: &Schedule = &[(2048, 0.06), (8192, 0.15), (32_768, 0.0)];
+const SUB_PLAN: &Schedule = &[(24, 0.6), (192, 0.0)];
 const GROUPING_TUPLES: usize = 32_768;
 /// Bounds memory at any effort.
 const MAX_TUPLES: usize = 1 << 21;
@@ -101,14 +102,33 @@ impl Sample {
             let reversed =
                 full.iter().enumerate().filter(|(bit, _)| variant >> bit & 1 == 1).map(|(_, &join)| join);
             let planner = Planner::new(&self.graph, relations, Goal::Count, &reversed.collect::<Vec<_>>())?;
-            total = total.plus(self.refine(&planner, schedule, seed)?.estimate());
+            let is_sampled = relations.iter().any(|relation| !self.graph.table(relation).is_whole());
+            total = total.plus(if is_sampled && schedule == WHOLE_JOIN {
+                self.consult_roots(&planner, seed)?
+            } else {
+                self.refine(planner.plans(), schedule, seed)?.estimate()
+            });
         }
         Some(total)
     }
 
+    /// Each root sees sampled tables differently, since only its own rows need no stand-ins. So several are
+    /// counted, until one is precise, and weighed by their precision.
+    fn consult_roots(&self, planner: &Planner, seed: u64) -> Option<Estimate> {
+        const MAX_ROOTS: usize = 3;
+        const PRECISE: f64 = 0.03;
+        let mut tallies = Vec::new();
+        for plan in planner.plans().take(MAX_ROOTS) {
+            tallies.extend(self.refine([plan].into_iter(), SAMPLED_JOIN, seed));
+            if tallies.last().is_some_and(|tally| tally.total_error() <= PRECISE) {
+                break;
+            }
+        }
+        tally::consensus(&tallies)
+    }
+
     /// Tries larger batches until one is precise enough. The second attempt also tries another root.
-    fn refine(&self, planner: &Planner, schedule: &Schedule, seed: u64) -> Option<Tally> {
-        let mut plans = planner.plans();
+    fn refine(&self, mut plans: impl Iterator<Item = Plan>, schedule: &Schedule, seed: u64) -> Option<Tally> {
         let mut plan = plans.next()?;
         let mut best: Option<Tally> = None;
         for (attempt, &(tuples, precision)) in schedule.iter().enumerate() {

@@ -23,6 +23,8 @@ pub struct Run<'a> {
     pub resolution: f64,
     /// The effective number of sampled rows that the latest join to a sampled table rested on.
     pub evidence: usize,
+    /// The product of the mean weights of the sampled tables so far.
+    row_weight: f64,
     is_grouping: bool,
 }
 
@@ -39,6 +41,7 @@ impl<'a> Run<'a> {
             synopsis_variance: 0.0,
             resolution: 0.0,
             evidence: 0,
+            row_weight: 1.0,
             is_grouping: false,
         }
     }
@@ -69,7 +72,11 @@ impl<'a> Run<'a> {
         }
         if batch.is_empty() {
             let rows = remaining.fold(missed, |rows, step| rows * step.expected_factor);
-            return Tally::nothing_found(rows, self.was_limited, self.synopsis_variance > 0.0);
+            return Tally::nothing_found(
+                rows,
+                self.was_limited,
+                (self.synopsis_variance > 0.0).then_some(self.row_weight),
+            );
         }
         self.draws.tally(&batch, self.was_limited, self.synopsis_variance)
     }
@@ -101,6 +108,7 @@ impl<'a> Run<'a> {
         let relation = &self.graph.relations[relation];
         if !relation.is_exact() {
             let seen = relation.filter.evaluated_rows() as f64 / relation.table.rows();
+            self.row_weight /= seen.clamp(1e-9, 1.0);
             let failing =
                 1.0 - relation.filter.passing_rows() as f64 / relation.table.sampled_rows().max(1) as f64;
             let tested =

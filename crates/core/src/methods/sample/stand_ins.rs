@@ -9,7 +9,7 @@ use crate::synopsis::{DEGREE_CLASSES, KeyIndex, KeyMass, StandIns};
 use crate::util::relation_set::RelationSet;
 
 /// With this many donors in a class, they and the pool each stand in for half of its missing rows.
-const DONORS_WORTH_A_POOL: f64 = 48.0;
+const DONORS_WORTH_A_POOL: f64 = 128.0;
 
 impl Run<'_> {
     /// Decides the keys that the degrees are silent on, whose `masses` assume a match.

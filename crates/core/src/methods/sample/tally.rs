@@ -11,12 +11,15 @@ const UNSUPPORTED_FACTOR: f64 = 8.0;
 pub struct Draws {
     /// By draw, after an unused entry for `CERTAIN`.
     weights: Vec<f64>,
-    round_starts: Vec<usize>,
+    round_starts: smallvec::SmallVec<[usize; 8]>,
 }
 
 impl Default for Draws {
     fn default() -> Self {
-        Self { weights: vec![0.0], round_starts: Vec::new() }
+        const USUAL_DRAWS: usize = 120;
+        let mut weights = Vec::with_capacity(USUAL_DRAWS);
+        weights.push(0.0);
+        Self { weights, round_starts: Default::default() }
     }
 }
 
@@ -47,13 +50,7 @@ impl Draws {
             variance += squares + (total / yields.len() as f64).powi(2);
             rows += total;
         }
-        Tally {
-            rows,
-            draw_variance: variance / (rows * rows),
-            synopsis_variance,
-            was_limited,
-            is_supported: true,
-        }
+        Tally { rows, draw_variance: variance / (rows * rows), synopsis_variance, was_limited, ceiling: None }
     }
 }
 
@@ -64,32 +61,48 @@ pub struct Tally {
     draw_variance: f64,
     synopsis_variance: f64,
     was_limited: bool,
-    is_supported: bool,
+    /// If no tuple supports the count, the most that it could plausibly be.
+    ceiling: Option<f64>,
 }
 
 impl Tally {
-    /// `rows` is a guess at what the run could have missed.
-    pub fn nothing_found(rows: f64, was_limited: bool, is_sampled: bool) -> Self {
-        let rows = if was_limited || is_sampled { rows } else { 0.0 };
-        Self { rows, draw_variance: f64::INFINITY, synopsis_variance: 0.0, was_limited, is_supported: false }
+    /// `rows` is a guess at what the run could have missed, and `row_weight` what one sampled row stands for.
+    pub fn nothing_found(rows: f64, was_limited: bool, row_weight: Option<f64>) -> Self {
+        let rows = if was_limited || row_weight.is_some() { rows } else { 0.0 };
+        let ceiling = (rows * UNSUPPORTED_FACTOR).max(3.0 * row_weight.unwrap_or(f64::from(was_limited)));
+        Self {
+            rows,
+            draw_variance: f64::INFINITY,
+            synopsis_variance: 0.0,
+            was_limited,
+            ceiling: Some(ceiling),
+        }
+    }
+
+    fn is_supported(&self) -> bool {
+        self.ceiling.is_none()
     }
 
     pub fn relative_error(&self) -> f64 {
         self.draw_variance.sqrt()
     }
 
+    pub fn total_error(&self) -> f64 {
+        (self.draw_variance + self.synopsis_variance).sqrt()
+    }
+
     /// Whether more tuples are not worth their cost.
     pub fn is_final(&self, precision: f64) -> bool {
-        let is_below_one_row = !self.is_supported && self.rows < 0.05;
+        let is_below_one_row = !self.is_supported() && self.rows < 0.05;
         !self.was_limited
             || is_below_one_row && precision > 0.3
-            || self.draw_variance <= (precision * precision).max(self.synopsis_variance / 4.0)
+            || self.draw_variance <= (precision * precision).max(self.synopsis_variance / 8.0)
     }
 
     /// Averages two tallies by their precision. Stopping at the first that looks precise would favour
     /// runs that missed the heavy tuples.
     pub fn pooled_with(self, other: &Tally) -> Tally {
-        if !self.was_limited || !self.is_supported || !other.is_supported {
+        if !self.was_limited || !self.is_supported() || !other.is_supported() {
             return self;
         }
         let share = self.draw_variance / (self.draw_variance + other.draw_variance);
@@ -98,21 +111,35 @@ impl Tally {
     }
 
     pub fn estimate(&self) -> Estimate {
-        if !self.is_supported {
-            return Estimate {
-                rows: self.rows,
-                low: 0.0,
-                high: self.rows * UNSUPPORTED_FACTOR,
-                method: Method::Sample,
-            };
+        if let Some(high) = self.ceiling {
+            return Estimate { rows: self.rows, low: 0.0, high, method: Method::Sample };
         }
         with_variance(self.rows, self.draw_variance + self.synopsis_variance)
     }
 }
 
-/// The interval is symmetric in the logarithm, since counts are skewed and never negative.
+/// The mean of the tallies by their precision. They share the samples, so it is no surer than the best.
+pub fn consensus(tallies: &[Tally]) -> Option<Estimate> {
+    let supported = || tallies.iter().filter(|tally| tally.is_supported());
+    let Some(least_error) = supported().map(Tally::total_error).reduce(f64::min) else {
+        return tallies.first().map(Tally::estimate);
+    };
+    let weight = |tally: &Tally| (least_error + 1e-9) / (tally.total_error() + 1e-9);
+    let mean = |value: &dyn Fn(&Tally) -> f64| {
+        supported().map(|tally| weight(tally) * value(tally)).sum::<f64>()
+            / supported().map(weight).sum::<f64>()
+    };
+    let rows = mean(&|tally| tally.rows);
+    let disagreement = mean(&|tally| (tally.rows / rows).ln().powi(2));
+    Some(with_variance(rows, least_error * least_error + disagreement))
+}
+
+/// Counts are skewed: a run more often misses a heavy tuple than finds too many, and then looks surer than
+/// it is. So a wide interval reaches further up than down.
 pub fn with_variance(rows: f64, relative_variance: f64) -> Estimate {
-    Estimate::within_factor(rows, (Z_95 * relative_variance.sqrt()).exp(), Method::Sample)
+    let error = relative_variance.sqrt();
+    let (low, high) = (rows / (Z_95 * error).exp(), rows * (Z_95 * error * (1.1 + error.min(1.0))).exp());
+    Estimate { rows, low, high, method: Method::Sample }
 }
 
 /// The count of one relation. If no sampled row passes, half of one is the guess.
