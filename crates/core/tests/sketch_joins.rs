@@ -190,3 +190,18 @@ fn distinct_keys_are_counted_after_a_conjunction() {
     assert!((750.0..1300.0).contains(&distinct.rows) && distinct.low < 1000.0 && 1000.0 < distinct.high);
     assert_eq!(distinct.method, Method::BucketSketch);
 }
+
+#[test]
+fn a_sample_that_favours_small_hashes_does_not_inflate_a_chain() {
+    let tables = [
+        table(vec![(0..500).collect()], &[(0, &[0])]),
+        table(
+            vec![(0..60_000).collect(), (0..60_000).map(|row| row % 500).collect()],
+            &[(1, &[0]), (0, &[1])],
+        ),
+        table(vec![(0..120_000).map(|row| row / 2).collect()], &[(1, &[0])]),
+    ];
+    let relations = analyze(&tables, 2000).into_iter().map(Relation::unfiltered);
+    let graph = graph(relations.collect(), &[&[(0, 0), (1, 1)], &[(1, 0), (2, 0)]]);
+    assert_near(&graph, graph.all(), 120_000.0, 1.1);
+}

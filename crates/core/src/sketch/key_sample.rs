@@ -74,6 +74,31 @@ impl KeySample {
         ])
     }
 
+    /// The count in `rows` of each slot of one member's index, made up for the light keys not held.
+    ///
+    /// In a whole table the held keys stand for the others. A keyed sample favours the same small hashes,
+    /// so there that would count them twice over, and the other keys get the mean instead.
+    pub fn by_slot(&self, member: usize, rows: &KeyRows) -> Vec<f64> {
+        let (index, [heavy, light]) = (&self.indexes[member], &rows.0);
+        let (find, mut by_slot) = (index.finder(), vec![0.0; index.keys() + 2]);
+        let scale = if index.stand_ins.is_some() { 1.0 } else { 1.0 / light.coverage() };
+        light.entries().iter().for_each(|&(hash, rows)| by_slot[find(hash) as usize] = rows * scale);
+        if index.stand_ins.is_some() {
+            let held = index.hashes().partition_point(|&hash| hash < self.light_threshold);
+            let is_light = |&slot: &usize| self.strata[0].binary_search(&index.hashes()[slot]).is_err();
+            let (joined, own) = (0..held).filter(is_light).fold((0.0, 0.0), |(joined, own), slot| {
+                let degree = index.degree(slot as u32);
+                (joined + degree * by_slot[slot], own + degree)
+            });
+            by_slot[held..index.keys()].fill(joined / f64::max(own, 1.0));
+        }
+        for &hash in &self.strata[0] {
+            by_slot[find(hash) as usize] = heavy.count(hash).unwrap_or(0.0);
+        }
+        by_slot[index.absent() as usize] = 0.0;
+        by_slot
+    }
+
     /// Whether it has every key that can join.
     pub fn is_complete(&self) -> bool {
         self.light_threshold == HASH_RANGE
@@ -99,13 +124,6 @@ impl KeyRows {
 
     pub fn variance(&self) -> f64 {
         self.0.iter().map(Akmv::variance).sum()
-    }
-
-    /// Each key that is held, with its rows and those of the keys that it stands for.
-    pub fn weighted_keys(&self) -> impl Iterator<Item = (u64, f64)> {
-        self.0
-            .iter()
-            .flat_map(|sketch| sketch.entries().iter().map(|&(hash, rows)| (hash, rows / sketch.coverage())))
     }
 }
 

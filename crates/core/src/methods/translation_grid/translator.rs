@@ -46,7 +46,8 @@ impl<'a> Translator<'a> {
         let relation = tree.junctions[junction].members[member].relation;
         let others = tree.junctions_of(relation).filter(|other| other.0 != junction);
         let input = |(other, place): (usize, usize)| {
-            Some(Input::new(&samples[other].indexes[place], &*self.join(other, Some(place))?))
+            let by_slot = samples[other].by_slot(place, &*self.join(other, Some(place))?);
+            Some(Input { slot_of_row: samples[other].indexes[place].slot_of_row(), by_slot })
         };
         let grid = Grid {
             inputs: others.filter_map(input).collect(),
@@ -66,15 +67,6 @@ impl<'a> Translator<'a> {
 struct Input<'a> {
     slot_of_row: &'a [u32],
     by_slot: Vec<f64>,
-}
-
-impl<'a> Input<'a> {
-    fn new(index: &'a KeyIndex, rows: &KeyRows) -> Self {
-        let (find, mut by_slot) = (index.finder(), vec![0.0; index.keys() + 2]);
-        rows.weighted_keys().for_each(|(hash, rows)| by_slot[find(hash) as usize] = rows);
-        by_slot[index.absent() as usize] = 0.0;
-        Self { slot_of_row: index.slot_of_row(), by_slot }
-    }
 }
 
 /// A relation's sampled rows, which connect the keys of `index` to those of the inputs.
