@@ -90,7 +90,7 @@ impl<'a> Planner<'a> {
             }
         }
         let mut cost = passing / (relation.table.sampled_rows() as f64 + 0.5) * passing.sqrt().sqrt().sqrt();
-        cost *= 0.4.powi(partners.len() as i32);
+        cost *= 0.4f64.powi(partners.len() as i32);
         if relation.filter.evaluated_rows() < relation.table.sampled_rows() {
             cost *= 0.1;
         }
