@@ -11,7 +11,8 @@ fn digest(session: &mut Session, query: &str) -> String {
     session.text(&format!("SELECT count(*), sum(hashtext({row})) FROM ({query}) result"))
 }
 
-fn compare(database: &Database, settings: &str, stream: u64, queries: usize) {
+/// Asserts equal results, and returns for how many queries cardest changed the estimate.
+fn compare_results(database: &Database, settings: &str, stream: u64, queries: usize) -> usize {
     let (mut stock, mut ours) = (database.connect_unloaded(), database.connect());
     ours.run(settings);
     let mut generator = Generator::new(seed() * 1000 + stream);
@@ -31,6 +32,11 @@ fn compare(database: &Database, settings: &str, stream: u64, queries: usize) {
     }
     // Otherwise the comparison would prove little.
     assert!(with_rows > queries / 3, "only {with_rows} of {queries} queries returned rows");
+    corrected
+}
+
+fn compare(database: &Database, settings: &str, stream: u64, queries: usize) {
+    let corrected = compare_results(database, settings, stream, queries);
     assert!(corrected > queries / 10, "only {corrected} of {queries} estimates changed after {settings}");
 }
 
@@ -65,13 +71,21 @@ fn with_least_and_much_effort() {
 }
 
 #[test]
-fn with_every_method() {
+fn with_every_untrained_method() {
     let database = analyzed_database();
     let mut session = database.connect();
     let methods =
         session.rows("SELECT unnest(enumvals) FROM pg_settings WHERE name = 'cardest.method'").concat();
     assert!(methods.len() > 1);
-    for (method, stream) in methods.iter().zip(10..) {
+    for (method, stream) in methods.iter().filter(|method| *method != "learned").zip(10..) {
         compare(&database, &format!("SET cardest.method = {method}"), stream, 80);
     }
+}
+
+#[test]
+fn with_learned_models() {
+    let database = analyzed_database();
+    database.connect().run("SELECT cardest_train('child'); SELECT cardest_train('parent', 'child')");
+    // A model answers only for its own tables, so for few of the queries.
+    assert!(compare_results(&database, "SET cardest.method = learned", 6, 150) > 0);
 }
