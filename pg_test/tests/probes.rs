@@ -173,6 +173,16 @@ fn dead_entries_count_against_the_budget() {
 }
 
 #[test]
+fn walks_that_find_nothing_prove_nothing_unless_they_saw_every_row() {
+    let (_database, mut session) = shop();
+    assert_eq!(counted(&mut session, &returns_of("c.name = 'Nobody'")), Some(1.0));
+    session.run("SET cardest.effort = 2");
+    let needle = "SELECT * FROM orders WHERE customer_id BETWEEN 7000 AND 8200 AND id + 0 > 60010";
+    assert!(entries_read(&mut session, "by_customer", needle) > 3000);
+    assert_eq!(counted(&mut session, needle), None);
+}
+
+#[test]
 fn cheap_queries_are_not_probed() {
     let (_database, mut session) = shop();
     session.run("SET cardest.sample_rows = 10000; SELECT cardest_analyze()");

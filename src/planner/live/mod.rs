@@ -124,7 +124,7 @@ impl Probes {
             least if has_missed_rows => (least.low > estimate.rows)
                 .then_some(Estimate { high: least.high.max(estimate.high), ..least })?,
             found if walked.found => weighed_together(found, estimate),
-            empty if empty.high <= 1.0 => empty,
+            empty if walked.is_exact => empty,
             // Skew can hide many rows from walks, so finding none outweighs only a sample's count of cycles.
             ceiling
                 if ceiling.high < estimate.rows && self.doubts.is_sampled_cycle(request.graph, relations) =>

@@ -79,6 +79,8 @@ pub struct Walked {
     pub estimate: Estimate,
     /// Whether any answer turned up. If not, only the estimate's `high` is evidence.
     pub found: bool,
+    /// Whether every row was followed, and none of them was only a sample.
+    pub is_exact: bool,
 }
 
 /// Estimates the join of `relations` over any sources, indexed by relation, and takes its work from `steps`.
@@ -134,7 +136,7 @@ fn count_with(walker: &mut Walker, translation: &Translation) -> Option<Walked> 
     };
     let Estimate { rows: scaled, low, high, method } = estimate.scaled(translation.guessed_share);
     let estimate = Estimate { rows: scaled.max(1.0), low, high: high.max(1.0), method };
-    Some(Walked { estimate, found: rows > 0.0 })
+    Some(Walked { estimate, found: rows > 0.0, is_exact: runs.is_none() && !walker.met_sample })
 }
 
 /// The estimate after `runs` runs, or an exhaustive search, found nothing: what independence predicts, but
