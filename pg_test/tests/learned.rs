@@ -2,11 +2,13 @@
 
 use pg_test::{Database, Session};
 
-/// The week follows from the day, and the price from the shop, whose region is in another table.
+/// Week, batch and lot follow from the day. Depot and price follow from the shop, as does its region.
 const SALES: &str = "
     CREATE TABLE shops AS SELECT i AS id, 'region ' || i / 40 AS region FROM generate_series(0, 399) i;
     CREATE TABLE sales AS
-    SELECT shop AS shop_id, date '2024-01-01' + day AS day, day / 7 AS week, (shop / 40 + i % 4 / 4.0)::numeric(4, 2) AS price
+    SELECT shop AS shop_id, date '2024-01-01' + day AS day, day / 7 AS week, day * 37 % 100 AS batch,
+           day * 37 % 100 + i % 3 AS lot, shop * 7 % 50 AS depot,
+           (shop / 40 + i % 4 / 4.0)::numeric(4, 2) AS price
     FROM (SELECT i, abs(hashint4(i)) % 400 AS shop, abs(hashint4(-i)) % 700 AS day FROM generate_series(1, 12000) i) s;
     ALTER TABLE shops ADD PRIMARY KEY (id);
     ALTER TABLE sales ADD FOREIGN KEY (shop_id) REFERENCES shops;
