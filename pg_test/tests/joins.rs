@@ -204,3 +204,17 @@ fn explain_lists_each_scan_and_join_with_its_method() {
         "10|sample"
     );
 }
+
+#[test]
+fn a_nested_loop_pays_for_the_heavy_keys_that_it_probes() {
+    let mut session = session(100_000);
+    session.run("CREATE INDEX ON orders (account_id); SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off");
+    let mut cost = |first: i32| {
+        let query = format!(
+            "SELECT placed FROM accounts a JOIN orders o ON o.account_id = a.id WHERE a.id BETWEEN {first} AND {first} + 4"
+        );
+        session.plan(&query)["Total Cost"].as_f64().unwrap()
+    };
+    let (heavy, light) = (cost(1), cost(101));
+    assert!(heavy > 1.5 * light, "{heavy} for 5,000 rows, {light} for about 30");
+}

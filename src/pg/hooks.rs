@@ -5,6 +5,7 @@
 
 use super::error::{is_in_sandbox, shielded, with_sandbox};
 use super::grouping_paths::Grouping;
+use super::join_costs::JoinPair;
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, Oid, UpperRelationKind};
 use pgrx::{PgMemoryContexts, pg_guard};
@@ -16,7 +17,7 @@ use std::sync::OnceLock;
 pub enum Event {
     Scan(Rel),
     /// Raised again for each pair of inputs that the join can be made from.
-    Join(Rel),
+    Join(JoinPair),
     Grouping(Grouping),
     SetOperation(Rel),
     /// The query level has its final paths.
@@ -109,7 +110,7 @@ unsafe extern "C-unwind" fn join_hook(
 ) {
     // SAFETY: the planner's arguments, passed on unchanged.
     unsafe {
-        raise(root, Rel::new(join).map(Event::Join));
+        raise(root, Rel::new(join).map(|join| Event::Join(JoinPair { join, outer, inner, kind, extra })));
         if let Some(earlier) = HOOKS.get().and_then(|hooks| hooks.earlier_join) {
             earlier(root, join, outer, inner, kind, extra);
         }

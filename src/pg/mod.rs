@@ -15,6 +15,7 @@ pub mod grouping_paths;
 pub mod heap;
 pub mod hooks;
 pub mod index;
+pub mod join_costs;
 pub mod mapping;
 mod node;
 pub mod numeric;

@@ -31,16 +31,6 @@ impl Rel {
         unsafe { Path::list(self.pathlist).chain(Path::list(self.partial_pathlist)) }
     }
 
-    /// The cost of the cheapest way yet to compute all of the relation.
-    #[allow(dead_code)]
-    pub fn cheapest_cost(self) -> Option<f64> {
-        // SAFETY: the relation's own list.
-        unsafe { Path::list(self.pathlist) }
-            .filter(|path| path.param_info.is_null())
-            .map(|path| path.total_cost)
-            .reduce(f64::min)
-    }
-
     /// The rows that the relation's paths return, which for an upper relation is the only record of them.
     pub fn path_rows(self) -> Option<f64> {
         // SAFETY: the relation's own list.

@@ -37,13 +37,18 @@ pub type Verdict = Result<Estimate, Reason>;
 pub fn on_event(root: Root, event: Event) {
     match event {
         Event::Scan(rel) => {
-            if let Some(level) = on_relation(root, rel, Level::scan)
+            let stock_rows = rel.rows;
+            if let Some(level) = on_relation(root, rel, Level::scan).filter(|_| rel.rows != stock_rows)
                 && let Some(parts) = level.table_parts(rel)
             {
                 index_costs::correct(root, rel, parts);
             }
         }
-        Event::Join(rel) => drop(on_relation(root, rel, Level::join)),
+        Event::Join(pair) => {
+            if on_relation(root, pair.join, Level::join).is_some() {
+                pair.correct_costs(root);
+            }
+        }
         Event::Grouping(step) if planning::is_active() => {
             grouping::on_grouping(&Planning::of(root), root, step)
         }
@@ -55,7 +60,7 @@ pub fn on_event(root: Root, event: Event) {
     }
 }
 
-/// Returns the query level if the relation's size was changed.
+/// Returns the query level if the relation has our estimate.
 fn on_relation(root: Root, rel: Rel, estimate: fn(&Level, Rel) -> Verdict) -> Option<Rc<Level>> {
     let level = is_worth_estimating(root, rel).and_then(|()| Planning::of(root).level(root));
     let verdict = level.as_ref().map_err(|&reason| reason).and_then(|level| estimate(level, rel));
@@ -63,7 +68,7 @@ fn on_relation(root: Root, rel: Rel, estimate: fn(&Level, Rel) -> Verdict) -> Op
     let changed = verdict.ok().map(|estimate| estimate.rows).filter(|&rows| rel.rows != clamp_rows(rows));
     changed.inspect(|&rows| rel.set_rows(root, rows));
     record::note_relation(root, rel, verdict);
-    changed.and(level.ok())
+    verdict.and(level).ok()
 }
 
 /// Keeps the queries that have nothing to gain from paying anything.
