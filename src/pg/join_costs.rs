@@ -26,18 +26,26 @@ thread_local! {
     static IS_OFFERING: Cell<bool> = const { Cell::new(false) };
 }
 
-/// While it lives, the planner makes hash joins alone.
-struct HashJoinsOnly(bool, bool);
+/// While it lives, the planner makes hash joins alone. They need only the outer side's cheapest paths, and
+/// hiding the others saves costing nested loops that are disabled anyway.
+struct HashJoinsOnly {
+    settings: (bool, bool),
+    outer: *mut pg_sys::RelOptInfo,
+    outer_paths: *mut pg_sys::List,
+}
 
 impl HashJoinsOnly {
-    fn begin() -> Self {
+    /// # Safety
+    /// `outer` outlives the result.
+    unsafe fn begin(outer: *mut pg_sys::RelOptInfo) -> Self {
         IS_OFFERING.set(true);
-        // SAFETY: the variables of two settings, restored on drop.
+        // SAFETY: the variables of two settings, and a list, all restored on drop.
         unsafe {
-            Self(
+            let settings = (
                 (&raw mut pg_sys::enable_nestloop).replace(false),
                 (&raw mut pg_sys::enable_mergejoin).replace(false),
-            )
+            );
+            Self { settings, outer, outer_paths: (&raw mut (*outer).pathlist).replace(std::ptr::null_mut()) }
         }
     }
 }
@@ -46,7 +54,10 @@ impl Drop for HashJoinsOnly {
     fn drop(&mut self) {
         IS_OFFERING.set(false);
         // SAFETY: as in `begin`.
-        unsafe { (pg_sys::enable_nestloop, pg_sys::enable_mergejoin) = (self.0, self.1) }
+        unsafe {
+            (pg_sys::enable_nestloop, pg_sys::enable_mergejoin) = self.settings;
+            (*self.outer).pathlist = self.outer_paths;
+        }
     }
 }
 
@@ -56,7 +67,7 @@ impl JoinPair {
         if IS_OFFERING.get() || !self.join.fdwroutine.is_null() {
             return;
         }
-        let mut is_far_off = false;
+        let (mut is_far_off, cheapest_before) = (false, self.cheapest().map(|path| path.total_cost));
         for path in self
             .join
             .paths()
@@ -74,7 +85,7 @@ impl JoinPair {
         // SAFETY: called during the hook, with its arguments.
         unsafe {
             if is_far_off {
-                self.offer_again(root);
+                self.offer_again(root, self.cheapest().map(|path| path.total_cost) != cheapest_before);
             }
             self.keep_cheapest();
         }
@@ -109,19 +120,28 @@ impl JoinPair {
         }
     }
 
+    /// The first path that needs no parameter, which is the cheapest while the list is in order.
+    fn cheapest(&self) -> Option<Path> {
+        // SAFETY: the join's own list.
+        unsafe { Path::list(self.join.pathlist) }.find(|path| path.param_info.is_null())
+    }
+
+    /// Hash joins can have been displaced wrongly only if `has_lost_lead`: the cheapest path is corrected.
+    ///
     /// # Safety
     /// Called during the hook.
-    unsafe fn offer_again(&self, root: Root) {
+    unsafe fn offer_again(&self, root: Root, has_lost_lead: bool) {
         let join = self.join.as_ptr();
         // SAFETY: add_path keeps the lists in order of cost, and takes over the path that it is given.
         unsafe {
             let (serial, partial) = (Path::list(self.join.pathlist), Path::list(self.join.partial_pathlist));
             ((*join).pathlist, (*join).partial_pathlist) = (std::ptr::null_mut(), std::ptr::null_mut());
             let earlier = Path::new((&raw mut (*join).cheapest_total_path).replace(std::ptr::null_mut()));
+            let earlier = earlier.filter(|_| has_lost_lead);
             serial.chain(earlier).for_each(|path| pg_sys::add_path(join, path.as_ptr()));
             partial.for_each(|path| pg_sys::add_partial_path(join, path.as_ptr()));
-            if pg_sys::enable_hashjoin {
-                let _hash_joins_only = HashJoinsOnly::begin();
+            if has_lost_lead && pg_sys::enable_hashjoin {
+                let _hash_joins_only = HashJoinsOnly::begin(self.outer);
                 let pg_sys::JoinPathExtraData { sjinfo, restrictlist, .. } = *self.extra;
                 pg_sys::add_paths_to_joinrel(
                     root.as_ptr(),
@@ -144,9 +164,7 @@ impl JoinPair {
     unsafe fn keep_cheapest(&self) {
         // SAFETY: the tag gives the struct's size, and a shallow copy shares only the inputs.
         unsafe {
-            let Some(cheapest) = Path::list(self.join.pathlist).find(|path| path.param_info.is_null()) else {
-                return;
-            };
+            let Some(cheapest) = self.cheapest() else { return };
             let size = match cheapest.type_ {
                 _ if self
                     .join

@@ -16,7 +16,7 @@ pub struct Picks {
     pub parents: Vec<u32>,
     pub entries: Vec<u32>,
     pub weights: Vec<f64>,
-    /// Whether each pick was left to chance.
+    /// Whether each pick was left to chance. Empty if none was.
     pub were_drawn: Vec<bool>,
     /// The weight between two draws. Zero if all entries were taken.
     pub drawn_weight: f64,
@@ -26,7 +26,10 @@ pub struct Picks {
 /// from each equal stretch of the others' weight, so that every span keeps its expected total.
 pub fn pick(spans: &[Span], budget: usize, seed: u64) -> Picks {
     let entries: usize = spans.iter().map(|span| span.len as usize).sum();
-    let stride = if entries <= budget { 0.0 } else { stride(spans, budget) };
+    if entries <= budget {
+        return take_all(spans, entries);
+    }
+    let stride = stride(spans, budget);
     let capacity = entries.min(budget + budget / 2);
     let mut picks = Picks {
         parents: Vec::with_capacity(capacity),
@@ -35,7 +38,7 @@ pub fn pick(spans: &[Span], budget: usize, seed: u64) -> Picks {
         were_drawn: Vec::with_capacity(capacity),
         drawn_weight: stride,
     };
-    let (mut drawn, mut passed) = (0, 0.0);
+    let (mut drawn, mut passed) = (0u32, 0.0);
     let mut next = uniform(seed) * stride;
     for (parent, span) in (0..).zip(spans) {
         if span.weight == 0.0 {
@@ -56,11 +59,31 @@ pub fn pick(spans: &[Span], budget: usize, seed: u64) -> Picks {
                 true,
             );
             drawn += 1;
-            next = (drawn as f64 + uniform(seed.wrapping_add(drawn as u64))) * stride;
+            next = (f64::from(drawn) + uniform(seed.wrapping_add(drawn.into()))) * stride;
         }
         passed = end;
     }
     picks
+}
+
+fn take_all(spans: &[Span], count: usize) -> Picks {
+    /// Writing this many entries of every span, wanted or not, spares short spans a mispredicted loop.
+    const UNROLLED: usize = 4;
+    let (mut parents, mut entries) = (vec![0; count + UNROLLED], vec![0; count + UNROLLED]);
+    let mut end = 0;
+    for (parent, span) in (0..).zip(spans) {
+        let len = if span.weight == 0.0 { 0 } else { span.len as usize };
+        parents[end..end + UNROLLED].fill(parent);
+        entries[end..end + UNROLLED].copy_from_slice(&[0, 1, 2, 3].map(|offset| span.start + offset));
+        for offset in UNROLLED..len {
+            (parents[end + offset], entries[end + offset]) = (parent, span.start + offset as u32);
+        }
+        end += len;
+    }
+    parents.truncate(end);
+    entries.truncate(end);
+    let weights = parents.iter().map(|&parent| spans[parent as usize].weight).collect();
+    Picks { parents, entries, weights, were_drawn: Vec::new(), drawn_weight: 0.0 }
 }
 
 /// As `pick`, but draws the rows below `important_rows` more often. Rows are numbered in priority order,

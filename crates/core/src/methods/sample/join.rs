@@ -12,7 +12,7 @@ use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 
 /// A filter may cost this many picks for each tuple that it leaves.
-const MAX_OVERDRAW: f64 = 8.0;
+const MAX_OVERDRAW: f64 = 6.0;
 
 /// The rows that spans point into.
 pub struct Entries<'a> {
