@@ -218,3 +218,22 @@ fn a_nested_loop_pays_for_the_heavy_keys_that_it_probes() {
     let (heavy, light) = (cost(1), cost(101));
     assert!(heavy > 1.5 * light, "{heavy} for 5,000 rows, {light} for about 30");
 }
+
+#[test]
+fn a_merge_join_on_a_coarse_part_of_the_key_pays_for_the_pairs_it_rejects() {
+    let mut session = Database::new().connect();
+    session.run(
+        "CREATE TABLE stations AS SELECT i AS id, md5(i::text) AS name FROM generate_series(1, 2000) i;
+         CREATE TABLE readings AS SELECT 1 + i % 2 AS station, i AS hour FROM generate_series(1, 20000) i;
+         CREATE TABLE trips AS SELECT 1 + i % 2 AS station, i AS hour FROM generate_series(1, 20000) i;
+         ALTER TABLE stations ADD PRIMARY KEY (id); CREATE INDEX ON readings (station); CREATE INDEX ON trips (station);
+         ANALYZE; SELECT cardest_analyze()",
+    );
+    let query = "SELECT FROM stations s JOIN trips t ON t.station = s.id JOIN readings r ON (r.station, r.hour) = (t.station, t.hour)
+                 WHERE s.name = md5('1') ORDER BY s.id";
+    let plan = session.plan(query).to_string();
+    assert!(
+        !plan.contains(r#""Join Filter":"(t.hour"#) && !plan.contains(r#""Join Filter":"(r.hour"#),
+        "{plan}"
+    );
+}

@@ -3,14 +3,17 @@
 //! No hook runs before a pair of inputs is costed, so a path that looks too cheap has already displaced
 //! its rivals. After the correction, the best earlier path and this pair's hash joins are offered again.
 
-use super::node::cast;
+use super::node::{cast, cells, members};
 use super::paths::Path;
-use super::planner::{Rel, Root};
+use super::planner::{Clause, Rel, Root};
 use pgrx::pg_sys::{self, NodeTag};
 use std::cell::Cell;
 
 /// A smaller rise in cost is not worth offering the rivals again.
 const TOLERATED_FACTOR: f64 = 1.25;
+
+/// The selectivity of the only clause between two relations, given their range table indexes.
+pub type PairSelectivity<'a> = dyn Fn(usize, usize) -> Option<f64> + 'a;
 
 /// One way to make a join from two inputs, whose paths have just been added.
 #[derive(Clone, Copy)]
@@ -63,7 +66,7 @@ impl Drop for HashJoinsOnly {
 
 impl JoinPair {
     /// The join must have its corrected size.
-    pub fn correct_costs(&self, root: Root) {
+    pub fn correct_costs(&self, root: Root, selectivity: &PairSelectivity) {
         if IS_OFFERING.get() || !self.join.fdwroutine.is_null() {
             return;
         }
@@ -75,7 +78,7 @@ impl JoinPair {
         {
             // SAFETY: one of the join's own paths.
             unsafe {
-                let cost = path.total_cost + self.overlooked_cost(path).unwrap_or(0.0);
+                let cost = path.total_cost + self.overlooked_cost(path, selectivity).unwrap_or(0.0);
                 if cost > path.total_cost * TOLERATED_FACTOR {
                     (*path.as_ptr()).total_cost = cost;
                     is_far_off = true;
@@ -93,7 +96,7 @@ impl JoinPair {
 
     /// # Safety
     /// `path` is one of the join's.
-    unsafe fn overlooked_cost(&self, path: Path) -> Option<f64> {
+    unsafe fn overlooked_cost(&self, path: Path, selectivity: &PairSelectivity) -> Option<f64> {
         // SAFETY: both kinds of path start with a JoinPath, which has two inputs.
         let (outer, inner) = unsafe {
             let join = matches!(path.type_, NodeTag::T_NestPath | NodeTag::T_MergePath)
@@ -111,7 +114,9 @@ impl JoinPair {
                 let joined = |input: Path| {
                     if (*input.parent).relid == 0 { input.total_cost } else { input.startup_cost }
                 };
-                return Some((joined(outer) + joined(inner) - path.total_cost).max(0.0));
+                let discount = (joined(outer) + joined(inner) - path.total_cost).max(0.0);
+                let merge = &*path.as_ptr().cast::<pg_sys::MergePath>();
+                return Some(discount + cost_of_rejected_pairs(merge, outer.rows * inner.rows, selectivity));
             }
             // Each probe is costed for the mean key, but the outer rows may well have the heavy ones.
             let surplus_rows = path.rows - outer.rows * inner.rows;
@@ -183,6 +188,32 @@ impl JoinPair {
             copy.copy_from_nonoverlapping(cheapest.as_ptr().cast(), size);
             (*self.join.as_ptr()).cheapest_total_path = copy.cast();
         }
+    }
+}
+
+/// A merge join on only some of the clauses tests the others on every pair that those let through.  The cost
+/// model counts those pairs from the merge clauses' stock selectivities.
+///
+/// # Safety
+/// `merge` is a valid path.
+unsafe fn cost_of_rejected_pairs(
+    merge: &pg_sys::MergePath,
+    all_pairs: f64,
+    selectivity: &PairSelectivity,
+) -> f64 {
+    // SAFETY: the path's own lists, and two settings.
+    unsafe {
+        if cells(merge.path_mergeclauses).len() == cells(merge.jpath.joinrestrictinfo).len() {
+            return 0.0;
+        }
+        let (mut stock_pairs, mut pairs) = (all_pairs, all_pairs);
+        for clause in Clause::list(merge.path_mergeclauses) {
+            let stock = if clause.norm_selec < 0.0 { 1.0 } else { clause.norm_selec.min(1.0) };
+            let sides = members(clause.left_relids).next().zip(members(clause.right_relids).next());
+            stock_pairs *= stock;
+            pairs *= sides.and_then(|(left, right)| selectivity(left, right)).unwrap_or(stock);
+        }
+        (pairs - stock_pairs).max(0.0) * (pg_sys::cpu_tuple_cost + pg_sys::cpu_operator_cost)
     }
 }
 

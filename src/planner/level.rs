@@ -195,6 +195,16 @@ impl Level {
         verdict
     }
 
+    /// The share of two relations' pairs of rows that join, if one equality is all that joins them.
+    pub fn pair_selectivity(&self, left: usize, right: usize) -> Option<f64> {
+        let (left, right) = (self.numbering.index_of(left)?, self.numbering.index_of(right)?);
+        let (pair, graph) =
+            (RelationSet::single(left).with(right), &self.variants.first()?.translation.graph);
+        let joined = self.joins.borrow().get(&pair)?.ok()?;
+        let is_plain = graph.is_equi_join(pair) && graph.shared_key(left, right).0.len() == 1;
+        is_plain.then(|| joined.rows / (self.numbering.rels[left].rows * self.numbering.rels[right].rows))
+    }
+
     /// A join of partitions gets the share of their parents' join that they have of the parents' rows.
     fn join_of_partitions(&self, rel: Rel) -> Verdict {
         let parents = self.numbering.try_set_of(rel.top_parents())?;

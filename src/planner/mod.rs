@@ -45,8 +45,8 @@ pub fn on_event(root: Root, event: Event) {
             }
         }
         Event::Join(pair) => {
-            if on_relation(root, pair.join, Level::join).is_some() {
-                pair.correct_costs(root);
+            if let Some(level) = on_relation(root, pair.join, Level::join) {
+                pair.correct_costs(root, &|left, right| level.pair_selectivity(left, right));
             }
         }
         Event::Grouping(step) if planning::is_active() => {

@@ -45,7 +45,7 @@ type Schedule = [(usize, f64)];
 const WHOLE_JOIN: &Schedule = &[(192, 0.13), (768, 0.18), (3072, 0.28), (12_288, 0.45), (65_536, 0.0)];
 /// The errors of a sample come on top of those of drawing, and its table is large enough to repay more.
 const SAMPLED_JOIN: &Schedule = &[(2048, 0.06), (8192, 0.15), (32_768, 0.0)];
-const SUB_PLAN: &Schedule = &[(24, 0.6), (192, 0.0)];
+const SUB_PLAN: &Schedule = &[(32, 0.6), (192, 0.0)];
 const GROUPING_TUPLES: usize = 32_768;
 /// Bounds memory at any effort.
 const MAX_TUPLES: usize = 1 << 21;
@@ -127,7 +127,7 @@ impl Sample {
         tally::consensus(&tallies)
     }
 
-    /// Tries larger batches until one is precise enough. The second attempt also tries another root.
+    /// Tries larger batches until one is precise enough. A long schedule also tries other roots.
     fn refine(&self, mut plans: impl Iterator<Item = Plan>, schedule: &Schedule, seed: u64) -> Option<Tally> {
         let mut plan = plans.next()?;
         let mut best: Option<Tally> = None;
@@ -136,7 +136,7 @@ impl Sample {
                 let seed = seed ^ (attempt as u64) << 58;
                 Run::new(&self.graph, &self.messages, self.tuples(tuples, plan), seed).count(plan)
             };
-            if let Some(earlier) = best.as_ref().filter(|_| attempt <= 2)
+            if let Some(earlier) = best.as_ref().filter(|_| attempt <= 2 && schedule.len() > 2)
                 && let Some(rival) = plans.next()
             {
                 let tally = run(&rival, schedule[attempt - 1].0);
