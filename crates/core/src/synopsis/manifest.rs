@@ -2,7 +2,7 @@
 
 use crate::codec::{Damage, ensure};
 use crate::value::{ColumnId, ColumnInfo, KeyColumns};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 pub const MAX_SAMPLE_ROWS: usize = 4_000_000;
 
@@ -20,12 +20,18 @@ pub struct Manifest {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct KeyInfo {
+    #[serde(deserialize_with = "read_columns")]
     pub columns: KeyColumns,
     /// Rows in which no column of the key is NULL.
     pub rows: u64,
     pub distinct: f64,
     /// No key has more rows than this.
     pub max_degree: u64,
+}
+
+/// Unlike a `Vec`, a `SmallVec` would reserve whatever length the blob claims.
+fn read_columns<'de, D: Deserializer<'de>>(deserializer: D) -> Result<KeyColumns, D::Error> {
+    Vec::deserialize(deserializer).map(KeyColumns::from_vec)
 }
 
 impl KeyInfo {
