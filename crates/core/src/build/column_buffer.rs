@@ -1,9 +1,10 @@
 //! The values of one column while rows are still being chosen, packed end to end.
 
 use crate::synopsis::{NULL_CODE, StoredColumn, StoredValues};
-use crate::util::hash::Map;
 use crate::value::{Kind, MAX_VALUE_BYTES, Value};
+use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
+use std::hash::{BuildHasher, BuildHasherDefault};
 
 const NULL_TAG: u8 = 0xff;
 const OMITTED_TAG: u8 = 0xfe;
@@ -138,13 +139,24 @@ impl ColumnBuffer {
         sort: impl FnOnce(&mut Vec<(T, u32)>),
     ) -> (Vec<T>, Vec<u32>) {
         const OMITTED_NUMBER: u32 = 1;
-        let mut numbers: Map<T, u32> = Map::default();
+        // The table holds only places in `distinct`, a fifth of the memory that the values would take.
+        let (mut numbers, hasher) =
+            (HashTable::<u32>::new(), BuildHasherDefault::<ahash::AHasher>::default());
         let mut distinct: Vec<(T, u32)> = Vec::new();
         let number = |value: Value<'a>| match content(value) {
-            Some(content) => *numbers.entry(content).or_insert_with(|| {
-                distinct.push((content, distinct.len() as u32 + 2));
-                distinct.len() as u32 + 1
-            }),
+            Some(content) => {
+                let at = |&place: &u32| distinct[place as usize].0;
+                let entry = numbers.entry(
+                    hasher.hash_one(content),
+                    |place| at(place) == content,
+                    |place| hasher.hash_one(at(place)),
+                );
+                let place = *entry.or_insert(distinct.len() as u32).get();
+                if place as usize == distinct.len() {
+                    distinct.push((content, place + 2));
+                }
+                place + 2
+            }
             None if value == Value::Null => NULL_CODE,
             None => OMITTED_NUMBER,
         };
