@@ -4,6 +4,8 @@ use super::relation::{Column, Relation};
 use super::tuple::TupleReader;
 use pgrx::pg_sys;
 
+const CACHE_LINE_BYTES: usize = 64;
+
 /// A registered snapshot. The resource owner releases it after an error.
 pub struct Snapshot(pg_sys::Snapshot);
 
@@ -104,6 +106,10 @@ unsafe fn list_visible(
             u32::from((*header).pd_flags) & pg_sys::PD_ALL_VISIBLE != 0 && !(*snapshot.0).takenDuringRecovery;
         let items = usize::from((*header).pd_lower).saturating_sub(pg_sys::SizeOfPageHeaderData())
             / size_of::<pg_sys::ItemIdData>();
+        // These loads overlap, where parsing the tuples would wait for one cache miss after another.
+        for line in (usize::from((*header).pd_upper)..pg_sys::BLCKSZ as usize).step_by(CACHE_LINE_BYTES) {
+            page.add(line).read_volatile();
+        }
         for (offset, item) in (1..).zip((*header).pd_linp.as_slice(items)) {
             if item.lp_flags() != pg_sys::LP_NORMAL {
                 continue;

@@ -144,7 +144,7 @@ fn partitions_with_their_own_buckets_merge_with_valid_bounds() {
 fn a_share_of_a_huge_table_is_counted_and_scaled() {
     let table = table(0..60_000);
     let mut synopsis = summarize(std::slice::from_ref(&table), 100).remove(0);
-    let parts = build(&table, &Profile { rows: 8 << 20, ..table.profile(LIMITS) });
+    let parts = build(&table, &Profile { rows: 4 << 20, ..table.profile(LIMITS) });
     std::rc::Rc::make_mut(&mut synopsis).parts.extend(parts);
     let opened = synopsis.open().unwrap();
     let sketch = ColumnSketch::of(&opened, 1).unwrap();

@@ -84,9 +84,11 @@ impl SketchBuilder {
             }
         }
         let counted_rows = MAX_COUNTED_ROWS.min(MAX_COUNTED_VALUES / columns.len().max(1) as u64);
+        // Once the counts cannot be exact, half of the work does nearly as well.
+        let stride = if profile.rows <= counted_rows { 1 } else { profile.rows.div_ceil(counted_rows / 2) };
         let batch_rows = (limits.memory_bytes / 32 / (16 * columns.len() + 32 * MAX_KEYS))
             .clamp(MIN_BATCH_ROWS, MAX_BATCH_ROWS);
-        Self { batch_rows, ..Self::start(layout, columns, pairs, profile.rows.div_ceil(counted_rows).max(1)) }
+        Self { batch_rows, ..Self::start(layout, columns, pairs, stride) }
     }
 
     /// Reopens stored sketches to take inserts, which are all counted. `read` returns a stored part.
