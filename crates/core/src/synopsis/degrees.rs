@@ -148,7 +148,8 @@ mod tests {
 
     #[test]
     fn a_share_of_the_blocks_tells_the_keys_however_they_lie() {
-        let layouts: [(fn(u64) -> u64, f64); 4] = [
+        type KeyOfRow = fn(u64) -> u64;
+        let layouts: [(KeyOfRow, f64); 4] = [
             (|row| row, 400_000.0),
             (|row| row / 4, 100_000.0),
             (|row| mix(row) % 50_000, 50_000.0),
