@@ -34,3 +34,16 @@ fn rows_with_new_values_are_not_taken_for_absent() {
     session.assert_estimate_near(&JOIN.replace('3', "77"), 1.5);
     session.assert_estimate_near(SCAN, 1.12);
 }
+
+#[test]
+fn a_partition_whose_rows_were_all_updated_is_not_estimated_from_the_old_ones() {
+    let mut session = Database::new().connect();
+    session.run(
+        "CREATE TABLE t (id int, a int, b int) PARTITION BY RANGE (id);
+         CREATE TABLE old PARTITION OF t FOR VALUES FROM (0) TO (5000) WITH (fillfactor = 40);
+         CREATE TABLE new PARTITION OF t DEFAULT;
+         INSERT INTO t SELECT i, i % 10, i % 10 FROM generate_series(0, 9999) i; ANALYZE; SELECT cardest_analyze()",
+    );
+    session.run("UPDATE old SET a = 77; ANALYZE");
+    session.assert_estimate_near("SELECT FROM t WHERE id < 5000 AND a = 77", 1.1);
+}

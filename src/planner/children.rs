@@ -19,6 +19,8 @@ use std::rc::Rc;
 const MAX_MERGED_GROWTH: f64 = 1.1;
 /// Children without a synopsis are taken to be like the others while they are less than this of all.
 const MAX_UNKNOWN_SHARE: f64 = 0.5;
+/// Opening a synopsis, or reading the statistics, of more children than this would make planning slow.
+const MAX_CLOSELY_CHECKED: usize = 64;
 
 pub fn of_union(builder: &mut SlotBuilder, parent: Rel) -> Result<Vec<Part>, Reason> {
     let children = builder.root.children(parent);
@@ -56,12 +58,13 @@ fn gather(
     access: Option<ReadAccess>,
     mut parts: Vec<Part>,
 ) -> Result<Vec<Part>, Reason> {
-    /// Opening a synopsis for each of more children than this would make planning slow.
-    const MAX_OWN_SYNOPSES: usize = 64;
     let (mut unknown_rows, mut reason) = (0.0, NO_SYNOPSIS);
     for (place, &child) in children.iter().enumerate() {
-        let own =
-            if place < MAX_OWN_SYNOPSES { builder.parts(child, access) } else { Err("too many partitions") };
+        let own = if place < MAX_CLOSELY_CHECKED {
+            builder.parts(child, access)
+        } else {
+            Err("too many partitions")
+        };
         let scan = own
             .as_ref()
             .map_err(|&reason| reason)
@@ -121,7 +124,12 @@ fn of_merged(
     let mark_of = |leaf: Rel| {
         let Source::Table { oid, .. } = builder.root.source(leaf) else { return None };
         let mark = synopsis.descriptor.partition(oid.to_u32())?;
-        (Relation::open(oid)?.file_node() == mark.storage.file_node).then(|| (*mark, growth(leaf, mark)))
+        let relation = Relation::open(oid)?;
+        let is_valid = match leaves.len() {
+            ..=MAX_CLOSELY_CHECKED => mark.drift(&relation).staleness().is_none(),
+            _ => relation.file_node() == mark.storage.file_node,
+        };
+        is_valid.then(|| (*mark, growth(leaf, mark)))
     };
     let mut covered: Vec<(Rel, PartitionMark, f64)> =
         leaves.iter().filter_map(|&leaf| mark_of(leaf).map(|(mark, growth)| (leaf, mark, growth))).collect();

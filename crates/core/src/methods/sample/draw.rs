@@ -91,7 +91,7 @@ fn take_all(spans: &[Span], count: usize) -> Picks {
 pub fn pick_favouring(spans: &[Span], rows: &[u32], important_rows: u32, budget: usize, seed: u64) -> Picks {
     const FAVOUR: f64 = 16.0;
     /// A shorter span is not worth the cache miss of looking into it.
-    const MIN_SPLIT: u32 = 4;
+    const MIN_SPLIT: u32 = 12;
     if spans.iter().map(|span| span.len as usize).sum::<usize>() <= budget {
         return pick(spans, budget, seed);
     }
