@@ -98,6 +98,7 @@ fn wide_values_are_left_out_and_the_rest_of_their_rows_kept() {
     ] {
         session.assert_estimate_near(&format!("SELECT FROM notes WHERE {filter}"), 1.0);
     }
+    session.assert_estimate_is_stock("SELECT FROM notes x JOIN notes y USING (body)");
 }
 
 #[test]

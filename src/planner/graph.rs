@@ -103,6 +103,11 @@ impl<'a> GraphBuilder<'a> {
         if let Some(var) = expr.as_var() {
             let relation = self.numbering.index_of(var.relation)?;
             let column = self.parts[relation].columns.get(var.column)?;
+            // Values that were too wide to keep cannot be matched.
+            let table = &self.parts[relation].relation.table;
+            if !column.value_type.kind.is_ordered() && table.column(column.id)?.omitted_rows > 0 {
+                return None;
+            }
             if column.value_type.family() == value_type.family() {
                 return Some((Attribute { relation, column: column.id }, value_type));
             }

@@ -94,3 +94,19 @@ fn groups_are_extrapolated_from_a_sample() {
         assert!((groups / truth - 1.0).abs() < 0.15, "{groups} for {truth}");
     }
 }
+
+#[test]
+fn a_few_certain_matches_do_not_pass_for_a_precise_count() {
+    // Both sides are too large to be taken whole. They share only ten keys, of which 0 is always drawn
+    // because it is heavy, though in rows that fail.
+    let left = (0..5000).map(|row| if row < 10 { row } else { -row }).collect();
+    let right = (0..5000).chain(std::iter::repeat_n(0, 5000)).collect();
+    let query = Query {
+        tables: vec![table(vec![left]), table(vec![right, (0..10_000).collect()])],
+        classes: vec![vec![at(0, 0), at(1, 0)]],
+        filters: vec![(at(1, 1), ValueSet::at_most(4999.0))],
+        ..Query::default()
+    };
+    let estimate = Sample::new(query.graph(WHOLE), Effort::DEFAULT).estimate(query.all()).unwrap();
+    assert!(estimate.low <= 10.0 && 10.0 <= estimate.high, "{estimate:?}");
+}

@@ -79,13 +79,15 @@ fn an_empty_cycle_is_found_to_be_empty() {
 
 #[test]
 fn sampled_tables_widen_the_interval() {
-    let query = Query::pattern(&random_edges(3, 1500, 300), &[(0, 1), (1, 2)]);
-    let estimate = Drs::new(query.graph(500), Effort::DEFAULT).estimate(query.all()).unwrap();
-    let actual = rows(&mut Drs::new(query.graph(WHOLE), Effort::DEFAULT), query.all());
-    assert!(
-        (estimate.low..=estimate.high).contains(&actual) && estimate.spread() < 2.0,
-        "{estimate:?} for {actual}"
-    );
+    let holds = |&seed: &u64| {
+        let query = Query::pattern(&random_edges(seed, 1500, 300), &[(0, 1), (1, 2)]);
+        let estimate = Drs::new(query.graph(500), Effort::DEFAULT).estimate(query.all()).unwrap();
+        let actual = rows(&mut Drs::new(query.graph(WHOLE), Effort::DEFAULT), query.all());
+        assert!(estimate.spread() < 2.0, "{estimate:?}");
+        (estimate.low..=estimate.high).contains(&actual)
+    };
+    let held = (0..20).filter(holds).count();
+    assert!(held >= 17, "{held} of 20 intervals held");
 }
 
 #[test]

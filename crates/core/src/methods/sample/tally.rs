@@ -50,6 +50,10 @@ impl Draws {
             variance += squares + (total / yields.len() as f64).powi(2);
             rows += total;
         }
+        // Draws that all found nothing show no spread, yet one more like those found could have been missed.
+        if was_limited {
+            variance += (rows / batch.len() as f64).powi(2);
+        }
         Tally { rows, draw_variance: variance / (rows * rows), synopsis_variance, was_limited, ceiling: None }
     }
 }
