@@ -110,3 +110,20 @@ fn a_few_certain_matches_do_not_pass_for_a_precise_count() {
     let estimate = Sample::new(query.graph(WHOLE), Effort::DEFAULT).estimate(query.all()).unwrap();
     assert!(estimate.low <= 10.0 && 10.0 <= estimate.high, "{estimate:?}");
 }
+
+#[test]
+fn a_sub_plan_finds_the_few_parents_that_have_all_the_children() {
+    for sample_rows in [WHOLE, 400] {
+        let parents = table(vec![(0..3000).collect()]);
+        let children = table(vec![(0..9000).map(|row| 1000 + row % 3).collect()]);
+        let query = Query {
+            tables: vec![parents.clone(), children, parents],
+            classes: vec![vec![at(0, 0), at(1, 0), at(2, 0)]],
+            ..Query::default()
+        };
+        let graph = query.graph(sample_rows);
+        assert!((0..3).all(|row| graph.table(0).order().importance()[row] > 4));
+        let rows = Sample::new(graph, Effort::DEFAULT).estimate(RelationSet(0b011)).unwrap().rows;
+        assert!((rows / 9000.0 - 1.0).abs() < 0.05, "{rows} at {sample_rows} rows");
+    }
+}

@@ -12,7 +12,7 @@ pub struct KeySummary {
     /// The sum of the squared degrees: the size of the column's join with itself.
     pub self_join_rows: f64,
     pub sketch: Akmv,
-    /// The keys of greatest degree, well above the mean, ascending by hash.
+    /// The keys of greatest degree, ascending by hash.
     pub heavy: Vec<(u64, u64)>,
 }
 
@@ -21,7 +21,9 @@ impl KeySummary {
     pub fn new(degrees: &Degrees, capacity: usize) -> Self {
         let distinct = degrees.distinct();
         let mean = degrees.rows as f64 / distinct.max(1.0);
-        let mut heavy: Vec<_> = degrees.known().filter(|key| key.1 as f64 > 1.5 * mean).collect();
+        // In a column with few keys all are heavy, next to the many keys of a parent that it never refers to.
+        let least = if distinct <= capacity as f64 { 1.0 } else { 1.5 * mean };
+        let mut heavy: Vec<_> = degrees.known().filter(|key| key.1 as f64 > least).collect();
         if heavy.len() > capacity {
             heavy.select_nth_unstable_by_key(capacity, |key| std::cmp::Reverse((key.1, key.0)));
             heavy.truncate(capacity);

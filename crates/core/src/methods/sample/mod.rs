@@ -127,7 +127,7 @@ impl Sample {
         tally::consensus(&tallies)
     }
 
-    /// Tries larger batches until one is precise enough. A long schedule also tries other roots.
+    /// Tries larger batches until one is precise enough. The second and third also try other roots.
     fn refine(&self, mut plans: impl Iterator<Item = Plan>, schedule: &Schedule, seed: u64) -> Option<Tally> {
         let mut plan = plans.next()?;
         let mut best: Option<Tally> = None;
@@ -136,7 +136,7 @@ impl Sample {
                 let seed = seed ^ (attempt as u64) << 58;
                 Run::new(&self.graph, &self.messages, self.tuples(tuples, plan), seed).count(plan)
             };
-            if let Some(earlier) = best.as_ref().filter(|_| attempt <= 2 && schedule.len() > 2)
+            if let Some(earlier) = best.as_ref().filter(|_| attempt <= 2)
                 && let Some(rival) = plans.next()
             {
                 let tally = run(&rival, schedule[attempt - 1].0);
