@@ -6,6 +6,7 @@ mod fixtures;
 
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::ValueSet;
+use cardest_core::memory::MemoryTable;
 use cardest_core::methods::sample::Sample;
 use cardest_core::policy::Policy;
 use cardest_core::util::relation_set::RelationSet;
@@ -126,4 +127,18 @@ fn a_sub_plan_finds_the_few_parents_that_have_all_the_children() {
         let rows = Sample::new(graph, Effort::DEFAULT).estimate(RelationSet(0b011)).unwrap().rows;
         assert!((rows / 9000.0 - 1.0).abs() < 0.05, "{rows} at {sample_rows} rows");
     }
+}
+
+#[test]
+fn a_heavy_key_of_an_unknown_join_is_not_missed() {
+    let without_keys = |values: Vec<i64>| MemoryTable { keys: Vec::new(), ..table(vec![values]) };
+    let parents = without_keys((0..3000).collect());
+    let children = without_keys((0..3000).chain(std::iter::repeat_n(1234, 30_000)).collect());
+    let query = Query {
+        tables: vec![parents, children],
+        classes: vec![vec![at(0, 0), at(1, 0)]],
+        ..Query::default()
+    };
+    let rows = Sample::new(query.graph(WHOLE), Effort::DEFAULT).estimate(query.all()).unwrap().rows;
+    assert!((rows / 33_000.0 - 1.0).abs() < 0.05, "{rows}");
 }

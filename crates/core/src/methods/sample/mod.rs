@@ -46,6 +46,9 @@ const WHOLE_JOIN: &Schedule = &[(192, 0.13), (768, 0.18), (3072, 0.28), (12_288,
 /// The errors of a sample come on top of those of drawing, and its table is large enough to repay more.
 const SAMPLED_JOIN: &Schedule = &[(2048, 0.06), (8192, 0.15), (32_768, 0.0)];
 const SUB_PLAN: &Schedule = &[(32, 0.6), (192, 0.0)];
+/// A first count this far below what independence gives is checked from another root. It may be right, or
+/// may have missed a few heavy keys, which no spread among the other tuples would show.
+const SURPRISE: f64 = 5.0;
 const GROUPING_TUPLES: usize = 32_768;
 /// Bounds memory at any effort.
 const MAX_TUPLES: usize = 1 << 21;
@@ -147,7 +150,10 @@ impl Sample {
                     plan = rival;
                 }
             }
-            let tally = run(&plan, tuples);
+            let mut tally = run(&plan, tuples);
+            if attempt == 0 {
+                tally = tally.doubted_below(plan.independent_rows(&self.graph) / SURPRISE);
+            }
             if tally.is_final(precision) {
                 return Some(tally);
             }

@@ -2,7 +2,7 @@
 
 use super::batch::{Batch, gather};
 use super::check::{Check, Operand};
-use crate::graph::{JoinKind, NULL_ROW};
+use crate::graph::{JoinGraph, JoinKind, NULL_ROW};
 use crate::synopsis::{KeyIndex, Link, ValueIndex};
 use crate::util::hash::{combine, hash_key};
 use crate::util::relation_set::RelationSet;
@@ -169,6 +169,13 @@ impl Access {
 }
 
 impl Plan {
+    /// The count if all filters and joins were independent.
+    pub fn independent_rows(&self, graph: &JoinGraph) -> f64 {
+        self.steps
+            .iter()
+            .fold(graph.relations[self.root].passing_weight(), |rows, step| rows * step.expected_factor)
+    }
+
     pub fn calls_database(&self) -> bool {
         fn any_opaque(steps: &[Step]) -> bool {
             steps.iter().any(|step| match &step.action {

@@ -87,6 +87,12 @@ impl Tally {
         self.ceiling.is_none()
     }
 
+    /// Takes the count for a mere guess if it is less than `rows` and was left to chance.
+    pub fn doubted_below(self, rows: f64) -> Self {
+        let is_doubtful = self.was_limited && self.rows < rows;
+        Self { draw_variance: self.draw_variance.max(if is_doubtful { 1.0 } else { 0.0 }), ..self }
+    }
+
     pub fn relative_error(&self) -> f64 {
         self.draw_variance.sqrt()
     }
