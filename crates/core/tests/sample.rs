@@ -123,7 +123,7 @@ fn a_sub_plan_finds_the_few_parents_that_have_all_the_children() {
             ..Query::default()
         };
         let graph = query.graph(sample_rows);
-        assert!((0..3).all(|row| graph.table(0).order().importance()[row] > 4));
+        assert_eq!(graph.table(0).order().importance()[..32].iter().filter(|&&level| level > 4).count(), 3);
         let rows = Sample::new(graph, Effort::DEFAULT).estimate(RelationSet(0b011)).unwrap().rows;
         assert!((rows / 9000.0 - 1.0).abs() < 0.05, "{rows} at {sample_rows} rows");
     }
