@@ -160,10 +160,10 @@ fn larger_tables_are_estimated_whole_or_sampled() {
         let shapes = shapes(&tables, sample_rows);
         let mut covered = 0;
         for (name, graph, rows) in &shapes {
-            let found = estimate(graph, effort);
-            let error = (found.rows / rows).max(rows / found.rows);
             // Few walks get through the first two. In the third, one walk may scan the whole left side.
             let is_noisy = ["triangle", "condition", "Full above left"].contains(&name.as_str());
+            let found = estimate(graph, if is_noisy { 5.0 * effort } else { effort });
+            let error = (found.rows / rows).max(rows / found.rows);
             assert!(error < if is_noisy { 2.0 } else { 1.0 } * tolerance, "{name}: {found:?} for {rows}");
             covered += usize::from((found.low..=found.high).contains(rows));
         }
