@@ -13,6 +13,7 @@ mod entry_points;
 mod pg;
 mod planner;
 mod sampling;
+mod settings;
 mod store;
 mod train;
 mod worker;
@@ -22,7 +23,7 @@ pgrx::pg_module_magic!();
 #[allow(unsafe_code, reason = "PostgreSQL finds this function by its name")]
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
-    api::settings::define();
+    settings::define();
     worker::register();
     pg::hooks::install(planner::on_event, |table| {
         store::cache::invalidate(table);

@@ -17,9 +17,9 @@ pub mod targets;
 
 pub use occasion::Occasion;
 
-use crate::api::settings;
 use crate::pg::error::Failure;
 use crate::pg::relation::{display_name, same_column};
+use crate::settings;
 use crate::store::descriptor::Request;
 use crate::store::family::roots_of;
 use crate::store::joins::{self, Join};

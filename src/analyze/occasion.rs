@@ -1,9 +1,9 @@
 //! Why an analysis runs, which decides the size of its samples and which partitions it reads again.
 
 use super::refresh::has_changed_enough;
-use crate::api::settings;
 use crate::pg::configuration::counts_changes;
 use crate::pg::relation::{Relation, RelationKind};
+use crate::settings;
 use crate::store::descriptor::{Request, StorageMark};
 use crate::store::family::{Tree, roots_of};
 use crate::store::options;

@@ -2,9 +2,9 @@
 
 use super::Occasion;
 use super::stored::with_synopsis;
-use crate::api::settings;
 use crate::pg::access::may_analyze;
 use crate::pg::relation::{Lock, Relation, RelationKind};
+use crate::settings;
 use crate::store::family::{Tree, roots_of};
 use crate::store::synopsis::Synopsis;
 use crate::store::{cache, catalog};

@@ -6,7 +6,6 @@ mod analysis;
 mod explain;
 mod joins;
 mod sample;
-pub mod settings;
 mod train;
 mod upkeep;
 mod views;

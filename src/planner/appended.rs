@@ -3,11 +3,11 @@
 //! New rows often differ from all old ones, as today's timestamps and a new tenant do, so scaling the
 //! synopsis would estimate them as absent.
 
-use crate::api::settings;
 use crate::pg::error::sandboxed;
 use crate::pg::heap::{Snapshot, scan_blocks};
 use crate::pg::numeric;
 use crate::pg::relation::{Column, Relation};
+use crate::settings;
 use crate::store::synopsis::{Blobs, Synopsis, TableHost};
 use cardest_core::build::{ColumnBuffer, Layout, Limits, Sample};
 use cardest_core::synopsis::{StoredRows, Table};

@@ -2,9 +2,9 @@
 
 use super::Reason;
 use super::level::Level;
-use crate::api::settings;
 use crate::pg::hooks::{in_planner_memory, keep_with_planner_memory};
 use crate::pg::planner::Root;
+use crate::settings;
 use cardest_core::policy::Policy;
 use cardest_core::util::hash::Map;
 use std::cell::RefCell;

@@ -2,9 +2,9 @@
 //!
 //! The files are only a cache. Whatever goes wrong with one, the connection keeps a copy of its own.
 
-use crate::api::settings;
 use crate::pg::background::databases;
 use crate::pg::mapping::{database, map, scratch_folder};
+use crate::settings;
 use cardest_core::util::frame::Buffer;
 use cardest_core::util::hash::uniform;
 use pgrx::pg_sys::Oid;

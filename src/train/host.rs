@@ -1,7 +1,7 @@
 //! Gives training its rows and its rival, tells the user how it is getting on, and lets them cancel it.
 
-use crate::api::settings;
 use crate::pg::cursor::JoinQuery;
+use crate::settings;
 use cardest_core::estimate::Estimate;
 use cardest_core::graph::JoinGraph;
 use cardest_core::methods::learned::{Stage, TrainingHost};

@@ -2,10 +2,10 @@
 
 use crate::analyze::targets::Targets;
 use crate::analyze::{Occasion, Outcome, analyze, refresh};
-use crate::api::settings;
 use crate::pg::background::{self, transaction};
 use crate::pg::error::attempt;
 use crate::pg::relation::display_name;
+use crate::settings;
 use crate::store::catalog::Catalog;
 use crate::store::{cleanup, frame_files};
 use pgrx::pg_sys::Oid;
