@@ -5,13 +5,15 @@ use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
+use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::janitor::Janitor;
-use crate::{Database, Installation, account, output_of, template, wait_until};
+use crate::{Database, Installation, account, faults, output_of, template, wait_until};
 
 /// With no TCP listener, the port only names the socket file.
 pub(crate) const PORT: u16 = 5432;
@@ -36,6 +38,8 @@ struct Server {
     installation: Installation,
     directory: TempDir,
     postmaster: Mutex<Option<Child>>,
+    /// How many of the log's faults the test has taken.
+    taken_faults: AtomicUsize,
     /// After `directory`, so that an orderly drop leaves it nothing to do.
     _janitor: Janitor,
 }
@@ -64,6 +68,7 @@ impl Cluster {
             _janitor: Janitor::watch(directory.path()),
             directory,
             postmaster: Mutex::new(None),
+            taken_faults: AtomicUsize::new(0),
         }))
     }
 
@@ -109,7 +114,7 @@ impl Cluster {
 
     /// Starts the stopped server, and waits until it takes connections.
     pub fn start_again(&self) {
-        let mut postmaster = self.0.postmaster();
+        let mut postmaster = self.0.postmaster.lock();
         assert!(postmaster.is_none(), "the server is running already");
         let log = File::options().create(true).append(true).open(self.0.log_path());
         let mut server = self.server_tool("postgres");
@@ -144,10 +149,19 @@ impl Cluster {
             self.database("postgres").connect_unloaded().value::<bool>(&is_ours),
             "no backend {pid} here"
         );
+        assert_eq!(self.take_faults(), [""; 0], "before the backend was killed");
         let starts = || self.log().matches("database system is ready to accept").count();
         let starts_before = starts();
         kill_process(Pid::from_raw(pid).expect("a process id"), Signal::KILL).expect("could not kill");
         wait_until("the server has recovered", || starts() > starts_before);
+        let faults = self.take_faults();
+        assert_eq!(faults.len(), 1, "not just the one crash: {faults:#?}");
+    }
+
+    /// The planner panics, crashes and leak warnings that were logged since the last call. A test takes
+    /// those that it provokes, and fails for any that is left when the server is dropped.
+    pub fn take_faults(&self) -> Vec<String> {
+        self.0.take_faults()
     }
 
     /// All that the server has logged.
@@ -185,12 +199,15 @@ impl Cluster {
 }
 
 impl Server {
-    fn postmaster(&self) -> MutexGuard<'_, Option<Child>> {
-        self.postmaster.lock().unwrap_or_else(PoisonError::into_inner)
+    fn take_faults(&self) -> Vec<String> {
+        let log = self.log();
+        let faults: Vec<_> = log.lines().filter(|line| faults::is_fault(line)).collect();
+        let taken = self.taken_faults.fetch_max(faults.len(), Ordering::Relaxed);
+        faults.into_iter().skip(taken).map(str::to_owned).collect()
     }
 
     fn shut_down(&self, signal: Signal) {
-        if let Some(mut child) = self.postmaster().take()
+        if let Some(mut child) = self.postmaster.lock().take()
             && matches!(child.try_wait(), Ok(None))
         {
             kill_process(Pid::from_child(&child), signal).ok();
@@ -209,11 +226,14 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        if std::thread::panicking() {
+        let (faults, has_failed) = (self.take_faults(), std::thread::panicking());
+        if has_failed || !faults.is_empty() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
             eprintln!("--- end of the server log\n{}", lines[lines.len().saturating_sub(25)..].join("\n"));
         }
         self.shut_down(Signal::QUIT);
+        // A second panic would abort the other tests too.
+        assert!(has_failed || faults.is_empty(), "the server logged faults: {faults:#?}");
     }
 }

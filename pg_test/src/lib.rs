@@ -2,7 +2,8 @@
 //!
 //! Clusters come from the installation that `PG_CONFIG` names, which must hold cardest. Each lives in a
 //! temporary directory, listens on a socket there and on no TCP port, and is gone once the last handle to
-//! it is dropped. Helpers panic on failure, naming the statement and the server's message.
+//! it is dropped. Helpers panic on failure, naming the statement and the server's message. So does the
+//! drop of a cluster whose log has a planner panic, a crash or a leak: see [`Cluster::take_faults`].
 //!
 //! ```ignore
 //! let mut session = Database::new().connect();
@@ -16,6 +17,7 @@
 mod account;
 mod cluster;
 mod database;
+mod faults;
 mod installation;
 mod janitor;
 mod session;

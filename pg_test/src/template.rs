@@ -5,7 +5,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+
+use parking_lot::Mutex;
 
 use crate::{Installation, account, output_of};
 
@@ -28,7 +29,7 @@ pub fn create_data_directory(installation: &Installation, path: &Path) {
 /// The cache is beside the running program, so in cargo's target directory.
 fn cached_template(installation: &Installation) -> io::Result<PathBuf> {
     static CREATING: Mutex<()> = Mutex::new(());
-    let _guard = CREATING.lock().unwrap_or_else(PoisonError::into_inner);
+    let _guard = CREATING.lock();
 
     let server = fs::metadata(installation.bin_dir.join("postgres"))?;
     let mut hasher = DefaultHasher::new();

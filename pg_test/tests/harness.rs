@@ -1,6 +1,9 @@
 //! The harness itself: other tests prove nothing if it does not do what it says.
 
-use pg_test::{Cluster, output_of};
+use pg_test::{Cluster, Installation, output_of, wait_until};
+use rustix::process::{Pid, Signal, kill_process};
+
+const PLANNER_PANIC: &str = "cardest stepped aside after an internal error";
 
 fn stock_cluster() -> Cluster {
     Cluster::start(&[("session_preload_libraries", "")])
@@ -45,4 +48,46 @@ fn sessions_report_warnings_errors_and_estimates() {
     assert_eq!(session.take_warnings(), ["WARNING: careful\nHINT: look"]);
     assert!(session.error("TABLE pg_authid").contains("permission denied"));
     assert_eq!(session.q_error("SELECT FROM generate_series(1, 1000) i WHERE i + 0 = i"), 200.0);
+}
+
+fn raise(cluster: &Cluster, level: &str, message: &str) {
+    cluster.database("postgres").connect().run(&format!("DO $$ BEGIN RAISE {level} '{message}'; END $$"));
+}
+
+#[test]
+#[should_panic(expected = "internal error: index out of bounds")]
+fn a_planner_panic_fails_the_test() {
+    raise(&stock_cluster(), "LOG", &format!("{PLANNER_PANIC}: index out of bounds"));
+}
+
+#[test]
+fn the_library_words_a_panic_as_the_harness_expects() {
+    let library = std::fs::read(Installation::from_env().module_dir.join("cardest.so")).unwrap();
+    assert!(library.windows(PLANNER_PANIC.len()).any(|text| text == PLANNER_PANIC.as_bytes()));
+}
+
+#[test]
+#[should_panic(expected = "buffer refcount leak")]
+fn a_leak_fails_the_test() {
+    raise(&stock_cluster(), "WARNING", "buffer refcount leak: [042] (rel=base/5/16384, blockNum=0)");
+}
+
+#[test]
+#[should_panic(expected = "the server logged faults")]
+fn a_crash_that_the_harness_did_not_cause_fails_the_test() {
+    let cluster = stock_cluster();
+    let mut session = cluster.database("postgres").connect();
+    kill_process(Pid::from_raw(session.backend_pid()).unwrap(), Signal::KILL).unwrap();
+    wait_until("the server starts over", || cluster.log().contains("reinitializing"));
+}
+
+#[test]
+fn a_test_may_take_the_faults_that_it_provokes() {
+    let cluster = stock_cluster();
+    raise(&cluster, "WARNING", "no fault");
+    for (level, message) in [("LOG", PLANNER_PANIC), ("WARNING", "resource was not closed: relation t")] {
+        raise(&cluster, level, message);
+        let faults = cluster.take_faults();
+        assert!(matches!(&faults[..], [fault] if fault.ends_with(message)), "{faults:?}");
+    }
 }
