@@ -2,7 +2,7 @@ use crate::fixtures::*;
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{JoinKind, SpecialJoin};
-use cardest_core::methods::ceg::{Aggregator, Ceg, Heuristic, Hops};
+use cardest_core::methods::ceg::Ceg;
 use cardest_core::util::relation_set::RelationSet;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -148,19 +148,9 @@ fn a_sample_that_met_no_row_does_not_empty_the_join() {
 }
 
 #[test]
-fn max_hop_with_the_max_aggregator_is_best_on_skewed_keys() {
+fn the_largest_path_comes_close_on_skewed_keys() {
     let random = &mut SmallRng::seed_from_u64(2);
     let query = Query { tables: (0..5).map(|_| table(vec![skewed(random, 30, 12)])).collect(), ..star(5) };
-    let (graph, actual) = (query.graph(WHOLE), query.count(query.all()));
-    let estimate = |hops, aggregator| {
-        let ceg = Ceg::new(graph.clone(), Effort::DEFAULT, Oracle::new(&query));
-        rows(&mut ceg.with_heuristic(Heuristic { hops, aggregator }, 3), query.all())
-    };
-    for hops in [Hops::Max, Hops::Min, Hops::All] {
-        let estimates = [Aggregator::Min, Aggregator::Mean, Aggregator::Max].map(|each| estimate(hops, each));
-        assert!(estimates.is_sorted_by(|a, b| a < b), "{hops:?}: {estimates:?}");
-    }
-    let error = |hops, aggregator| q_error(estimate(hops, aggregator), actual);
-    assert!(error(Hops::Max, Aggregator::Max) < error(Hops::Min, Aggregator::Min));
-    assert!(error(Hops::Max, Aggregator::Max) < 1.5);
+    let mut ceg = Ceg::new(query.graph(WHOLE), Effort::DEFAULT, Oracle::new(&query));
+    assert!(q_error(rows(&mut ceg, query.all()), query.count(query.all())) < 1.5);
 }

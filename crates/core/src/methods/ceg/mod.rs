@@ -8,8 +8,6 @@ mod heuristic;
 mod rates;
 mod steps;
 
-pub use heuristic::{Aggregator, Heuristic, Hops};
-
 use super::bound::hypergraph::affordable_size;
 use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::graph::JoinGraph;
@@ -30,7 +28,6 @@ const SEARCHED_SETS: usize = 1 << 15;
 pub struct Ceg {
     steps: Steps,
     rates: Rates,
-    heuristic: Heuristic,
     direct_tables: usize,
     searched_tables: usize,
     /// Whether a direct estimate is passed on under the name of its own method.
@@ -54,17 +51,11 @@ impl Ceg {
         Self {
             steps: Steps::new(graph),
             rates: Rates::new(direct),
-            heuristic: Heuristic::default(),
             direct_tables: max_tables.max(2),
             searched_tables: 0,
             credits_direct: true,
             known: Map::default(),
         }
-    }
-
-    /// Another of the paper's heuristics, over joins of up to `max_tables`.
-    pub fn with_heuristic(self, heuristic: Heuristic, max_tables: usize) -> Self {
-        Self { heuristic, direct_tables: max_tables.max(2), known: Map::default(), ..self }
     }
 
     fn paths(&mut self, relations: RelationSet) -> Option<Paths> {
@@ -96,14 +87,8 @@ impl Ceg {
         if ties.relations.len() > self.searched_tables {
             return parts.find_map(|part| step(self, ties, part));
         }
-        let mut parts: Sets = parts.collect();
-        if self.heuristic.hops != Hops::Max {
-            let pairs = (0..parts.len()).flat_map(|a| (0..a).map(move |b| (a, b)));
-            let pairs: Sets = pairs.map(|(a, b)| parts[a] | parts[b]).collect();
-            parts.extend(pairs.into_iter().filter(|pair| pair.len() < self.direct_tables));
-        }
-        let heuristic = self.heuristic;
-        parts.into_iter().filter_map(|part| step(self, ties, part)).reduce(|a, b| heuristic.merge(a, b))
+        let parts: Sets = parts.collect();
+        parts.into_iter().filter_map(|part| step(self, ties, part)).reduce(Paths::better)
     }
 
     /// The paths that end by attaching `part` to a single relation, in the largest contexts allowed.
@@ -136,7 +121,7 @@ impl Ceg {
         }
         rates.first()?;
         let before = self.paths(ties.relations - part)?;
-        rates.iter().map(|rate| before.extended(rate.1)).reduce(|a, b| self.heuristic.merge(a, b))
+        rates.iter().map(|rate| before.extended(rate.1)).reduce(Paths::better)
     }
 
     /// The paths that end by closing a cycle with `part`, at the rate of the shortest such cycle.
