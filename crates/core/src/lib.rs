@@ -12,7 +12,6 @@ pub mod discovery;
 pub mod estimate;
 pub mod filter;
 pub mod graph;
-pub mod memory;
 pub mod methods;
 pub mod policy;
 pub mod sketch;

@@ -3,11 +3,11 @@
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::{Filter, OpaquePredicate, ValueSet};
 use cardest_core::graph::{JoinGraph, Relation};
-use cardest_core::memory::{MemoryColumn, MemoryTable, analyze, filtered, summarize};
 use cardest_core::methods::cse::Cse;
 use cardest_core::synopsis::{PartId, Table};
 use cardest_core::util::hash::hash_bytes;
 use cardest_core::value::{ColumnId, Value};
+use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered, summarize};
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::rc::Rc;

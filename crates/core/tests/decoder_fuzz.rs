@@ -2,10 +2,10 @@
 //! blob's size class. `FUZZ_ROUNDS` sets the mutations of each blob, for a longer run.
 
 use cardest_core::codec::{self, seal, unseal};
-use cardest_core::memory::{MemoryColumn, MemorySynopsis, MemoryTable, summarize};
 use cardest_core::sketch::ColumnSketch;
 use cardest_core::synopsis::{Degrees, KeySummary, Manifest, PartId, StoredColumn, StoredRows};
 use cardest_core::util::hash::mix;
+use memory_tables::{MemoryColumn, MemorySynopsis, MemoryTable, summarize};
 use peak_alloc::PeakAlloc;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};

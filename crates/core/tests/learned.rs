@@ -4,12 +4,12 @@ use cardest_core::codec::{seal, unseal};
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::{Predicate, ValueSet};
 use cardest_core::graph::{Attribute, JoinGraph, Relation};
-use cardest_core::memory::{MemoryColumn, MemoryTable, analyze, filtered};
 use cardest_core::methods::learned::{Model, Schedule, Stage, TrainingHost, train, trainable_columns};
 use cardest_core::methods::sample::Sample;
 use cardest_core::util::bitmap::Bitmap;
 use cardest_core::util::hash::mix;
 use cardest_core::util::relation_set::RelationSet;
+use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use std::rc::Rc;
 
 const SCHEDULE: Schedule = Schedule { training_queries: 1500, held_out_queries: 300, trees: 20 };

@@ -6,11 +6,11 @@ mod fixtures;
 
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::ValueSet;
-use cardest_core::memory::MemoryTable;
 use cardest_core::methods::sample::Sample;
 use cardest_core::policy::Policy;
 use cardest_core::util::relation_set::RelationSet;
 use fixtures::{Query, WHOLE, at, skewed, table};
+use memory_tables::MemoryTable;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 

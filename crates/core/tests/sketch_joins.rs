@@ -3,10 +3,10 @@
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, Condition, JoinGraph, Relation, Test};
-use cardest_core::memory::{MemoryColumn, MemoryTable, analyze, filtered};
 use cardest_core::methods::{bucket_sketch::BucketSketches, translation_grid::TranslationGrids};
 use cardest_core::util::relation_set::RelationSet;
 use cardest_core::value::ColumnId;
+use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::rc::Rc;
 

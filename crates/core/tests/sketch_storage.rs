@@ -3,10 +3,10 @@
 use cardest_core::build::{Limits, Profile};
 use cardest_core::codec::{seal, unseal};
 use cardest_core::filter::ValueSet;
-use cardest_core::memory::{MemoryColumn, MemoryTable, summarize};
 use cardest_core::sketch::{Bounds, ColumnSketch, Histogram, SketchBuilder, SketchMerger};
 use cardest_core::synopsis::PartId;
 use cardest_core::value::Kind;
+use memory_tables::{MemoryColumn, MemoryTable, summarize};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -3,9 +3,9 @@
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, Comparison, Condition, JoinGraph, JoinKind, SpecialJoin, Test};
-use cardest_core::memory::{MemoryColumn, MemoryTable, analyze, filtered};
 use cardest_core::methods::walk::Walks;
 use cardest_core::util::relation_set::RelationSet;
+use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::collections::BTreeSet;
 

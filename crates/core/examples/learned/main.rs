@@ -5,10 +5,10 @@
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{JoinGraph, Relation};
-use cardest_core::memory::{MemoryColumn, MemoryTable, analyze, filtered};
 use cardest_core::methods::learned::{Schedule, Stage, TrainingHost, train, trainable_columns};
 use cardest_core::methods::sample::Sample;
 use cardest_core::util::hash::mix;
+use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use std::hint::black_box;
 use std::rc::Rc;
 use std::time::Instant;

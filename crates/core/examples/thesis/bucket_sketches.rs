@@ -5,11 +5,11 @@ use crate::{print_table, quantile, signed_error};
 use cardest_core::estimate::{Effort, Estimator};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, JoinGraph};
-use cardest_core::memory::{MemoryColumn, MemoryTable, analyze, filtered};
 use cardest_core::methods::bucket_sketch::BucketSketches;
 use cardest_core::sketch::{BucketSketch, Histogram, Intersection, KeySelection};
 use cardest_core::util::hash::hash_integer;
 use cardest_core::value::Kind;
+use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use rand::{SeedableRng, rngs::SmallRng};
 use std::rc::Rc;
 

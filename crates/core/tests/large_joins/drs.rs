@@ -1,8 +1,8 @@
 use crate::fixtures::*;
 use cardest_core::estimate::{Effort, Estimator};
 use cardest_core::graph::JoinKind;
-use cardest_core::memory::MemoryTable;
 use cardest_core::methods::drs::Drs;
+use memory_tables::MemoryTable;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use std::collections::BTreeSet;

@@ -3,8 +3,8 @@
 use cardest_core::estimate::{Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, Comparison, Condition, JoinGraph, JoinKind, SpecialJoin, Test};
-use cardest_core::memory::{MemoryColumn, MemoryTable, analyze, filtered};
 use cardest_core::util::relation_set::RelationSet;
+use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use std::cell::RefCell;

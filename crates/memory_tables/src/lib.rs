@@ -1,14 +1,14 @@
 //! Tables held in memory and analyzed as the extension would, for tests and experiments.
 
-use crate::build::{DomainWeights, Layout, Limits, Profile, Profiler, Sampler};
-use crate::codec::Damage;
-use crate::filter::{Filter, Predicate, ValueSet};
-use crate::graph::Relation;
-use crate::sketch::SketchBuilder;
-use crate::synopsis::{Host, KeySummary, Manifest, PartId, Table};
-use crate::util::frame::Buffer;
-use crate::util::hash::{Map, hash_bytes, mix};
-use crate::value::{ColumnId, ColumnInfo, Kind, Row, Value};
+use cardest_core::build::{DomainWeights, Layout, Limits, Profile, Profiler, Sampler};
+use cardest_core::codec::Damage;
+use cardest_core::filter::{Filter, Predicate, ValueSet};
+use cardest_core::graph::Relation;
+use cardest_core::sketch::SketchBuilder;
+use cardest_core::synopsis::{Host, KeySummary, Manifest, PartId, Table};
+use cardest_core::util::frame::Buffer;
+use cardest_core::util::hash::{Map, hash_bytes, mix};
+use cardest_core::value::{ColumnId, ColumnInfo, Kind, Row, Value};
 use std::cell::Cell;
 use std::rc::Rc;
 
