@@ -1,10 +1,8 @@
-//! AKMV operations, HyperLogLog, bucket sketches and translation grids, with the thesis's worked examples.
+//! AKMV operations, HyperLogLog and bucket sketches, with the thesis's worked examples.
 
 use cardest_core::akmv::{Akmv, AkmvBuilder};
 use cardest_core::filter::ValueSet;
-use cardest_core::sketch::{
-    BucketSketch, Histogram, HyperLogLog, Intersection, KeySelection, TranslationGrid, trimmed_average,
-};
+use cardest_core::sketch::{BucketSketch, Histogram, HyperLogLog, Intersection, KeySelection};
 use cardest_core::util::hash::{HASH_RANGE, hash_integer};
 use cardest_core::value::Kind;
 use std::ops::Range;
@@ -148,60 +146,4 @@ fn a_many_to_many_join_multiplies_both_multiplicities() {
     let join = left.join(&right, Intersection::MaximumLikelihood);
     assert_near(join.likely, 4000.0 * 15.0, 0.15);
     assert!(join.low < 60_000.0 && 60_000.0 < join.high);
-}
-
-#[test]
-fn the_grid_of_section_8_3_2_keeps_only_pairs_below_both_thresholds() {
-    let thresholds = [hash(0.05), hash(0.3)];
-    for mut grid in [TranslationGrid::lossless(thresholds), TranslationGrid::bloom(thresholds, [2, 2])] {
-        let kept =
-            [[0.03, 0.45], [0.07, 0.45], [0.002, 0.001], [0.002, 0.2]].map(|row| grid.insert(row.map(hash)));
-        assert_eq!(kept, [false, false, true, true]);
-        let first = thesis_sketch(&[(0.002, 1.0), (0.03, 1.0)]);
-        let translation = grid.translate(&first, &thesis_sketch(&[(0.001, 3.0), (0.2, 4.0)]));
-        assert_eq!(translation.sketches[0].entries(), [(hash(0.002), 7.0)]);
-    }
-}
-
-#[test]
-fn the_translation_of_section_8_3_3_keeps_the_same_hashes() {
-    let mut grid = TranslationGrid::bloom([hash(0.3); 2], [3, 3]);
-    let pairs = [[0.05, 0.02], [0.05, 0.1], [0.11, 0.111], [0.11, 0.21], [0.11, 0.27], [0.22, 0.007]];
-    for pair in pairs.into_iter().chain([[0.22, 0.21], [0.25, 0.007], [0.25, 0.1], [0.25, 0.21]]) {
-        grid.insert(pair.map(hash));
-    }
-    let first = thesis_sketch(&[(0.05, 3.0), (0.11, 5.0), (0.22, 0.0), (0.25, 1.0)]);
-    let second = thesis_sketch(&[(0.02, 2.0), (0.1, 0.0), (0.21, 2.0), (0.27, 1.0)]);
-    let hashes = |sketch: Akmv<f64>| Vec::from_iter(sketch.entries().iter().map(|entry| entry.0));
-    let expected = [[0.05, 0.11, 0.25].map(hash), [0.02, 0.21, 0.27].map(hash)];
-    assert_eq!(grid.translate(&first, &second).sketches.map(hashes), expected);
-}
-
-#[test]
-fn a_grid_with_too_few_tiles_shows_that_it_is_lossy() {
-    let (a, b) = (sketch(0..1000, 1, 2000).truncated(300), sketch(1000..2000, 1, 2000).truncated(800));
-    let thresholds = [a.threshold(), b.threshold()];
-    let translate = |mut grid: TranslationGrid| {
-        for row in 0..1000 {
-            grid.insert([hash_integer(row), hash_integer(1000 + row)]);
-        }
-        grid.translate(&a, &b)
-    };
-    let lossless = translate(TranslationGrid::lossless(thresholds));
-    assert!(!lossless.seems_lossy());
-    assert_near(lossless.rows().unwrap(), 1000.0, 0.15);
-    assert_near(
-        translate(TranslationGrid::bloom(thresholds, [1000, 1000])).pairs as f64,
-        lossless.pairs as f64,
-        0.01,
-    );
-    assert!(translate(TranslationGrid::bloom(thresholds, [7, 7])).seems_lossy());
-    assert_eq!(TranslationGrid::lossless(thresholds).translate(&a, &b).rows(), None);
-}
-
-#[test]
-fn the_diverging_estimates_of_experiment_5_average_to_5615() {
-    let mut estimates = [21564.0, 2666.0, 32346.0, 10449.0, 1650.0, 3680.0, 4651.0, 3680.0];
-    assert_eq!(trimmed_average(&mut estimates), Some(5615.0));
-    assert_eq!(trimmed_average(&mut []), None);
 }

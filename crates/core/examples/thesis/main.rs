@@ -1,6 +1,7 @@
 //! Repeats experiments of Müller's *Selected Problems in Cardinality Estimation* on data generated as it
 //! describes, and prints the results beside its figures, as Markdown.
 
+mod bloom_grid;
 mod bucket_sketches;
 mod join_data;
 mod solver_time;

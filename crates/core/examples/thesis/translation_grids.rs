@@ -1,9 +1,15 @@
-//! Experiments 1, 2 and 5 of section 8.4.
+//! Experiments 1, 2 and 5 of section 8.4, run by the `translation_grid` method on the thesis's small sketches.
 
+use crate::bloom_grid::{BloomGrid, TILES};
 use crate::{print_table, q_error, quantile};
-use cardest_core::akmv::{Akmv, AkmvBuilder};
-use cardest_core::sketch::{Translation, TranslationGrid, trimmed_average};
-use cardest_core::util::hash::hash_integer;
+use cardest_core::estimate::Effort;
+use cardest_core::filter::ValueSet;
+use cardest_core::graph::{Attribute, JoinGraph};
+use cardest_core::methods::translation_grid::TranslationGrids;
+use cardest_core::sketch::{JoinTree, KeySample};
+use cardest_core::synopsis::Table;
+use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
+use std::rc::Rc;
 
 pub fn report() {
     unique_keys();
@@ -12,110 +18,111 @@ pub fn report() {
 }
 
 /// Each key has a range of values of its own, so that their hashes are independent.
-fn hash(key: usize, value: i64) -> u64 {
-    hash_integer(((key as i64) << 32) + value)
+fn value(key: usize, number: i64) -> i64 {
+    ((key as i64) << 32) + number
 }
 
-fn sketch(key: usize, values: impl Iterator<Item = i64>, capacity: usize) -> Akmv<f64> {
-    let mut builder = AkmvBuilder::new(2 * capacity);
-    values.for_each(|value| builder.add(hash(key, value), 1, |_, _| ()));
-    builder.finish().truncated(capacity).to_weighted()
-}
+/// Whole tables in a row, in which key n joins table n to the next.
+struct Chain(Vec<Rc<Table>>);
 
-/// Fills a grid with rows of two keys, the first of which is `first_key`, and counts those that it keeps.
-fn fill(grid: &mut TranslationGrid, first_key: usize, rows: impl Iterator<Item = (i64, i64)>) -> usize {
-    rows.filter(|&(a, b)| grid.insert([hash(first_key, a), hash(first_key + 1, b)])).count()
+impl Chain {
+    /// For each key, its values in the table before it and in the one after.
+    fn new(keys: &[[Vec<i64>; 2]]) -> Self {
+        let mut tables = vec![MemoryTable::default(); keys.len() + 1];
+        for (key, sides) in keys.iter().enumerate() {
+            for (table, numbers) in tables[key..].iter_mut().zip(sides) {
+                table.keys.push((key, vec![table.columns.len()]));
+                table.columns.push(MemoryColumn::integers(numbers.iter().map(|&number| value(key, number))));
+            }
+        }
+        let tables = analyze(&tables, 1 << 20);
+        assert!(tables.iter().all(|table| table.is_whole()));
+        Self(tables)
+    }
+
+    /// The join, with the first key below one number and the last from another. As in the thesis, the
+    /// keys of the sketches are chosen without a look at the filters. `None` if no hash survives.
+    fn estimate(&self, first_below: i64, last_from: i64, sketch_keys: &[usize]) -> Option<f64> {
+        let last = self.0.len() - 1;
+        let mut filters = vec![Vec::new(); last + 1];
+        filters[0].push((0, ValueSet::at_most(value(0, first_below - 1) as f64)));
+        filters[last].push((0, ValueSet::at_least(value(last - 1, last_from) as f64)));
+        let class = |key: usize| {
+            vec![
+                Attribute { relation: key, column: (key > 0).into() },
+                Attribute { relation: key + 1, column: 0 },
+            ]
+        };
+        let graph = Rc::new(JoinGraph {
+            relations: self.0.iter().zip(filters).map(|(table, filter)| filtered(table, &filter)).collect(),
+            classes: (0..last).map(class).collect(),
+            ..JoinGraph::default()
+        });
+        let tree = JoinTree::new(&graph, graph.all()).expect("no cycle");
+        let sample = |(junction, &keys)| KeySample::new(&graph, junction, keys, false).expect("a key").into();
+        let samples: Vec<_> = tree.junctions.iter().zip(sketch_keys).map(sample).collect();
+        Some(TranslationGrids::new(graph, Effort::DEFAULT).translate(&tree, &samples)?.0)
+    }
 }
 
 fn unique_keys() {
-    /// Table 8.1: the share of B's keys that is held, both estimates, and the rows inserted.
+    /// Table 8.1: how many of B's keys are held, and the estimates from A and from B.
     #[rustfmt::skip]
-    const THESIS: [(f64, u32, u32, u32); 10] = [
-        (1.0, 1075, 1002, 300), (0.9, 1055, 971, 265), (0.8, 1048, 986, 234), (0.7, 1023, 961, 200),
-        (0.6, 1001, 958, 168), (0.5, 1008, 963, 141), (0.4, 1035, 991, 116), (0.3, 1055, 989, 87),
-        (0.2, 1049, 1057, 58), (0.1, 1115, 1087, 30),
+    const THESIS: [(usize, u32, u32); 10] = [
+        (1000, 1075, 1002), (900, 1055, 971), (800, 1048, 986), (700, 1023, 961), (600, 1001, 958),
+        (500, 1008, 963), (400, 1035, 991), (300, 1055, 989), (200, 1049, 1057), (100, 1115, 1087),
     ];
-    let row = |(share, from_a, from_b, thesis_inserted): (f64, u32, u32, u32)| {
-        let (a, b) = (sketch(0, 0..1000, 300), sketch(1, 0..1000, (share * 1000.0).round() as usize));
-        let mut grid = TranslationGrid::lossless([a.threshold(), b.threshold()]);
-        let inserted = fill(&mut grid, 0, (0..1000).map(|row| (row, row)));
-        let [a, b] = grid.translate(&a, &b).sketches;
-        vec![
-            share.to_string(),
-            format!("{:.0} ({from_a})", a.cardinality() / share),
-            format!("{:.0} ({from_b})", b.cardinality() / 0.3),
-            format!("{inserted} ({thesis_inserted})"),
-        ]
+    let chain = Chain::new(&vec![[(0..1000).collect(), (0..1000).collect()]; 2]);
+    let row = |(keys, from_a, from_b): (usize, u32, u32)| {
+        let rows = chain.estimate(1000, 0, &[300, keys]).expect("a surviving hash");
+        vec![keys.to_string(), format!("{rows:.0} ({from_a}, {from_b})")]
     };
     print_table(
         "Translation grids: two unique keys (8.4, experiment 1)",
-        "A table of 1000 rows, estimated from 30% of A's keys and a share of B's. Table 8.1 is in brackets.",
-        &["share of B", "estimate from A", "estimate from B", "rows inserted"],
+        "A table of 1000 rows, estimated from 300 of A's keys and some of B's. In brackets are the two estimates \
+         of Table 8.1, one from each key; ours agree.",
+        &["keys of B", "estimate"],
         THESIS.map(row),
     );
 }
 
 fn star() {
     const SKETCH_KEYS: usize = 100;
-    let facts = || (0..1000).flat_map(|a| (0..=2 * a).map(move |b| (a, b)));
-    let fact_keys =
-        [sketch(0, facts().map(|row| row.0), SKETCH_KEYS), sketch(1, facts().map(|row| row.1), SKETCH_KEYS)];
-    let thresholds = fact_keys.each_ref().map(Akmv::threshold);
-    let mut grids = [TranslationGrid::lossless(thresholds), TranslationGrid::bloom(thresholds, [100, 100])];
-    let inserted = grids.each_mut().map(|grid| fill(grid, 0, facts()));
+    let facts: Vec<_> = (0..1000).flat_map(|a| (0..=2 * a).map(move |b| [a, b])).collect();
+    let [a, b] = [0, 1].map(|key| facts.iter().map(|row| row[key]).collect());
+    let chain = Chain::new(&[[(0..1000).collect(), a], [b, (0..2000).collect()]]);
+    let bloom = BloomGrid::new(&Vec::from_iter(facts.iter().map(|&[a, b]| [a, value(1, b)])), SKETCH_KEYS);
     let mut errors: [Vec<f64>; 3] = Default::default();
     for (a_below, b_from) in (1..=10).flat_map(|a| (0..10).map(move |b| (100 * a, 200 * b))) {
         let truth = (0..a_below).map(|a| (2 * a + 1 - b_from).max(0)).sum::<i64>() as f64;
         if truth == 0.0 {
             continue;
         }
-        let a = sketch(0, 0..a_below, SKETCH_KEYS).intersection(&fact_keys[0]);
-        let b = sketch(1, b_from..2000, SKETCH_KEYS).intersection(&fact_keys[1]);
         let independent = 1e6 * (a_below as f64 / 1000.0) * ((2000 - b_from) as f64 / 2000.0);
-        let [lossless, bloom] =
-            grids.each_ref().map(|grid| grid.translate(&a, &b).rows().unwrap_or(independent));
-        errors
-            .iter_mut()
-            .zip([lossless, bloom, independent])
-            .for_each(|(all, rows)| all.push(q_error(rows, truth)));
+        let estimates = [
+            chain.estimate(a_below, b_from, &[SKETCH_KEYS; 2]),
+            bloom.rows(|[a, b]| a < a_below && b >= value(1, b_from)),
+            None,
+        ];
+        for (errors, rows) in errors.iter_mut().zip(estimates) {
+            errors.push(q_error(rows.unwrap_or(independent), truth));
+        }
     }
-    let sizes = [
-        format!("{} pairs (5200)", inserted[0]),
-        format!("{:.1} kB (20.8)", grids[1].bytes() as f64 / 1000.0),
-        String::new(),
-    ];
-    let row = |((name, size), mut errors): ((&str, String), Vec<f64>)| {
+    let row = |(name, mut errors): (&str, Vec<f64>)| {
         let quantiles = [0.5, 0.9, 1.0].map(|share| format!("{:.2}", quantile(&mut errors, share)));
-        [name.to_owned(), size].into_iter().chain(quantiles).collect()
+        [name.to_owned()].into_iter().chain(quantiles).collect()
     };
     print_table(
         "Translation grids: a star (8.4, experiment 2)",
-        "Q-errors for a fact table of a million rows with two correlated keys, and sketches of 100 keys. The \
-         thesis's sizes are in brackets; it gives the errors only as plots.",
-        &["method", "size", "p50", "p90", "max"],
-        ["lossless grid", "Bloom grid, 100 x 100", "independence"]
-            .into_iter()
-            .zip(sizes)
-            .zip(errors)
-            .map(row),
+        &format!(
+            "Q-errors for a fact table of a million rows with two correlated keys, and sketches of 100 keys. The \
+             thesis gives them only as plots. The Bloom grid, which only this experiment has, takes {:.1} kB in \
+             {TILES} x {TILES} tiles, against the thesis's 20.8.",
+            bloom.bytes() as f64 / 1000.0
+        ),
+        &["method", "p50", "p90", "max"],
+        ["`translation_grid`", "Bloom grid", "independence"].into_iter().zip(errors).map(row),
     );
-}
-
-/// The trimmed average over both orders of translation, or `None` if no hash survives.
-fn estimate_chain(sketch_keys: usize, first_rows: i64) -> Option<f64> {
-    let rows = |table: u32| 1000 * 3i64.pow(table);
-    let keys = [0..first_rows, 0..rows(1), 0..rows(2)];
-    let keys = [0, 1, 2].map(|key| sketch(key, keys[key].clone(), sketch_keys));
-    let grids = [0, 1].map(|key| {
-        let foreign_keys = sketch(key, 0..rows(key as u32), sketch_keys);
-        let mut grid = TranslationGrid::lossless([foreign_keys.threshold(), keys[key + 1].threshold()]);
-        fill(&mut grid, key, (0..rows(key as u32 + 1)).map(|row| (row % rows(key as u32), row)));
-        grid
-    });
-    let last = sketch(2, (0..rows(3)).map(|row| row % rows(2)), sketch_keys);
-    let forward = grids[1].translate(&grids[0].translate(&keys[0], &keys[1]).joined(1), &last);
-    let backward = grids[0].translate(&keys[0], &grids[1].translate(&keys[1], &last).joined(0));
-    trimmed_average(&mut [forward, backward].iter().filter_map(Translation::rows).collect::<Vec<_>>())
 }
 
 fn chain() {
@@ -126,12 +133,17 @@ fn chain() {
         &[1.43, 1.04, 1.2, 1.44, 1.32, 4.48, 596.82, 531.3, 478.65],
         &[7.94, 11.98, 17.33, 20.96, 21.35, 95.21],
     ];
+    // Each table has three rows for each of the one before.
+    let chain = Chain::new(
+        &[1000, 3000, 9000].map(|rows| [(0..rows).collect(), (0..3 * rows).map(|row| row % rows).collect()]),
+    );
     let row = |divisor: i64| {
         let (first_rows, shown) =
             (1000 / divisor, |error: Option<f64>| error.map_or("-".into(), |q| format!("{q:.2}")));
         let cell = |(sketch_keys, thesis): (usize, &[f64])| {
-            let ours =
-                estimate_chain(sketch_keys, first_rows).map(|rows| q_error(rows, 27.0 * first_rows as f64));
+            let ours = chain
+                .estimate(first_rows, 0, &[sketch_keys; 3])
+                .map(|rows| q_error(rows, 27.0 * first_rows as f64));
             format!("{} ({})", shown(ours), shown(thesis.get(divisor as usize - 2).copied()))
         };
         let labels = [format!("1/{divisor}"), (27 * first_rows).to_string()];

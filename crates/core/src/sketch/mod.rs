@@ -16,7 +16,6 @@ mod join_tree;
 mod key_sample;
 mod merge;
 mod pair_histogram;
-mod translation_grid;
 
 pub use bucket_sketch::{BucketSketch, KeySelection};
 pub use builder::SketchBuilder;
@@ -28,4 +27,3 @@ pub use join_tree::{JoinTree, Junction, Member};
 pub use key_sample::{KeyRows, KeySample};
 pub use merge::SketchMerger;
 pub use pair_histogram::PairHistogram;
-pub use translation_grid::{Translation, TranslationGrid, trimmed_average};

@@ -10,7 +10,7 @@ use super::bucket_sketch::BucketSketches;
 use super::cse::{Cse, MIN_ROWS};
 use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
 use crate::graph::JoinGraph;
-use crate::sketch::{JoinTree, Junction, KeySample, trimmed_average};
+use crate::sketch::{JoinTree, Junction, KeySample};
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
@@ -52,8 +52,9 @@ impl TranslationGrids {
         self.samples.entry((junction.clone(), keys)).or_insert_with(build).clone()
     }
 
-    /// The size of the join and the variance of its logarithm, unless no hash survives.
-    fn translate(&mut self, tree: &JoinTree, samples: &[Rc<KeySample>]) -> Option<(f64, f64)> {
+    /// The size of the join and the variance of its logarithm, from a sample of each junction's keys.
+    /// `None` if no hash survives.
+    pub fn translate(&mut self, tree: &JoinTree, samples: &[Rc<KeySample>]) -> Option<(f64, f64)> {
         let mut translator = Translator::new(&self.graph, tree, samples, &mut self.scans);
         let (mut estimates, mut variance) = (Vec::new(), 0.0);
         // Each junction gives an estimate. They differ where a table is sampled.
@@ -108,5 +109,25 @@ impl Estimator for TranslationGrids {
             }
         }
         self.fallback.estimate(relations).map(|estimate| Estimate { low: 0.0, ..estimate })
+    }
+}
+
+/// The mean without the lowest and the highest quarter: the thesis's incomplete average.
+fn trimmed_average(estimates: &mut [f64]) -> Option<f64> {
+    estimates.sort_unstable_by(f64::total_cmp);
+    let trimmed = (estimates.len() + 1) / 4;
+    let kept = &estimates[trimmed..estimates.len() - trimmed];
+    (!kept.is_empty()).then(|| kept.iter().sum::<f64>() / kept.len() as f64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_diverging_estimates_of_experiment_5_average_to_5615() {
+        let mut estimates = [21564.0, 2666.0, 32346.0, 10449.0, 1650.0, 3680.0, 4651.0, 3680.0];
+        assert_eq!(trimmed_average(&mut estimates), Some(5615.0));
+        assert_eq!(trimmed_average(&mut []), None);
     }
 }

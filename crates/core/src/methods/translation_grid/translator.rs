@@ -49,7 +49,7 @@ impl<'a> Translator<'a> {
             let by_slot = samples[other].by_slot(place, &*self.join(other, Some(place))?);
             Some(Input { slot_of_row: samples[other].indexes[place].slot_of_row(), by_slot })
         };
-        let grid = Grid {
+        let grid = TranslationGrid {
             inputs: others.filter_map(input).collect(),
             relation: &self.graph.relations[relation],
             index: &samples[junction].indexes[member],
@@ -70,13 +70,13 @@ struct Input<'a> {
 }
 
 /// A relation's sampled rows, which connect the keys of `index` to those of the inputs.
-struct Grid<'a> {
+struct TranslationGrid<'a> {
     relation: &'a Relation,
     index: &'a KeyIndex,
     inputs: Vec<Input<'a>>,
 }
 
-impl Grid<'_> {
+impl TranslationGrid<'_> {
     fn fanout(&self, row: usize) -> f64 {
         self.inputs.iter().map(|input| input.by_slot[input.slot_of_row[row] as usize]).product()
     }
@@ -99,9 +99,10 @@ impl Grid<'_> {
         // Rows that were not sampled join like those of their stratum, or failing that like any.
         let own_mass: f64 = slots.iter().map(|&slot| f64::from(masses[slot as usize].own)).sum();
         let any_rate = selectivity * self.mean_fanout();
-        let doubt = table.rows() / table.sampled_rows().max(1) as f64;
+        // The prior counts for as much as one sampled row.
+        let prior_mass = table.rows() / table.sampled_rows().max(1) as f64;
         let rate = if is_heavy {
-            (own.iter().sum::<f64>() + doubt * any_rate) / (own_mass + doubt)
+            (own.iter().sum::<f64>() + prior_mass * any_rate) / (own_mass + prior_mass)
         } else {
             any_rate
         };
