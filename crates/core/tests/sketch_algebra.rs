@@ -1,14 +1,11 @@
-//! AKMV operations, HyperLogLog and bucket sketches, with the thesis's worked examples.
+//! AKMV products, HyperLogLog and bucket sketches, with the thesis's worked examples.
 
 use cardest_core::akmv::{Akmv, AkmvBuilder};
 use cardest_core::filter::ValueSet;
-use cardest_core::sketch::{BucketSketch, Histogram, HyperLogLog, Intersection, KeySelection};
+use cardest_core::sketch::{BucketSketch, Histogram, HyperLogLog, KeySelection, binomial_mean_lookup};
 use cardest_core::util::hash::{HASH_RANGE, hash_integer};
 use cardest_core::value::Kind;
 use std::ops::Range;
-
-const ESTIMATORS: [Intersection; 3] =
-    [Intersection::InclusionExclusion, Intersection::BinomialMeanLookup, Intersection::MaximumLikelihood];
 
 #[track_caller]
 fn assert_near(value: f64, expected: f64, tolerance: f64) {
@@ -29,7 +26,11 @@ fn thesis_sketch(entries: &[(f64, f64)]) -> Akmv<f64> {
 fn sketch(keys: Range<i64>, rows_each: u64, capacity: usize) -> Akmv<f64> {
     let mut builder = AkmvBuilder::new(capacity);
     keys.for_each(|key| builder.add(hash_integer(key), rows_each, |_, _| ()));
-    builder.finish().to_weighted()
+    let sketch = builder.finish();
+    Akmv::from_sorted(
+        sketch.entries().iter().map(|&(hash, rows)| (hash, rows as f64)).collect(),
+        sketch.threshold(),
+    )
 }
 
 #[test]
@@ -44,21 +45,13 @@ fn the_product_of_section_8_2_has_150_keys_and_6000_rows() {
 }
 
 #[test]
-fn multiset_operations_are_exact_on_complete_sketches_and_near_on_others() {
+fn a_product_is_exact_on_complete_sketches_and_near_on_others() {
     for (capacity, tolerance) in [(100_000, 0.0), (4096, 0.1)] {
         let (a, b) = (sketch(0..30_000, 3, capacity), sketch(20_000..60_000, 2, capacity));
-        let results = [
-            (a.union(&b), 60_000, 170_000),
-            (a.intersection(&b), 10_000, 20_000),
-            (a.difference(&b), 30_000, 70_000),
-            (b.difference(&a), 30_000, 60_000),
-            (a.product(&b), 10_000, 60_000),
-        ];
-        for (result, distinct, rows) in results {
-            assert_near(result.distinct(), distinct.into(), tolerance);
-            assert_near(result.cardinality(), rows.into(), tolerance);
-            assert!((result.cardinality() - f64::from(rows)).abs() <= 4.0 * result.variance().sqrt());
-        }
+        let product = a.product(&b);
+        assert_near(product.distinct(), 10_000.0, tolerance);
+        assert_near(product.cardinality(), 60_000.0, tolerance);
+        assert!((product.cardinality() - 60_000.0).abs() <= 4.0 * product.variance().sqrt());
     }
 }
 
@@ -88,17 +81,15 @@ fn merged_hyperloglogs_are_the_sketch_of_the_union() {
 }
 
 #[test]
-fn each_intersection_estimator_finds_the_overlap() {
+fn the_intersection_finds_the_overlap() {
     let large = hyperloglog(0..20_000, 1024);
-    for estimator in ESTIMATORS {
-        for shared in [0, 2000, 5000, 10_000] {
-            let small = hyperloglog(20_000 - shared..30_000 - shared, 1024);
-            let estimate = estimator.estimate(&small, &large);
-            assert!((estimate - shared as f64).abs() < 1000.0, "{estimator:?}: {estimate} for {shared}");
-            assert_eq!(estimate, estimator.estimate(&large, &small));
-        }
-        assert_eq!(estimator.estimate(&large, &HyperLogLog::new(1024)), 0.0);
+    for shared in [0, 2000, 5000, 10_000] {
+        let small = hyperloglog(20_000 - shared..30_000 - shared, 1024);
+        let estimate = binomial_mean_lookup(&small, &large);
+        assert!((estimate - shared as f64).abs() < 1000.0, "{estimate} for {shared}");
+        assert_eq!(estimate, binomial_mean_lookup(&large, &small));
     }
+    assert_eq!(binomial_mean_lookup(&large, &HyperLogLog::new(1024)), 0.0);
 }
 
 /// Sketches rows of (key, value), and selects those whose value is in `values`.
@@ -112,38 +103,22 @@ fn select(rows: &[(i64, i64)], values: &ValueSet) -> KeySelection {
 }
 
 #[test]
-fn the_join_of_section_7_1_has_2_keys_and_is_estimated_at_4_rows() {
+fn the_join_of_section_7_1_has_2_keys() {
     let keys = select(&[(1, 2), (2, 7), (3, 3), (4, 1), (5, 2)], &ValueSet::at_least(3.0));
     let rows = [(1, 3), (2, 10), (2, 2), (2, 5), (2, 8), (3, 7), (3, 8), (4, 2), (5, 5)];
     let foreign = select(&rows, &ValueSet::between(4.0, 10.0));
-    assert_near(foreign.multiplicity(), 2.0, 0.01);
-    for estimator in ESTIMATORS {
-        assert_near(keys.shared_keys(&foreign, estimator).likely, 2.0, 0.01);
-        assert_near(keys.join(&foreign, estimator).likely, 4.0, 0.02);
-    }
+    assert_near(keys.shared_keys(&foreign, binomial_mean_lookup).likely, 2.0, 0.01);
 }
 
 #[test]
-fn selections_count_keys_under_ranges_negations_and_disjunctions() {
+fn selections_count_keys_under_ranges_and_negations() {
     let by_first: Vec<_> = (0..40_000).map(|row| (row / 4, row)).collect();
-    let by_second: Vec<_> = (0..40_000).map(|row| (row / 4, -row)).collect();
     let range = ValueSet::between(10_000.0, 17_999.0);
-    let either =
-        select(&by_first, &range).union(&select(&by_second, &ValueSet::at_most(-36_000.0)), 40_000.0);
     let narrow = select(&by_first, &ValueSet::between(20_000.0, 20_039.0));
     let cases = [(select(&by_first, &range), 2000), (select(&by_first, &range.other_values()), 8000)];
-    for (selection, keys) in cases.into_iter().chain([(either, 3000), (narrow, 10)]) {
+    for (selection, keys) in cases.into_iter().chain([(narrow, 10)]) {
         let distinct = selection.distinct();
         assert_near(distinct.likely, keys.into(), 0.1);
         assert!((distinct.low..=distinct.high).contains(&keys.into()), "{distinct:?}");
     }
-}
-
-#[test]
-fn a_many_to_many_join_multiplies_both_multiplicities() {
-    let left = select(&Vec::from_iter((0..30_000).map(|row| (row / 3, row))), &ValueSet::at_most(17_999.0));
-    let right = select(&Vec::from_iter((0..50_000).map(|row| (row / 5, row))), &ValueSet::at_least(10_000.0));
-    let join = left.join(&right, Intersection::MaximumLikelihood);
-    assert_near(join.likely, 4000.0 * 15.0, 0.15);
-    assert!(join.low < 60_000.0 && 60_000.0 < join.high);
 }

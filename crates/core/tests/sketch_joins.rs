@@ -1,6 +1,6 @@
 //! Joins by bucket sketches and by translation grids, against true counts.
 
-use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
+use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, Condition, JoinGraph, Relation, Test};
 use cardest_core::methods::{bucket_sketch::BucketSketches, translation_grid::TranslationGrids};
@@ -174,21 +174,6 @@ fn cycles_cross_products_and_other_conditions_get_no_answer() {
     let conditions = vec![Condition { relations: RelationSet(0b0011), test: Test::Guess(0.5) }];
     let conditioned = Rc::new(JoinGraph { conditions, ..JoinGraph::clone(&triangle) });
     assert_eq!(estimates(&conditioned, RelationSet(0b0011)), [None; 2]);
-}
-
-#[test]
-fn distinct_keys_are_counted_after_a_conjunction() {
-    let columns = vec![
-        (0..40_000).map(|row| row / 8).collect(),
-        (0..40_000).collect(),
-        (0..40_000).map(|row| row % 2).collect(),
-    ];
-    let synopsis = analyze(&[table(columns, &[(0, &[0])])], 500).remove(0);
-    let relation = filtered(&synopsis, &[(1, ValueSet::at_most(7999.0)), (2, ValueSet::point(0.0))]);
-    let distinct =
-        BucketSketches::new(graph(vec![relation], &[]), Effort::DEFAULT).distinct(0, &[0]).unwrap();
-    assert!((750.0..1300.0).contains(&distinct.rows) && distinct.low < 1000.0 && 1000.0 < distinct.high);
-    assert_eq!(distinct.method, Method::BucketSketch);
 }
 
 #[test]

@@ -1,12 +1,13 @@
 //! The join experiment of sections 7.3.2 and 7.3.7, on the 36 data sets of 7.3.1.
 
+use crate::intersections::{inclusion_exclusion, maximum_likelihood};
 use crate::join_data::{FOREIGN_ROWS, JoinData, KeyedRows};
 use crate::{print_table, quantile, signed_error};
 use cardest_core::estimate::{Effort, Estimator};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, JoinGraph};
 use cardest_core::methods::bucket_sketch::BucketSketches;
-use cardest_core::sketch::{BucketSketch, Histogram, Intersection, KeySelection};
+use cardest_core::sketch::{BucketSketch, Histogram, Intersection, KeySelection, binomial_mean_lookup};
 use cardest_core::util::hash::hash_integer;
 use cardest_core::value::Kind;
 use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
@@ -20,9 +21,9 @@ const QUERIES: usize = 112;
 const SAMPLE_ROWS: usize = FOREIGN_ROWS / 1000;
 const REGISTERS: [usize; 2] = [8, 64];
 const ESTIMATORS: [(&str, Intersection); 3] = [
-    ("binomial mean lookup", Intersection::BinomialMeanLookup),
-    ("Ertl's", Intersection::MaximumLikelihood),
-    ("inclusion-exclusion", Intersection::InclusionExclusion),
+    ("binomial mean lookup", binomial_mean_lookup),
+    ("Ertl's", maximum_likelihood),
+    ("inclusion-exclusion", inclusion_exclusion),
 ];
 const JOIN_METHODS: [&str; 4] =
     ["independence", "formula, 8 registers", "formula, 64 registers", "`bucket_sketch`"];
@@ -68,6 +69,12 @@ impl Sketched {
     }
 }
 
+/// The thesis's size of a join: the shared keys, each with the mean multiplicity of both sides.
+fn join_by_formula(left: &KeySelection, right: &KeySelection) -> f64 {
+    let multiplicity = |side: &KeySelection| (side.rows.likely / side.distinct().likely).max(1.0);
+    left.shared_keys(right, binomial_mean_lookup).likely * multiplicity(left) * multiplicity(right)
+}
+
 #[derive(Default)]
 struct Errors {
     /// By estimator and registers.
@@ -101,7 +108,7 @@ fn measure(rng: &mut SmallRng, data: &JoinData, errors: &mut Errors) {
             ..JoinGraph::default()
         });
         let method = BucketSketches::new(graph.clone(), Effort::DEFAULT).estimate(graph.all());
-        let formula = |size: usize| left[size].join(&right[size], Intersection::BinomialMeanLookup).likely;
+        let formula = |size: usize| join_by_formula(&left[size], &right[size]);
         let independent = left[0].rows.likely * right[0].rows.likely / data.key_table.keys.len() as f64;
         let estimates = [independent, formula(0), formula(1), method.expect("a join of two tables").rows];
         errors

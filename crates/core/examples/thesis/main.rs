@@ -3,6 +3,7 @@
 
 mod bloom_grid;
 mod bucket_sketches;
+mod intersections;
 mod join_data;
 mod solver_time;
 mod translation_grids;

@@ -83,16 +83,6 @@ pub struct KeySelection {
 }
 
 impl KeySelection {
-    /// The selection of a disjunction, which may span columns. `table_rows` are all that have a key.
-    pub fn union(mut self, other: &Self, table_rows: f64) -> Self {
-        self.contained.merge(&other.contained);
-        self.intersected.merge(&other.intersected);
-        let (a, b) = (self.rows, other.rows);
-        let (low, high) = (a.low.max(b.low), (a.high + b.high).min(table_rows));
-        let independent = a.likely + b.likely - a.likely * b.likely / table_rows.max(1.0);
-        Self { rows: Bounds { low, likely: independent, high }, ..self }
-    }
-
     /// The number of distinct keys, with a 95% interval.
     pub fn distinct(&self) -> Bounds {
         let (low, high) = (self.contained.distinct(), self.intersected.distinct());
@@ -110,8 +100,8 @@ impl KeySelection {
 
     /// The number of keys that both selections have, with a 95% interval.
     pub fn shared_keys(&self, other: &Self, estimator: Intersection) -> Bounds {
-        let inner = estimator.estimate(&self.contained, &other.contained);
-        let outer = estimator.estimate(&self.intersected, &other.intersected);
+        let inner = estimator(&self.contained, &other.contained);
+        let outer = estimator(&self.intersected, &other.intersected);
         let outer_sizes = (self.intersected.distinct(), other.intersected.distinct());
         let (own, others) = (self.distinct(), other.distinct());
         let kept = (own.likely / outer_sizes.0.max(1.0)).min(1.0)
@@ -122,15 +112,5 @@ impl KeySelection {
         let likely = outer.max((error / 16.0).min(outer_sizes.0.min(outer_sizes.1) / 2.0)) * kept;
         let high = (outer + error).min(own.high).min(others.high).max(likely);
         Bounds { low: (inner - error).clamp(0.0, likely), likely, high }
-    }
-
-    /// The rows of a mean key.
-    pub fn multiplicity(&self) -> f64 {
-        (self.rows.likely / self.distinct().likely.max(f64::MIN_POSITIVE)).max(1.0)
-    }
-
-    /// The size of the join, if the shared keys have the mean multiplicity on both sides.
-    pub fn join(&self, other: &Self, estimator: Intersection) -> Bounds {
-        self.shared_keys(other, estimator).scaled(self.multiplicity() * other.multiplicity())
     }
 }

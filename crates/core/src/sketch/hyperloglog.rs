@@ -24,7 +24,7 @@ impl HyperLogLog {
         Ok(Self { registers: registers.to_vec() })
     }
 
-    pub(super) fn registers(&self) -> &[u8] {
+    pub fn registers(&self) -> &[u8] {
         &self.registers
     }
 

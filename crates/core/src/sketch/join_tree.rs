@@ -23,8 +23,10 @@ pub struct JoinTree {
 impl JoinTree {
     /// `None` unless `relations` are connected by equalities alone, without a cycle.
     pub fn new(graph: &JoinGraph, relations: RelationSet) -> Option<Self> {
-        let mut reached =
-            RelationSet::single(relations.iter().next().filter(|_| graph.is_equi_join(relations))?);
+        if !graph.is_equi_join(relations) {
+            return None;
+        }
+        let mut reached = RelationSet::single(relations.iter().next()?);
         let classes: Vec<RelationSet> = graph.class_relations().map(|class| class & relations).collect();
         let shared = |a: usize, b: usize| {
             let classes = classes.iter().enumerate();

@@ -22,7 +22,7 @@ pub use builder::SketchBuilder;
 pub use column_sketch::ColumnSketch;
 pub use histogram::{Bounds, Histogram};
 pub use hyperloglog::HyperLogLog;
-pub use intersection::Intersection;
+pub use intersection::{Intersection, binomial_mean_lookup, register_at_most};
 pub use join_tree::{JoinTree, Junction, Member};
 pub use key_sample::{KeyRows, KeySample};
 pub use merge::SketchMerger;

@@ -4,7 +4,7 @@ use super::SketchedPredicate;
 use super::multiplicity::partner_ratio;
 use crate::graph::JoinGraph;
 use crate::methods::cse::Cse;
-use crate::sketch::{Intersection, Junction, KeySample};
+use crate::sketch::{Junction, KeySample, binomial_mean_lookup};
 
 /// The variance of the logarithm that a filter adds for each factor of e by which it thins its relation.
 const FILTER_VARIANCE: f64 = 0.4;
@@ -59,7 +59,7 @@ fn overlap_ratio(a: &SketchedPredicate, b: &SketchedPredicate) -> f64 {
     let (a_all, b_all) = (a.keys.select_all(), b.keys.select_all());
     let [both, first, second, neither] =
         [(&a_passing, &b_passing), (&a_passing, &b_all), (&a_all, &b_passing), (&a_all, &b_all)]
-            .map(|(a, b)| a.shared_keys(b, Intersection::BinomialMeanLookup));
+            .map(|(a, b)| a.shared_keys(b, binomial_mean_lookup));
     let independent = first.likely * second.likely / neither.likely;
     if independent >= 1.0 && independent.is_finite() {
         independent.clamp(both.low, both.high) / independent

@@ -34,21 +34,6 @@ impl BucketSketches {
         Self { scans: Cse::new(graph.clone(), effort), graph, sketch_keys, junctions: Map::default() }
     }
 
-    /// The distinct values, NULL apart, of a join key among the rows that pass a relation's filter. It
-    /// takes a predicate on a column with a bucket sketch of that key.
-    pub fn distinct(&mut self, relation: usize, key: &[ColumnId]) -> Option<Estimate> {
-        let rows = self.scans.scan(relation).rows;
-        let narrowest = SketchedPredicate::narrowest(&self.graph.relations[relation], key)?;
-        let selection = narrowest.keys.select(&narrowest.shares);
-        // The other predicates spare a key unless they fail on all of its rows.
-        let pass_rate = (rows / narrowest.rows().max(1.0)).min(1.0);
-        let spared = 1.0 - (1.0 - pass_rate).powf(selection.multiplicity());
-        let distinct = selection.distinct();
-        let likely = (distinct.likely * spared).max(MIN_ROWS);
-        let (low, high) = (distinct.low * pass_rate, distinct.high.min(rows).max(likely));
-        Some(Estimate { rows: likely, low: low.min(likely), high, method: Method::BucketSketch })
-    }
-
     fn junction(&mut self, junction: &Junction) -> Option<JunctionEstimate> {
         let estimate = || JunctionEstimate::new(&self.graph, junction, self.sketch_keys, &mut self.scans);
         *self.junctions.entry(junction.clone()).or_insert_with(estimate)
