@@ -1,8 +1,8 @@
 //! The `cardest.*` settings.
 
 use crate::pg::configuration;
+use cardest_core::auto::Policy;
 use cardest_core::estimate::{Effort, Method};
-use cardest_core::policy::Policy;
 use cardest_core::synopsis::MAX_SAMPLE_ROWS;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use std::cell::Cell;

@@ -3,8 +3,8 @@
 use super::invalid;
 use crate::pg::statement::{Plan, PlanNode, Statement, text_argument};
 use crate::pg::text::ServerText;
-use crate::planner::Verdict;
 use crate::planner::record::{Place, Record, record};
+use cardest_core::auto::Verdict;
 use pgrx::prelude::*;
 
 fn plan(statement: &Statement, is_stock: bool, bounded: Vec<Place>) -> (Plan<'_>, Record) {

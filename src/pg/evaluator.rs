@@ -24,6 +24,7 @@ pub struct Evaluator {
     context: *mut pg_sys::ExprContext,
     slot: *mut pg_sys::TupleTableSlot,
     inputs: Vec<(ValueType, DatumBuffer)>,
+    result_type: pg_sys::Oid,
     failures: usize,
 }
 
@@ -56,11 +57,17 @@ impl Evaluator {
             pg_sys::ExecStoreAllNullTuple(slot);
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_scantuple = slot;
-            Some((pg_sys::ExecInitExpr(copy.as_ptr().cast(), std::ptr::null_mut()), context, slot))
+            let result_type = pg_sys::getBaseType(expr.type_oid());
+            Some((
+                pg_sys::ExecInitExpr(copy.as_ptr().cast(), std::ptr::null_mut()),
+                context,
+                slot,
+                result_type,
+            ))
         };
-        let (state, context, slot) = sandboxed(prepare)??;
+        let (state, context, slot, result_type) = sandboxed(prepare)??;
         let inputs = inputs.iter().map(|input| (input.1, DatumBuffer::default())).collect();
-        Some(Self { state, context, slot, inputs, failures: 0 })
+        Some(Self { state, context, slot, inputs, result_type, failures: 0 })
     }
 
     fn run<T>(&mut self, values: &[Value], read: impl FnOnce(Option<Datum>) -> T) -> Outcome<T> {
@@ -103,15 +110,18 @@ impl Evaluator {
         }
     }
 
-    /// Hands the expression's value to `read`. `result` must describe the expression's type.
+    /// Hands the expression's value to `read`.
     pub fn compute<T>(
         &mut self,
         values: &[Value],
         result: &ValueType,
         read: impl FnOnce(Value) -> T,
     ) -> Outcome<T> {
+        if result.base != self.result_type {
+            return Outcome::Abandoned;
+        }
         let mut scratch = Vec::new();
-        // SAFETY: the datum lives in the per-tuple context until the next run.
+        // SAFETY: the datum has that type, and lives in the per-tuple context until the next run.
         self.run(values, |datum| {
             read(datum.map_or(Value::Null, |datum| unsafe { result.value(datum, &mut scratch) }))
         })

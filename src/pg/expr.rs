@@ -254,7 +254,7 @@ impl Expr {
 
 #[derive(Clone, Copy)]
 pub struct Constant {
-    pub type_oid: Oid,
+    type_oid: Oid,
     datum: Option<Datum>,
 }
 
@@ -263,11 +263,16 @@ impl Constant {
         self.datum.is_none()
     }
 
-    /// The value, read as `value_type`, which must describe `type_oid`.
-    pub fn with_value<T>(&self, value_type: &ValueType, use_value: impl FnOnce(Value) -> T) -> T {
-        let mut scratch = Vec::new();
-        // SAFETY: the datum belongs to a constant of the plan.
-        use_value(self.datum.map_or(Value::Null, |datum| unsafe { value_type.value(datum, &mut scratch) }))
+    /// Reads the value as its own type under `collation`.
+    pub fn with_value<T>(
+        &self,
+        collation: Oid,
+        read: impl FnOnce(ValueType, Value) -> Option<T>,
+    ) -> Option<T> {
+        let (value_type, mut scratch) = (ValueType::new(self.type_oid, collation)?, Vec::new());
+        // SAFETY: the datum has that type, and belongs to a constant of the plan.
+        let value = self.datum.map_or(Value::Null, |datum| unsafe { value_type.value(datum, &mut scratch) });
+        read(value_type, value)
     }
 
     /// The elements, if the constant is an array.

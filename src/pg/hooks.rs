@@ -5,7 +5,7 @@
 
 use super::error::{is_in_sandbox, shielded, with_sandbox};
 use super::grouping_paths::Grouping;
-use super::join_costs::JoinPair;
+use super::join_paths::JoinPair;
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, Oid, UpperRelationKind};
 use pgrx::{PgMemoryContexts, pg_guard};

@@ -5,6 +5,11 @@ use super::planner::{Rel, Root};
 use pgrx::pg_sys;
 
 handle!(Path, pg_sys::Path);
+handle!(
+    /// What the paths of a relation that need the same outer relations have in common.
+    Parameters,
+    pg_sys::ParamPathInfo
+);
 
 /// Rounds a count as the planner does, to a whole number of at least one.
 pub fn clamp_rows(rows: f64) -> f64 {
@@ -12,9 +17,46 @@ pub fn clamp_rows(rows: f64) -> f64 {
     if rows.is_nan() { MAX_ROWS } else { rows.clamp(1.0, MAX_ROWS).round_ties_even() }
 }
 
+impl Parameters {
+    pub fn set_rows(self, rows: f64) {
+        // SAFETY: the node's own field.
+        unsafe { (*self.as_ptr()).ppi_rows = rows }
+    }
+
+    /// The share of the base relation's rows that the join clauses leave, by PostgreSQL's statistics.
+    pub fn selectivity(self, root: Root, rel: Rel) -> f64 {
+        let (relation, join) = (rel.relid as i32, pg_sys::JoinType::JOIN_INNER);
+        // SAFETY: as get_parameterized_baserel_size calls it.
+        unsafe {
+            pg_sys::clauselist_selectivity(
+                root.as_ptr(),
+                self.ppi_clauses,
+                relation,
+                join,
+                std::ptr::null_mut(),
+            )
+        }
+    }
+}
+
 impl Path {
+    pub fn rel(self) -> Rel {
+        // SAFETY: set by the planner.
+        unsafe { Rel::new(self.parent) }.expect("a path has a relation")
+    }
+
+    pub fn parameters(self) -> Option<Parameters> {
+        // SAFETY: set by the planner.
+        unsafe { Parameters::new(self.param_info) }
+    }
+
+    pub fn set_total_cost(self, cost: f64) {
+        // SAFETY: the path's own field.
+        unsafe { (*self.as_ptr()).total_cost = cost }
+    }
+
     /// A path's own row count enters its cost only through the cost of computing its output.
-    pub(super) fn set_rows(self, rows: f64) {
+    pub fn set_rows(self, rows: f64) {
         // SAFETY: every path has a target.
         unsafe {
             let path = &mut *self.as_ptr();
@@ -26,7 +68,7 @@ impl Path {
 }
 
 impl Rel {
-    pub(super) fn paths(self) -> impl Iterator<Item = Path> {
+    pub fn paths(self) -> impl Iterator<Item = Path> {
         // SAFETY: the relation's own lists.
         unsafe { Path::list(self.pathlist).chain(Path::list(self.partial_pathlist)) }
     }
@@ -37,24 +79,14 @@ impl Rel {
         unsafe { Path::list(self.pathlist) }.find(|path| path.param_info.is_null()).map(|path| path.rows)
     }
 
-    /// Sets the relation's size, and that of the paths it has so far. Later paths take it from there.
-    pub fn set_rows(self, root: Root, rows: f64) {
-        let (before, rows) = (self.path_rows().unwrap_or(self.rows).max(1.0), clamp_rows(rows));
-        // SAFETY: the relation's own fields and lists.
-        unsafe {
-            (*self.as_ptr()).rows = rows;
-            for parameters in pointers::<pg_sys::ParamPathInfo>(self.ppilist) {
-                (*parameters).ppi_rows =
-                    clamp_rows(self.rows_per_probe(root, &*parameters, before).min(rows));
-            }
-            for path in self.paths() {
-                path.set_rows(match path.param_info.as_ref() {
-                    Some(parameters) if parameters.ppi_rows > 0.0 => parameters.ppi_rows,
-                    _ if path.parallel_workers > 0 => clamp_rows(rows / parallel_divisor(path)),
-                    _ => rows,
-                });
-            }
-        }
+    pub fn set_rows(self, rows: f64) {
+        // SAFETY: the relation's own field.
+        unsafe { (*self.as_ptr()).rows = rows }
+    }
+
+    pub fn parameterizations(self) -> impl Iterator<Item = Parameters> {
+        // SAFETY: the relation's own list.
+        unsafe { Parameters::list(self.ppilist) }
     }
 
     pub fn indexes_column(self, column: i16) -> bool {
@@ -102,35 +134,4 @@ impl Rel {
             pg_sys::create_index_paths(root, rel);
         }
     }
-
-    fn rows_per_probe(self, root: Root, parameters: &pg_sys::ParamPathInfo, rows_before: f64) -> f64 {
-        /// Below this, rounding has lost too much for the count to be scaled up.
-        const PRECISE_ROWS: f64 = 4.0;
-        if self.relid == 0 || parameters.ppi_clauses.is_null() {
-            return parameters.ppi_rows;
-        }
-        if parameters.ppi_rows >= PRECISE_ROWS || self.rows <= rows_before * 1.25 {
-            return parameters.ppi_rows * self.rows / rows_before;
-        }
-        let (relation, join) = (self.relid as i32, pg_sys::JoinType::JOIN_INNER);
-        // SAFETY: as get_parameterized_baserel_size calls it.
-        self.rows
-            * unsafe {
-                pg_sys::clauselist_selectivity(
-                    root.as_ptr(),
-                    parameters.ppi_clauses,
-                    relation,
-                    join,
-                    std::ptr::null_mut(),
-                )
-            }
-    }
-}
-
-/// The workers of a partial path, with the leader's share of the work, as the cost model counts them.
-fn parallel_divisor(path: Path) -> f64 {
-    let workers = f64::from(path.parallel_workers);
-    // SAFETY: reads a setting.
-    workers
-        + if unsafe { pg_sys::parallel_leader_participation } { (1.0 - 0.3 * workers).max(0.0) } else { 0.0 }
 }

@@ -62,7 +62,8 @@ impl Root {
     }
 
     fn entry<'a>(self, rel: Rel) -> &'a pg_sys::RangeTblEntry {
-        // SAFETY: a base or child relation has an entry under its own index.
+        assert!(self.rel(rel.index()) == Some(rel), "a base or child relation of this query level");
+        // SAFETY: such a relation has an entry under its own index.
         unsafe { &**self.simple_rte_array.add(rel.index()) }
     }
 
@@ -243,6 +244,12 @@ impl Clause {
     pub fn required(self) -> impl Iterator<Item = usize> + Clone {
         // SAFETY: the clause's own set.
         unsafe { members(self.required_relids) }
+    }
+
+    /// The first relation that each operand of a binary operator reads.
+    pub fn sides(self) -> Option<(usize, usize)> {
+        // SAFETY: the clause's own sets.
+        unsafe { members(self.left_relids).next().zip(members(self.right_relids).next()) }
     }
 
     /// Whether this is a copy of another clause, for use when outer joins are done in another order.

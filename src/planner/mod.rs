@@ -1,79 +1,98 @@
-//! Turns the planner's structures into join graphs, and writes their estimates back into its paths.
+//! Replaces the planner's row estimates, in four stages. Take this query:
+//!
+//! ```text
+//! SELECT * FROM customers c JOIN orders o ON o.customer_id = c.id WHERE c.segment = 'wholesale'
+//! ```
+//!
+//! PostgreSQL plans each *query level* (the statement, and each subquery that it could not pull up) on its
+//! own, and calls `on_event` when a scan or a join has its first paths. The first call, for `c`, makes the level:
+//!
+//! 1. `translate` finds each relation's *fragments*, the filtered samples that supply its rows. Here `c` and
+//!    `o` have one each. A union has one for each branch, and a grown table may have another for its new rows.
+//!    The equivalence class `{c.id, o.customer_id}` becomes an edge of the join graph. There is one graph, a
+//!    *variant*, for each way to choose one fragment of every relation.
+//! 2. `estimate` hands the variants to the core's `auto::Pipeline`, which makes every decision about counts.
+//!    It is asked for `{c}` now, and for `{o}` and `{c, o}` at the next two calls.
+//! 3. `probe` serves the pipeline if the samples have too few wholesale customers, by reading live indexes.
+//! 4. `apply` writes the count into the relation and its paths, and corrects the costs that it refutes.
+//!
+//! Later stages import earlier ones, apart from `estimate`, which passes `probe` to the pipeline. Only a
+//! subquery goes round: translating it needs the estimates of its own level.
 //!
 //! Nothing here raises an error. Where a step cannot be taken it gives a `Reason`, and PostgreSQL's own
 //! estimate stands, computed from the inputs that were corrected.
 
-mod appended;
-mod children;
-mod comparison;
-mod computed;
-mod coverage;
-mod graph;
-mod grouping;
-mod index_costs;
-mod level;
-mod live;
-mod models;
-mod needles;
-mod part;
-mod planning;
+mod apply;
+mod estimate;
+mod probe;
 pub mod record;
-mod restriction;
-mod slot;
-mod subquery;
+mod translate;
 
+use crate::pg::grouping_paths::{Grouping, set_operation_rows};
 use crate::pg::hooks::Event;
 use crate::pg::paths::clamp_rows;
 use crate::pg::planner::{Rel, Root, Source};
-use cardest_core::estimate::Estimate;
-use level::Level;
-use planning::Planning;
+use cardest_core::auto::Reason;
+use estimate::planning::{self, Planning};
+use estimate::{Level, groups};
 use std::rc::Rc;
-
-/// Why PostgreSQL's estimate stands.
-pub type Reason = &'static str;
-pub type Verdict = Result<Estimate, Reason>;
 
 pub fn on_event(root: Root, event: Event) {
     match event {
         Event::Scan(rel) => {
             let stock_rows = rel.rows;
-            if let Some(level) = on_relation(root, rel, Level::scan).filter(|_| rel.rows != stock_rows)
-                && let Some(parts) = level.table_parts(rel)
+            if let Some(level) = on_relation(root, rel)
+                && rel.rows != stock_rows
+                && let Some(fragments) = level.table_fragments(rel)
             {
-                index_costs::correct(root, rel, parts);
+                apply::index_costs::correct(root, rel, fragments);
             }
         }
         Event::Join(pair) => {
-            if let Some(level) = on_relation(root, pair.join, Level::join) {
-                pair.correct_costs(root, &|left, right| level.pair_selectivity(left, right));
+            if let Some(level) = on_relation(root, pair.join) {
+                apply::join_costs::correct(root, pair, &|left, right| level.pair_selectivity(left, right));
             }
         }
-        Event::Grouping(step) if planning::is_active() => {
-            grouping::on_grouping(&Planning::of(root), root, step)
+        Event::Grouping(step) if record::is_active() => on_grouping(root, step),
+        Event::SetOperation(rel) if record::is_active() => {
+            if let Some(estimate) = groups::of_set_operation(&Planning::of(root), root, rel) {
+                set_operation_rows(rel, estimate.rows);
+                record::note_result(root, estimate);
+            }
         }
-        Event::SetOperation(rel) if planning::is_active() => {
-            grouping::on_set_operation(&Planning::of(root), root, rel)
+        Event::Finished if root.parent().is_none() => {
+            record::note_finished(root);
+            planning::finish(root);
         }
-        Event::Grouping(_) | Event::SetOperation(_) => {}
-        Event::Finished => planning::finish(root),
+        Event::Grouping(_) | Event::SetOperation(_) | Event::Finished => {}
     }
 }
 
 /// Returns the query level if the relation has our estimate.
-fn on_relation(root: Root, rel: Rel, estimate: fn(&Level, Rel) -> Verdict) -> Option<Rc<Level>> {
+fn on_relation(root: Root, rel: Rel) -> Option<Rc<Level>> {
     let level = is_worth_estimating(root, rel).and_then(|()| Planning::of(root).level(root));
-    let verdict = level.as_ref().map_err(|&reason| reason).and_then(|level| estimate(level, rel));
+    let verdict = level.clone().and_then(|level| level.estimate(rel));
     // A join comes here once for each way to split it, and needs its size set only the first time.
-    let changed = verdict.ok().map(|estimate| estimate.rows).filter(|&rows| rel.rows != clamp_rows(rows));
-    changed.inspect(|&rows| rel.set_rows(root, rows));
+    if let Ok(estimate) = verdict
+        && rel.rows != clamp_rows(estimate.rows)
+    {
+        apply::rows::set(root, rel, estimate.rows);
+    }
     record::note_relation(root, rel, verdict);
     verdict.and(level).ok()
 }
 
+fn on_grouping(root: Root, step: Grouping) {
+    let planning = Planning::of(root);
+    let Some(estimate) = groups::of_grouping(&planning, root, step) else { return };
+    let kept_share = step.set_groups(estimate.rows) / clamp_rows(estimate.rows);
+    planning.having_shares.borrow_mut().insert(root, kept_share);
+    record::note_result(root, estimate.scaled(kept_share));
+}
+
 /// Keeps the queries that have nothing to gain from paying anything.
 fn is_worth_estimating(root: Root, rel: Rel) -> Result<(), Reason> {
-    if !planning::is_active() {
+    if !record::is_active() {
         return Err("cardest.enabled is off");
     }
     if rel.rows == 0.0 {

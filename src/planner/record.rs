@@ -1,9 +1,10 @@
 //! Records what was estimated while one statement is planned, for `cardest_explain` and `cardest_estimate`.
 
-use super::Verdict;
-use super::planning::{Planning, is_active};
+use super::estimate::planning::Planning;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::pg::query::Query;
+use crate::settings;
+use cardest_core::auto::Verdict;
 use cardest_core::estimate::Estimate;
 use cardest_core::util::hash::Map;
 use std::cell::RefCell;
@@ -43,9 +44,9 @@ thread_local! {
     static IS_STOCK: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }
 
-/// Whether a plan is being made for comparison, without our estimates.
-pub fn is_stock() -> bool {
-    IS_STOCK.get()
+/// False also while a plan is made for comparison, without our estimates.
+pub fn is_active() -> bool {
+    settings::is_enabled() && !IS_STOCK.get()
 }
 
 /// Records the planning of `query` that `plan` does. The whole query's bound is always recorded.

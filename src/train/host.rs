@@ -2,10 +2,10 @@
 
 use crate::pg::cursor::JoinQuery;
 use crate::settings;
-use cardest_core::estimate::Estimate;
+use cardest_core::auto::{Counter, Policy};
+use cardest_core::estimate::{Estimate, Estimator};
 use cardest_core::graph::JoinGraph;
 use cardest_core::methods::learned::{Stage, TrainingHost};
-use cardest_core::policy::Policy;
 use cardest_core::value::Row;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -67,7 +67,7 @@ impl TrainingHost for Host {
 
     fn rival(&mut self, graph: Rc<JoinGraph>) -> Option<Estimate> {
         let auto = Policy { effort: settings::policy().effort, ..Policy::AUTO };
-        auto.estimator(&graph, None).estimate(graph.all())
+        Counter::new(&auto, &graph, Vec::new()).estimate(graph.all())
     }
 
     fn progress(&mut self, stage: Stage, done: f64) {

@@ -1,5 +1,6 @@
 //! What every estimator offers and returns.
 
+use crate::graph::Attribute;
 use crate::util::relation_set::RelationSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -39,6 +40,7 @@ impl Method {
 /// The standard normal quantile of a two-sided 95% interval.
 pub const Z_95: f64 = 1.96;
 
+/// An uncertain count. Its errors are factors, so they are handled as variances of the logarithm.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Estimate {
     pub rows: f64,
@@ -53,9 +55,23 @@ impl Estimate {
         Self { rows, low: rows, high: rows, method }
     }
 
+    pub fn with_log_variance(rows: f64, variance: f64, method: Method) -> Self {
+        Self::within_factor(rows, (Z_95 * variance.sqrt()).exp(), method)
+    }
+
     /// An estimate that is probably off by no more than `factor`, either way.
     pub fn within_factor(rows: f64, factor: f64, method: Method) -> Self {
-        Self { rows, low: rows / factor, high: rows * factor, method }
+        Self::exact(rows, method).widened(factor)
+    }
+
+    /// The variance that the interval stands for.
+    pub fn log_variance(&self) -> f64 {
+        (self.spread().ln() / (2.0 * Z_95)).powi(2)
+    }
+
+    /// Allows for one more error, of up to `factor` either way.
+    pub fn widened(self, factor: f64) -> Self {
+        Self { low: self.low / factor, high: self.high * factor, ..self }
     }
 
     pub fn scaled(self, factor: f64) -> Self {
@@ -109,4 +125,9 @@ impl Effort {
 pub trait Estimator {
     /// The rows in the join of `relations`, or `None` if this method cannot tell.
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate>;
+
+    /// The distinct combinations of some attributes in that join. NULL counts as a value.
+    fn groups(&mut self, _relations: RelationSet, _attributes: &[Attribute]) -> Option<Estimate> {
+        None
+    }
 }

@@ -1,11 +1,12 @@
 //! Synopses of tables and the estimators that read them, with no knowledge of PostgreSQL.
 //!
 //! Rows go through [`build`] into the stored parts of a [`synopsis`]. A query arrives as a
-//! [`graph::JoinGraph`], and [`policy`] picks among the [`methods`] to count its sub-plans.
+//! [`graph::JoinGraph`], and [`auto`] picks among the [`methods`] to count its sub-plans.
 
 #![forbid(unsafe_code)]
 
 pub mod akmv;
+pub mod auto;
 pub mod build;
 pub mod codec;
 pub mod discovery;
@@ -13,7 +14,6 @@ pub mod estimate;
 pub mod filter;
 pub mod graph;
 pub mod methods;
-pub mod policy;
 pub mod sketch;
 pub mod synopsis;
 pub mod util;

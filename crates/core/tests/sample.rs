@@ -4,10 +4,10 @@
 #[path = "large_joins/fixtures.rs"]
 mod fixtures;
 
+use cardest_core::auto::{Counter, Policy};
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::ValueSet;
 use cardest_core::methods::sample::Sample;
-use cardest_core::policy::Policy;
 use cardest_core::util::relation_set::RelationSet;
 use fixtures::{Query, WHOLE, at, skewed, table};
 use memory_tables::MemoryTable;
@@ -57,8 +57,7 @@ fn estimates_are_nearly_unbiased_and_intervals_mostly_hold() {
     for sample_rows in [WHOLE, 1500] {
         let run = |seed| {
             let (query, truth) = chain(seed);
-            Policy::AUTO
-                .estimator(&query.graph(sample_rows), None)
+            Counter::new(&Policy::AUTO, &query.graph(sample_rows), Vec::new())
                 .estimate(query.all())
                 .unwrap()
                 .scaled(1.0 / truth)
@@ -75,7 +74,7 @@ fn an_estimate_does_not_depend_on_what_was_asked_before() {
     let query = chain(1).0;
     let sets = [0b011, 0b110, 0b111].map(RelationSet);
     let ask = |order: [usize; 3]| {
-        let mut estimator = Policy::AUTO.estimator(&query.graph(1500), None);
+        let mut estimator = Counter::new(&Policy::AUTO, &query.graph(1500), Vec::new());
         let mut answers = order.map(|place| (place, estimator.estimate(sets[place])));
         answers.sort_by_key(|answer| answer.0);
         answers

@@ -1,6 +1,6 @@
 //! The bound of Atserias, Grohe and Marx, for relations that may repeat a combination of join keys.
 
-use super::hypergraph::{ClassSet, Hypergraph};
+use crate::graph::hypergraph::{ClassSet, Hypergraph};
 use crate::util::relation_set::RelationSet;
 use microlp::{ComparisonOp, OptimizationDirection, Problem};
 

@@ -1,7 +1,7 @@
 //! What a synopsis proves about one filtered relation: how many rows it has at most, in all and for a key.
 
-use super::hypergraph::{ClassSet, Hypergraph, class_columns};
 use crate::filter::Predicate;
+use crate::graph::hypergraph::{ClassSet, Hypergraph, class_columns};
 use crate::graph::{Attribute, JoinGraph, Relation};
 use crate::synopsis::{Column, KeyIndex, Table};
 use crate::util::bitmap::Bitmap;

@@ -4,19 +4,18 @@
 //! the Lens of Cardinality Estimation Graphs".
 
 pub(crate) mod agm;
-pub(crate) mod hypergraph;
 mod limits;
 mod molp;
-pub(crate) mod shapes;
+mod shapes;
 mod sketch;
 
 use crate::estimate::{Effort, Estimate, Estimator, Method};
+use crate::graph::hypergraph::{Hypergraph, affordable_size};
 use crate::graph::{Attribute, JoinGraph};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use agm::{Cover, Size};
-use hypergraph::{Hypergraph, affordable_size};
 use limits::Limits;
 use molp::{Molp, TreePath};
 use shapes::InnerBound;
@@ -66,9 +65,10 @@ impl Bound {
     pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
         Self { quick: QuickBound::new(graph), effort, tight: None }
     }
+}
 
-    /// A bound on the distinct combinations of `attributes` in the join of `relations`.
-    pub fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
+impl Estimator for Bound {
+    fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
         let rows = self.estimate(relations)?;
         let of_relation = |relation: usize| {
             let own = attributes.iter().filter(|attribute| attribute.relation == relation);
@@ -78,9 +78,7 @@ impl Bound {
         };
         Some(rows.at_most(relations.iter().map(of_relation).product()))
     }
-}
 
-impl Estimator for Bound {
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
         let quick = self.quick.estimate(relations)?;
         let tight = self.tight.get_or_insert_with(|| TightBound::new(&self.quick, self.effort));

@@ -1,10 +1,10 @@
 //! The MOLP bound of an inner join: the cheapest way to add its relations one at a time, where each
 //! multiplies the rows so far by its greatest degree on the classes that are already there.
 
-use super::hypergraph::{ClassSet, Hypergraph};
 use super::limits::Limits;
 use super::shapes::InnerBound;
 use crate::graph::Attribute;
+use crate::graph::hypergraph::{ClassSet, Hypergraph};
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use smallvec::SmallVec;

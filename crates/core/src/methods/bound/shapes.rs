@@ -28,11 +28,6 @@ pub fn equated(join: &SpecialJoin) -> impl Iterator<Item = Attribute> {
     pairs.flatten()
 }
 
-/// The relations whose rows a join may replace by NULLs, or only tests for.
-pub fn enclosed(join: &SpecialJoin) -> RelationSet {
-    if join.kind == JoinKind::Full { join.left | join.right } else { join.right }
-}
-
 fn matches(
     graph: &JoinGraph,
     inner: &mut impl InnerBound,
@@ -43,12 +38,12 @@ fn matches(
         |join: &&SpecialJoin| join.is_within(relations) && join.right != relations && join.left != relations;
     let joins: SmallVec<[&SpecialJoin; 8]> = graph.special_joins.iter().filter(is_within).collect();
     let encloses = |outer: &SpecialJoin, join: &SpecialJoin| {
-        enclosed(outer) != enclosed(join) && enclosed(outer).includes(enclosed(join))
+        outer.inner_side() != join.inner_side() && outer.inner_side().includes(join.inner_side())
     };
     let (mut core, mut semi_joined) = (relations, RelationSet::EMPTY);
     let (mut factor, mut semi_factor) = (1.0, 1.0);
     for join in joins.iter().filter(|join| !joins.iter().any(|outer| encloses(outer, join))) {
-        core = core - enclosed(join);
+        core = core - join.inner_side();
         let key: SmallVec<[Attribute; 4]> = equated(join).collect();
         let mut fanout = |side| matches(graph, inner, side, &key).max(1.0);
         match join.kind {

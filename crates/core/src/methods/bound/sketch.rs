@@ -3,10 +3,10 @@
 //! A heavy key then inflates its own partition only. The partitions are summed up the join tree, so
 //! their number adds over the keys of a query where the paper's multiplies.
 
-use super::hypergraph::class_columns;
 use super::limits::exact_index;
 use super::molp::{Molp, TreePath};
 use crate::graph::JoinGraph;
+use crate::graph::hypergraph::class_columns;
 use crate::synopsis::{Degrees, KeyIndex};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::HASH_BITS;

@@ -8,9 +8,9 @@ mod heuristic;
 mod rates;
 mod steps;
 
-use super::bound::hypergraph::affordable_size;
 use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::graph::JoinGraph;
+use crate::graph::hypergraph::affordable_size;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use heuristic::Paths;

@@ -1,9 +1,8 @@
 //! The edges of the estimation graph: which part of a join can be added last, and beside which few of
 //! the other relations its effect can be measured.
 
+use crate::graph::hypergraph::{ClassSet, Hypergraph};
 use crate::graph::{JoinGraph, JoinKind};
-use crate::methods::bound::hypergraph::{ClassSet, Hypergraph};
-use crate::methods::bound::shapes::enclosed;
 use crate::util::relation_set::RelationSet;
 use smallvec::SmallVec;
 use std::rc::Rc;
@@ -14,7 +13,7 @@ pub type Sets = SmallVec<[RelationSet; 16]>;
 struct Special {
     /// Every relation that the join needs.
     needs: RelationSet,
-    enclosed: RelationSet,
+    inner_side: RelationSet,
 }
 
 /// What ties one set of relations together.
@@ -64,9 +63,9 @@ impl Steps {
         for join in self.graph.special_joins.iter().filter(|join| join.is_within(relations)) {
             let needs = join.on.iter().fold(join.left | join.right, |all, on| all | on.relations);
             let needs = if join.kind == JoinKind::Semi { needs & relations } else { needs };
-            specials.push(Special { needs, enclosed: enclosed(join) });
+            specials.push(Special { needs, inner_side: join.inner_side() });
         }
-        let free = specials.iter().fold(relations, |free, special| free - special.enclosed);
+        let free = specials.iter().fold(relations, |free, special| free - special.inner_side);
         let ties = Ties { relations, shared: self.hypergraph.shared(relations), specials, free };
         (self.graph.classes.len() <= ClassSet::CAPACITY).then_some(ties)
     }
@@ -75,7 +74,7 @@ impl Steps {
     /// keeps a join with a parent table no larger than the join without it.
     pub fn parts(&self, ties: &Ties) -> impl Iterator<Item = RelationSet> + use<> {
         let mut parts: SmallVec<[(f64, RelationSet); 20]> = SmallVec::new();
-        parts.extend(ties.specials.iter().map(|special| (0.0, special.enclosed)));
+        parts.extend(ties.specials.iter().map(|special| (0.0, special.inner_side)));
         for relation in ties.free.iter() {
             let least = self.degrees[relation].iter().find(|entry| ties.shared.contains(entry.0));
             parts.push((least.map_or(0.0, |entry| entry.1), RelationSet::single(relation)));
@@ -92,7 +91,7 @@ impl Steps {
         let rest = Some(ties.relations - part).filter(|rest| !rest.is_empty())?;
         let mut relations = RelationSet::EMPTY;
         for special in ties.specials.iter().filter(|special| special.needs.overlaps(part)) {
-            let is_its_own = part.includes(special.enclosed);
+            let is_its_own = part.includes(special.inner_side);
             relations |= is_its_own.then_some(special.needs)?;
         }
         for condition in &self.graph.conditions {
@@ -126,7 +125,7 @@ impl Steps {
             };
         }
         let is_cut = |special: &&Special, context: RelationSet| {
-            special.enclosed.overlaps(context) && !context.includes(special.needs)
+            special.inner_side.overlaps(context) && !context.includes(special.needs)
         };
         while let Some(special) = ties.specials.iter().find(|special| is_cut(special, context)) {
             context |= special.needs;

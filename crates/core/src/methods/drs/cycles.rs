@@ -1,8 +1,8 @@
 //! The cyclic part of a join, explored one class at a time: completely, or along one random path.
 
 use super::trie::{Span, Trie};
+use crate::graph::hypergraph::{ClassSet, Hypergraph};
 use crate::methods::bound::agm::{Cover, Size};
-use crate::methods::bound::hypergraph::{ClassSet, Hypergraph};
 use crate::util::relation_set::RelationSet;
 use rand::Rng;
 use rand::rngs::SmallRng;

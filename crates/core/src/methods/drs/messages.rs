@@ -3,7 +3,7 @@
 use super::trie::{Trie, sorted_rows};
 use super::workspace::{Array, Heap};
 use crate::graph::JoinGraph;
-use crate::methods::bound::hypergraph::{ClassSet, class_columns};
+use crate::graph::hypergraph::{ClassSet, class_columns};
 use crate::synopsis::{KeyIndex, Table};
 use crate::util::hash::{HASH_BITS, Map, mix};
 use crate::value::{ColumnId, KeyColumns};

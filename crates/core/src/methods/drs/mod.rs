@@ -16,8 +16,8 @@ pub use plan::KeyedRows;
 pub use uniform::{Consumer, JoinSampler, Outcome, Strategy};
 pub use workspace::{Array, Heap, Words, Workspace};
 
-use super::bound::hypergraph::{ClassSet, Hypergraph};
 use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
+use crate::graph::hypergraph::{ClassSet, Hypergraph};
 use crate::graph::{JoinGraph, component};
 use crate::util::hash::mix;
 use crate::util::relation_set::RelationSet;

@@ -3,7 +3,7 @@
 use super::cycles::{Cycles, class_order};
 use super::trie::{Trie, sorted_rows};
 use super::workspace::{Array, Workspace, checked_range};
-use crate::methods::bound::hypergraph::{ClassSet, Ear, Hypergraph};
+use crate::graph::hypergraph::{ClassSet, Ear, Hypergraph};
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 

@@ -6,7 +6,6 @@
 //! weight. The count is exact if the tables are whole and nothing had to be drawn.
 
 mod batch;
-mod calibrated;
 mod check;
 mod draw;
 mod exists;
@@ -22,8 +21,8 @@ mod stand_ins;
 mod tally;
 mod unfiltered;
 
-pub use calibrated::Calibrated;
 pub use groups::first_row_of_each_group;
+pub use tally::scan;
 
 use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::graph::{Attribute, JoinGraph, JoinKind, component};
@@ -162,20 +161,6 @@ impl Sample {
         best
     }
 
-    /// The distinct combinations of `attributes` in the join of `relations`. NULL counts as a value.
-    pub fn groups(&self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
-        let mut product = Estimate::exact(1.0, Method::Sample);
-        for part in components(&self.graph, relations) {
-            let own: Vec<Attribute> =
-                attributes.iter().copied().filter(|a| part.contains(a.relation)).collect();
-            if !own.is_empty() {
-                let (run, plan) = self.prepare_grouping(part, own.iter().map(|a| a.relation).collect())?;
-                product = product.times(groups::count(&self.graph, &run.tuples_of(&plan), &own)?);
-            }
-        }
-        Some(product)
-    }
-
     /// The sampled rows of `relation` that take part in the join of `relations`, if all could be found.
     pub fn surviving_rows(&self, relations: RelationSet, relation: usize) -> Option<Bitmap> {
         let part = components(&self.graph, relations).into_iter().find(|part| part.contains(relation))?;
@@ -202,6 +187,19 @@ impl Sample {
 }
 
 impl Estimator for Sample {
+    fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
+        let mut product = Estimate::exact(1.0, Method::Sample);
+        for part in components(&self.graph, relations) {
+            let own: Vec<Attribute> =
+                attributes.iter().copied().filter(|a| part.contains(a.relation)).collect();
+            if !own.is_empty() {
+                let (run, plan) = self.prepare_grouping(part, own.iter().map(|a| a.relation).collect())?;
+                product = product.times(groups::count(&self.graph, &run.tuples_of(&plan), &own)?);
+            }
+        }
+        Some(product)
+    }
+
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
         let mut product = Estimate::exact(1.0, Method::Sample);
         for part in components(&self.graph, relations) {

@@ -49,9 +49,11 @@ impl Walks {
         let steps = if relations == self.graph.all() { STEPS } else { shared };
         Steps(self.effort.scale(steps).max(MIN_STEPS))
     }
+}
 
-    /// The distinct values of `attributes` in the join. A sample cannot tell, so the tables must be whole.
-    pub fn groups(&self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
+impl Estimator for Walks {
+    /// A sample cannot tell, so the tables must be whole.
+    fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
         let mut sources = vec![None; self.graph.relations.len()];
         for relation in relations.iter() {
             let source = SampledRows::new(&self.graph, relation, attributes)?;
@@ -60,9 +62,7 @@ impl Walks {
         let translation = translate(&self.graph, &sources, relations, attributes)?;
         Some(count(&translation, relations.0, &mut self.steps(relations))?.estimate)
     }
-}
 
-impl Estimator for Walks {
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
         for relation in relations.iter() {
             if self.sources[relation].is_none() {

@@ -1,0 +1,83 @@
+//! Probe: walks over the tables' live indexes, where the synopses have too few matching rows.
+
+use crate::estimate::Estimate;
+use crate::graph::JoinGraph;
+use crate::methods::walk::{RowSource, Steps, walk};
+use crate::util::relation_set::RelationSet;
+use crate::value::ColumnId;
+use std::rc::Rc;
+
+/// Reading a cached page, and what goes with it, takes as long as this many steps.
+pub const PAGE_STEPS: usize = 8;
+/// Rows that no walk met are taken to be this many times fewer than could have been missed.
+const UNSEEN_DISCOUNT: f64 = 6.0;
+
+/// What only the database can do. Relations are numbered as in the join graph.
+pub trait Indexes {
+    /// Whether a unique index limits the relation to one row.
+    fn is_point_lookup(&self, relation: usize) -> bool;
+    /// The relation's present rows: from its synopsis where that has them, and otherwise through an index.
+    fn rows(&mut self, relation: usize) -> Option<Rc<dyn RowSource>>;
+    /// Whether `rows` would use an index, given values for `columns`.
+    fn can_look_up(&mut self, relation: usize, columns: &[ColumnId]) -> bool;
+    /// What the sources have met since the last call.
+    fn take_findings(&mut self) -> Findings;
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Findings {
+    pub has_probed: bool,
+    /// Whether a lookup left rows out, so that the walks count too few.
+    pub has_missed_rows: bool,
+}
+
+/// A better estimate than `estimate`, if walks within `steps` find one.
+pub fn probe(
+    indexes: &mut dyn Indexes,
+    graph: &JoinGraph,
+    relations: RelationSet,
+    estimate: Estimate,
+    is_sampled_cycle: bool,
+    steps: &mut Steps,
+) -> Option<Estimate> {
+    let mut sources = vec![None; graph.relations.len()];
+    for relation in relations.iter() {
+        sources[relation] = Some(indexes.rows(relation)?);
+    }
+    if !relations.iter().any(|own| indexes.can_look_up(own, &graph.joined_columns(own, relations))) {
+        return None;
+    }
+    let walked = walk(graph, &sources, relations, steps);
+    let findings = indexes.take_findings();
+    let (walked, found) = (walked?, walked?.estimate);
+    if !findings.has_probed {
+        None
+    } else if findings.has_missed_rows {
+        (found.low > estimate.rows).then_some(Estimate { high: found.high.max(estimate.high), ..found })
+    } else if walked.found {
+        Some(weighed_together(found, estimate))
+    } else if walked.is_exact {
+        Some(found)
+    } else {
+        // Skew can hide many rows from walks, so finding none outweighs only a sample's count of cycles.
+        let rows = (found.high / UNSEEN_DISCOUNT).max(1.0);
+        (is_sampled_cycle && found.high < estimate.rows).then_some(Estimate { rows, ..found })
+    }
+}
+
+/// The mean of two estimates' logarithms, each weighted by its precision. It is named after the surer.
+fn weighed_together(walked: Estimate, sampled: Estimate) -> Estimate {
+    let [own, other] =
+        [walked, sampled].map(|estimate| (estimate.high.max(1.0) / estimate.low.max(0.5)).ln().powi(2));
+    if walked.low == walked.high {
+        return walked;
+    }
+    let share = other / (own + other);
+    let blend = |own: f64, other: f64| own.max(1.0).powf(share) * other.max(1.0).powf(1.0 - share);
+    Estimate {
+        rows: blend(walked.rows, sampled.rows),
+        low: blend(walked.low, sampled.low),
+        high: blend(walked.high, sampled.high),
+        method: if share > 0.5 { walked.method } else { sampled.method },
+    }
+}

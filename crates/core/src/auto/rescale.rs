@@ -1,0 +1,92 @@
+//! Rescale: from the tables as they were analyzed to the tables now, and for the filters that were not run.
+
+use super::{Counter, Policy};
+use crate::estimate::{Estimate, Estimator, Method};
+use crate::graph::{JoinGraph, Relation};
+use crate::util::relation_set::RelationSet;
+
+/// What must be assumed of a filtered table, because its synopsis cannot show it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Assumed {
+    /// The share of the passing rows that restrictions which could not be run are thought to leave.
+    pub unevaluated: f64,
+    /// The table's rows now, as a multiple of those analyzed.
+    pub growth: f64,
+    /// The blocks added since, over those analyzed. `growth` omits them if their sample has no passing row.
+    pub added_share: f64,
+    /// Whether an upper bound on the synopsis's rows holds for the table's.
+    pub is_provable: bool,
+}
+
+impl Assumed {
+    pub const NOTHING: Self = Self { unevaluated: 1.0, growth: 1.0, added_share: 0.0, is_provable: true };
+
+    pub fn scale(&self) -> f64 {
+        self.unevaluated * self.growth
+    }
+}
+
+/// A filtered table that supplies some or all of the rows of one of the query's relations.
+#[derive(Clone)]
+pub struct Input {
+    pub relation: Relation,
+    pub assumed: Assumed,
+}
+
+impl Input {
+    /// The rows by the sample's weights, without the care that `scan` takes.
+    pub fn rough_rows(&self) -> f64 {
+        self.relation.passing_weight() * self.assumed.scale()
+    }
+
+    pub fn scan(&self, policy: &Policy) -> Option<Estimate> {
+        let counted = if self.relation.is_exact() && policy.allows(Method::Sample) {
+            Estimate::exact(self.relation.passing_weight(), Method::Sample)
+        } else {
+            let graph = JoinGraph::of_scan(self.relation.clone());
+            Counter::new(policy, &graph, Vec::new()).estimate(graph.all())?
+        };
+        Some(rescaled(counted, self.assumed.unevaluated, self.assumed.growth))
+    }
+}
+
+/// The rows of several inputs together.
+pub fn scan_all<'a>(inputs: impl IntoIterator<Item = &'a Input>, policy: &Policy) -> Option<Estimate> {
+    let none = Estimate::exact(0.0, Method::Sample);
+    inputs.into_iter().try_fold(none, |sum, input| Some(sum.plus(input.scan(policy)?)))
+}
+
+/// Applies what was not counted but assumed, and widens the interval for it.
+fn rescaled(estimate: Estimate, unevaluated: f64, growth: f64) -> Estimate {
+    let guessed = if unevaluated == 1.0 { 1.0 } else { 4.0 };
+    estimate.scaled(unevaluated * growth).widened(guessed * growth.max(1.0 / growth).sqrt())
+}
+
+/// `inputs` has one input for each of the graph's relations.
+pub fn join(counted: Estimate, graph: &JoinGraph, inputs: &[Input], relations: RelationSet) -> Estimate {
+    let multiplying = relations - graph.inner_sides(relations);
+    let unevaluated = multiplying.iter().map(|relation| inputs[relation].assumed.unevaluated).product();
+    rescaled(counted, unevaluated, growth(graph, inputs, multiplying))
+}
+
+/// A join grows as its largest-growing relation does, since new rows bring new keys. A relation that
+/// is only looked up by a unique key adds no rows, however it grows.
+pub fn growth(graph: &JoinGraph, inputs: &[Input], relations: RelationSet) -> f64 {
+    let growth_of = |relation: usize| inputs[relation].assumed.growth;
+    if relations.iter().all(|relation| growth_of(relation) == 1.0) {
+        return 1.0;
+    }
+    let driving = relations.iter().filter(|&relation| !graph.is_looked_up(relation, relations));
+    let least = || relations.iter().map(growth_of).fold(f64::INFINITY, f64::min);
+    driving.map(growth_of).reduce(f64::max).unwrap_or_else(least)
+}
+
+/// As in PostgreSQL: groups of few rows multiply with the table, and large ones survive a filter.
+pub fn groups(counted: Estimate, inputs: &[Input], grouped: RelationSet) -> Estimate {
+    let unevaluated: f64 = inputs.iter().map(|input| input.assumed.unevaluated).product();
+    let growth = grouped.iter().map(|relation| inputs[relation].assumed.growth).fold(1.0, f64::max);
+    let rows = inputs.iter().map(|input| input.relation.passing_weight()).fold(1.0, f64::max);
+    let rows_a_group = (rows / counted.rows.max(1.0)).max(1.0);
+    let surviving = 1.0 - (1.0 - unevaluated.min(1.0)).powf(rows_a_group);
+    rescaled(counted, surviving, if rows_a_group < 10.0 { growth } else { 1.0 })
+}

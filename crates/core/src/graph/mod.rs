@@ -1,0 +1,265 @@
+//! A query as estimators see it: filtered relations, and what joins them.
+
+pub mod hypergraph;
+
+use crate::filter::Filter;
+use crate::synopsis::Table;
+use crate::util::bitmap::Bitmap;
+use crate::util::relation_set::RelationSet;
+use crate::value::{ColumnId, KeyColumns};
+use hypergraph::Hypergraph;
+use std::rc::Rc;
+
+/// The row number of a relation that an outer join has extended with NULLs.
+pub const NULL_ROW: u32 = u32::MAX;
+
+/// One occurrence of a table in a query.
+#[derive(Clone)]
+pub struct Relation {
+    pub table: Rc<Table>,
+    pub filter: Rc<Filter>,
+}
+
+impl Relation {
+    pub fn unfiltered(table: Rc<Table>) -> Self {
+        Self { filter: Rc::new(Filter::new(table.sampled_rows(), Vec::new())), table }
+    }
+
+    /// The weighted count of the sampled rows that pass the filter.
+    pub fn passing_weight(&self) -> f64 {
+        self.filter.passing_weight(&self.table)
+    }
+
+    pub fn selectivity(&self) -> f64 {
+        self.passing_weight() / self.table.rows().max(1.0)
+    }
+
+    /// Whether the filter's bitmap is exactly the table's passing rows.
+    pub fn is_exact(&self) -> bool {
+        self.table.is_whole() && self.filter.is_exact()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Attribute {
+    pub relation: usize,
+    pub column: ColumnId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Comparison {
+    Less,
+    LessOrEqual,
+    NotEqual,
+}
+
+impl Comparison {
+    /// Compares positions. NULL's is NaN, and fails every comparison.
+    #[inline]
+    pub fn holds(self, left: f64, right: f64) -> bool {
+        match self {
+            Comparison::Less => left < right,
+            Comparison::LessOrEqual => left <= right,
+            Comparison::NotEqual => left.partial_cmp(&right).is_some_and(|order| order.is_ne()),
+        }
+    }
+}
+
+/// Tests one sampled row of each relation, indexed by relation. Only the condition's own are filled in.
+pub type RowTest = Rc<dyn Fn(&[u32]) -> bool>;
+
+#[derive(Clone)]
+pub enum Test {
+    /// The two hash alike, and neither is NULL.
+    Equal(Attribute, Attribute),
+    Compare(Attribute, Comparison, Attribute),
+    /// A test of one relation that cannot be its filter, as when an outer join lies between the two.
+    Rows {
+        relation: usize,
+        passing: Rc<Bitmap>,
+        null_row_passes: bool,
+    },
+    Opaque(RowTest),
+    /// A test that cannot be run, and the share of rows that it is thought to pass.
+    Guess(f64),
+}
+
+#[derive(Clone)]
+pub struct Condition {
+    /// The condition applies to every set that includes these.
+    pub relations: RelationSet,
+    pub test: Test,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JoinKind {
+    Left,
+    Full,
+    Semi,
+    Anti,
+}
+
+/// A join that is not an inner join. Classes and conditions of the graph may reach into the right side
+/// of a semi join, and then are a part of it.
+#[derive(Clone)]
+pub struct SpecialJoin {
+    pub kind: JoinKind,
+    pub left: RelationSet,
+    pub right: RelationSet,
+    pub on: Vec<Condition>,
+}
+
+impl SpecialJoin {
+    /// The relations whose rows the join may replace by NULLs, or only tests for.
+    pub fn inner_side(&self) -> RelationSet {
+        if self.kind == JoinKind::Full { self.left | self.right } else { self.right }
+    }
+
+    /// Whether the join takes place within `relations`.
+    pub fn is_within(&self, relations: RelationSet) -> bool {
+        let has_left = match self.kind {
+            JoinKind::Semi => relations != self.right,
+            _ => relations.includes(self.left),
+        };
+        has_left && relations.includes(self.right)
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct JoinGraph {
+    pub relations: Vec<Relation>,
+    /// Sets of attributes that are all equal. Any two of a class join their relations.
+    pub classes: Vec<Vec<Attribute>>,
+    pub conditions: Vec<Condition>,
+    pub special_joins: Vec<SpecialJoin>,
+}
+
+impl JoinGraph {
+    pub fn of_scan(relation: Relation) -> Rc<Self> {
+        Rc::new(Self { relations: vec![relation], ..Self::default() })
+    }
+
+    pub fn all(&self) -> RelationSet {
+        RelationSet::first(self.relations.len())
+    }
+
+    pub fn table(&self, relation: usize) -> &Rc<Table> {
+        &self.relations[relation].table
+    }
+
+    /// Whether nothing but classes joins `relations`.
+    pub fn is_equi_join(&self, relations: RelationSet) -> bool {
+        !self.conditions.iter().any(|condition| relations.includes(condition.relations))
+            && !self.special_joins.iter().any(|join| join.is_within(relations))
+    }
+
+    /// Those of `relations` whose rows do not multiply the count of their join.
+    pub fn inner_sides(&self, relations: RelationSet) -> RelationSet {
+        let joins = self.special_joins.iter().filter(|join| join.is_within(relations));
+        joins.fold(RelationSet::EMPTY, |sides, join| sides | join.inner_side())
+    }
+
+    /// Whether the classes tie `relations` in a cycle: one is left when the ears have been removed.
+    pub fn is_cyclic(&self, relations: RelationSet) -> bool {
+        let (hypergraph, mut rest) = (Hypergraph::of(self), relations);
+        while let Some(ear) = hypergraph.ear(rest) {
+            rest = rest.without(ear.relation);
+        }
+        !rest.is_empty()
+    }
+
+    /// The columns of a relation that equal a column of one of `others`, ascending.
+    pub fn joined_columns(&self, relation: usize, others: RelationSet) -> KeyColumns {
+        let mut columns: KeyColumns =
+            others.without(relation).iter().flat_map(|other| self.shared_key(relation, other).0).collect();
+        for condition in self.special_joins.iter().flat_map(|join| &join.on) {
+            if let Test::Equal(left, right) = condition.test
+                && others.with(relation).includes(condition.relations)
+            {
+                columns.extend(
+                    [left, right].iter().filter(|side| side.relation == relation).map(|side| side.column),
+                );
+            }
+        }
+        columns.sort_unstable();
+        columns.dedup();
+        columns
+    }
+
+    /// Whether `others` join the relation by a unique key of its own.
+    pub fn is_looked_up(&self, relation: usize, others: RelationSet) -> bool {
+        let joined = self.joined_columns(relation, others);
+        let mut keys = self.table(relation).manifest.keys.iter();
+        keys.any(|key| key.max_degree <= 1 && key.columns.iter().all(|id| joined.contains(id)))
+    }
+
+    /// The relations that have an attribute in each class.
+    pub fn class_relations(&self) -> impl Iterator<Item = RelationSet> {
+        self.classes.iter().map(|class| class.iter().map(|member| member.relation).collect())
+    }
+
+    /// The relations of each class, condition and special join that applies within `relations`.
+    pub fn ties(&self, relations: RelationSet) -> impl Iterator<Item = RelationSet> {
+        let conditions = self.conditions.iter().map(|condition| condition.relations);
+        let special_joins = self.special_joins.iter().filter(move |join| join.is_within(relations));
+        (self.class_relations())
+            .chain(conditions.filter(move |&needed| relations.includes(needed)))
+            .chain(special_joins.map(|join| join.left | join.right))
+            .map(move |tied| tied & relations)
+    }
+
+    /// For each relation, those that a class, a condition or a special join ties it to.
+    pub fn neighbours(&self) -> Vec<RelationSet> {
+        let mut neighbours = vec![RelationSet::EMPTY; self.relations.len()];
+        for tied in self.ties(self.all()) {
+            tied.iter().for_each(|relation| neighbours[relation] |= tied.without(relation));
+        }
+        neighbours
+    }
+
+    /// The size up to which the connected joins number at most `budget`, which is two at least.
+    /// `None` if all of them do.
+    pub fn largest_affordable_size(&self, budget: usize) -> Option<usize> {
+        if 1usize.checked_shl(self.relations.len() as u32).is_some_and(|sets| sets <= budget) {
+            return None;
+        }
+        let neighbours = self.neighbours();
+        let mut sets: Vec<RelationSet> = self.all().iter().map(RelationSet::single).collect();
+        let mut joins = 0;
+        for size in 1..self.relations.len() {
+            let grow = |set: &RelationSet| {
+                let set = *set;
+                let adjacent =
+                    set.iter().fold(RelationSet::EMPTY, |all, relation| all | neighbours[relation]);
+                (adjacent - set).iter().map(move |next| set.with(next))
+            };
+            sets = sets.iter().flat_map(grow).collect();
+            sets.sort_unstable();
+            sets.dedup();
+            joins += sets.len();
+            if joins > budget {
+                return Some(size.max(2));
+            }
+        }
+        None
+    }
+
+    /// The columns by which classes join two relations, in matching order.
+    pub fn shared_key(&self, left: usize, right: usize) -> (KeyColumns, KeyColumns) {
+        let column =
+            |class: &[Attribute], relation| Some(class.iter().find(|m| m.relation == relation)?.column);
+        self.classes.iter().filter_map(|class| column(class, left).zip(column(class, right))).unzip()
+    }
+}
+
+/// The relations of `within` that can be reached from `start`.
+pub fn component(neighbours: &[RelationSet], start: usize, within: RelationSet) -> RelationSet {
+    let mut reached = RelationSet::single(start);
+    let mut frontier = reached;
+    while !frontier.is_empty() {
+        let adjacent = frontier.iter().fold(RelationSet::EMPTY, |all, relation| all | neighbours[relation]);
+        frontier = (adjacent & within) - reached;
+        reached |= frontier;
+    }
+    reached
+}

@@ -1,0 +1,171 @@
+//! The paths of one join, and how to offer them again after their costs have changed.
+
+use super::node::{cast, cells};
+use super::paths::Path;
+use super::planner::{Clause, Rel, Root};
+use pgrx::pg_sys::{self, NodeTag};
+use std::cell::Cell;
+
+#[derive(Clone, Copy)]
+pub struct JoinPath {
+    pub path: Path,
+    pub outer: Path,
+    pub inner: Path,
+}
+
+impl JoinPath {
+    /// The clauses of a merge join that merges on only some of its clauses. Otherwise empty.
+    pub fn partial_merge_clauses(&self) -> Vec<Clause> {
+        // SAFETY: the tag names the struct, and the lists are its own.
+        unsafe {
+            match cast::<pg_sys::MergePath>(self.path.as_ptr().cast(), NodeTag::T_MergePath) {
+                Some(merge)
+                    if cells(merge.path_mergeclauses).len() < cells(merge.jpath.joinrestrictinfo).len() =>
+                {
+                    Clause::list(merge.path_mergeclauses).collect()
+                }
+                _ => Vec::new(),
+            }
+        }
+    }
+}
+
+/// One way to make a join from two inputs, whose paths have just been added. It is valid during the hook.
+#[derive(Clone, Copy)]
+pub struct JoinPair {
+    pub join: Rel,
+    pub(super) outer: *mut pg_sys::RelOptInfo,
+    pub(super) inner: *mut pg_sys::RelOptInfo,
+    pub(super) kind: pg_sys::JoinType::Type,
+    pub(super) extra: *mut pg_sys::JoinPathExtraData,
+}
+
+thread_local! {
+    static IS_OFFERING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// While it lives, the planner makes hash joins alone. They need only the outer side's cheapest paths, and
+/// hiding the others saves costing nested loops that are disabled anyway.
+struct HashJoinsOnly {
+    settings: (bool, bool),
+    outer: *mut pg_sys::RelOptInfo,
+    outer_paths: *mut pg_sys::List,
+}
+
+impl HashJoinsOnly {
+    /// # Safety
+    /// `outer` outlives the result.
+    unsafe fn begin(outer: *mut pg_sys::RelOptInfo) -> Self {
+        IS_OFFERING.set(true);
+        // SAFETY: the variables of two settings, and a list, all restored on drop.
+        unsafe {
+            let settings = (
+                (&raw mut pg_sys::enable_nestloop).replace(false),
+                (&raw mut pg_sys::enable_mergejoin).replace(false),
+            );
+            Self { settings, outer, outer_paths: (&raw mut (*outer).pathlist).replace(std::ptr::null_mut()) }
+        }
+    }
+}
+
+impl Drop for HashJoinsOnly {
+    fn drop(&mut self) {
+        IS_OFFERING.set(false);
+        // SAFETY: as in `begin`.
+        unsafe {
+            (pg_sys::enable_nestloop, pg_sys::enable_mergejoin) = self.settings;
+            (*self.outer).pathlist = self.outer_paths;
+        }
+    }
+}
+
+impl JoinPair {
+    /// Whether the hook was called by `offer_again`.
+    pub fn is_offered_again(&self) -> bool {
+        IS_OFFERING.get()
+    }
+
+    /// If this is an inner join, its paths of this pair of inputs that need no parameter.
+    pub fn inner_join_paths(&self) -> impl Iterator<Item = JoinPath> {
+        self.join.paths().filter_map(|path| {
+            let is_join =
+                matches!(path.type_, NodeTag::T_NestPath | NodeTag::T_MergePath | NodeTag::T_HashPath);
+            if !is_join || self.kind != pg_sys::JoinType::JOIN_INNER || !path.param_info.is_null() {
+                return None;
+            }
+            // SAFETY: these kinds of path start with a JoinPath, which has two inputs.
+            let (outer, inner) = unsafe {
+                let join = &*path.as_ptr().cast::<pg_sys::JoinPath>();
+                (Path::new(join.outerjoinpath)?, Path::new(join.innerjoinpath)?)
+            };
+            ((outer.parent, inner.parent) == (self.outer, self.inner)).then_some(JoinPath {
+                path,
+                outer,
+                inner,
+            })
+        })
+    }
+
+    pub fn cheapest_cost(&self) -> Option<f64> {
+        self.cheapest().map(|path| path.total_cost)
+    }
+
+    /// The first path that needs no parameter, which is the cheapest while the list is in order.
+    fn cheapest(&self) -> Option<Path> {
+        // SAFETY: the join's own list.
+        unsafe { Path::list(self.join.pathlist) }.find(|path| path.param_info.is_null())
+    }
+
+    /// Hash joins can have been displaced wrongly only if `has_lost_lead`: the cheapest path is corrected.
+    pub fn offer_again(&self, root: Root, has_lost_lead: bool) {
+        let join = self.join.as_ptr();
+        // SAFETY: add_path keeps the lists in order of cost, and takes over the path that it is given.
+        unsafe {
+            let (serial, partial) = (Path::list(self.join.pathlist), Path::list(self.join.partial_pathlist));
+            ((*join).pathlist, (*join).partial_pathlist) = (std::ptr::null_mut(), std::ptr::null_mut());
+            let earlier = Path::new((&raw mut (*join).cheapest_total_path).replace(std::ptr::null_mut()));
+            let earlier = earlier.filter(|_| has_lost_lead);
+            serial.chain(earlier).for_each(|path| pg_sys::add_path(join, path.as_ptr()));
+            partial.for_each(|path| pg_sys::add_partial_path(join, path.as_ptr()));
+            if has_lost_lead && pg_sys::enable_hashjoin {
+                let _hash_joins_only = HashJoinsOnly::begin(self.outer);
+                let pg_sys::JoinPathExtraData { sjinfo, restrictlist, .. } = *self.extra;
+                pg_sys::add_paths_to_joinrel(
+                    root.as_ptr(),
+                    join,
+                    self.outer,
+                    self.inner,
+                    self.kind,
+                    sjinfo,
+                    restrictlist,
+                );
+            }
+        }
+    }
+
+    /// Keeps a copy of the cheapest path, since add_path frees a path that it displaces. The copy waits
+    /// in `cheapest_total_path`, which the planner fills only once the join has all its paths.
+    pub fn keep_cheapest(&self) {
+        // SAFETY: the tag gives the struct's size, and a shallow copy shares only the inputs.
+        unsafe {
+            let Some(cheapest) = self.cheapest() else { return };
+            let size = match cheapest.type_ {
+                _ if self
+                    .join
+                    .cheapest_total_path
+                    .as_ref()
+                    .is_some_and(|kept| kept.total_cost <= cheapest.total_cost) =>
+                {
+                    return;
+                }
+                NodeTag::T_NestPath => size_of::<pg_sys::NestPath>(),
+                NodeTag::T_MergePath => size_of::<pg_sys::MergePath>(),
+                NodeTag::T_HashPath => size_of::<pg_sys::HashPath>(),
+                _ => return,
+            };
+            let copy = pg_sys::palloc(size);
+            copy.copy_from_nonoverlapping(cheapest.as_ptr().cast(), size);
+            (*self.join.as_ptr()).cheapest_total_path = copy.cast();
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! Resizes a relation and the paths that it has so far. Later paths take their size from it.
+
+use crate::pg::costs::Costs;
+use crate::pg::paths::{Parameters, Path, clamp_rows};
+use crate::pg::planner::{Rel, Root};
+
+pub fn set(root: Root, rel: Rel, rows: f64) {
+    let (before, rows) = (rel.path_rows().unwrap_or(rel.rows).max(1.0), clamp_rows(rows));
+    rel.set_rows(rows);
+    for parameters in rel.parameterizations() {
+        parameters.set_rows(clamp_rows(rows_per_probe(root, rel, parameters, before).min(rows)));
+    }
+    for path in rel.paths() {
+        path.set_rows(match path.parameters() {
+            Some(parameters) if parameters.ppi_rows > 0.0 => parameters.ppi_rows,
+            _ if path.parallel_workers > 0 => clamp_rows(rows / parallel_divisor(path)),
+            _ => rows,
+        });
+    }
+}
+
+fn rows_per_probe(root: Root, rel: Rel, parameters: Parameters, rows_before: f64) -> f64 {
+    /// Below this, rounding has lost too much for the count to be scaled up.
+    const PRECISE_ROWS: f64 = 4.0;
+    if rel.index() == 0 || parameters.ppi_clauses.is_null() {
+        parameters.ppi_rows
+    } else if parameters.ppi_rows >= PRECISE_ROWS || rel.rows <= rows_before * 1.25 {
+        parameters.ppi_rows * rel.rows / rows_before
+    } else {
+        rel.rows * parameters.selectivity(root, rel)
+    }
+}
+
+/// The workers of a partial path, with the leader's share of the work, as the cost model counts them.
+fn parallel_divisor(path: Path) -> f64 {
+    let workers = f64::from(path.parallel_workers);
+    workers + if Costs::current().leader_participates { (1.0 - 0.3 * workers).max(0.0) } else { 0.0 }
+}

@@ -1,0 +1,85 @@
+//! What is kept from one hook to the next while a statement is planned.
+
+use super::level::Level;
+use super::subquery;
+use crate::pg::expr::Expr;
+use crate::pg::hooks::{in_planner_memory, keep_with_planner_memory};
+use crate::pg::planner::Root;
+use crate::planner::translate::fragment::Fragment;
+use crate::planner::translate::{Context, Subqueries};
+use crate::settings;
+use cardest_core::auto::{Policy, Reason};
+use cardest_core::util::hash::Map;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// One run of the planner, with all its query levels. Runs nest when a function is evaluated in one.
+pub struct Planning {
+    pub policy: Policy,
+    identity: usize,
+    levels: RefCell<Map<Root, Result<Rc<Level>, Reason>>>,
+    /// For each level that groups, the share of its groups that HAVING leaves.
+    pub having_shares: RefCell<Map<Root, f64>>,
+}
+
+thread_local! {
+    static RUNNING: RefCell<Vec<Rc<Planning>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Ends the run of this identity when it is dropped, which covers a planner that raised an error.
+struct Ending(usize);
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        // The thread's storage is gone if the process is already exiting.
+        let remove =
+            |running: &RefCell<Vec<Rc<Planning>>>| running.borrow_mut().retain(|run| run.identity != self.0);
+        RUNNING.try_with(remove).unwrap_or_default();
+    }
+}
+
+pub fn finish(root: Root) {
+    drop(Ending(root.glob as usize));
+}
+
+impl Planning {
+    pub fn of(root: Root) -> Rc<Planning> {
+        let identity = root.glob as usize;
+        let known =
+            RUNNING.with_borrow(|running| running.iter().rev().find(|run| run.identity == identity).cloned());
+        known.unwrap_or_else(|| {
+            let run = Rc::new(Planning {
+                policy: settings::policy(),
+                identity,
+                levels: RefCell::default(),
+                having_shares: RefCell::default(),
+            });
+            keep_with_planner_memory(root, Ending(identity));
+            RUNNING.with_borrow_mut(|running| running.push(run.clone()));
+            run
+        })
+    }
+
+    /// The translation of a query level whose base relations have their sizes.
+    pub fn level(&self, root: Root) -> Result<Rc<Level>, Reason> {
+        if let Some(known) = self.levels.borrow().get(&root) {
+            return known.clone();
+        }
+        // Stands if the translation panics, so that it is not tried again for every relation.
+        self.levels.borrow_mut().insert(root, Err("an internal error"));
+        let context = Context { root, policy: &self.policy, subqueries: self };
+        let level = in_planner_memory(root, || Rc::new(Level::new(context)));
+        self.levels.borrow_mut().insert(root, Ok(level.clone()));
+        Ok(level)
+    }
+}
+
+impl Subqueries for Planning {
+    fn output(&self, root: Root) -> Option<Vec<Fragment>> {
+        subquery::output(self, root, false)
+    }
+
+    fn restrict_by_membership(&self, root: Root, expr: Expr, fragment: &Fragment) -> Option<Fragment> {
+        subquery::restrict_by_membership(self, root, expr, fragment)
+    }
+}

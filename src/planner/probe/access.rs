@@ -1,0 +1,110 @@
+//! Chooses the index that finds a relation's rows, given its restrictions and some known columns.
+
+use super::values::KeptValue;
+use crate::pg::expr::{Constant, Expr, Shape, Strategy};
+use crate::pg::index::{Comparison, Index};
+use crate::pg::planner::{Clause, Rel, Root};
+use crate::pg::relation::Column;
+use crate::pg::types::ValueType;
+use cardest_core::value::{ColumnId, KeyColumns, Value};
+
+/// Each combination of listed constants is a descent of its own.
+const MAX_DESCENTS: usize = 32;
+
+/// What one index column is compared with.
+pub enum Operands {
+    /// The value that a walk brings for this column.
+    Joined(Column),
+    AnyOf(Vec<(KeptValue, ValueType)>),
+}
+
+/// Every key narrows the stretch of the index that is read, so each entry read is one that is returned.
+pub struct Access {
+    pub index: Index,
+    pub keys: Vec<(Comparison, Operands)>,
+    /// The share of the table that the constants leave, by PostgreSQL's statistics.
+    pub selectivity: f64,
+}
+
+impl Access {
+    /// `restrictions` have their parameters folded. `None` if the index's first column is not restricted.
+    pub fn new(root: Root, index: Index, restrictions: &[(Clause, Expr)], known: &[Column]) -> Option<Self> {
+        let (mut keys, mut clauses, mut descents) = (Vec::new(), Vec::new(), 1);
+        for place in 0..index.key_columns() {
+            let joined = known.iter().find(|column| column.number == index.column(place));
+            if let Some((column, equality)) =
+                joined.and_then(|c| Some((c, index.equality(place, &c.value_type)?)))
+            {
+                keys.push((equality, Operands::Joined(*column)));
+                continue;
+            }
+            let mut usable: Vec<_> = (restrictions.iter())
+                .filter_map(|&(clause, expr)| Some((clause, constant_comparison(index, place, expr)?)))
+                .filter(|(_, (_, constants))| descents * constants.len() <= MAX_DESCENTS)
+                .collect();
+            let mut take = |strategies: &[Strategy]| {
+                let found =
+                    usable.iter().position(|(_, (comparison, _))| strategies.contains(&comparison.strategy));
+                let Some((clause, (comparison, constants))) = found.map(|at| usable.remove(at)) else {
+                    return false;
+                };
+                descents *= constants.len();
+                clauses.push(clause);
+                keys.push((comparison, Operands::AnyOf(constants)));
+                true
+            };
+            if !take(&[Strategy::Equal]) {
+                take(&[Strategy::Greater, Strategy::GreaterOrEqual]);
+                take(&[Strategy::Less, Strategy::LessOrEqual]);
+                break;
+            }
+        }
+        (!keys.is_empty()).then(|| Self { index, keys, selectivity: root.stock_selectivity(&clauses) })
+    }
+
+    /// The known columns that the index looks up.
+    pub fn joined_columns(&self) -> KeyColumns {
+        let joined = |(_, operands): &(Comparison, Operands)| -> Option<ColumnId> {
+            if let Operands::Joined(column) = operands { Some(column.number) } else { None }
+        };
+        self.keys.iter().filter_map(joined).collect()
+    }
+
+    pub fn descents(&self) -> usize {
+        let choices = |operands: &Operands| if let Operands::AnyOf(list) = operands { list.len() } else { 1 };
+        self.keys.iter().map(|key| choices(&key.1)).product()
+    }
+
+    /// The entries that one lookup is expected to read, if the joined columns have `keys` values.
+    pub fn expected_entries(&self, rel: Rel, keys: f64) -> f64 {
+        (rel.tuples * self.selectivity).min(self.index.tuples) / keys
+    }
+}
+
+/// `column < constant` and the like, or `column IN (constants)`.
+fn constant_comparison(
+    index: Index,
+    place: usize,
+    expr: Expr,
+) -> Option<(Comparison, Vec<(KeptValue, ValueType)>)> {
+    let (operator, is_list) = match expr.shape() {
+        Shape::Operator(operator) => (operator, false),
+        Shape::Quantified { operator, is_any: true } => (operator, true),
+        _ => return None,
+    };
+    let (comparison, other) = index.restriction(place, operator)?;
+    let Shape::Constant(constant) = other.shape() else { return None };
+    let constants = match is_list {
+        false => vec![constant],
+        true if other == operator.right && comparison.strategy == Strategy::Equal => {
+            constant.elements().filter(|list| list.len() <= MAX_DESCENTS)?
+        }
+        true => return None,
+    };
+    let keep = |constant: &Constant| {
+        constant.with_value(operator.collation, |value_type, value| {
+            (value != Value::Omitted).then(|| (value.into(), value_type))
+        })
+    };
+    Some((comparison, constants.iter().map(keep).collect::<Option<_>>()?))
+}

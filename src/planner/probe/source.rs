@@ -1,0 +1,138 @@
+//! A relation's rows for walks: from its synopsis where that has them, and otherwise through an index.
+
+use super::access::Access;
+use super::table::LiveTable;
+use super::values::Values;
+use crate::pg::types::Family;
+use cardest_core::auto::Change;
+use cardest_core::methods::walk::{Candidates, Fanout, Fetched, Key, RowSource, SampledRows, Spent, Steps};
+use cardest_core::synopsis::Column;
+use cardest_core::value::{ColumnId, KeyColumns};
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+/// Candidates and rows from this number on are the live table's. Those before it are the synopsis's.
+const FIRST_LIVE: u64 = 1 << 40;
+/// With this many passing rows, a sample is as good a start as an index, and cheaper.
+const ENOUGH_SAMPLED_ROWS: u64 = 100;
+
+/// What the sources of one query level have in common.
+#[derive(Default)]
+pub struct Shared {
+    values: RefCell<Values>,
+    /// Whether the current walks have used an index.
+    pub has_probed: Cell<bool>,
+    /// Whether they have met a lookup that left rows out, so that they count too few.
+    pub has_missed_rows: Cell<bool>,
+}
+
+pub struct ProbedRows {
+    pub sampled: SampledRows,
+    /// What a sampled row's weight is multiplied by, to stand for the table now.
+    pub scale: f64,
+    pub change: Change,
+    /// The sampled columns whose values other relations may be searched for.
+    pub searchable: Vec<(ColumnId, Rc<Column>, Family)>,
+    pub live: Option<RefCell<LiveTable>>,
+    pub shared: Rc<Shared>,
+}
+
+impl ProbedRows {
+    /// The index to use when `known` columns have values, unless the synopsis serves.
+    pub fn access(&self, known: &[ColumnId]) -> Option<Rc<Access>> {
+        let live = self.live.as_ref()?;
+        if known.is_empty() && self.change != Change::NewRows {
+            let all = self.sampled.find(&[], &mut Steps(0)).ok()?.numbers;
+            if all.end - all.start >= ENOUGH_SAMPLED_ROWS {
+                return None;
+            }
+        }
+        live.borrow_mut().access(known, &self.sampled)
+    }
+
+    /// `None` leaves the key to the synopsis, which has a sample of every heavy one.
+    fn probe(&self, key: &Key, steps: &mut Steps) -> Result<Option<Candidates>, Spent> {
+        let known: KeyColumns = key.iter().map(|part| part.0).collect();
+        let (Some(access), Some(live)) = (self.access(&known), &self.live) else { return Ok(None) };
+        let mut live = live.borrow_mut();
+        let is_heavy = self
+            .sampled
+            .degree(key)
+            .is_some_and(|degree| degree * access.selectivity >= live.entry_limit(&access) as f64);
+        if is_heavy {
+            return Ok(None);
+        }
+        let Some(entries) = live.look_up(&access, key, &self.shared.values.borrow(), steps)? else {
+            return Ok(None);
+        };
+        if entries.is_cut_short {
+            if self.change == Change::None && !key.is_empty() {
+                return Ok(None);
+            }
+            self.shared.has_missed_rows.set(true);
+        }
+        self.shared.has_probed.set(true);
+        let numbers = FIRST_LIVE + entries.range.start as u64..FIRST_LIVE + entries.range.end as u64;
+        Ok(Some(Candidates { numbers, is_complete: !entries.is_cut_short && live.runs_every_test() }))
+    }
+
+    fn live_cell(&self, row: u64, column: ColumnId) -> Option<(Option<u64>, f64)> {
+        Some(self.live.as_ref()?.borrow().cell(row.checked_sub(FIRST_LIVE)?, column))
+    }
+}
+
+impl RowSource for ProbedRows {
+    fn fanout(&self, columns: &[ColumnId]) -> Fanout {
+        let sampled = self.sampled.fanout(columns);
+        let rows = sampled.rows * self.scale;
+        match self.access(columns).zip(self.live.as_ref()) {
+            // The index also returns rows that fail the other restrictions.
+            Some((access, live)) => Fanout {
+                rows,
+                doubt: (live.borrow().expected_entries(&access, &self.sampled) / rows.max(1.0)).max(1.0),
+            },
+            None if self.change == Change::NewRows => Fanout { rows, doubt: f64::from(f32::MAX) },
+            None => Fanout { rows, ..sampled },
+        }
+    }
+
+    fn find(&self, key: &Key, steps: &mut Steps) -> Result<Candidates, Spent> {
+        let mut sampled = self.sampled.find(key, steps)?;
+        sampled.is_complete &= self.change == Change::None && self.scale == 1.0;
+        if !sampled.is_complete
+            && let Some(probed) = self.probe(key, steps)?
+        {
+            return Ok(probed);
+        }
+        self.shared.has_missed_rows.update(|missed| missed || self.change == Change::NewRows);
+        Ok(sampled)
+    }
+
+    fn fetch(&self, key: &Key, candidate: u64, steps: &mut Steps) -> Result<Option<Fetched>, Spent> {
+        let Some((entry, live)) = candidate.checked_sub(FIRST_LIVE).zip(self.live.as_ref()) else {
+            let fetched = self.sampled.fetch(key, candidate, steps)?;
+            return Ok(fetched.map(|fetched| Fetched { weight: fetched.weight * self.scale, ..fetched }));
+        };
+        let mut live = live.borrow_mut();
+        let fetched = live.fetch(entry as usize, &mut self.shared.values.borrow_mut(), steps)?;
+        let has_key = |fetched: &Fetched| {
+            key.iter().all(|&(column, hash)| live.cell(fetched.row, column).0 == Some(hash))
+        };
+        Ok(fetched.filter(has_key).map(|fetched| Fetched { row: FIRST_LIVE + fetched.row, ..fetched }))
+    }
+
+    fn hash(&self, row: u64, column: ColumnId) -> Option<u64> {
+        if let Some(cell) = self.live_cell(row, column) {
+            return cell.0;
+        }
+        let hash = self.sampled.hash(row, column)?;
+        if let Some((_, values, family)) = self.searchable.iter().find(|searchable| searchable.0 == column) {
+            self.shared.values.borrow_mut().remember(hash, *family, || values.value(row as usize).into());
+        }
+        Some(hash)
+    }
+
+    fn position(&self, row: u64, column: ColumnId) -> f64 {
+        self.live_cell(row, column).map_or_else(|| self.sampled.position(row, column), |cell| cell.1)
+    }
+}

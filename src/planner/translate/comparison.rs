@@ -1,0 +1,281 @@
+//! Restrictions that the sorted dictionaries answer without a call for each value.
+
+use crate::pg::evaluator::Evaluator;
+use crate::pg::expr::{Constant, Expr, Operator, Shape, Strategy, Var};
+use crate::pg::numeric;
+use crate::pg::types::ValueType;
+use crate::store::synopsis::{Columns, SampledColumn};
+use cardest_core::filter::{CodeSet, ValueSet};
+use cardest_core::synopsis::{Column, Table};
+use cardest_core::util::bitmap::Bitmap;
+use cardest_core::value::{ColumnId, Kind, Value};
+use pgrx::pg_sys;
+use std::cmp::Ordering;
+use std::ops::Range;
+use std::rc::Rc;
+
+/// A deeper nest of AND and OR is left to the executor, which checks its stack.
+const MAX_DEPTH: usize = 16;
+const MAX_LIST_LENGTH: usize = 100_000;
+
+/// What a restriction passes of one column.
+#[derive(Clone)]
+pub struct ColumnTest {
+    pub id: ColumnId,
+    pub column: Rc<Column>,
+    pub codes: CodeSet,
+    pub values: Option<ValueSet>,
+}
+
+impl ColumnTest {
+    pub fn and(self, other: &ColumnTest) -> ColumnTest {
+        let values = self.values.zip(other.values.as_ref()).map(|(own, other)| own.intersection(other));
+        ColumnTest { codes: self.codes.intersection(&other.codes), values, ..self }
+    }
+
+    fn or(self, other: &ColumnTest) -> ColumnTest {
+        let values = self.values.zip(other.values.as_ref()).map(|(own, other)| own.union(other));
+        ColumnTest { codes: self.codes.union(&other.codes), values, ..self }
+    }
+
+    /// The other values, NULL apart.
+    fn others(self) -> ColumnTest {
+        let all = 1..self.column.dictionary.omitted_code() + 1;
+        ColumnTest {
+            codes: self.codes.complement(all),
+            values: self.values.as_ref().map(ValueSet::other_values),
+            ..self
+        }
+    }
+}
+
+pub enum Selection {
+    Column(ColumnTest),
+    Rows(Bitmap),
+}
+
+pub struct Comparisons<'a> {
+    pub table: &'a Table,
+    pub columns: &'a Columns,
+}
+
+impl Comparisons<'_> {
+    pub fn select(&self, expr: Expr) -> Option<Selection> {
+        self.select_within(expr, MAX_DEPTH)
+    }
+
+    pub fn to_rows(&self, selection: Selection) -> Bitmap {
+        match selection {
+            Selection::Column(test) => test.codes.select(&test.column, self.table.sampled_rows()),
+            Selection::Rows(rows) => rows,
+        }
+    }
+
+    fn select_within(&self, expr: Expr, depth: usize) -> Option<Selection> {
+        let test = match expr.shape() {
+            Shape::And(terms) => return self.combine(&terms, depth, ColumnTest::and, Bitmap::intersect),
+            Shape::Or(terms) => return self.combine(&terms, depth, ColumnTest::or, Bitmap::unite),
+            Shape::Var(var) => self.boolean(var, true)?,
+            Shape::Not(negated) => self.boolean(negated.as_var()?, false)?,
+            Shape::NullTest { argument, is_null } => {
+                let null = self.test(
+                    self.columns.get(argument.as_var()?.column)?,
+                    |_| CodeSet::null(),
+                    Some(ValueSet::null()),
+                )?;
+                if is_null { null } else { null.others() }
+            }
+            Shape::Operator(operator) => self.like(&operator).or_else(|| self.compare(expr, &operator))?,
+            Shape::Quantified { operator, is_any } => self.in_list(&operator, is_any)?,
+            _ => return None,
+        };
+        Some(Selection::Column(test))
+    }
+
+    fn combine(
+        &self,
+        terms: &[Expr],
+        depth: usize,
+        tests: fn(ColumnTest, &ColumnTest) -> ColumnTest,
+        rows: fn(&mut Bitmap, &Bitmap),
+    ) -> Option<Selection> {
+        /// Each term on another column is a pass over the sample.
+        const MAX_TERMS: usize = 256;
+        if depth == 0 || terms.len() > MAX_TERMS {
+            return None;
+        }
+        let mut terms = terms.iter().map(|&term| self.select_within(term, depth - 1));
+        let first = terms.next()??;
+        terms.try_fold(first, |all, next| {
+            Some(match (all, next?) {
+                (Selection::Column(all), Selection::Column(next)) if all.id == next.id => {
+                    Selection::Column(tests(all, &next))
+                }
+                (all, next) => {
+                    let mut all = self.to_rows(all);
+                    rows(&mut all, &self.to_rows(next));
+                    Selection::Rows(all)
+                }
+            })
+        })
+    }
+
+    fn test(
+        &self,
+        sampled: SampledColumn,
+        codes: impl FnOnce(&Column) -> CodeSet,
+        values: Option<ValueSet>,
+    ) -> Option<ColumnTest> {
+        let column = self.table.column(sampled.id)?;
+        Some(ColumnTest { id: sampled.id, codes: codes(&column), column, values })
+    }
+
+    fn boolean(&self, var: Var, wanted: bool) -> Option<ColumnTest> {
+        let (sampled, wanted) = (self.columns.get(var.column)?, i64::from(wanted));
+        self.test(
+            sampled,
+            |column| CodeSet::range(equal_range(column, Value::Integer(wanted))),
+            Some(ValueSet::point(wanted as f64)),
+        )
+    }
+
+    /// The column, the constant, and the strategy with the column on the left, if the operator compares
+    /// them just as the dictionary does.
+    fn operands(&self, operator: &Operator) -> Option<(Var, SampledColumn, Constant, Strategy)> {
+        let (var, constant, is_commuted) = match (operator.left.shape(), operator.right.shape()) {
+            (Shape::Var(var), Shape::Constant(constant)) => (var, constant, false),
+            (Shape::Constant(constant), Shape::Var(var)) => (var, constant, true),
+            _ => return None,
+        };
+        let sampled = self.columns.get(var.column)?;
+        let as_compared = ValueType::new(sampled.value_type.base, operator.collation)?;
+        if as_compared.kind == Kind::Opaque || sampled.value_type.kind == Kind::Opaque {
+            return None;
+        }
+        let strategy = operator.strategy(&sampled.value_type)?;
+        Some((var, sampled, constant, if is_commuted { strategy.commuted() } else { strategy }))
+    }
+
+    fn compare(&self, expr: Expr, operator: &Operator) -> Option<ColumnTest> {
+        let (var, sampled, constant, strategy) = self.operands(operator)?;
+        let is_equality = matches!(strategy, Strategy::Equal | Strategy::NotEqual);
+        if !is_equality && !sampled.value_type.kind.is_ordered() {
+            return None;
+        }
+        let column =
+            self.table.column(sampled.id).filter(|column| is_equality || column.omitted_rows == 0)?;
+        let Some((equal, position)) = locate(&column, &sampled.value_type, &constant) else {
+            return self.bisect(expr, var, sampled, strategy);
+        };
+        let end = column.dictionary.omitted_code();
+        let (codes, values) = match strategy {
+            Strategy::Less => (1..equal.start, ValueSet::at_most(position.next_down())),
+            Strategy::LessOrEqual => (1..equal.end, ValueSet::at_most(position)),
+            Strategy::GreaterOrEqual => (equal.start..end, ValueSet::at_least(position)),
+            Strategy::Greater => (equal.end..end, ValueSet::at_least(position.next_up())),
+            Strategy::Equal | Strategy::NotEqual => (equal, ValueSet::point(position)),
+        };
+        let test = ColumnTest {
+            id: sampled.id,
+            column,
+            codes: CodeSet::range(codes),
+            values: is_precise(&sampled, position).then_some(values),
+        };
+        Some(if strategy == Strategy::NotEqual { test.others() } else { test })
+    }
+
+    /// Finds where an inequality with a constant of another type, such as a timestamp's with a date, flips.
+    fn bisect(&self, expr: Expr, var: Var, sampled: SampledColumn, strategy: Strategy) -> Option<ColumnTest> {
+        let passes_low = match strategy {
+            Strategy::Less | Strategy::LessOrEqual => true,
+            Strategy::Greater | Strategy::GreaterOrEqual => false,
+            Strategy::Equal | Strategy::NotEqual => return None,
+        };
+        expr.inputs()?;
+        let mut evaluator = Evaluator::new(expr, &[(var, sampled.value_type)])?;
+        let codes = |column: &Column| {
+            let flip =
+                column.dictionary.partition_point(|value| evaluator.test(&[value]) == Some(passes_low));
+            CodeSet::range(if passes_low { 1..flip } else { flip..column.dictionary.omitted_code() })
+        };
+        self.test(sampled, codes, None)
+    }
+
+    /// `IN`, and `NOT IN` of a list without NULL.
+    fn in_list(&self, operator: &Operator, is_any: bool) -> Option<ColumnTest> {
+        operator.left.as_var()?;
+        let (_, sampled, array, strategy) = self.operands(operator)?;
+        if strategy != if is_any { Strategy::Equal } else { Strategy::NotEqual } {
+            return None;
+        }
+        let (column, elements) = (self.table.column(sampled.id)?, array.elements()?);
+        if elements.is_empty() || elements.len() > MAX_LIST_LENGTH {
+            return None;
+        }
+        let listed = elements.iter().filter(|element| !is_any || !element.is_null());
+        let found: Vec<_> =
+            listed.map(|element| locate(&column, &sampled.value_type, element)).collect::<Option<_>>()?;
+        let values = ValueSet::from_intervals(found.iter().map(|found| (found.1, found.1)).collect());
+        let values = found.iter().all(|found| is_precise(&sampled, found.1)).then_some(values);
+        let test = ColumnTest {
+            id: sampled.id,
+            column,
+            codes: CodeSet::from_ranges(found.into_iter().map(|found| found.0)),
+            values,
+        };
+        Some(if is_any { test } else { test.others() })
+    }
+
+    /// `LIKE 'prefix%'`. The dictionary is in byte order, so values with one prefix lie together.
+    fn like(&self, operator: &Operator) -> Option<ColumnTest> {
+        let sampled = self
+            .columns
+            .get(operator.left.as_var()?.column)
+            .filter(|column| column.value_type.kind == Kind::Text)?;
+        let (pattern, is_negated) = super::needles::like_pattern(operator)?;
+        let prefix =
+            pattern.strip_suffix(b"%").filter(|prefix| !prefix.iter().any(|byte| b"%_\\".contains(byte)))?;
+        let codes = |column: &Column| {
+            let start = column
+                .dictionary
+                .partition_point(|value| matches!(value, Value::Bytes(bytes) if bytes < prefix));
+            let is_within = |value: Value| matches!(value, Value::Bytes(bytes) if bytes < prefix || bytes.starts_with(prefix));
+            CodeSet::range(start..column.dictionary.partition_point(is_within))
+        };
+        let test = self.test(sampled, codes, None).filter(|test| test.column.omitted_rows == 0)?;
+        Some(if is_negated { test.others() } else { test })
+    }
+}
+
+/// Whether no other value of the column's type has this position.
+fn is_precise(column: &SampledColumn, position: f64) -> bool {
+    const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
+    position.is_finite() && (column.value_type.kind != Kind::Integer || position.abs() < EXACT_INTEGERS)
+}
+
+/// The codes that equal the constant, and its position. `None` if it is NULL or of another family.
+fn locate(column: &Column, column_type: &ValueType, constant: &Constant) -> Option<(Range<u32>, f64)> {
+    constant.with_value(pg_sys::Oid::INVALID, |constant_type, value| {
+        if constant_type.family() != column_type.family() {
+            return None;
+        }
+        constant_type.position(value).map(|position| (equal_range(column, value), position))
+    })
+}
+
+fn equal_range(column: &Column, sought: Value) -> Range<u32> {
+    if let Value::Integer(sought) = sought {
+        let integers = column.dictionary.integers();
+        let start = integers.partition_point(|&value| value < sought);
+        return start as u32 + 1..start as u32 + 1 + u32::from(integers.get(start) == Some(&sought));
+    }
+    let order = |value: Value| match (value, sought) {
+        (Value::Bytes(value), Value::Bytes(sought)) if column.kind == Kind::Decimal => {
+            numeric::position(value).partial_cmp(&numeric::position(sought)).unwrap_or(Ordering::Greater)
+        }
+        (Value::Bytes(value), Value::Bytes(sought)) => value.cmp(sought),
+        _ => Ordering::Greater,
+    };
+    column.dictionary.partition_point(|value| order(value).is_lt())
+        ..column.dictionary.partition_point(|value| order(value).is_le())
+}

@@ -1,0 +1,112 @@
+//! Columns computed from expressions, so that a query can join and group on them.
+
+use super::evaluation::call_budget;
+use super::fragment::Fragment;
+use crate::pg::evaluator::{Evaluator, Outcome};
+use crate::pg::expr::{Expr, Var};
+use crate::pg::numeric;
+use crate::pg::planner::Root;
+use crate::pg::types::ValueType;
+use cardest_core::build::ColumnBuffer;
+use cardest_core::estimate::Effort;
+use cardest_core::graph::Relation;
+use cardest_core::synopsis::{ComputedColumn, NULL_CODE, StoredColumn};
+use cardest_core::util::hash::{Map, mix};
+use cardest_core::value::{ColumnId, Value};
+use smallvec::SmallVec;
+use std::cell::Cell;
+use std::rc::Rc;
+
+/// Above every attribute number.
+const FIRST_ID: ColumnId = 10_000;
+const CALLS: usize = 16_384;
+/// Rows whose input has been seen before cost no call, but must still be indexed.
+const ROWS_PER_CALL: usize = 8;
+
+/// An expression's value in the passing rows among a fragment's first rows. It is NULL in the others.
+pub struct Computed {
+    value_type: ValueType,
+    stored: StoredColumn,
+}
+
+impl Computed {
+    pub fn new(
+        root: Root,
+        fragment: &Fragment,
+        expr: Expr,
+        inputs: &[Var],
+        value_type: ValueType,
+        effort: Effort,
+    ) -> Option<Self> {
+        let table = &fragment.relation.table;
+        let sampled: Vec<_> =
+            inputs.iter().map(|var| fragment.columns.get(var.column)).collect::<Option<_>>()?;
+        let columns: Vec<_> = sampled
+            .iter()
+            .map(|column| table.column(column.id).filter(|column| column.omitted_rows == 0))
+            .collect::<Option<_>>()?;
+        let types: Vec<_> =
+            inputs.iter().zip(&sampled).map(|(&var, column)| (var, column.value_type)).collect();
+        let mut evaluator = Evaluator::new(expr, &types)?;
+        let budget = call_budget(root, expr, CALLS, effort);
+
+        // Each call adds a result, and each row points to one, or to none.
+        let mut results = ColumnBuffer::new(value_type.kind);
+        let (mut result_of_row, mut calls) = (vec![None; table.sampled_rows()], 0u32);
+        let mut by_code: Map<u32, u32> = Map::default();
+        for (visited, row) in fragment.relation.filter.to_bitmap().ones().enumerate() {
+            let code = if let [only] = &columns[..] { Some(only.codes().get(row)) } else { None };
+            let known = code.and_then(|code| by_code.get(&code).copied());
+            if visited >= ROWS_PER_CALL * budget || known.is_none() && calls as usize >= budget {
+                result_of_row.truncate(row);
+                break;
+            }
+            if known.is_none() {
+                let values: SmallVec<[Value; 4]> = columns.iter().map(|column| column.value(row)).collect();
+                match evaluator.compute(&values, &value_type, |value| results.push(value)) {
+                    Outcome::Value(()) => {}
+                    Outcome::Failed => results.push(Value::Null),
+                    Outcome::Abandoned => return None,
+                }
+                by_code.extend(code.map(|code| (code, calls)));
+                calls += 1;
+            }
+            result_of_row[row] = Some(known.unwrap_or(calls - 1));
+        }
+        let StoredColumn { values, codes } = results.to_stored(numeric::position);
+        let codes = result_of_row
+            .into_iter()
+            .map(|result| result.map_or(NULL_CODE, |result| codes[result as usize]))
+            .collect();
+        Some(Self { value_type, stored: StoredColumn { values, codes } })
+    }
+
+    /// The id of the column that is computed in this place among a relation's.
+    pub fn id(place: usize) -> ColumnId {
+        FIRST_ID + place as ColumnId
+    }
+
+    fn into_column(self, id: ColumnId) -> Option<ComputedColumn> {
+        let column = self.stored.to_column(self.value_type.kind);
+        let values = || (0..=column.dictionary.omitted_code()).map(|code| column.dictionary.value(code));
+        let describe = || {
+            let hashes = values().map(|value| self.value_type.hash(value).unwrap_or(0)).collect();
+            (hashes, values().map(|value| self.value_type.position(value).unwrap_or(f64::NAN)).collect())
+        };
+        let (hashes, positions) = crate::pg::error::sandboxed(describe)?;
+        Some(ComputedColumn { id, column, hashes, positions })
+    }
+}
+
+/// The relation with the computed columns, cut to the rows that all of them reached.
+pub fn with_columns(relation: &Relation, computed: Vec<Computed>) -> Option<Relation> {
+    thread_local!(static VIEWS: Cell<u64> = const { Cell::new(0) });
+    let Some(rows) = computed.iter().map(|column| column.stored.codes.len()).min() else {
+        return Some(relation.clone());
+    };
+    let columns =
+        computed.into_iter().enumerate().map(|(place, column)| column.into_column(Computed::id(place)));
+    let id = mix(relation.table.id ^ mix(VIEWS.replace(VIEWS.get() + 1)));
+    let table = Rc::new(relation.table.view(id, rows, columns.collect::<Option<_>>()?));
+    Some(Relation { table, filter: relation.filter.truncated(rows).into() })
+}

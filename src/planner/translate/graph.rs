@@ -1,0 +1,308 @@
+//! Translates a query level's equivalence classes, join clauses and special joins into a join graph.
+
+use super::comparison::Comparisons;
+use super::computed::{Computed, with_columns};
+use super::evaluation::{folded, run_on_sample};
+use super::fragment::Fragment;
+use super::numbering::Numbering;
+use crate::pg::evaluator::Evaluator;
+use crate::pg::expr::{EquivalenceClass, Expr, Operator, Shape, Strategy};
+use crate::pg::planner::{Clause, Root};
+use crate::pg::types::ValueType;
+use cardest_core::auto::{Input, Reason, Variant};
+use cardest_core::estimate::Effort;
+use cardest_core::filter::{Predicate, scatter};
+use cardest_core::graph::{
+    Attribute, Comparison, Condition, JoinGraph, JoinKind, NULL_ROW, SpecialJoin, Test,
+};
+use cardest_core::util::relation_set::RelationSet;
+use cardest_core::value::Value;
+use pgrx::pg_sys::{JoinType, Oid};
+use smallvec::SmallVec;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// Further join clauses get the stock selectivity.
+const MAX_CONDITIONS: usize = 64;
+const MAX_COMPUTED_COLUMNS: usize = 8;
+
+pub struct GraphBuilder<'a> {
+    root: Root,
+    numbering: &'a Numbering,
+    /// One fragment of each relation.
+    fragments: Vec<&'a Fragment>,
+    effort: Effort,
+    graph: JoinGraph,
+    computed: Vec<Vec<Computed>>,
+    obstacles: Vec<(RelationSet, Reason)>,
+}
+
+impl<'a> GraphBuilder<'a> {
+    pub fn new(root: Root, numbering: &'a Numbering, fragments: Vec<&'a Fragment>, effort: Effort) -> Self {
+        let computed = fragments.iter().map(|_| Vec::new()).collect();
+        let mut builder = Self {
+            root,
+            numbering,
+            fragments,
+            effort,
+            graph: JoinGraph::default(),
+            computed,
+            obstacles: Vec::new(),
+        };
+        if builder.fragments.len() > 1 {
+            // A class with a constant has become a restriction of each member.
+            for class in root.classes().filter(|class| !class.ec_has_const || class.ec_broken) {
+                builder.add_class(class);
+            }
+            builder.add_special_joins();
+            builder.add_clauses();
+        }
+        builder
+    }
+
+    pub fn finish(mut self) -> Option<Variant> {
+        let inner_sides = self.graph.inner_sides(RelationSet::first(self.fragments.len()));
+        for (index, (fragment, computed)) in self.fragments.iter().zip(self.computed).enumerate() {
+            let mut relation = fragment.relation.clone();
+            // Whether a row has a match does not scale with the matches, so they are thinned instead.
+            if inner_sides.contains(index) && fragment.assumed.unevaluated < 1.0 {
+                let kept = scatter(relation.table.sampled_rows(), fragment.assumed.unevaluated, index as u64);
+                let thinning =
+                    Predicate { is_exact: false, ..Predicate::exact(kept, fragment.assumed.unevaluated) };
+                relation.filter = relation.filter.and(thinning).into();
+            }
+            self.graph.relations.push(with_columns(&relation, computed)?);
+        }
+        Some(Variant {
+            choice: vec![0; self.fragments.len()],
+            inputs: self.fragments.iter().map(|&fragment| Input::clone(fragment)).collect(),
+            graph: self.graph.into(),
+            obstacles: self.obstacles,
+            models: Vec::new(),
+        })
+    }
+
+    /// The column that holds an expression of one relation, compared under `collation`.
+    pub fn attribute(
+        &mut self,
+        expr: Expr,
+        collation: Oid,
+        may_compute: bool,
+    ) -> Option<(Attribute, ValueType)> {
+        let value_type = ValueType::new(expr.type_oid(), collation).filter(ValueType::is_hashable)?;
+        if let Some(var) = expr.as_var() {
+            let relation = self.numbering.index_of(var.relation)?;
+            let column = self.fragments[relation].columns.get(var.column)?;
+            // Values that were too wide to keep cannot be matched.
+            let table = &self.fragments[relation].relation.table;
+            if !column.value_type.kind.is_ordered() && table.column(column.id)?.omitted_rows > 0 {
+                return None;
+            }
+            if column.value_type.family() == value_type.family() {
+                return Some((Attribute { relation, column: column.id }, value_type));
+            }
+        }
+        if !may_compute {
+            return None;
+        }
+        let expr = folded(self.root, expr)?;
+        let inputs = expr.inputs()?;
+        let relation = self.numbering.set_of(inputs.iter().map(|var| var.relation))?.only()?;
+        let place = Some(self.computed[relation].len()).filter(|&place| place < MAX_COMPUTED_COLUMNS)?;
+        self.computed[relation].push(Computed::new(
+            self.root,
+            self.fragments[relation],
+            expr,
+            &inputs,
+            value_type,
+            self.effort,
+        )?);
+        Some((Attribute { relation, column: Computed::id(place) }, value_type))
+    }
+
+    fn add_class(&mut self, class: EquivalenceClass) {
+        let relations: RelationSet =
+            class.relations().filter_map(|index| self.numbering.index_of(index)).collect();
+        if relations.len() < 2 {
+            return;
+        }
+        let mut members: Vec<Attribute> = Vec::new();
+        let mut family = None;
+        for expr in class.members() {
+            if !class.ec_broken
+                && let Some((attribute, value_type)) = self.attribute(expr, class.ec_collation, true)
+                && class.has_family(value_type.btree_family())
+                && *family.get_or_insert(value_type.family()) == value_type.family()
+            {
+                members.push(attribute);
+            }
+        }
+        let joined: RelationSet = members.iter().map(|member| member.relation).collect();
+        for missing in (relations - joined).iter() {
+            let pairs =
+                relations.without(missing).iter().map(|other| RelationSet::single(missing).with(other));
+            self.obstacles
+                .extend(pairs.map(|pair| (pair, "a join key that cannot be read from the samples")));
+        }
+        if joined.len() > 1 {
+            self.graph.classes.push(members);
+        }
+    }
+
+    fn add_special_joins(&mut self) {
+        for join in self.root.special_joins() {
+            let kind = match join.jointype {
+                JoinType::JOIN_LEFT => JoinKind::Left,
+                JoinType::JOIN_FULL => JoinKind::Full,
+                JoinType::JOIN_SEMI => JoinKind::Semi,
+                _ => JoinKind::Anti,
+            };
+            // A semi join may be done with whichever relations have its key.
+            let known_left = || {
+                (kind == JoinKind::Semi)
+                    .then(|| join.left().filter_map(|index| self.numbering.index_of(index)).collect())
+            };
+            if let (Some(left), Some(right)) =
+                (self.numbering.set_of(join.left()).or_else(known_left), self.numbering.set_of(join.right()))
+            {
+                self.graph.special_joins.push(SpecialJoin { kind, left, right, on: Vec::new() });
+            }
+        }
+    }
+
+    fn add_clauses(&mut self) {
+        let mut clauses: Vec<Clause> = Vec::new();
+        for clause in self.numbering.rels.iter().flat_map(|rel| rel.join_clauses()) {
+            if !clauses.contains(&clause) {
+                clauses.push(clause);
+            }
+        }
+        for (place, clause) in clauses.into_iter().enumerate() {
+            let Some(relations) = self.numbering.set_of(clause.required()) else { continue };
+            let test = (place < MAX_CONDITIONS).then(|| self.test(clause, relations)).flatten();
+            let test = test.unwrap_or_else(|| Test::Guess(self.root.stock_selectivity(&[clause])));
+            let owns = |join: &&mut SpecialJoin| {
+                !clause.is_pushed_down && join.kind != JoinKind::Semi && relations == join.left | join.right
+            };
+            match self.graph.special_joins.iter_mut().find(owns) {
+                Some(join) if matches!(test, Test::Guess(_)) && join.on.is_empty() && clause.can_join => {
+                    self.obstacles
+                        .push((relations, "an outer join's condition that cannot be run on the samples"));
+                }
+                Some(join) => join.on.push(Condition { relations: reads(&test).unwrap_or(relations), test }),
+                None if clause.is_pushed_down => self.graph.conditions.push(Condition { relations, test }),
+                None => self.obstacles.push((relations, "an outer join that was reordered")),
+            }
+        }
+    }
+
+    fn test(&mut self, clause: Clause, relations: RelationSet) -> Option<Test> {
+        let expr = folded(self.root, clause.expr())?;
+        let inputs = expr.inputs()?;
+        let read = self
+            .numbering
+            .set_of(inputs.iter().map(|var| var.relation))
+            .filter(|&read| relations.includes(read))?;
+        if let (Shape::Operator(operator), 2) = (expr.shape(), read.len())
+            && let Some(test) = self.comparison(&operator, read)
+        {
+            return Some(test);
+        }
+        let mut columns = Vec::new();
+        let mut types = Vec::new();
+        for &var in &inputs {
+            let relation = self.numbering.index_of(var.relation)?;
+            let sampled = self.fragments[relation].columns.get(var.column)?;
+            columns.push((
+                relation,
+                self.fragments[relation]
+                    .relation
+                    .table
+                    .column(sampled.id)
+                    .filter(|column| column.omitted_rows == 0)?,
+            ));
+            types.push((var, sampled.value_type));
+        }
+        let mut evaluator = Evaluator::new(expr, &types)?;
+        if let Some(relation) = read.only() {
+            let fragment = self.fragments[relation];
+            let comparisons = Comparisons { table: &fragment.relation.table, columns: &fragment.columns };
+            let passing = match comparisons.select(expr) {
+                Some(selection) => comparisons.to_rows(selection).into(),
+                None => {
+                    run_on_sample(
+                        self.root,
+                        fragment,
+                        expr,
+                        None,
+                        self.root.stock_selectivity(&[clause]),
+                        self.effort,
+                    )?
+                    .passing
+                }
+            };
+            return Some(Test::Rows {
+                relation,
+                passing,
+                null_row_passes: evaluator.test(&vec![Value::Null; inputs.len()])?,
+            });
+        }
+        // An expression of high declared cost must not be run for every tuple of every sub-plan.
+        const MAX_RELATIVE_COST: f64 = 50.0;
+        let evaluator =
+            (self.root.relative_cost(expr) <= MAX_RELATIVE_COST).then(|| RefCell::new(evaluator))?;
+        Some(Test::Opaque(Rc::new(move |rows| {
+            let values = columns.iter().map(|(relation, column)| match rows[*relation] {
+                NULL_ROW => Value::Null,
+                row => column.value(row as usize),
+            });
+            let values: SmallVec<[Value; 4]> = values.collect();
+            evaluator.borrow_mut().test(&values).unwrap_or(true)
+        })))
+    }
+
+    /// A comparison between two relations, as one of columns.
+    fn comparison(&mut self, operator: &Operator, read: RelationSet) -> Option<Test> {
+        let left_type = ValueType::new(operator.left.type_oid(), operator.collation)?;
+        let right_type = ValueType::new(operator.right.type_oid(), operator.collation)?;
+        let strategy = operator.strategy(&left_type)?;
+        let needs_order = !matches!(strategy, Strategy::Equal | Strategy::NotEqual);
+        if left_type.family() != right_type.family() || needs_order && !left_type.kind.is_ordered() {
+            return None;
+        }
+        // Computing a column cuts a large sample short, which pays only if nothing else joins the two.
+        let equalities = self
+            .graph
+            .special_joins
+            .iter()
+            .flat_map(|join| &join.on)
+            .filter(|on| matches!(on.test, Test::Equal(..)));
+        let is_joined = self
+            .graph
+            .class_relations()
+            .chain(equalities.map(|on| on.relations))
+            .any(|joined| joined.includes(read));
+        let may_compute = !is_joined && strategy != Strategy::NotEqual;
+        let left = self.attribute(operator.left, operator.collation, may_compute)?.0;
+        let right = self.attribute(operator.right, operator.collation, may_compute)?.0;
+        Some(match strategy {
+            Strategy::Equal => Test::Equal(left, right),
+            Strategy::NotEqual => Test::Compare(left, Comparison::NotEqual, right),
+            Strategy::Less => Test::Compare(left, Comparison::Less, right),
+            Strategy::LessOrEqual => Test::Compare(left, Comparison::LessOrEqual, right),
+            Strategy::Greater => Test::Compare(right, Comparison::Less, left),
+            Strategy::GreaterOrEqual => Test::Compare(right, Comparison::LessOrEqual, left),
+        })
+    }
+}
+
+/// The relations that a test reads, where it tells.
+fn reads(test: &Test) -> Option<RelationSet> {
+    match test {
+        Test::Equal(left, right) | Test::Compare(left, _, right) => {
+            Some(RelationSet::single(left.relation).with(right.relation))
+        }
+        Test::Rows { relation, .. } => Some(RelationSet::single(*relation)),
+        Test::Opaque(_) | Test::Guess(_) => None,
+    }
+}

@@ -1,0 +1,17 @@
+//! Translate: from a query level's relations and clauses to filtered samples and a join graph.
+
+mod appended;
+mod comparison;
+mod computed;
+mod context;
+pub mod evaluation;
+pub mod fragment;
+pub mod graph;
+mod merged;
+mod needles;
+pub mod numbering;
+pub mod relations;
+mod restriction;
+mod table;
+
+pub use context::{Context, Subqueries};

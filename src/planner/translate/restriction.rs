@@ -1,0 +1,65 @@
+//! Evaluates a relation's restrictions on its sample.
+
+use super::comparison::{ColumnTest, Comparisons, Selection};
+use super::context::Context;
+use super::evaluation::{folded, run_on_sample};
+use super::fragment::Fragment;
+use crate::pg::planner::{Clause, Rel};
+use cardest_core::filter::{Filter, Predicate};
+use smallvec::SmallVec;
+
+/// Further restrictions that need the executor get the stock selectivity.
+const MAX_OPAQUE_RESTRICTIONS: usize = 16;
+
+pub fn apply(Context { root, policy, subqueries }: Context, rel: Rel, fragment: &Fragment) -> Fragment {
+    let comparisons = Comparisons { table: &fragment.relation.table, columns: &fragment.columns };
+    let mut by_column: SmallVec<[(ColumnTest, SmallVec<[Clause; 2]>); 4]> = SmallVec::new();
+    let mut predicates = fragment.relation.filter.predicates().to_vec();
+    let mut opaque = Vec::new();
+    for clause in rel.restrictions() {
+        let mut expr = clause.expr();
+        let selection = comparisons.select(expr).or_else(|| {
+            expr = folded(root, expr)?;
+            comparisons.select(expr)
+        });
+        match selection {
+            Some(Selection::Column(test)) => match by_column.iter_mut().find(|known| known.0.id == test.id) {
+                Some((known, clauses)) => {
+                    *known = test.and(known);
+                    clauses.push(clause);
+                }
+                None => by_column.push((test, smallvec::smallvec![clause])),
+            },
+            Some(Selection::Rows(rows)) => {
+                predicates.push(Predicate::exact(rows, root.stock_selectivity(&[clause])))
+            }
+            None => opaque.push((clause, expr)),
+        }
+    }
+    let rows = fragment.relation.table.sampled_rows();
+    predicates.extend(by_column.into_iter().map(|(test, clauses)| Predicate {
+        column: Some(test.id),
+        values: test.values,
+        ..Predicate::exact(test.codes.select(&test.column, rows), root.stock_selectivity(&clauses))
+    }));
+    let mut fragment = fragment.clone();
+    fragment.relation.filter = Filter::new(rows, predicates).into();
+
+    let mut unevaluated = Vec::new();
+    for (place, (clause, expr)) in opaque.into_iter().enumerate() {
+        let stock = root.stock_selectivity(&[clause]);
+        let run =
+            || run_on_sample(root, &fragment, expr, fragment.relation.filter.passing(), stock, policy.effort);
+        if let Some(predicate) = (place < MAX_OPAQUE_RESTRICTIONS).then(run).flatten() {
+            fragment = fragment.restricted(predicate);
+        } else if let Some(restricted) = subqueries.restrict_by_membership(root, expr, &fragment) {
+            fragment = restricted;
+        } else {
+            unevaluated.push(clause);
+        }
+    }
+    if !unevaluated.is_empty() {
+        fragment.assumed.unevaluated *= root.stock_selectivity(&unevaluated);
+    }
+    fragment
+}
