@@ -11,10 +11,8 @@ use pgrx::pg_sys::Oid;
 
 pub fn with_synopsis<T>(table: Oid, read: impl FnOnce(&Synopsis) -> Option<T>) -> Option<T> {
     // A command that waits for the analysis's own lock keeps even that transaction from a new, weaker one.
-    let lock = [Lock::Read, Lock::Analyze].into_iter().find(|lock| lock.try_take(table))?;
-    let result = cache::synopsis(table).and_then(|synopsis| read(&synopsis));
-    lock.release(table);
-    result
+    let _lock = Lock::Read.try_hold(table).or_else(|| Lock::Analyze.try_hold(table))?;
+    cache::synopsis(table).and_then(|synopsis| read(&synopsis))
 }
 
 /// Whether the synopsis has every column and key of `layout`, with sound checksums.

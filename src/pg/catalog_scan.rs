@@ -1,6 +1,6 @@
 //! Reads the extension's own tables from inside the planner: with no query, no privilege and no waiting.
 
-use super::relation::{Lock, Relation};
+use super::relation::{HeldLock, Lock, Relation};
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, IntoDatum};
 use std::ffi::CStr;
@@ -45,41 +45,39 @@ impl OwnTable {
     /// Maps the latest committed rows, and this transaction's own, that start with `keys`.
     pub fn scan<T>(self, keys: &[Key], mut read: impl FnMut(StoredRow) -> T) -> Result<Vec<T>, Unavailable> {
         // SAFETY: reads a global. Without a snapshot, vacuum could remove a value while it is fetched.
-        if !unsafe { pg_sys::ActiveSnapshotSet() } || !Lock::Read.try_take(self.oid) {
+        if !unsafe { pg_sys::ActiveSnapshotSet() } {
             return Err(Unavailable);
         }
-        let has_index = Lock::Read.try_take(self.index);
+        let (_lock, table) = open(self.oid)?;
         // REINDEX CONCURRENTLY replaces the index.
-        let is_usable = has_index && Relation::exists(self.index);
-        let rows = Relation::open(self.oid).filter(|_| is_usable).map(|table| {
-            let mut scan_keys: Vec<_> =
-                (1..).zip(keys).map(|(column, key)| key.to_scan_key(column)).collect();
-            let mut rows = Vec::new();
-            // SAFETY: the table and its index are locked. SnapshotSelf is not an MVCC snapshot, so it takes
-            // no predicate lock, and like the catalogs it shows what is current.
-            unsafe {
-                let snapshot = &raw mut pg_sys::SnapshotSelfData;
-                let scan = pg_sys::systable_beginscan(
-                    table.as_ptr(),
-                    self.index,
-                    true,
-                    snapshot,
-                    keys.len() as i32,
-                    scan_keys.as_mut_ptr(),
-                );
-                while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
-                    rows.push(read(StoredRow { tuple, table: &table }));
-                }
-                pg_sys::systable_endscan(scan);
+        let (_index_lock, _index) = open(self.index)?;
+        let mut scan_keys: Vec<_> = (1..).zip(keys).map(|(column, key)| key.to_scan_key(column)).collect();
+        let mut rows = Vec::new();
+        // SAFETY: the table and its index are locked. SnapshotSelf is not an MVCC snapshot, so it takes
+        // no predicate lock, and like the catalogs it shows what is current.
+        unsafe {
+            let (snapshot, count) = (&raw mut pg_sys::SnapshotSelfData, keys.len() as i32);
+            let scan = pg_sys::systable_beginscan(
+                table.as_ptr(),
+                self.index,
+                true,
+                snapshot,
+                count,
+                scan_keys.as_mut_ptr(),
+            );
+            while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
+                rows.push(read(StoredRow { tuple, table: &table }));
             }
-            rows
-        });
-        if has_index {
-            Lock::Read.release(self.index);
+            pg_sys::systable_endscan(scan);
         }
-        Lock::Read.release(self.oid);
-        rows.ok_or(Unavailable)
+        Ok(rows)
     }
+}
+
+/// Opens a relation under a lock that nothing needs to wait for again.
+fn open(oid: Oid) -> Result<(HeldLock, Relation), Unavailable> {
+    let lock = Lock::Read.try_hold(oid).ok_or(Unavailable)?;
+    Ok((lock, Relation::open(oid).ok_or(Unavailable)?))
 }
 
 impl Key {

@@ -1,6 +1,6 @@
 //! Streams the rows of a join of tables, as the caller's own query would return them.
 
-use super::node::child_context;
+use super::memory::ScratchMemory;
 use super::relation::{Column, Relation, RelationKind};
 use super::tuple::TupleReader;
 use pgrx::pg_sys::{self, Oid};
@@ -81,22 +81,22 @@ impl JoinQuery {
                 options,
             );
             // Hash functions of user types may leak.
-            let scratch = child_context(c"cardest batch");
+            let mut scratch = ScratchMemory::new();
             let mut is_done = false;
             while !is_done {
                 pg_sys::SPI_cursor_fetch(portal, true, BATCH_ROWS);
                 let (batch, rows) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
                 let mut reader = TupleReader::new((*batch).tupdesc, &self.columns);
-                let outer = pg_sys::MemoryContextSwitchTo(scratch);
-                for row in 0..rows {
-                    reader.point_at((**(*batch).vals.add(row)).t_data);
-                    visit(&mut reader);
-                }
-                pg_sys::MemoryContextSwitchTo(outer);
-                pg_sys::MemoryContextReset(scratch);
+                scratch.run(|| {
+                    for row in 0..rows {
+                        reader.point_at((**(*batch).vals.add(row)).t_data);
+                        visit(&mut reader);
+                    }
+                });
                 pg_sys::SPI_freetuptable(batch);
                 is_done = rows == 0;
             }
+            drop(scratch);
             pg_sys::SPI_cursor_close(portal);
             pg_sys::SPI_finish();
         }

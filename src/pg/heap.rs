@@ -1,5 +1,7 @@
 //! Reads a heap's visible rows block by block, without the executor and without predicate locks.
 
+use super::buffer::{LockedBuffer, PinnedBuffer, Ring};
+use super::memory::ScratchMemory;
 use super::relation::{Column, Relation};
 use super::tuple::TupleReader;
 use pgrx::pg_sys;
@@ -57,50 +59,32 @@ pub fn scan_blocks(
     let mut reader = TupleReader::for_relation(relation, columns);
     let mut visible = Vec::new();
     // Hash functions of user types may leak.
-    // SAFETY: a child of the current context, which frees it after an error.
-    let scratch = unsafe { super::node::child_context(c"cardest block") };
-    // SAFETY: a ring of buffers keeps a large scan from flooding the cache.
-    let ring = unsafe { pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD) };
+    let (mut scratch, ring) = (ScratchMemory::new(), Ring::for_bulk_read());
     for block in blocks {
         pgrx::check_for_interrupts!();
-        // SAFETY: as in heapgetpage: visibility is decided under the content lock, and the pin alone then
-        // keeps the tuples in place. After an error, the rollback releases both.
-        unsafe {
-            let (fork, mode) = (pg_sys::ForkNumber::MAIN_FORKNUM, pg_sys::ReadBufferMode::RBM_NORMAL);
-            let buffer = pg_sys::ReadBufferExtended(relation.as_ptr(), fork, block, mode, ring);
-            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-            list_visible(relation, snapshot, block, buffer, &mut visible);
-            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
-            let outer = pg_sys::MemoryContextSwitchTo(scratch);
+        let mut buffer = PinnedBuffer::read(relation, block, Some(&ring));
+        list_visible(relation, snapshot, block, &buffer.lock_shared(), &mut visible);
+        scratch.run(|| {
             for &header in &visible {
-                reader.point_at(header);
+                // SAFETY: as in heapgetpage, the pin alone keeps the relation's tuples in place.
+                unsafe { reader.point_at(header) };
                 visit(block, &mut reader);
             }
-            pg_sys::MemoryContextSwitchTo(outer);
-            pg_sys::MemoryContextReset(scratch);
-            pg_sys::ReleaseBuffer(buffer);
-        }
-    }
-    // SAFETY: allocated above.
-    unsafe {
-        pg_sys::FreeAccessStrategy(ring);
-        pg_sys::MemoryContextDelete(scratch);
+        });
     }
 }
 
-/// # Safety
-/// `buffer` holds `block` of `relation`, and is locked.
-unsafe fn list_visible(
+fn list_visible(
     relation: &Relation,
     snapshot: &Snapshot,
     block: u32,
-    buffer: pg_sys::Buffer,
+    buffer: &LockedBuffer,
     visible: &mut Vec<pg_sys::HeapTupleHeader>,
 ) {
     visible.clear();
-    // SAFETY: the caller's promise. On a standby the page's flag cannot be trusted.
+    // SAFETY: a locked page of a heap. On a standby the page's flag cannot be trusted.
     unsafe {
-        let page = pg_sys::BufferGetPage(buffer);
+        let page = buffer.page();
         let header = page.cast::<pg_sys::PageHeaderData>();
         let is_all_visible =
             u32::from((*header).pd_flags) & pg_sys::PD_ALL_VISIBLE != 0 && !(*snapshot.0).takenDuringRecovery;
@@ -123,7 +107,7 @@ unsafe fn list_visible(
                     ..Default::default()
                 };
                 pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, block, offset);
-                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.0, buffer)
+                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.0, buffer.buffer())
             };
             if is_visible {
                 visible.push(t_data);

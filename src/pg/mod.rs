@@ -5,6 +5,7 @@
 
 pub mod access;
 pub mod background;
+pub mod buffer;
 pub mod catalog_scan;
 pub mod configuration;
 pub mod costs;
@@ -18,6 +19,7 @@ pub mod hooks;
 pub mod index;
 pub mod join_paths;
 pub mod mapping;
+pub mod memory;
 mod node;
 pub mod numeric;
 pub mod parallel;

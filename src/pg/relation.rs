@@ -1,5 +1,6 @@
 //! Open tables, and what the catalogs say about them.
 
+use super::background::is_standby;
 use super::types::ValueType;
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{IntoDatum, PgRelation, direct_function_call};
@@ -113,11 +114,18 @@ impl Relation {
         self.0.rd_tableam == unsafe { pg_sys::GetHeapamTableAmRoutine() }
     }
 
+    /// Whether it has a file that this process can read. On a standby, an unlogged table has none.
+    pub fn has_storage(&self) -> bool {
+        let is_unlogged = self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_UNLOGGED;
+        let is_index = self.class().relkind as u8 == pg_sys::RELKIND_INDEX;
+        (self.kind() == RelationKind::Table || is_index) && !(is_unlogged && is_standby())
+    }
+
     pub fn blocks(&self) -> u32 {
-        if self.kind() != RelationKind::Table {
+        if !self.has_storage() {
             return 0;
         }
-        // SAFETY: a table has storage.
+        // SAFETY: just checked.
         unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM) }
     }
 
@@ -195,19 +203,28 @@ impl Lock {
         unsafe { pg_sys::ConditionalLockRelationOid(oid, self as i32) }
     }
 
+    /// The lock until the guard is dropped, unless that means waiting.
+    pub fn try_hold(self, oid: Oid) -> Option<HeldLock> {
+        self.try_take(oid).then(|| HeldLock(self, oid))
+    }
+
     /// Runs `work` under the lock, unless that means waiting or the relation is gone.
     pub fn briefly<T>(self, oid: Oid, work: impl FnOnce() -> T) -> Option<T> {
-        if !self.try_take(oid) {
-            return None;
-        }
-        let result = Relation::exists(oid).then(work);
-        self.release(oid);
-        result
+        let _lock = self.try_hold(oid)?;
+        Relation::exists(oid).then(work)
     }
 
     pub fn release(self, oid: Oid) {
         // SAFETY: see above. Releasing a lock that is not held only warns.
         unsafe { pg_sys::UnlockRelationOid(oid, self as i32) }
+    }
+}
+
+pub struct HeldLock(Lock, Oid);
+
+impl Drop for HeldLock {
+    fn drop(&mut self) {
+        self.0.release(self.1);
     }
 }
 

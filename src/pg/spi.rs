@@ -67,15 +67,3 @@ pub fn query<T>(sql: &str, arguments: &[DatumWithOid], read: impl Fn(Fields) -> 
 pub fn execute(sql: &str, arguments: &[DatumWithOid]) {
     query(sql, arguments, drop);
 }
-
-/// Runs `work` in a memory context of its own, for the arguments of statements that pile up otherwise.
-pub fn with_short_lived_memory(work: impl FnOnce()) {
-    // SAFETY: a child of the current context, which frees it after an error. `work` returns nothing.
-    unsafe {
-        let context = super::node::child_context(c"cardest statement");
-        let outer = pg_sys::MemoryContextSwitchTo(context);
-        work();
-        pg_sys::MemoryContextSwitchTo(outer);
-        pg_sys::MemoryContextDelete(context);
-    }
-}

@@ -32,7 +32,14 @@ pub struct TupleReader {
 impl TupleReader {
     /// A reader of the tuples of `relation`, which must stay open while it is used.
     pub(super) fn for_relation(relation: &Relation, columns: &[Column]) -> Self {
-        // SAFETY: an open relation has a descriptor.
+        let stored = relation.columns();
+        let is_stored = |column: &Column| {
+            let is_same =
+                |own: &Column| own.number == column.number && own.value_type.base == column.value_type.base;
+            stored.iter().any(is_same)
+        };
+        assert!(columns.iter().all(is_stored), "a column of another type or table");
+        // SAFETY: an open relation has a descriptor, and the columns were just checked.
         unsafe { Self::new((*relation.as_ptr()).rd_att, columns) }
     }
 

@@ -6,6 +6,7 @@ use super::{cache, cleanup, frame_files};
 use crate::pg::access::as_role;
 use crate::pg::catalog_scan::{Key, OwnTable, Unavailable};
 use crate::pg::error::Message;
+use crate::pg::memory::ScratchMemory;
 use crate::pg::relation::{Lock, Relation, invalidate};
 use crate::pg::spi;
 use cardest_core::codec;
@@ -107,7 +108,7 @@ impl Writer {
             return;
         }
         let (sort, number) = part.to_stored();
-        spi::with_short_lived_memory(|| {
+        ScratchMemory::new().run(|| {
             let arguments = [self.table.into(), sort.into(), number.into(), blob.into(), columns.into()];
             as_keeper(|| spi::execute("INSERT INTO cardest.parts VALUES ($1, $2, $3, $4, $5)", &arguments));
         });
