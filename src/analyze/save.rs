@@ -3,8 +3,8 @@
 use super::Summary;
 use crate::pg::numeric;
 use crate::pg::relation::Relation;
-use crate::store::catalog::Writer;
 use crate::store::descriptor::{ColumnMark, Descriptor, PartitionMark, Request, StorageMark};
+use crate::store::writer::Writer;
 use cardest_core::build::{Layout, Limits, Sample};
 use cardest_core::synopsis::{Degrees, Manifest, PartId};
 use pgrx::pg_sys::Oid;

@@ -7,9 +7,9 @@ use crate::pg::access::require_writable;
 use crate::pg::error::Message;
 use crate::pg::relation::Lock;
 use crate::pg::spi;
-use crate::store::catalog::{self, as_keeper};
-use crate::store::cleanup;
+use crate::store::catalog::as_keeper;
 use crate::store::family::with_partitions;
+use crate::store::{cleanup, writer};
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
@@ -97,7 +97,7 @@ fn cardest_forget(tables: Vec<Option<Oid>>) {
         oids(tables).into_iter().inspect(|&table| require_owner(table)).flat_map(with_partitions).collect();
     lock_all(&tables);
     tables.iter().for_each(|&table| Lock::Analyze.wait_for(table));
-    catalog::forget(&tables);
+    writer::forget(&tables);
 }
 
 /// Gives the statement that loads the library into other connections, keeping what they load already.

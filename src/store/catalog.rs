@@ -1,17 +1,11 @@
-//! Writes and reads the rows of stored synopses.
+//! Reads the rows of stored synopses.
 
-use super::descriptor::Descriptor;
-use super::synopsis::Blobs;
-use super::{cache, cleanup, frame_files};
 use crate::pg::access::as_role;
 use crate::pg::catalog_scan::{Key, OwnTable, Unavailable};
 use crate::pg::error::Message;
-use crate::pg::memory::ScratchMemory;
 use crate::pg::relation::{Lock, Relation, invalidate};
 use crate::pg::spi;
-use cardest_core::codec;
 use cardest_core::synopsis::PartId;
-use cardest_core::util::hash::Map;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
@@ -84,83 +78,6 @@ pub fn as_keeper<T>(work: impl FnOnce() -> T) -> T {
             .raise()
     };
     as_role(keeper.unwrap_or_else(missing), work)
-}
-
-/// Replaces a table's synopsis, part by part. The table's lock keeps other writers out.
-pub struct Writer {
-    table: Oid,
-    /// A temporary table's parts stay in memory, so that none outlives the session.
-    in_memory: Option<Map<PartId, Vec<u8>>>,
-    bytes: usize,
-}
-
-impl Writer {
-    pub fn begin(table: &Relation) -> Self {
-        delete(table.oid());
-        Self { table: table.oid(), in_memory: table.is_temporary().then(Map::default), bytes: 0 }
-    }
-
-    /// `columns` are those whose values went into the part. It is deleted if one of them is dropped.
-    pub fn add(&mut self, part: PartId, blob: Vec<u8>, columns: Vec<i16>) {
-        self.bytes += blob.len();
-        if let Some(parts) = &mut self.in_memory {
-            parts.insert(part, blob);
-            return;
-        }
-        let (sort, number) = part.to_stored();
-        ScratchMemory::new().run(|| {
-            let arguments = [self.table.into(), sort.into(), number.into(), blob.into(), columns.into()];
-            as_keeper(|| spi::execute("INSERT INTO cardest.parts VALUES ($1, $2, $3, $4, $5)", &arguments));
-        });
-    }
-
-    /// Returns the stored size.
-    pub fn finish(self, descriptor: &Descriptor) -> usize {
-        let blob = codec::encode(descriptor);
-        let bytes = self.bytes + blob.len();
-        if let Some(parts) = self.in_memory {
-            cache::keep_temporary(self.table, Some((descriptor.clone(), Blobs::InMemory(parts.into()))));
-        } else {
-            let partitions: Vec<Oid> =
-                descriptor.partitions.iter().map(|partition| partition.oid.into()).collect();
-            let setting = descriptor.request.setting.map(|rows| rows as i32);
-            let arguments =
-                [self.table.into(), blob.into(), (bytes as i64).into(), partitions.into(), setting.into()];
-            as_keeper(|| {
-                spi::execute(
-                    "INSERT INTO cardest.synopses VALUES ($1, $2, clock_timestamp(), $3, $4, $5)",
-                    &arguments,
-                )
-            });
-        }
-        invalidate(self.table);
-        bytes
-    }
-}
-
-fn delete(table: Oid) {
-    const DELETE: &str = "
-        WITH parts AS (DELETE FROM cardest.parts WHERE relid = $1)
-        DELETE FROM cardest.synopses WHERE relid = $1";
-    as_keeper(|| {
-        spi::execute(DELETE, &[table.into()]);
-        cleanup::delete("models", "tables && $1", &[table]);
-    });
-    cache::keep_temporary(table, None);
-    frame_files::remove_table(table);
-}
-
-/// Drops the synopses of locked tables, and withdraws the merged ones that hold their rows.
-pub fn forget(tables: &[Oid]) {
-    for &table in tables {
-        delete(table);
-        invalidate(table);
-    }
-    as_keeper(|| {
-        cleanup::delete("known_joins", "relid = ANY ($1)", tables);
-        cleanup::withdraw("partitions && $1", tables);
-    });
-    Catalog::find().inspect(Catalog::invalidate);
 }
 
 pub fn is_listed(table: Oid) -> bool {

@@ -1,6 +1,5 @@
 //! What a synopsis was built from, so that it is used only for that.
 
-use super::freshness::Drift;
 use crate::pg::relation::{Column, Relation, inserted_rows, modified_rows};
 use crate::pg::types::Family;
 use cardest_core::synopsis::Manifest;
@@ -84,12 +83,6 @@ pub struct PartitionMark {
     pub oid: u32,
     pub rows: u64,
     pub storage: StorageMark,
-}
-
-impl PartitionMark {
-    pub fn drift(&self, partition: &Relation) -> Drift {
-        Drift::between(&self.storage, self.rows, &StorageMark::of(partition))
-    }
 }
 
 /// Stored values stay valid for a column as long as this stays the same.

@@ -1,6 +1,7 @@
 //! How far a table has moved from its synopsis.
 
-use super::descriptor::StorageMark;
+use super::descriptor::{PartitionMark, StorageMark};
+use crate::pg::relation::Relation;
 
 /// A synopsis is given up once the table is this many times its size, or a fraction of it.
 const MAX_GROWTH: f64 = 5.0;
@@ -94,5 +95,11 @@ impl Drift {
             _ if self.modified_share > MAX_MODIFIED_SHARE => Some("stale: most rows have changed"),
             _ => None,
         }
+    }
+}
+
+impl PartitionMark {
+    pub fn drift(&self, partition: &Relation) -> Drift {
+        Drift::between(&self.storage, self.rows, &StorageMark::of(partition))
     }
 }

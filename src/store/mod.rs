@@ -1,4 +1,7 @@
 //! Synopses in the extension's tables, and the caches in front of them.
+//!
+//! Each module uses only those before it: `descriptor`, `freshness`, `catalog`, `frame_files`, `synopsis`,
+//! `cache`, `cleanup`, `writer`.
 
 pub mod cache;
 pub mod catalog;
@@ -7,8 +10,10 @@ pub mod descriptor;
 pub mod family;
 pub mod frame_files;
 pub mod freshness;
+mod join;
 pub mod joins;
 pub mod models;
 pub mod observed;
 pub mod options;
 pub mod synopsis;
+pub mod writer;

@@ -4,7 +4,7 @@
 //! every connection sees it. The next analysis of a table moves its joins into the catalog.
 
 use super::frame_files::database_folder;
-use super::joins::{Join, Source};
+use super::join::{Join, Source};
 use cardest_core::discovery::Key;
 use std::fs;
 use std::path::PathBuf;
