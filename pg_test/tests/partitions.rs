@@ -183,11 +183,11 @@ fn a_thousand_partitions_stay_small() {
 }
 
 #[test]
-fn naming_a_parent_analyzes_its_heirs() {
+fn naming_a_parent_analyzes_its_inheritance_children() {
     let mut session = Database::new().connect();
     create(&mut session, "t", 5000);
-    session.run(&format!("CREATE TABLE heir (c int) INHERITS (t); {}; ANALYZE", fill("heir", 0..20_000)));
-    assert_eq!(statuses(&mut session, "cardest_analyze('t')"), "heir: kept whole, t: kept whole");
+    session.run(&format!("CREATE TABLE child (c int) INHERITS (t); {}; ANALYZE", fill("child", 0..20_000)));
+    assert_eq!(statuses(&mut session, "cardest_analyze('t')"), "child: kept whole, t: kept whole");
     assert_in_use(&mut session, "t");
     assert_in_use(&mut session, "ONLY t");
 }

@@ -58,22 +58,24 @@ impl Scan {
             let rows = profile.rows;
             return Ok((profile, vec![rows]));
         }
-        let mut parts = match self.workers(limits, 0, progress) {
+        let mut segments = match self.workers(limits, 0, progress) {
             0 => self.profile_segments(0..self.reading.segments, limits, progress),
             workers => {
                 let own = |tasks: Tasks| self.profile_segments(tasks, limits, progress);
                 self.share_out(workers, Job::Profile(limits), own).into_iter().flatten().collect()
             }
         };
-        parts.sort_by_key(|part| part.0);
-        let parts: Vec<PackedProfile> = parts.into_iter().map(|part| part.1).collect();
-        let mut profile = Profile::merge(&parts, &self.reading.layout, limits).expect(INTACT);
+        segments.sort_by_key(|segment| segment.0);
+        let segments: Vec<PackedProfile> = segments.into_iter().map(|segment| segment.1).collect();
+        let mut profile = Profile::merge(&segments, &self.reading.layout, limits).expect(INTACT);
         let read_share = self.reading.read_share();
-        for (key, degrees) in profile.degrees.iter_mut().enumerate().filter(|_| read_share < 1.0) {
-            let [first, second] = [0, 1].map(|half| parts[half].degrees(key).expect(INTACT));
-            degrees.estimate_seen_share([&first, &second], read_share);
+        if read_share < 1.0 {
+            for (key, degrees) in profile.degrees.iter_mut().enumerate() {
+                let [first, second] = [0, 1].map(|half| segments[half].degrees(key).expect(INTACT));
+                degrees.estimate_seen_share([&first, &second], read_share);
+            }
         }
-        Ok((profile, parts.iter().map(|part| part.rows).collect()))
+        Ok((profile, segments.iter().map(|segment| segment.rows).collect()))
     }
 
     fn profile_segment(

@@ -29,8 +29,8 @@ pub fn require_owner(table: Oid) {
     }
 }
 
-/// What an analysis of `named` covers: heirs come with their parent, and a partition is analyzed as part
-/// of its partitioned table if that has a synopsis.
+/// What an analysis of `named` covers: inheritance children come with their parent, and a partition is
+/// analyzed with its partitioned table if that has a synopsis.
 pub fn with_relatives(named: &[Oid]) -> Vec<Oid> {
     named.iter().copied().for_each(require_owner);
     let roots = roots_of(named);
@@ -39,8 +39,8 @@ pub fn with_relatives(named: &[Oid]) -> Vec<Oid> {
         roots.get(&table).copied().filter(is_merged).unwrap_or(table)
     };
     let trees = parents_among(named).into_iter().map(Tree::of);
-    let heirs = trees.filter(|tree| tree.branches.is_empty()).flat_map(|tree| tree.leaves);
-    named.iter().copied().map(root_of).chain(heirs.filter(|&heir| may_analyze(heir))).collect()
+    let children = trees.filter(|tree| tree.branches.is_empty()).flat_map(|tree| tree.leaves);
+    named.iter().copied().map(root_of).chain(children.filter(|&child| may_analyze(child))).collect()
 }
 
 impl Targets {

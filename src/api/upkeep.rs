@@ -26,8 +26,8 @@ fn cardest_configure(relation: Option<Oid>, sample_rows: Option<i32>, block_shar
             .hint("Set cardest.sample_rows instead.")
             .raise();
     }
-    if let Some(&root) =
-        roots_of(&[table]).get(&table).filter(|_| sample_rows.is_some() || block_share.is_some())
+    if (sample_rows.is_some() || block_share.is_some())
+        && let Some(&root) = roots_of(&[table]).get(&table)
     {
         invalid(format!("cannot configure partition {}", display_name(table)))
             .hint(format!("Partitions follow the options of {}.", display_name(root)))

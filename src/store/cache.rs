@@ -54,9 +54,11 @@ pub fn invalidate(table: Option<Oid>) {
     CACHE.with_borrow_mut(|cache| {
         let is_catalog = table.zip(cache.catalog).is_some_and(|(table, catalog)| catalog.owns(table));
         cache.has_outdated_files |= is_catalog;
-        match table.filter(|_| !is_catalog) {
-            Some(table) => cache.entries.get_mut(&table).into_iter().for_each(|entry| entry.is_valid = false),
-            None => cache.entries.values_mut().for_each(|entry| entry.is_valid = false),
+        match table {
+            Some(table) if !is_catalog => {
+                cache.entries.get_mut(&table).into_iter().for_each(|entry| entry.is_valid = false)
+            }
+            _ => cache.entries.values_mut().for_each(|entry| entry.is_valid = false),
         }
     });
 }
@@ -122,9 +124,9 @@ fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
         remove_outdated_files();
     }
     let (Some(catalog), Some(relation)) = (catalog, Relation::open(table)) else { return Ok(Found::Nothing) };
-    let (descriptor, blobs) = match temporary.filter(|_| relation.is_temporary()) {
-        Some((descriptor, blobs)) => (Ok(descriptor), blobs),
-        None => {
+    let (descriptor, blobs) = match temporary {
+        Some((descriptor, blobs)) if relation.is_temporary() => (Ok(descriptor), blobs),
+        _ => {
             let Some(header) = catalog.header(table)? else { return Ok(Found::Nothing) };
             (decode(&header.descriptor), Blobs::Stored(catalog, header.versions))
         }

@@ -98,7 +98,9 @@ fn remove_copies(tables: &[Oid]) {
         frame_files::remove_table(table);
         invalidate(table);
     }
-    Catalog::find().filter(|_| !tables.is_empty()).inspect(|catalog| catalog.invalidate());
+    if !tables.is_empty() {
+        Catalog::find().inspect(Catalog::invalidate);
+    }
 }
 
 /// Catches up on what the event triggers have missed, as they do in single-user mode, and on what no

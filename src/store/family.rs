@@ -1,4 +1,4 @@
-//! Partitions and heirs, read from the catalog without locking them.
+//! Partitions and inheritance children, read from the catalog without locking them.
 
 use super::catalog::as_keeper;
 use crate::pg::relation::{Relation, RelationKind};
@@ -49,7 +49,7 @@ pub fn roots_of(tables: &[Oid]) -> Map<Oid, Oid> {
         .collect()
 }
 
-/// Those of `tables` that have or once had partitions or heirs.
+/// Those of `tables` that have or once had partitions or inheritance children.
 pub fn parents_among(tables: &[Oid]) -> Vec<Oid> {
     const PARENTS: &str =
         "SELECT oid FROM pg_class WHERE oid IN (SELECT unnest($1)) AND relhassubclass ORDER BY oid";

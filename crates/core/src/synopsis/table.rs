@@ -217,8 +217,10 @@ impl Table {
 
     /// The counted degrees of a key of a table that is not whole.
     pub fn degrees(&self, key: &[ColumnId]) -> Option<Degrees> {
-        let number = self.manifest.key_number(key).filter(|_| self.has_degrees(key))?;
-        self.read(PartId::Degrees(number as u16), Degrees::decode)
+        if !self.has_degrees(key) {
+            return None;
+        }
+        self.read(PartId::Degrees(self.manifest.key_number(key)? as u16), Degrees::decode)
     }
 
     pub fn has_degrees(&self, key: &[ColumnId]) -> bool {
