@@ -8,10 +8,10 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use std::cell::Cell;
 use std::time::Duration;
 
-pub const DEFAULT_SAMPLE_ROWS: usize = 400_000;
+const AUTOMATIC: i32 = 0;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
-static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(DEFAULT_SAMPLE_ROWS as i32);
+static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(AUTOMATIC);
 static EFFORT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static CACHE_MEGABYTES: GucSetting<i32> = GucSetting::<i32>::new(512);
 static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -50,9 +50,9 @@ pub fn define() {
     GucRegistry::define_int_guc(
         c"cardest.sample_rows",
         description,
-        c"",
+        c"Zero chooses a number from the width of the table's rows.",
         &SAMPLE_ROWS,
-        1,
+        AUTOMATIC,
         MAX_SAMPLE_ROWS as i32,
         GucContext::Userset,
         plain,
@@ -146,9 +146,9 @@ pub fn policy() -> Policy {
     }
 }
 
-/// `None` at the default.
+/// `None` if the size is automatic.
 pub fn chosen_sample_rows() -> Option<u32> {
-    Some(SAMPLE_ROWS.get() as u32).filter(|&rows| rows as usize != DEFAULT_SAMPLE_ROWS)
+    (SAMPLE_ROWS.get() != AUTOMATIC).then(|| SAMPLE_ROWS.get() as u32)
 }
 
 pub fn cache_bytes() -> usize {

@@ -116,6 +116,21 @@ fn sample_rows_is_never_exceeded_and_mostly_used() {
 }
 
 #[test]
+fn a_table_that_outgrows_the_automatic_size_keeps_its_sample() {
+    let mut session = session_with("CREATE TABLE t (id int, note text)");
+    let mut sampled_after_adding = |rows: u32, setting: u32| {
+        session.run(&format!("INSERT INTO t SELECT i, repeat('x', 996) FROM generate_series(1, {rows}) i"));
+        session.run(&format!("SET cardest.sample_rows = {setting}"));
+        session.value::<i64>("SELECT sampled_rows FROM cardest_analyze()")
+    };
+    assert_eq!(sampled_after_adding(25_000, 0), 25_000);
+    for rows in [1000, 9000] {
+        assert!((25_400..25_700).contains(&sampled_after_adding(rows, 0)));
+    }
+    assert_eq!([400_000, 400_001].map(|setting| sampled_after_adding(0, setting)), [35_000; 2]);
+}
+
+#[test]
 fn many_keys_are_analyzed_in_the_least_memory() {
     let mut session = session_with(
         "CREATE TABLE parent AS SELECT i AS id FROM generate_series(1, 100000) i;

@@ -33,10 +33,11 @@ use spool::Spool;
 use table::Profiled;
 use targets::Targets;
 
-/// Unless a number of rows was asked for, a table is kept whole only if its values take at most this,
-const WHOLE_BYTES: f64 = (32 << 20) as f64;
-/// and the sample of a larger one takes about this.
-const SAMPLE_BYTES: f64 = (8 << 20) as f64;
+/// The automatic sample has this many rows. A filter that one row in 4,000 passes is then seen a hundred
+/// times, which gives its count to 10%, and one pass over a column's codes still takes microseconds.
+const AUTOMATIC_ROWS: usize = 400_000;
+/// Of rows wider than this, about 16 numbers, it has as many fewer as keep its size the same.
+const NARROW_ROW_BYTES: f64 = 64.0;
 
 /// What became of one table.
 pub struct Report {
@@ -148,22 +149,16 @@ fn in_terms_of_roots(mut joins: Vec<Join>, analyzed: &[Oid]) -> Vec<Join> {
 }
 
 fn limits(request: Request) -> Limits {
-    let sample_rows = request.sample_rows.map_or(settings::DEFAULT_SAMPLE_ROWS, |rows| rows as usize);
+    let sample_rows = request.sample_rows.map_or(AUTOMATIC_ROWS, |rows| rows as usize);
     Limits { sample_rows, memory_bytes: settings::maintenance_bytes() }
 }
 
-/// The limits of the second pass over `rows` rows, whose values take `row_bytes` each.
-fn sample_limits(request: Request, layout: &Layout, rows: u64, row_bytes: f64) -> Limits {
-    let limits = limits(request);
-    let mut sample_rows = limits.affordable_rows(layout, row_bytes);
-    let is_too_large = request.sample_rows.is_none() && rows as f64 * row_bytes > WHOLE_BYTES;
-    if rows > sample_rows as u64 || is_too_large {
-        // Choosing rows takes room for the strata, the sketches and candidates that are dropped again.
-        sample_rows =
-            Limits { memory_bytes: limits.memory_bytes / 3 * 2, ..limits }.affordable_rows(layout, row_bytes);
-        if request.sample_rows.is_none() {
-            sample_rows = sample_rows.min((SAMPLE_BYTES / row_bytes) as usize).max(1);
-        }
+/// The limits of the second pass, if a row's values take `row_bytes`. They do not depend on the number of
+/// rows, so a table that grows never gets a smaller sample.
+fn sample_limits(request: Request, layout: &Layout, row_bytes: f64) -> Limits {
+    let mut limits = limits(request);
+    if request.sample_rows.is_none() && row_bytes > NARROW_ROW_BYTES {
+        limits.sample_rows = (AUTOMATIC_ROWS as f64 * NARROW_ROW_BYTES / row_bytes) as usize;
     }
-    Limits { sample_rows, ..limits }
+    Limits { sample_rows: limits.affordable_rows(layout, row_bytes), ..limits }
 }

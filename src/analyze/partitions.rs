@@ -190,7 +190,7 @@ impl Partitions {
         let bytes: f64 =
             self.leaves.iter().map(Leaf::size).map(|(rows, row_bytes)| rows as f64 * row_bytes).sum();
         let row_bytes = bytes / rows.max(1) as f64;
-        let limits = sample_limits(self.request, &self.layout, rows, row_bytes);
+        let limits = sample_limits(self.request, &self.layout, row_bytes);
         let is_whole = rows <= limits.sample_rows as u64;
         let is_sketched =
             !is_whole && sizes.len() <= MAX_SKETCHED_LEAVES && !self.leaves.iter().any(Leaf::is_extrapolated);

@@ -91,7 +91,7 @@ impl<'a> Profiled<'a> {
         };
         let (summary, mut reports) = match &self.rows {
             Rows::Own(counted) => {
-                let limits = sample_limits(self.request, &self.layout, counted.rows(), counted.row_bytes);
+                let limits = sample_limits(self.request, &self.layout, counted.row_bytes);
                 let order = Order {
                     request: self.request,
                     limits,

@@ -41,7 +41,7 @@ impl Descriptor {
 /// What an analysis was asked for. A partition has the request of its partitioned table.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Request {
-    /// `cardest.sample_rows`, unless it was at its default.
+    /// `cardest.sample_rows`, unless it was automatic.
     pub setting: Option<u32>,
     /// The table's own option, or else `setting`.
     pub sample_rows: Option<u32>,
