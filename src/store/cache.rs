@@ -143,10 +143,7 @@ fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
         }
         (_, Ok(descriptor)) => {
             let host = TableHost::new(table, generation, blobs, valid_columns(&relation, &descriptor));
-            match Synopsis::open(&relation, descriptor, host.clone()) {
-                Some(synopsis) => Ok(Found::Open(synopsis.into())),
-                None => host.damage().map(|damage| Found::Damaged(generation, damage)).ok_or(Unavailable),
-            }
+            Ok(Found::Open(Synopsis::open(&relation, descriptor, host).into()))
         }
     }
 }

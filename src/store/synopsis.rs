@@ -188,16 +188,16 @@ pub fn valid_columns(relation: &Relation, descriptor: &Descriptor) -> Columns {
 }
 
 impl Synopsis {
-    pub fn open(relation: &Relation, descriptor: Descriptor, host: Rc<TableHost>) -> Option<Self> {
-        Some(Self {
+    pub fn open(relation: &Relation, descriptor: Descriptor, host: Rc<TableHost>) -> Self {
+        Self {
             oid: relation.oid(),
-            table: Table::open(host.generation, descriptor.manifest.clone(), host.clone())?.into(),
+            table: Table::new(host.generation, descriptor.manifest.clone(), host.clone()).into(),
             descriptor,
             columns: host.columns.clone(),
             host,
             storage: Cell::new((StorageMark::of(relation), 0)),
             appended: RefCell::default(),
-        })
+        }
     }
 
     /// Whether the table, whose catalog entry changed, still has the columns that this was opened with.

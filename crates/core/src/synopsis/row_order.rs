@@ -1,5 +1,6 @@
 //! The weights of sampled rows, and the order that makes every prefix a valid sample.
 
+use super::Manifest;
 use crate::codec::{Damage, Reader, Writer, ensure, unseal};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
 use crate::util::hash::{evenly_spread, sort_uniform};
@@ -79,6 +80,14 @@ impl RowOrder {
         let mut frame = FrameReader::new(frame);
         let (stored, weights, importance) = (frame.array()?, frame.array()?, frame.array()?);
         Some(Self { stored, weights, importance, total_weight: frame.scalar()? })
+    }
+
+    pub(super) fn even(manifest: &Manifest) -> Self {
+        let rows = manifest.sampled_rows;
+        let weights =
+            if manifest.is_whole() { Vec::new() } else { vec![manifest.rows as f32 / rows as f32; rows] };
+        Self::open(StoredRows { weights, importance: vec![0; rows] }.to_frame())
+            .expect("a frame just written")
     }
 
     /// The sum of the weights, which is the table's size up to sampling error.

@@ -8,7 +8,7 @@ use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
 use crate::util::hash::{Map, combine, hash_integer, mix};
 use crate::value::{ColumnId, ColumnInfo, Kind, Value};
 use std::any::{Any, TypeId};
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
 /// What a synopsis needs from the database.
@@ -43,24 +43,30 @@ pub struct Table {
     /// Tells this synopsis from any other.
     pub id: u64,
     host: Rc<dyn Host>,
-    order: RowOrder,
+    order: OnceCell<RowOrder>,
+    /// Serves while the stored order cannot be read.
+    even_order: OnceCell<RowOrder>,
     /// For a view, the table whose rows it has.
     base: Option<Rc<Table>>,
     loaded: RefCell<Map<(TypeId, u64), Rc<dyn Any>>>,
 }
 
 impl Table {
+    /// Reads nothing yet.
+    pub fn new(id: u64, manifest: Manifest, host: Rc<dyn Host>) -> Self {
+        let (order, even_order) = Default::default();
+        Self { manifest, id, host, order, even_order, base: None, loaded: RefCell::default() }
+    }
+
+    /// A table whose rows are known to be readable.
     pub fn open(id: u64, manifest: Manifest, host: Rc<dyn Host>) -> Option<Self> {
-        let decode = |blob: &[u8]| StoredRows::decode(blob, manifest.sampled_rows, manifest.is_whole());
-        let mut build = || Some(read_part(&*host, PartId::Rows, decode)?.to_frame());
-        let order = RowOrder::open(host.share(frame_name(Shape::Order, &[]), &mut build)?)?;
-        Some(Self { manifest, id, host, order, base: None, loaded: RefCell::default() })
+        Some(Self::new(id, manifest, host)).filter(|table| table.stored_order().is_some())
     }
 
     /// The first `rows` rows, weighted to stand for the table, with more columns computed from them.
     pub fn view(self: &Rc<Self>, id: u64, rows: usize, computed: Vec<ComputedColumn>) -> Table {
         let mut manifest = self.manifest.clone();
-        let mut order = self.order.clone();
+        let mut order = self.order().clone();
         if rows < self.sampled_rows() {
             manifest.sampled_rows = rows;
             order = order.prefix(rows);
@@ -77,14 +83,8 @@ impl Table {
             }
             loaded.insert((TypeId::of::<Column>(), name(Shape::Column)), Rc::new(column));
         }
-        Table {
-            manifest,
-            id,
-            host: self.host.clone(),
-            order,
-            base: Some(self.clone()),
-            loaded: loaded.into(),
-        }
+        let (order, base, loaded) = (order.into(), Some(self.clone()), loaded.into());
+        Table { order, base, loaded, ..Self::new(id, manifest, self.host.clone()) }
     }
 
     pub fn rows(&self) -> f64 {
@@ -99,8 +99,20 @@ impl Table {
         self.manifest.is_whole()
     }
 
+    /// If the order cannot be read, neither can any column, and all rows weigh the same.
     pub fn order(&self) -> &RowOrder {
-        &self.order
+        self.stored_order().unwrap_or_else(|| self.even_order.get_or_init(|| RowOrder::even(&self.manifest)))
+    }
+
+    /// Decodes the order when it is first needed.
+    pub fn stored_order(&self) -> Option<&RowOrder> {
+        if let Some(order) = self.order.get() {
+            return Some(order);
+        }
+        let decode = |blob: &[u8]| StoredRows::decode(blob, self.sampled_rows(), self.is_whole());
+        let mut build = || Some(self.read(PartId::Rows, decode)?.to_frame());
+        let order = RowOrder::open(self.host.share(frame_name(Shape::Order, &[]), &mut build)?)?;
+        Some(self.order.get_or_init(|| order))
     }
 
     /// Whatever `build` returned when this table was first asked for a `T` of this name.
@@ -116,7 +128,7 @@ impl Table {
 
     /// Reads and decodes a stored part, and reports it if it is damaged.
     pub fn read<T>(&self, part: PartId, decode: impl FnOnce(&[u8]) -> Result<T, Damage>) -> Option<T> {
-        read_part(&*self.host, part, decode)
+        decode(&self.host.read(part)?).map_err(|damage| self.host.report(damage)).ok()
     }
 
     fn framed<T: 'static>(
@@ -129,6 +141,7 @@ impl Table {
     }
 
     fn frame(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        self.stored_order()?;
         if self.base.is_some() { build() } else { self.host.share(name, build) }
     }
 
@@ -146,7 +159,7 @@ impl Table {
         let build = || {
             let stored =
                 self.read(PartId::Column(id), |blob| StoredColumn::decode(blob, kind, self.sampled_rows()))?;
-            Some(stored.to_frame(self.order.stored_rows().iter().map(|&row| row as usize)))
+            Some(stored.to_frame(self.order().stored_rows().iter().map(|&row| row as usize)))
         };
         self.framed(frame_name(Shape::Column, &[id]), build, |frame| Column::open(kind, frame))
     }
@@ -235,7 +248,7 @@ impl Table {
         let name = frame_name(Shape::Key, key);
         let build = || {
             let degrees = if self.has_degrees(key) { Some(self.degrees(key)?) } else { None };
-            Some(KeyIndex::build(&self.row_hashes(key)?, &self.order, degrees.as_ref()))
+            Some(KeyIndex::build(&self.row_hashes(key)?, self.order(), degrees.as_ref()))
         };
         self.framed(name, build, |frame| KeyIndex::open(mix(self.id ^ name), frame))
     }
@@ -267,10 +280,6 @@ pub struct ComputedColumn {
     pub column: Column,
     pub hashes: Vec<u64>,
     pub positions: Vec<f64>,
-}
-
-fn read_part<T>(host: &dyn Host, part: PartId, decode: impl FnOnce(&[u8]) -> Result<T, Damage>) -> Option<T> {
-    decode(&host.read(part)?).map_err(|damage| host.report(damage)).ok()
 }
 
 fn frame_name(shape: Shape, columns: &[ColumnId]) -> u64 {
