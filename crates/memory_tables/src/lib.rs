@@ -148,7 +148,10 @@ impl Host for MemorySynopsis {
 
 /// Builds the synopses of `tables` together, with the default `maintenance_work_mem`.
 pub fn summarize(tables: &[MemoryTable], sample_rows: usize) -> Vec<Rc<MemorySynopsis>> {
-    let limits = Limits { sample_rows, memory_bytes: 64 << 20 };
+    summarize_within(tables, Limits { sample_rows, memory_bytes: 64 << 20 })
+}
+
+pub fn summarize_within(tables: &[MemoryTable], limits: Limits) -> Vec<Rc<MemorySynopsis>> {
     let profiles: Vec<Profile> = tables.iter().map(|table| table.profile(limits)).collect();
     let mut domains: Map<usize, DomainWeights> = Map::default();
     for (table, profile) in tables.iter().zip(&profiles) {

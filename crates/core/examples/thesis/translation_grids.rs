@@ -2,13 +2,14 @@
 
 use crate::bloom_grid::{BloomGrid, TILES};
 use crate::{print_table, q_error, quantile};
+use cardest_core::build::Limits;
 use cardest_core::estimate::Effort;
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, JoinGraph};
 use cardest_core::methods::translation_grid::TranslationGrids;
 use cardest_core::sketch::{JoinTree, KeySample};
 use cardest_core::synopsis::Table;
-use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
+use memory_tables::{MemoryColumn, MemoryTable, filtered, summarize_within};
 use std::rc::Rc;
 
 pub fn report() {
@@ -35,7 +36,9 @@ impl Chain {
                 table.columns.push(MemoryColumn::integers(numbers.iter().map(|&number| value(key, number))));
             }
         }
-        let tables = analyze(&tables, 1 << 20);
+        let synopses = summarize_within(&tables, Limits { sample_rows: 1 << 20, memory_bytes: 256 << 20 });
+        let tables: Vec<_> =
+            synopses.iter().map(|synopsis| synopsis.open().expect("a sound synopsis")).collect();
         assert!(tables.iter().all(|table| table.is_whole()));
         Self(tables)
     }
@@ -80,7 +83,7 @@ fn unique_keys() {
     print_table(
         "Translation grids: two unique keys (8.4, experiment 1)",
         "A table of 1000 rows, estimated from 300 of A's keys and some of B's. In brackets are the two estimates \
-         of Table 8.1, one from each key; ours agree.",
+         of Table 8.1, one from each key.",
         &["keys of B", "estimate"],
         THESIS.map(row),
     );
