@@ -4,6 +4,7 @@
 
 mod data;
 mod demo;
+mod join_errors;
 mod memory;
 mod options;
 mod parts;

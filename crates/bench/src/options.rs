@@ -21,6 +21,7 @@ pub struct Options {
     pub datasets: Vec<PathBuf>,
     pub parts: Vec<&'static Part>,
     pub scale: f64,
+    pub large_scale: f64,
     pub tpch_scales: Vec<f64>,
     pub small_sample_rows: u32,
     pub write: bool,
@@ -39,6 +40,7 @@ A DATASET is a folder, as docs/benchmarks.md describes. With none, the generated
   --parts A,B        run these parts (default: all but those on TPC-H; `all` includes them)
   --write            rewrite these parts' tables in docs/benchmarks.md, and their plots
   --scale X          size of the shop (default 1, about 1.3 million rows)
+  --large-scale X    size of the shop in large-tables and pgbench (default 5)
   --tpch-scales X,Y  TPC-H scale factors (default 0.3,3)
   --sample-rows N    the small setting of cardest.sample_rows (default 8192)
   --smoke            run every part briefly on tiny data; the figures mean nothing
@@ -58,7 +60,7 @@ impl Options {
             _ => return Err(format!("the first argument must be demo, psql or bench\n\n{}", usage()).into()),
         };
         let (mut parts, mut scale, mut tpch_scales, mut sample_rows) = (None, None, None, None);
-        let (mut datasets, mut write, mut smoke) = (Vec::new(), false, false);
+        let (mut datasets, mut large_scale, mut write, mut smoke) = (Vec::new(), None, false, false);
         while let Some(argument) = parser.next()? {
             match argument {
                 Short('h') | Long("help") => action = Action::Help,
@@ -67,6 +69,7 @@ impl Options {
                     return Err(argument.unexpected().into());
                 }
                 Long("parts") => parts = Some(parse_parts(&parser.value()?.string()?)?),
+                Long("large-scale") => large_scale = Some(parse_scale(&parser.value()?.string()?)?),
                 Long("tpch-scales") => {
                     tpch_scales =
                         Some(parser.value()?.string()?.split(',').map(parse_scale).collect::<Result<_>>()?);
@@ -86,6 +89,7 @@ impl Options {
             datasets,
             parts: parts.unwrap_or_else(|| PARTS.iter().filter(|part| smoke || !part.is_long()).collect()),
             scale: scale.unwrap_or(if smoke { 0.02 } else { 1.0 }),
+            large_scale: large_scale.unwrap_or(if smoke { 0.02 } else { 5.0 }),
             tpch_scales: tpch_scales.unwrap_or_else(|| if smoke { vec![0.01] } else { vec![0.3, 3.0] }),
             small_sample_rows: sample_rows.unwrap_or(if smoke { 1000 } else { 8192 }),
             write,
@@ -135,6 +139,7 @@ mod tests {
         for (line, complaint) in [
             ("bench --parts speed", "no part \"speed\""),
             ("bench --scale NaN", "not \"NaN\""),
+            ("bench --large-scale 1000", "not \"1000\""),
             ("bench --tpch-scales 1,0", "not \"0\""),
             ("bench --smoke --write", "cannot go with --write"),
             ("demo --write", "--write"),

@@ -21,10 +21,15 @@ pub struct Folder {
 
 impl Folder {
     pub fn open(path: &Path) -> Result<Self> {
-        let schema = read(&path.join("schema.sql"))?;
+        let base = match path.join("base") {
+            file if file.exists() => path.join("..").join(read(&file)?.trim()),
+            _ => path.to_owned(),
+        };
+        let own_or_base = |file| if path.join(file).exists() { path.join(file) } else { base.join(file) };
+        let schema = read(&own_or_base("schema.sql"))?;
         let name = stem(&path.canonicalize()?);
         let read_if_there = |file| {
-            let path = path.join(file);
+            let path = own_or_base(file);
             if path.exists() { read(&path) } else { Ok(String::new()) }
         };
 
@@ -33,19 +38,26 @@ impl Folder {
             let workload = parse_workload(format!("{name} {}", stem(&file)), &read(&file)?);
             workloads.push(workload.map_err(|error| format!("{}: {error}", file.display()))?);
         }
-        let uncounted = read_if_there("queries.sql")?;
-        let lines = uncounted.lines().map(|line| line.trim().trim_end_matches(';'));
-        let queries: Vec<_> = lines.filter(|line| !line.is_empty()).map(str::to_owned).collect();
-        if !queries.is_empty() {
-            let name = format!("{name} queries");
-            workloads.push(Workload { name, queries, true_rows: Vec::new(), published: Vec::new() });
+        for file in ["queries.sql", "lookups.sql"] {
+            let text = read_if_there(file)?;
+            let lines = text.lines().map(|line| line.trim().trim_end_matches(';'));
+            let queries: Vec<_> = lines.filter(|line| !line.is_empty()).map(str::to_owned).collect();
+            if !queries.is_empty() {
+                workloads.push(Workload::uncounted(format!("{name} {}", stem(Path::new(file))), queries));
+            }
         }
         if workloads.is_empty() {
-            return Err(format!("{} has neither workloads/*.tsv nor queries.sql", path.display()).into());
+            return Err(
+                format!("{} has no workloads/*.tsv, queries.sql or lookups.sql", path.display()).into()
+            );
         }
 
         let after_loading = read_if_there("fill.sql")? + "\n" + &read_if_there("keys.sql")?;
-        Ok(Self { name, schema, table_files: files_ending(path, ".csv.gz"), after_loading, workloads })
+        let mut table_files = files_ending(path, ".csv.gz");
+        let inherited = files_ending(&base, ".csv.gz").into_iter();
+        table_files
+            .extend(inherited.filter(|file| !path.join(file.file_name().unwrap_or_default()).exists()));
+        Ok(Self { name, schema, table_files, after_loading, workloads })
     }
 
     pub fn load(&self) -> Dataset {
@@ -119,6 +131,27 @@ mod tests {
         let workload = parse_workload("w".into(), "rows\tsql\tother\n7\tTABLE t;\t3.5\n\n").unwrap();
         assert_eq!((workload.queries, workload.true_rows), (vec!["TABLE t".to_owned()], vec![7.0]));
         assert_eq!(workload.published, [("other".to_owned(), vec![3.5])]);
+    }
+
+    #[test]
+    fn a_folder_takes_the_files_that_it_lacks_from_its_base() {
+        let root = tempfile::tempdir().unwrap();
+        for (file, text) in [
+            ("small/schema.sql", "CREATE TABLE t ()"),
+            ("small/t.csv.gz", ""),
+            ("small/u.csv.gz", ""),
+            ("large/u.csv.gz", ""),
+            ("large/base", "small\n"),
+            ("large/lookups.sql", "TABLE t;\n"),
+        ] {
+            let path = root.path().join(file);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, text).unwrap();
+        }
+        let path = root.path().join("large");
+        let folder = Folder::open(&path).unwrap();
+        assert_eq!((&*folder.schema, &*folder.workloads[0].name), ("CREATE TABLE t ()", "large lookups"));
+        assert_eq!(folder.table_files, [path.join("u.csv.gz"), path.join("../small/t.csv.gz")]);
     }
 
     #[test]

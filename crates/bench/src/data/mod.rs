@@ -2,6 +2,7 @@
 
 mod folder;
 pub mod generator;
+pub mod lookups;
 pub mod tpch;
 
 pub use folder::Folder;
@@ -26,6 +27,12 @@ pub struct Workload {
     pub published: Vec<(String, Vec<f64>)>,
 }
 
+impl Workload {
+    fn uncounted(name: String, queries: Vec<String>) -> Self {
+        Self { name, queries, true_rows: Vec::new(), published: Vec::new() }
+    }
+}
+
 impl Dataset {
     /// The workloads whose true row counts are known.
     pub fn counted_workloads(&self) -> impl Iterator<Item = &Workload> {
@@ -39,6 +46,15 @@ impl Dataset {
             generator.workload("shop scans", 1..=1, queries),
             generator.workload("shop mixed", 2..=6, queries),
         ];
+        Self { name: "shop".to_owned(), testbed, workloads }
+    }
+
+    /// The shop with the workloads that are timed on large tables.
+    pub fn generated_large(scale: f64, joins: usize) -> Self {
+        let testbed = shop(scale);
+        // Lookups take no time, and are the noisier for it.
+        let lookups = lookups::workload(&testbed, 4 * joins);
+        let workloads = vec![lookups, Generator::new(&testbed).workload("shop mixed", 2..=6, joins)];
         Self { name: "shop".to_owned(), testbed, workloads }
     }
 }

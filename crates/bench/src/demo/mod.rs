@@ -80,7 +80,7 @@ pub fn show(scale: f64) {
             .map(|s| s.explain("ANALYZE, TIMING OFF", &query)["Plan"]["Plans"][0].take());
         let runs = timing::run_in_turns([&mut stock, &mut ours], &query);
         assert_eq!(runs[0].result, runs[1].result, "the results differ in: {query}");
-        let times = runs.map(|run| figure(run.total_ms()));
+        let times = runs.map(|run| figure(run.times.total_ms()));
         let rows = |side: usize, field: &str| whole(plans[side][field].as_f64().expect("rows in the plan"));
 
         println!("{title}. {reason}\n\n  {};\n", query.replace('\n', "\n  "));

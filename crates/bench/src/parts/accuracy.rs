@@ -133,7 +133,7 @@ pub fn three_percentiles(errors: &[f64]) -> String {
 }
 
 /// The server's own list. `learned` answers only what it was trained for, and has a part of its own.
-fn method_names(dataset: &Dataset) -> Vec<String> {
+pub fn method_names(dataset: &Dataset) -> Vec<String> {
     let list = "SELECT method FROM pg_settings, unnest(enumvals) WITH ORDINALITY AS m (method, position)
                 WHERE name = 'cardest.method' AND method <> 'learned' ORDER BY position";
     dataset.testbed.cardest().rows(list).concat()

@@ -3,9 +3,13 @@
 use pg_test::{Session, error_text};
 
 use super::Bench;
+use super::accuracy::method_names;
 use crate::data::Workload;
 use crate::report::{Report, Table, figure, percentage};
 use crate::statistics::median;
+
+const INTERVALS: [&str; 5] =
+    ["with an interval", "held", "not a single point", "held of those", "their high / low, p50"];
 
 struct Answer {
     truth: f64,
@@ -66,10 +70,10 @@ fn bound_cells(auto: &[Answer], bound: &[Answer]) -> [String; 5] {
 pub fn measure(bench: &Bench) -> Report {
     let mut report = Report::default();
     for size in bench.sample_sizes() {
-        let mut intervals = Table::new(
-            "workload",
-            ["with an interval", "held", "not a single point", "held of those", "their high / low, p50"],
-        );
+        let mut intervals = Table::new("workload", INTERVALS);
+        let names =
+            method_names(&bench.datasets()[0]).into_iter().filter(|name| name != "auto" && name != "bound");
+        let mut methods: Vec<_> = names.map(|name| (name, Vec::new())).collect();
         let mut bounds = Table::new(
             "workload",
             ["with an upper bound", "exceeded", "bound / true, p50", "answered by `bound`", "underestimated"],
@@ -84,8 +88,18 @@ pub fn measure(bench: &Bench) -> Report {
                 intervals.row(&workload.name, interval_cells(&auto));
                 bounds.row(&workload.name, bound_cells(&auto, &answers(&mut bound_session, workload)));
             }
+            for (method, pooled) in &mut methods {
+                let mut session = dataset.testbed.cardest();
+                session.run(&format!("SET cardest.method = {method}"));
+                pooled
+                    .extend(dataset.counted_workloads().flat_map(|workload| answers(&mut session, workload)));
+            }
         }
+        let mut by_method = Table::new("method", INTERVALS);
+        methods.iter().for_each(|(method, answers)| by_method.row(method, interval_cells(answers)));
         report.add(&format!("Intervals, {}:", size.label), &intervals);
+        report
+            .add(&format!("Intervals of each method alone, over all workloads, {}:", size.label), &by_method);
         report.add(&format!("Upper bounds, {}:", size.label), &bounds);
     }
     report

@@ -4,6 +4,7 @@ mod accuracy;
 mod analysis;
 mod connections;
 mod intervals;
+mod large_tables;
 mod learned;
 mod pgbench;
 mod planning;
@@ -34,7 +35,7 @@ const fn part(name: &'static str, measure: fn(&Bench) -> Report, summary: &'stat
     Part { name, summary, measure }
 }
 
-pub static PARTS: [Part; 14] = [
+pub static PARTS: [Part; 15] = [
     part("accuracy", accuracy::by_workload, "q-error at the default settings, beside stock"),
     part("methods", accuracy::by_method, "q-error and planning time of each cardest.method"),
     part("ablation", accuracy::without_each_method, "what auto loses without each method"),
@@ -43,9 +44,10 @@ pub static PARTS: [Part; 14] = [
     part("intervals", intervals::measure, "how often intervals and upper bounds hold the true count"),
     part("planning", planning::measure, "planning time against stock"),
     part("runtime", runtime::measure, "run time against stock, and against true row counts"),
+    part("large-tables", large_tables::measure, "run time of lookups and joins on sampled tables"),
     part("analysis", analysis::measure, "time, memory and stored size of cardest_analyze"),
     part("connections", connections::measure, "a new connection's first join; memory of 100 connections"),
-    part("pgbench", pgbench::measure, "throughput of point queries"),
+    part("pgbench", pgbench::measure, "throughput of point queries, and of short joins on sampled tables"),
     part("thesis", thesis::measure, "the experiments of the thesis on sketches"),
     part("tpch-analysis", tpch::analysis, "how analysis and planning grow with TPC-H's scale"),
     part("tpch-queries", tpch::queries, "run time of TPC-H and of ORDER BY with LIMIT, serial and parallel"),
@@ -62,6 +64,7 @@ struct Bench<'a> {
     options: &'a Options,
     folders: Vec<Folder>,
     datasets: OnceCell<Vec<Dataset>>,
+    large_shop: OnceCell<Dataset>,
     tpch: OnceCell<Vec<tpch::Scaled>>,
 }
 
@@ -77,6 +80,21 @@ impl Bench<'_> {
             [] => vec![Dataset::generated(self.options.scale, self.options.sized(100, 10))],
             folders => folders.iter().map(Folder::load).collect(),
         })
+    }
+
+    fn large_shop(&self) -> &Dataset {
+        let options = self.options;
+        self.large_shop.get_or_init(|| Dataset::generated_large(options.large_scale, options.sized(60, 5)))
+    }
+
+    fn large_datasets(&self) -> &[Dataset] {
+        if self.folders.is_empty() { std::slice::from_ref(self.large_shop()) } else { self.datasets() }
+    }
+
+    /// Large tables are analyzed with the defaults. Those of a smoke test need help to be sampled.
+    fn large_setup(&self) -> String {
+        let [default, small] = self.sample_sizes();
+        self.options.sized(default, small).setup
     }
 
     /// The datasets that have true row counts.
@@ -103,7 +121,13 @@ fn checkout() -> &'static Path {
 
 pub fn run(options: &Options) -> Result<()> {
     let folders = options.datasets.iter().map(|path| Folder::open(path)).collect::<Result<_>>()?;
-    let bench = Bench { options, folders, datasets: OnceCell::new(), tpch: OnceCell::new() };
+    let bench = Bench {
+        options,
+        folders,
+        datasets: OnceCell::new(),
+        large_shop: OnceCell::new(),
+        tpch: OnceCell::new(),
+    };
     let machine = describe_machine();
     println!("{machine}\n");
     for part in &options.parts {

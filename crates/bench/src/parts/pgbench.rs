@@ -1,8 +1,9 @@
-//! Throughput of point queries on analyzed tables.
+//! Throughput of point queries on analyzed tables, and of short joins on sampled ones.
 
 use pg_test::output_of;
 
 use super::Bench;
+use crate::data::lookups;
 use crate::report::{Report, Table, figure, whole};
 use crate::statistics::{median, percentile, ratios};
 use crate::testbed::Testbed;
@@ -14,36 +15,52 @@ fn transactions_a_second(testbed: &Testbed, arguments: &[&str], server_options: 
     rate.unwrap_or_else(|| panic!("no rate in the output of pgbench:\n{output}"))
 }
 
+/// Adds a row for each protocol. `script` has the arguments that choose the script.
+fn compare(table: &mut Table, bench: &Bench, testbed: &Testbed, name: &str, script: &[&str]) {
+    let length = bench.options.sized("--time=1", "--transactions=20");
+    for protocol in ["simple", "prepared"] {
+        let mut rates = [Vec::new(), Vec::new()];
+        for round in 0..rounds(bench) {
+            // Both runs of a pair draw the same keys.
+            let seed = format!("--random-seed={round}");
+            let arguments = [script, &["--protocol", protocol, length, &seed]].concat();
+            // Alternating who goes first cancels drift, such as tables bloating.
+            for side in [round % 2, 1 - round % 2] {
+                let server_options = ["-c session_preload_libraries=", ""][side];
+                rates[side].push(transactions_a_second(testbed, &arguments, server_options));
+            }
+        }
+        let [stock, ours] = rates;
+        let [low, middle, high] = [25, 50, 75].map(|p| figure(percentile(&ratios(&ours, &stock), p)));
+        let cells = [whole(median(&stock)), whole(median(&ours)), middle, format!("{low} to {high}")];
+        table.row(&format!("{name}, {protocol}"), cells);
+    }
+}
+
+fn rounds(bench: &Bench) -> usize {
+    bench.options.sized(12, 1)
+}
+
 pub fn measure(bench: &Bench) -> Report {
+    let mut table = Table::new("script", ["stock tps", "cardest tps", "ratio, p50", "ratio, p25 to p75"]);
     let testbed = Testbed::new(|database| {
-        output_of(database.tool("pgbench").args([
-            "--initialize",
-            "--foreign-keys",
-            bench.options.sized("-s10", "-s1"),
-        ]));
+        let scale = bench.options.sized("-s10", "-s1");
+        output_of(database.tool("pgbench").args(["--initialize", "--foreign-keys", scale]));
     });
     testbed.analyze("");
-    let (rounds, length) = bench.options.sized((12, "--time=1"), (1, "--transactions=100"));
-
-    let mut table = Table::new("script", ["stock tps", "cardest tps", "ratio, p50", "ratio, p25 to p75"]);
     for script in ["select-only", "tpcb-like"] {
-        for protocol in ["simple", "prepared"] {
-            let arguments = ["--builtin", script, "--protocol", protocol, length];
-            let mut rates = [Vec::new(), Vec::new()];
-            for round in 0..rounds {
-                // Alternating who goes first cancels drift, such as tables bloating.
-                for side in [round % 2, 1 - round % 2] {
-                    let server_options = ["-c session_preload_libraries=", ""][side];
-                    rates[side].push(transactions_a_second(&testbed, &arguments, server_options));
-                }
-            }
-            let [stock, ours] = rates;
-            let [low, middle, high] = [25, 50, 75].map(|p| figure(percentile(&ratios(&ours, &stock), p)));
-            let cells = [whole(median(&stock)), whole(median(&ours)), middle, format!("{low} to {high}")];
-            table.row(&format!("{script}, {protocol}"), cells);
-        }
+        compare(&mut table, bench, &testbed, script, &["--builtin", script]);
     }
+
+    let shop = &bench.large_shop().testbed;
+    shop.analyze(&bench.large_setup());
+    let path = shop.database.cluster.directory().join("lookups.sql");
+    std::fs::write(&path, lookups::SCRIPT).expect("could not write the script");
+    let file = format!("--file={}", path.display());
+    let [a, b, c] = lookups::greatest_keys(shop).map(|(table, key)| format!("--define={table}={key}"));
+    compare(&mut table, bench, shop, "short joins", &["--no-vacuum", &file, &a, &b, &c]);
+
     let mut report = Report::default();
-    report.add(&format!("One client, {rounds} pairs of runs:"), &table);
+    report.add(&format!("One client, {} pairs of runs:", rounds(bench)), &table);
     report
 }

@@ -8,7 +8,7 @@ use crate::plot;
 use crate::report::{Report, Table, figure, megabytes};
 use crate::statistics::sum;
 use crate::testbed::Testbed;
-use crate::timing::{self, Run};
+use crate::timing::{self, Times};
 
 pub struct Scaled {
     scale: f64,
@@ -59,7 +59,7 @@ pub fn analysis(bench: &Bench) -> Report {
     report
 }
 
-fn run_all(testbed: &Testbed, scale: f64, workers: u32) -> Vec<[Run; 2]> {
+fn run_all(testbed: &Testbed, scale: f64, workers: u32) -> Vec<[Times; 2]> {
     let [mut stock, mut ours] = [testbed.stock(), testbed.cardest()].map(|mut session| {
         session
             .run(&format!("SET statement_timeout = '120s'; SET max_parallel_workers_per_gather = {workers}"));
@@ -71,7 +71,7 @@ fn run_all(testbed: &Testbed, scale: f64, workers: u32) -> Vec<[Run; 2]> {
         if let [Some(expected), Some(found)] = runs.each_ref().map(|run| &run.result) {
             assert_eq!(expected.len(), found.len(), "rows of {name}");
         }
-        runs
+        runs.map(|run| run.times)
     };
     tpch::queries(scale).iter().map(run).collect()
 }
@@ -91,7 +91,7 @@ pub fn queries(bench: &Bench) -> Report {
 
     let mut each = Table::new("query", columns.iter().map(|(name, _)| name));
     for (number, (name, _)) in tpch::queries(1.0).iter().enumerate() {
-        let times = |pair: &[Run; 2]| pair.each_ref().map(|run| figure(run.total_ms())).join(" / ");
+        let times = |pair: &[Times; 2]| pair.each_ref().map(|run| figure(run.total_ms())).join(" / ");
         each.row(name, columns.iter().map(|(_, runs)| times(&runs[number])));
     }
     let series: Vec<_> = columns.iter().map(|(name, runs)| (name.clone(), runtime::points(runs))).collect();
