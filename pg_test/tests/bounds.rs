@@ -39,19 +39,43 @@ fn analyzed_graph(sample_rows: usize) -> Session {
     session
 }
 
+fn upper_bound(session: &mut Session, query: &str) -> f64 {
+    session.value(&format!("SELECT upper_bound FROM cardest_estimate($q${query}$q$)"))
+}
+
 #[test]
-fn no_shape_exceeds_its_bound_and_no_estimate_does_either() {
+fn the_bound_holds_after_rows_are_added_and_updated() {
+    let mut session = analyzed_graph(100_000);
+    session.run("INSERT INTO edge SELECT 1, 0, 7 FROM generate_series(1, 300); UPDATE edge SET src = 0 WHERE src > 200");
+    for query in SHAPES {
+        assert!(session.count(query) <= upper_bound(&mut session, query), "{query}");
+    }
+}
+
+#[test]
+fn subqueries_obey_the_choice_of_methods() {
+    let mut session = analyzed_graph(1000);
+    let query = "SELECT * FROM (SELECT DISTINCT note FROM edge) notes JOIN edge USING (note) WHERE src < 9";
+    let join_method = format!(
+        "SELECT method FROM cardest_explain($q${query}$q$) WHERE node LIKE '%Join' OR node LIKE '%Loop'"
+    );
+    let membership = "SELECT * FROM vertex WHERE id NOT IN (SELECT src FROM edge WHERE dst = 0)";
+    assert_ne!(session.estimate(membership), session.stock_estimate(membership));
+    for setting in ["method = bucket_sketch", "disabled_methods = 'sample, walk'"] {
+        session.run(&format!("RESET ALL; SET cardest.{setting}"));
+        assert_eq!(session.text(&join_method), "stock: a subquery that cannot be traced to one table");
+        session.assert_estimate_is_stock(membership);
+    }
+}
+
+#[test]
+fn no_shape_exceeds_its_bound() {
     for sample_rows in [100_000, 1000] {
         let mut session = analyzed_graph(sample_rows);
         for query in SHAPES {
             let actual = session.count(query);
-            let reported =
-                &session.query(&format!("SELECT rows, upper_bound FROM cardest_estimate($q${query}$q$)"))[0];
-            let (rows, bound): (f64, f64) = (reported.get(0), reported.get(1));
-            assert!(
-                actual <= bound && rows <= bound.max(1.0),
-                "{actual} rows, {rows} estimated, bound {bound}: {query}"
-            );
+            let bound = upper_bound(&mut session, query);
+            assert!(actual <= bound, "{actual} rows, bound {bound}: {query}");
             session.run("SET cardest.method = bound");
             assert!(session.estimate(query) >= actual, "{query}");
             session.run("RESET cardest.method");

@@ -3,7 +3,11 @@
 use pg_test::{Database, Session};
 
 fn session() -> Session {
-    let mut session = Database::new().connect();
+    session_in(&Database::new())
+}
+
+fn session_in(database: &Database) -> Session {
+    let mut session = database.connect();
     session.run(
         "CREATE TABLE orders (id int PRIMARY KEY, day int, twin int);
          CREATE TABLE lines (order_id int REFERENCES orders, number int);
@@ -46,4 +50,17 @@ fn a_partition_whose_rows_were_all_updated_is_not_estimated_from_the_old_ones() 
     );
     session.run("UPDATE old SET a = 77; ANALYZE");
     session.assert_estimate_near("SELECT FROM t WHERE id < 5000 AND a = 77", 1.1);
+}
+
+#[test]
+fn connections_agree_on_appended_rows_whatever_they_planned_before() {
+    let database = Database::new();
+    let (mut early, query) = (session_in(&database), SCAN.replace('3', "77"));
+    early.run("CALL add(20001, 30000, 77)");
+    early.estimate(&query);
+    early.run("CALL add(30001, 30700, 78); SELECT pg_stat_force_next_flush()");
+    early.run("SELECT");
+    for query in [query, SCAN.replace('3', "78")] {
+        assert_eq!(early.estimate(&query), database.connect().estimate(&query), "{query}");
+    }
 }

@@ -4,6 +4,7 @@
 //! which SERIALIZABLE ignores, and visibility is then decided apart. All of it may raise an error, so it
 //! belongs in the sandbox.
 
+use super::buffer::{LockedBuffer, PinnedBuffer};
 use super::expr::{Expr, Operator, Strategy};
 use super::node::handle;
 use super::planner::Rel;
@@ -196,66 +197,59 @@ impl Comparison {
 
 /// Hands `read` each of `columns` of the row that an index entry leads to, if the statement's snapshot sees
 /// a version of it. One page is read: a value stored out of line is omitted, as it could take a wait for a lock.
-pub fn read_row(
-    table: &Relation,
-    mut address: Address,
-    columns: &[Column],
-    mut read: impl FnMut(Value),
-) -> bool {
-    // SAFETY: reads a global.
-    assert!(table.is_heap() && unsafe { pg_sys::ActiveSnapshotSet() });
-    let mut tuple = pg_sys::HeapTupleData::default();
-    // SAFETY: as in heapam_index_fetch_tuple. The chain is followed under the content lock, and the pin alone
-    // then keeps the tuple in place. The arrays have an element for each attribute. After an error, the
-    // rollback releases the buffer.
+pub fn read_row(table: &Relation, address: Address, columns: &[Column], mut read: impl FnMut(Value)) -> bool {
+    assert!(table.is_heap());
+    // SAFETY: reads a field of the address.
+    let block = unsafe { pgrx::itemptr::item_pointer_get_block_number_no_check(address) };
+    let mut pinned = PinnedBuffer::read(table, block, None);
+    let Some(mut tuple) = visible_version(table, &pinned.lock_shared(), address) else { return false };
+    // SAFETY: the pin keeps the tuple in place, and the arrays have an element for each attribute.
     unsafe {
-        let (relation, any) = (table.as_ptr(), &raw mut pg_sys::SnapshotAnyData);
-        let buffer =
-            pg_sys::ReadBuffer(relation, pgrx::itemptr::item_pointer_get_block_number_no_check(address));
-        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-        let (mut is_first, mut is_visible) = (true, false);
-        while !is_visible
+        let descriptor = PgTupleDesc::from_pg_unchecked((*table.as_ptr()).rd_att);
+        let (mut datums, mut nulls) = (vec![Datum::null(); descriptor.len()], vec![true; descriptor.len()]);
+        pg_sys::heap_deform_tuple(&mut tuple, descriptor.as_ptr(), datums.as_mut_ptr(), nulls.as_mut_ptr());
+        let mut scratch = Vec::new();
+        for Column { number, value_type } in columns {
+            let place = *number as usize - 1;
+            let is_varlena = descriptor.get(place).is_some_and(|attribute| attribute.attlen == -1);
+            read(match nulls[place] {
+                true => Value::Null,
+                false if is_varlena && pgrx::varlena::varatt_is_1b_e(datums[place].cast_mut_ptr()) => {
+                    Value::Omitted
+                }
+                false => value_type.value(datums[place], &mut scratch),
+            });
+        }
+    }
+    true
+}
+
+/// Follows a chain of heap-only tuples, as heapam_index_fetch_tuple does.
+fn visible_version(
+    table: &Relation,
+    page: &LockedBuffer,
+    mut address: Address,
+) -> Option<pg_sys::HeapTupleData> {
+    let (mut tuple, buffer, mut is_first) = (pg_sys::HeapTupleData::default(), page.buffer(), true);
+    // SAFETY: the buffer is locked and holds the address's block, and the snapshot is checked to exist.
+    unsafe {
+        let (any, no_flag) = (&raw mut pg_sys::SnapshotAnyData, std::ptr::null_mut());
+        while pg_sys::ActiveSnapshotSet()
             && pg_sys::heap_hot_search_buffer(
                 &mut address,
-                relation,
+                table.as_ptr(),
                 buffer,
                 any,
                 &mut tuple,
-                std::ptr::null_mut(),
+                no_flag,
                 is_first,
             )
         {
-            (is_first, is_visible) = (
-                false,
-                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, pg_sys::GetActiveSnapshot(), buffer),
-            );
-        }
-        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
-        if is_visible && !columns.is_empty() {
-            let descriptor = PgTupleDesc::from_pg_unchecked((*relation).rd_att);
-            let attributes = descriptor.len();
-            let (mut datums, mut nulls, mut scratch) =
-                (vec![Datum::null(); attributes], vec![true; attributes], Vec::new());
-            pg_sys::heap_deform_tuple(
-                &mut tuple,
-                (*relation).rd_att,
-                datums.as_mut_ptr(),
-                nulls.as_mut_ptr(),
-            );
-            for Column { number, value_type } in columns {
-                let (datum, is_null) = (datums[*number as usize - 1], nulls[*number as usize - 1]);
-                let is_varlena =
-                    descriptor.get(*number as usize - 1).is_some_and(|attribute| attribute.attlen == -1);
-                read(match is_null {
-                    true => Value::Null,
-                    false if is_varlena && pgrx::varlena::varatt_is_1b_e(datum.cast_mut_ptr()) => {
-                        Value::Omitted
-                    }
-                    false => value_type.value(datum, &mut scratch),
-                });
+            if pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, pg_sys::GetActiveSnapshot(), buffer) {
+                return Some(tuple);
             }
+            is_first = false;
         }
-        pg_sys::ReleaseBuffer(buffer);
-        is_visible
     }
+    None
 }

@@ -82,7 +82,7 @@ pub fn note_relation(root: Root, rel: Rel, verdict: Verdict) {
             (recorder.number(root), rel.relations().filter(|&index| root.rel(index).is_some()).collect());
         if !recorder.record.entries.contains_key(&place) {
             let upper_bound =
-                recorder.bounded.contains(&place).then(|| upper_bound(root, &place.1, rel.rows)).flatten();
+                recorder.bounded.contains(&place).then(|| upper_bound(root, &place.1)).flatten();
             recorder.record.entries.insert(place, Entry { rows: rel.rows, verdict, upper_bound });
         }
     });
@@ -99,10 +99,9 @@ pub fn note_finished(root: Root) {
     });
 }
 
-/// A bound that an estimate has passed, by growth or by rounding, would only confuse.
-fn upper_bound(root: Root, relations: &[usize], rows: f64) -> Option<f64> {
+fn upper_bound(root: Root, relations: &[usize]) -> Option<f64> {
     let level = is_active().then(|| Planning::of(root).level(root).ok())??;
-    Some(level.upper_bound(relations.iter().copied())?.max(rows))
+    level.upper_bound(relations.iter().copied())
 }
 
 impl Recorder {
@@ -136,12 +135,12 @@ impl Recorder {
             {
                 self.result_of(subroot).filter(|_| !subroot.query().has_limit())
             }
-            (_, entry) => {
-                entry.map(|entry| Entry { upper_bound: upper_bound(root, &place.1, entry.rows), ..entry })
-            }
+            (_, entry) => entry.map(|entry| Entry { upper_bound: upper_bound(root, &place.1), ..entry }),
         };
         let is_bounded = !query.hasTargetSRFs && query.groupingSets.is_null();
-        let upper_bound = joined.and_then(|joined| joined.upper_bound).filter(|_| is_bounded);
+        // An aggregate without groups has a row even if the join has none.
+        let least = f64::from(query.aggregates());
+        let upper_bound = joined.and_then(|joined| is_bounded.then_some(joined.upper_bound?.max(least)));
         match self.results.get(&root) {
             Some(&estimate) => Some(Entry { rows: estimate.rows, verdict: Ok(estimate), upper_bound }),
             None if query.aggregates() || query.distinct_on().is_some() || !is_bounded => Some(Entry {

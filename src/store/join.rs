@@ -13,7 +13,8 @@ pub enum Source {
 }
 
 impl Source {
-    pub const ALL: [Source; 5] = [Self::Declared, Self::ForeignKey, Self::Observed, Self::Names, Self::Contents];
+    pub const ALL: [Source; 5] =
+        [Self::Declared, Self::ForeignKey, Self::Observed, Self::Names, Self::Contents];
 
     pub fn name(self) -> &'static str {
         match self {

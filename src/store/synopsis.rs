@@ -14,7 +14,7 @@ use cardest_core::util::hash::Map;
 use cardest_core::value::{ColumnId, Value};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::rc::Rc;
 
 /// A column of a synopsis, with the type that its values have.
@@ -174,8 +174,6 @@ pub struct Synopsis {
     host: Rc<TableHost>,
     /// The table's storage when it was last looked at closely, and how often that has been relied on.
     storage: Cell<(StorageMark, u32)>,
-    /// A sample of the blocks appended since the analysis, and how many blocks the table then had.
-    pub appended: RefCell<Option<(u32, Rc<Table>)>>,
 }
 
 /// The columns of `relation` whose stored values are still valid.
@@ -196,7 +194,6 @@ impl Synopsis {
             columns: host.columns.clone(),
             host,
             storage: Cell::new((StorageMark::of(relation), 0)),
-            appended: RefCell::default(),
         }
     }
 

@@ -74,6 +74,23 @@ impl Estimate {
         Self { low: self.low / factor, high: self.high * factor, ..self }
     }
 
+    /// The mean of the logarithms, each weighted by its precision, and named after the surer estimate.
+    /// The two share a synopsis, so it is no surer than that one, and less so where they disagree.
+    pub fn blended(self, other: Self) -> Self {
+        let (surer, looser) =
+            if self.log_variance() <= other.log_variance() { (self, other) } else { (other, self) };
+        if surer.log_variance() == 0.0 {
+            return surer;
+        }
+        let share = surer.log_variance() / (surer.log_variance() + looser.log_variance());
+        // Half a row stands for none, which has no logarithm.
+        let gap = (looser.rows.max(0.5) / surer.rows.max(0.5)).ln();
+        let disagreement = share * (1.0 - share) * gap * gap;
+        let extra = (surer.log_variance() + disagreement).sqrt() - surer.log_variance().sqrt();
+        let blend = surer.scaled((share * gap).exp()).widened((Z_95 * extra).exp());
+        Self { rows: surer.rows.max(0.5) * (share * gap).exp(), ..blend }
+    }
+
     pub fn scaled(self, factor: f64) -> Self {
         Self { rows: self.rows * factor, low: self.low * factor, high: self.high * factor, ..self }
     }

@@ -87,7 +87,7 @@ fn groups_are_extrapolated_from_a_sample() {
     let rows = 40_000;
     let columns = vec![(0..rows).map(|row| row / 4).collect(), (0..rows).map(|row| row % 30).collect()];
     let query = Query { tables: vec![table(columns)], ..Query::default() };
-    let sample = Sample::new(query.graph(4000), Effort::DEFAULT);
+    let mut sample = Sample::new(query.graph(4000), Effort::DEFAULT);
     for (columns, truth) in [(&[0][..], 10_000.0), (&[1], 30.0), (&[0, 1], 40_000.0)] {
         let attributes: Vec<_> = columns.iter().map(|&column| at(0, column)).collect();
         let groups = sample.groups(query.all(), &attributes).unwrap().rows;

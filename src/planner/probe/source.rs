@@ -89,9 +89,9 @@ impl RowSource for ProbedRows {
             // The index also returns rows that fail the other restrictions.
             Some((access, live)) => Fanout {
                 rows,
-                doubt: (live.borrow().expected_entries(&access, &self.sampled) / rows.max(1.0)).max(1.0),
+                penalty: (live.borrow().expected_entries(&access, &self.sampled) / rows.max(1.0)).max(1.0),
             },
-            None if self.change == Change::NewRows => Fanout { rows, doubt: f64::from(f32::MAX) },
+            None if self.change == Change::NewRows => Fanout { rows, penalty: f64::from(f32::MAX) },
             None => Fanout { rows, ..sampled },
         }
     }

@@ -7,85 +7,88 @@ use crate::pg::error::sandboxed;
 use crate::pg::heap::{Snapshot, scan_blocks};
 use crate::pg::numeric;
 use crate::pg::relation::{Column, Relation};
-use crate::settings;
 use crate::store::synopsis::{Blobs, Synopsis, TableHost};
 use cardest_core::build::{ColumnBuffer, Layout, Limits, Sample};
+use cardest_core::estimate::Effort;
 use cardest_core::synopsis::{StoredRows, Table};
 use cardest_core::util::hash::{Map, mix};
-use cardest_core::value::{ColumnInfo, Row};
+use cardest_core::value::{ColumnInfo, Row, Value};
+use std::cell::Cell;
 use std::rc::Rc;
 
 const BLOCKS_READ: usize = 16;
 const MAX_BLOCKS_READ: usize = 1024;
-/// The sample serves until the appended blocks have grown by this share.
-const REUSE_SHARE: f64 = 0.1;
 
 /// `expected_rows` stands in for the count of a table whose updates make blocks a poor guide.
-pub fn sample(synopsis: &Synopsis, expected_rows: f64) -> Option<Rc<Table>> {
+pub fn sample(synopsis: &Synopsis, expected_rows: f64, effort: Effort) -> Option<Rc<Table>> {
     let blocks = synopsis.descriptor.storage.blocks..synopsis.blocks();
-    if let Some((end, table)) = &*synopsis.appended.borrow()
-        && *end <= blocks.end
-        && f64::from(blocks.end - end) <= REUSE_SHARE * blocks.len() as f64
-    {
-        return Some(table.clone());
-    }
-    let wanted = settings::policy().effort.scale(BLOCKS_READ).min(MAX_BLOCKS_READ).min(blocks.len());
-    let table = Rc::new(sandboxed(|| read(synopsis, blocks.clone(), wanted, expected_rows))??);
-    synopsis.appended.replace(Some((blocks.end, table.clone())));
-    Some(table)
-}
-
-fn read(
-    synopsis: &Synopsis,
-    blocks: std::ops::Range<u32>,
-    wanted: usize,
-    expected_rows: f64,
-) -> Option<Table> {
-    let relation = Relation::open(synopsis.oid)
-        .filter(|relation| relation.is_heap() && relation.blocks() >= blocks.end && wanted > 0)?;
-    let columns: Vec<Column> = synopsis
-        .columns
-        .iter()
-        .map(|(number, column)| Column { number, value_type: column.value_type })
-        .collect();
-    let mut buffers: Vec<ColumnBuffer> =
-        columns.iter().map(|column| ColumnBuffer::new(column.value_type.kind)).collect();
+    let wanted = effort.scale(BLOCKS_READ).min(MAX_BLOCKS_READ).min(blocks.len());
     // The middle block of each equal stretch.
     let chosen =
         (0..wanted).map(|stretch| blocks.start + ((2 * stretch + 1) * blocks.len() / (2 * wanted)) as u32);
-    let mut rows = 0;
-    scan_blocks(&relation, &Snapshot::active()?, &columns, chosen, |_, row| {
-        buffers.iter_mut().enumerate().for_each(|(column, buffer)| buffer.push(row.value(column)));
-        rows += 1;
-    });
-    if rows == 0 {
-        return None;
-    }
+    let columns =
+        synopsis.columns.iter().map(|(number, column)| Column { number, value_type: column.value_type });
+    let columns: Vec<Column> = columns.collect();
+    let mut buffers: Vec<_> =
+        columns.iter().map(|column| ColumnBuffer::new(column.value_type.kind)).collect();
+    let (mut rows, mut contents) = (0, synopsis.table.id);
+    let read = || {
+        let relation =
+            Relation::open(synopsis.oid).filter(|table| table.is_heap() && table.blocks() >= blocks.end)?;
+        scan_blocks(&relation, &Snapshot::active()?, &columns, chosen, |_, row| {
+            for (column, buffer) in buffers.iter_mut().enumerate() {
+                let value = row.value(column);
+                contents = mix(contents ^ value.native_hash().unwrap_or(u64::from(value == Value::Null)));
+                buffer.push(value);
+            }
+            rows += 1;
+        });
+        (rows > 0).then_some(())
+    };
+    sandboxed(read)??;
     let in_all_blocks = rows as f64 * blocks.len() as f64 / wanted as f64;
     let table_rows = (in_all_blocks.min(2.0 * expected_rows).round() as u64).max(rows as u64);
+    // An earlier sample serves only if it is the very one that another connection would take now.
+    let id = mix(contents ^ table_rows);
+    let latest = synopsis.table.cached(0, || Some(Latest::default()))?;
+    let known = latest.0.take().filter(|table| table.id == id);
+    let table =
+        known.or_else(|| Some(to_table(synopsis, id, &columns, buffers, rows, table_rows)?.into()))?;
+    latest.0.set(Some(table.clone()));
+    Some(table)
+}
+
+#[derive(Default)]
+struct Latest(Cell<Option<Rc<Table>>>);
+
+fn to_table(
+    synopsis: &Synopsis,
+    id: u64,
+    columns: &[Column],
+    buffers: Vec<ColumnBuffer>,
+    rows: usize,
+    table_rows: u64,
+) -> Option<Table> {
     let weights =
         if table_rows == rows as u64 { Vec::new() } else { vec![table_rows as f32 / rows as f32; rows] };
     let sample =
         Sample { table_rows, rows: StoredRows { weights, importance: vec![0; rows] }, columns: buffers };
-
     let columns =
         columns.iter().map(|column| ColumnInfo { id: column.number, kind: column.value_type.kind }).collect();
     let (layout, limits) =
         (Layout { columns, keys: Vec::new() }, Limits { sample_rows: rows, memory_bytes: 0 });
-    let mut fragments = Map::default();
+    let mut parts = Map::default();
     let mut manifest = sample.write(
         &layout,
         &[],
         limits,
         |_, bytes| numeric::position(bytes),
-        |fragment, blob| drop(fragments.insert(fragment, blob)),
+        |part, blob| drop(parts.insert(part, blob)),
     );
     manifest.extrapolated = true;
-    let id =
-        mix(synopsis.table.id ^ u64::from(blocks.end) << 32 ^ rows as u64) ^ u64::from(std::process::id());
     Table::open(
         id,
         manifest,
-        TableHost::new(synopsis.oid, id, Blobs::InMemory(fragments.into()), synopsis.columns.clone()),
+        TableHost::new(synopsis.oid, id, Blobs::InMemory(parts.into()), synopsis.columns.clone()),
     )
 }

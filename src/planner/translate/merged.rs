@@ -58,6 +58,9 @@ pub fn fragment(
     };
     let mut fragment =
         restriction::apply(context, parent, &whole_synopsis(synopsis, access, rows_now / rows));
+    // The partitions' changes are known only by their size.
+    fragment.assumed.changed_rows =
+        covered.iter().map(|leaf| leaf.1.rows as f64 * (leaf.2 - 1.0).max(0.0)).sum();
     let (table, sampled) = (synopsis.table.clone(), synopsis.table.sampled_rows());
     if covered.len() < synopsis.descriptor.partitions.len() {
         let codes = CodeSet::from_ranges(

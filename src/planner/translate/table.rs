@@ -51,6 +51,7 @@ pub fn fragments(
     let drift = synopsis.drift(Some(rel.pages));
     drift.staleness().map_or(Ok(()), Err)?;
     let mut unfiltered = whole_synopsis(synopsis, access, drift.growth);
+    unfiltered.assumed.changed_rows = drift.changed_rows();
     let analyzed = restriction::apply(context, rel, &unfiltered);
     // Appended rows matter if they could be a good share of the result, however few they are.
     let could_matter = || {
@@ -59,7 +60,9 @@ pub fn fragments(
     if drift.appended_rows == 0.0 || !(appended.are_separate || could_matter()) {
         return Ok(vec![analyzed]);
     }
-    let Some(table) = appended::sample(synopsis, drift.appended_rows) else { return Ok(vec![analyzed]) };
+    let Some(table) = appended::sample(synopsis, drift.appended_rows, context.policy.effort) else {
+        return Ok(vec![analyzed]);
+    };
 
     let assumed = Assumed { is_provable: false, ..Assumed::NOTHING };
     unfiltered.input = Input { relation: Relation::unfiltered(table), assumed };

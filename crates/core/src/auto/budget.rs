@@ -66,11 +66,6 @@ impl Budget {
         Some(steps.min(limit)).filter(|&steps| steps as f64 >= MIN_PAGES * PAGE_STEPS as f64)
     }
 
-    /// Whether too little is left to probe another scan or sub-plan.
-    pub fn is_spent(&self) -> bool {
-        ((self.sub_plan_steps / SUB_PLAN_SHARES / PAGE_STEPS) as f64) < MIN_PAGES
-    }
-
     pub fn charge(&mut self, steps: usize) {
         self.sub_plan_steps = self.sub_plan_steps.saturating_sub(steps);
     }

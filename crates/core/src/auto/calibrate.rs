@@ -11,7 +11,7 @@ use std::rc::Rc;
 /// A filter that leaves fewer sampled rows than this may have missed the keys that matter.
 const FEW_ROWS: usize = 64;
 /// A count whose interval's ends are this far apart is mixed with one from relaxed filters, half and half.
-const DOUBTFUL_SPREAD: f64 = 20.0;
+const RELAXED_SPREAD: f64 = 20.0;
 
 pub struct Calibrated {
     graph: Rc<JoinGraph>,
@@ -98,16 +98,16 @@ impl Estimator for Calibrated {
         let has_few_rows = |relation: usize| {
             self.needs_fitting(relation) && self.graph.relations[relation].filter.passing_rows() < FEW_ROWS
         };
-        let odds = (strict.spread().ln() / DOUBTFUL_SPREAD.ln()).powi(2);
-        if odds < 0.1 || !relations.iter().any(has_few_rows) {
+        if strict.spread() < RELAXED_SPREAD.cbrt() || !relations.iter().any(has_few_rows) {
             return Some(strict);
         }
         if self.relaxed.is_none() {
             self.relaxed = Some(self.fit(FEW_ROWS));
         }
         let Some(relaxed) = self.relaxed.as_mut()?.estimate(relations) else { return Some(strict) };
-        let share = odds / (1.0 + odds);
-        let rows = strict.rows.max(0.5).powf(1.0 - share) * relaxed.rows.max(0.5).powf(share);
-        Some(Estimate { rows, low: strict.low.min(rows / 2.0), high: strict.high.max(rows * 2.0), ..strict })
+        // Relaxing assumes independence, so however precise its count, it only moves the strict one.
+        let blend =
+            strict.blended(Estimate::within_factor(relaxed.rows, RELAXED_SPREAD.sqrt(), strict.method));
+        Some(Estimate { low: strict.low.min(blend.low), high: strict.high.max(blend.high), ..blend })
     }
 }

@@ -65,6 +65,14 @@ impl Variant {
         obstacle.map_or(Ok(()), |obstacle| Err(obstacle.1))
     }
 
+    fn quick_bound(&self) -> QuickBound {
+        QuickBound::after_changes(self.graph.clone(), |relation| self.inputs[relation].assumed.changed_rows)
+    }
+
+    fn is_provable(&self, relations: RelationSet) -> bool {
+        self.check(relations).is_ok() && relations.iter().all(|own| self.inputs[own].assumed.is_provable)
+    }
+
     /// The distinct combinations of `attributes` in the whole join.
     pub fn groups(&self, policy: &Policy, attributes: &[Attribute]) -> Option<Estimate> {
         self.check(self.graph.all()).ok()?;
@@ -98,10 +106,7 @@ impl Pipeline {
         indexes: Box<dyn Indexes>,
     ) -> Self {
         let counter = |variant: &Variant| {
-            (
-                Counter::new(&policy, &variant.graph, variant.models.clone()),
-                QuickBound::new(variant.graph.clone()),
-            )
+            (Counter::new(&policy, &variant.graph, variant.models.clone()), variant.quick_bound())
         };
         Self {
             counters: variants.iter().map(counter).collect(),
@@ -129,14 +134,26 @@ impl Pipeline {
         if let Some(&known) = self.known.get(&relations) {
             return known;
         }
-        let verdict = match relations.only() {
-            Some(relation) if !self.is_in_graph(relation) => {
-                scan_all(&self.inputs[relation], &self.policy).ok_or(NO_ANSWER)
-            }
-            _ => self.count_and_rescale(relations).map(|counted| self.probe(relations, counted)),
-        };
+        let verdict = self.run_steps(relations);
         self.known.insert(relations, verdict);
         verdict
+    }
+
+    fn run_steps(&mut self, relations: RelationSet) -> Verdict {
+        if let Some(relation) = relations.only().filter(|&only| !self.is_in_graph(only)) {
+            return scan_all(&self.inputs[relation], &self.policy).ok_or(NO_ANSWER);
+        }
+        let variants = self.variants_of(relations)?;
+        let mut estimate = Estimate::exact(0.0, Method::Sample);
+        for &number in &variants {
+            let variant = &self.variants[number];
+            variant.check(relations)?;
+            let counted = self.counters[number].0.estimate(relations).ok_or(NO_ANSWER)?;
+            estimate = estimate.plus(rescale::join(counted, &variant.graph, &variant.inputs, relations));
+        }
+        estimate = self.blind_spots.widen(self.graph(), relations, estimate);
+        estimate = self.probe(relations, estimate).unwrap_or(estimate);
+        Ok(self.cap(relations, &variants, estimate).unwrap_or(estimate))
     }
 
     /// A union, or a relation with computed columns or on an inner side, stands in a graph only in part.
@@ -156,49 +173,41 @@ impl Pipeline {
         Ok((0..self.variants.len()).filter(is_counted).collect())
     }
 
-    fn count_and_rescale(&mut self, relations: RelationSet) -> Verdict {
-        let mut sum = Estimate::exact(0.0, Method::Sample);
-        for number in self.variants_of(relations)? {
-            let (variant, (counter, bound)) = (&self.variants[number], &mut self.counters[number]);
-            variant.check(relations)?;
-            let mut counted = counter.estimate(relations).ok_or(NO_ANSWER)?;
-            if self.policy.method.is_none() && self.policy.allows(Method::Bound) && counted.low < counted.high
-            {
-                counted = bound.estimate(relations).map_or(counted, |bound| counted.at_most(bound.rows));
-            }
-            sum = sum.plus(rescale::join(counted, &variant.graph, &variant.inputs, relations));
-        }
-        Ok(sum)
-    }
-
-    fn probe(&mut self, relations: RelationSet, counted: Estimate) -> Estimate {
+    fn probe(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Estimate> {
         let graph = self.graph().clone();
         let is_whole_join = relations == graph.all();
-        let may_probe = self.policy.effort.0 > 0.0
-            && self.policy.allows(Method::Walk)
-            && self.blind_spots.concern(relations)
-            && (is_whole_join || !self.budget.is_spent());
-        let estimate = if may_probe { self.blind_spots.widen(&graph, relations, counted) } else { counted };
         self.budget.note(relations, estimate.high);
-        if !may_probe || estimate.spread() <= if is_whole_join { LOOSE_WHOLE_JOIN } else { LOOSE_SUB_PLAN } {
-            return counted;
+        let is_loose = estimate.spread() > if is_whole_join { LOOSE_WHOLE_JOIN } else { LOOSE_SUB_PLAN };
+        if !is_loose || !self.policy.allows(Method::Walk) || !self.blind_spots.concern(relations) {
+            return None;
         }
-        let Some(allowance) = self.budget.allowance(relations, is_whole_join) else { return counted };
+        let allowance = self.budget.allowance(relations, is_whole_join)?;
         let (mut steps, is_cycle) = (Steps(allowance), self.blind_spots.is_sampled_cycle(&graph, relations));
         let probed = probe::probe(&mut *self.indexes, &graph, relations, estimate, is_cycle, &mut steps);
         self.budget.charge(allowance - steps.0);
-        probed.inspect(|probed| self.budget.note(relations, probed.high)).unwrap_or(counted)
+        probed.inspect(|probed| self.budget.note(relations, probed.high))
     }
 
-    /// No join of these relations, as they were analyzed, has more rows. It takes passes over the samples.
+    fn cap(&mut self, relations: RelationSet, variants: &[usize], estimate: Estimate) -> Option<Estimate> {
+        if self.policy.method.is_some() || !self.policy.allows(Method::Bound) {
+            return None;
+        }
+        let bound = |&number: &usize| {
+            let is_provable = self.variants[number].is_provable(relations);
+            Some(is_provable.then(|| self.counters[number].1.estimate(relations))??.rows)
+        };
+        Some(estimate.at_most(variants.iter().map(bound).sum::<Option<f64>>()?))
+    }
+
+    /// No join of these relations has more rows. It takes passes over the samples.
     pub fn upper_bound(&self, relations: RelationSet) -> Option<f64> {
         let bound = |number: usize| {
-            let variant = &self.variants[number];
-            variant.check(relations).ok()?;
-            if !relations.iter().all(|relation| variant.inputs[relation].assumed.is_provable) {
-                return None;
-            }
-            Some(Bound::new(variant.graph.clone(), self.policy.effort).estimate(relations)?.rows)
+            let variant = Some(&self.variants[number]).filter(|variant| variant.is_provable(relations))?;
+            let bound = match relations.iter().any(|own| variant.inputs[own].assumed.changed_rows > 0.0) {
+                true => variant.quick_bound().estimate(relations),
+                false => Bound::new(variant.graph.clone(), self.policy.effort).estimate(relations),
+            };
+            Some(bound?.rows)
         };
         self.variants_of(relations).ok()?.into_iter().map(bound).sum()
     }

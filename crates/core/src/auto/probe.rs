@@ -55,29 +55,12 @@ pub fn probe(
     } else if findings.has_missed_rows {
         (found.low > estimate.rows).then_some(Estimate { high: found.high.max(estimate.high), ..found })
     } else if walked.found {
-        Some(weighed_together(found, estimate))
+        Some(found.blended(estimate))
     } else if walked.is_exact {
         Some(found)
     } else {
         // Skew can hide many rows from walks, so finding none outweighs only a sample's count of cycles.
         let rows = (found.high / UNSEEN_DISCOUNT).max(1.0);
         (is_sampled_cycle && found.high < estimate.rows).then_some(Estimate { rows, ..found })
-    }
-}
-
-/// The mean of two estimates' logarithms, each weighted by its precision. It is named after the surer.
-fn weighed_together(walked: Estimate, sampled: Estimate) -> Estimate {
-    let [own, other] =
-        [walked, sampled].map(|estimate| (estimate.high.max(1.0) / estimate.low.max(0.5)).ln().powi(2));
-    if walked.low == walked.high {
-        return walked;
-    }
-    let share = other / (own + other);
-    let blend = |own: f64, other: f64| own.max(1.0).powf(share) * other.max(1.0).powf(1.0 - share);
-    Estimate {
-        rows: blend(walked.rows, sampled.rows),
-        low: blend(walked.low, sampled.low),
-        high: blend(walked.high, sampled.high),
-        method: if share > 0.5 { walked.method } else { sampled.method },
     }
 }

@@ -14,12 +14,15 @@ pub struct Assumed {
     pub growth: f64,
     /// The blocks added since, over those analyzed. `growth` omits them if their sample has no passing row.
     pub added_share: f64,
+    /// The rows added or updated since.
+    pub changed_rows: f64,
     /// Whether an upper bound on the synopsis's rows holds for the table's.
     pub is_provable: bool,
 }
 
 impl Assumed {
-    pub const NOTHING: Self = Self { unevaluated: 1.0, growth: 1.0, added_share: 0.0, is_provable: true };
+    pub const NOTHING: Self =
+        Self { unevaluated: 1.0, growth: 1.0, added_share: 0.0, changed_rows: 0.0, is_provable: true };
 
     pub fn scale(&self) -> f64 {
         self.unevaluated * self.growth
@@ -71,7 +74,7 @@ pub fn join(counted: Estimate, graph: &JoinGraph, inputs: &[Input], relations: R
 
 /// A join grows as its largest-growing relation does, since new rows bring new keys. A relation that
 /// is only looked up by a unique key adds no rows, however it grows.
-pub fn growth(graph: &JoinGraph, inputs: &[Input], relations: RelationSet) -> f64 {
+fn growth(graph: &JoinGraph, inputs: &[Input], relations: RelationSet) -> f64 {
     let growth_of = |relation: usize| inputs[relation].assumed.growth;
     if relations.iter().all(|relation| growth_of(relation) == 1.0) {
         return 1.0;

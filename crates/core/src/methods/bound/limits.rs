@@ -36,6 +36,13 @@ impl Limits {
         limits
     }
 
+    /// Allows for rows that were added or updated since the analysis, all of which may pass and share a key.
+    pub fn after_changes(mut self, rows: f64) -> Self {
+        self.rows += rows;
+        self.keys.iter_mut().for_each(|key| key.max_degree += rows);
+        self
+    }
+
     /// Adds the degrees among the `candidates` of a whole table, for each key that the query joins on.
     pub fn tighten(
         &mut self,

@@ -38,7 +38,13 @@ pub struct QuickBound {
 
 impl QuickBound {
     pub fn new(graph: Rc<JoinGraph>) -> Self {
-        let limits = graph.all().iter().map(|relation| Limits::stored(&graph, relation)).collect();
+        Self::after_changes(graph, |_| 0.0)
+    }
+
+    /// The bound after so many rows of each relation have been added or updated.
+    pub fn after_changes(graph: Rc<JoinGraph>, changed_rows: impl Fn(usize) -> f64) -> Self {
+        let limits = |relation| Limits::stored(&graph, relation).after_changes(changed_rows(relation));
+        let limits = graph.all().iter().map(limits).collect();
         let unproven = graph.all().iter().filter(|&relation| graph.table(relation).manifest.extrapolated);
         Self { unproven: unproven.collect(), molp: Molp::new(Hypergraph::of(&graph), limits), graph }
     }

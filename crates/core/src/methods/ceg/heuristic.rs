@@ -16,7 +16,7 @@ impl Paths {
 
     pub fn extended(self, rate: Factor) -> Self {
         /// One assumption of independence is taken to be right within a factor of 3.
-        const ASSUMPTION: Factor = Factor { value: 1.0, doubt: 1.2 };
+        const ASSUMPTION: Factor = Factor { value: 1.0, variance: 0.31 };
         Self { rows: self.rows.times(rate).times(ASSUMPTION), hops: self.hops + 1 }
     }
 

@@ -153,7 +153,7 @@ impl Estimator for Ceg {
                 Estimate { method: Method::Ceg, ..direct }
             });
         }
-        let Factor { value, doubt } = self.paths(relations)?.rows;
-        Some(Estimate::within_factor(value, doubt.sqrt().exp(), Method::Ceg))
+        let Factor { value, variance } = self.paths(relations)?.rows;
+        Some(Estimate::with_log_variance(value, variance, Method::Ceg))
     }
 }

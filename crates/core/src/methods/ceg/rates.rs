@@ -9,16 +9,16 @@ use crate::util::relation_set::RelationSet;
 pub struct Factor {
     /// Zero only if that is certain.
     pub value: f64,
-    /// The squared logarithm of how far off it may be. Independent errors add in this form.
-    pub doubt: f64,
+    /// Of the logarithm. Independent errors add in this form.
+    pub variance: f64,
 }
 
 impl Factor {
-    pub const ONE: Self = Self { value: 1.0, doubt: 0.0 };
-    pub const ZERO: Self = Self { value: 0.0, doubt: 0.0 };
+    pub const ONE: Self = Self { value: 1.0, variance: 0.0 };
+    pub const ZERO: Self = Self { value: 0.0, variance: 0.0 };
 
     pub fn times(self, other: Self) -> Self {
-        Self { value: (self.value * other.value).min(f64::MAX), doubt: self.doubt + other.doubt }
+        Self { value: (self.value * other.value).min(f64::MAX), variance: self.variance + other.variance }
     }
 
     fn over(self, other: Self) -> Self {
@@ -45,7 +45,7 @@ impl Rates {
         let with_factor = |estimate: Estimate| {
             // A sample that met no row does not prove that there is none.
             let value = if estimate.rows > 0.0 { estimate.rows } else { estimate.high.min(1.0) / 2.0 };
-            (estimate, Factor { value, doubt: (estimate.spread().ln() / 2.0).powi(2) })
+            (estimate, Factor { value, variance: estimate.log_variance() })
         };
         self.known
             .entry(relations)

@@ -221,7 +221,7 @@ impl Estimator for Drs {
                 let high = (join.factor * bound).max(rows).max(1.0);
                 Estimate { rows: rows.max(1.0), low: rows, high, method: Method::Drs }
             }
-            _ => Estimate::within_factor(rows, (Z_95 * variance.sqrt()).exp(), Method::Drs),
+            _ => Estimate::with_log_variance(rows, variance, Method::Drs),
         };
         estimate.high.is_finite().then_some(estimate)
     }

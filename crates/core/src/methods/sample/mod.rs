@@ -56,6 +56,11 @@ const OPAQUE_TUPLES: usize = 16_384;
 /// Each full join doubles the work.
 const MAX_FULL_JOINS: usize = 3;
 
+struct Count {
+    estimate: Estimate,
+    tally: Tally,
+}
+
 pub struct Sample {
     graph: Rc<JoinGraph>,
     effort: Effort,
@@ -108,7 +113,7 @@ impl Sample {
             total = total.plus(if is_sampled && schedule == WHOLE_JOIN {
                 self.consult_roots(&planner, seed)?
             } else {
-                self.refine(planner.plans(), schedule, seed)?.estimate()
+                self.refine(planner.plans(), schedule, seed)?.estimate
             });
         }
         Some(total)
@@ -119,18 +124,19 @@ impl Sample {
     fn consult_roots(&self, planner: &Planner, seed: u64) -> Option<Estimate> {
         const MAX_ROOTS: usize = 3;
         const PRECISE: f64 = 0.03;
-        let mut tallies = Vec::new();
+        let mut counts: Vec<Count> = Vec::new();
         for plan in planner.plans().take(MAX_ROOTS) {
-            tallies.extend(self.refine([plan].into_iter(), SAMPLED_JOIN, seed));
-            if tallies.last().is_some_and(|tally| tally.total_error() <= PRECISE) {
+            counts.extend(self.refine([plan].into_iter(), SAMPLED_JOIN, seed));
+            if counts.last().is_some_and(|count| count.tally.total_error() <= PRECISE) {
                 break;
             }
         }
-        tally::consensus(&tallies)
+        let supported = counts.iter().filter(|count| count.tally.is_supported()).map(|count| count.estimate);
+        supported.reduce(Estimate::blended).or(Some(counts.first()?.estimate))
     }
 
     /// Tries larger batches until one is precise enough. The second and third also try other roots.
-    fn refine(&self, mut plans: impl Iterator<Item = Plan>, schedule: &Schedule, seed: u64) -> Option<Tally> {
+    fn refine(&self, mut plans: impl Iterator<Item = Plan>, schedule: &Schedule, seed: u64) -> Option<Count> {
         let mut plan = plans.next()?;
         let mut best: Option<Tally> = None;
         for (attempt, &(tuples, precision)) in schedule.iter().enumerate() {
@@ -143,7 +149,12 @@ impl Sample {
             {
                 let tally = run(&rival, schedule[attempt - 1].0);
                 if tally.is_final(schedule[attempt - 1].1) {
-                    return Some(tally.pooled_with(earlier));
+                    // Stopping at the first count that looks precise would favour runs that missed the heavy tuples.
+                    let (own, are_drawn) = (tally.estimate(), tally.is_drawn() && earlier.is_drawn());
+                    return Some(Count {
+                        estimate: if are_drawn { own.blended(earlier.estimate()) } else { own },
+                        tally,
+                    });
                 }
                 if tally.relative_error() < 0.7 * earlier.relative_error() {
                     plan = rival;
@@ -151,14 +162,13 @@ impl Sample {
             }
             let mut tally = run(&plan, tuples);
             if attempt == 0 {
-                tally = tally.doubted_below(plan.independent_rows(&self.graph) / SURPRISE);
+                tally = tally.distrusted_below(plan.independent_rows(&self.graph) / SURPRISE);
             }
-            if tally.is_final(precision) {
-                return Some(tally);
+            if best.insert(tally).is_final(precision) {
+                break;
             }
-            best = Some(tally);
         }
-        best
+        best.map(|tally| Count { estimate: tally.estimate(), tally })
     }
 
     /// The sampled rows of `relation` that take part in the join of `relations`, if all could be found.

@@ -83,14 +83,14 @@ impl Tally {
         }
     }
 
-    fn is_supported(&self) -> bool {
+    pub fn is_supported(&self) -> bool {
         self.ceiling.is_none()
     }
 
     /// Takes the count for a mere guess if it is less than `rows` and was left to chance.
-    pub fn doubted_below(self, rows: f64) -> Self {
-        let is_doubtful = self.was_limited && self.rows < rows;
-        Self { draw_variance: self.draw_variance.max(if is_doubtful { 1.0 } else { 0.0 }), ..self }
+    pub fn distrusted_below(self, rows: f64) -> Self {
+        let is_guess = self.was_limited && self.rows < rows;
+        Self { draw_variance: self.draw_variance.max(if is_guess { 1.0 } else { 0.0 }), ..self }
     }
 
     pub fn relative_error(&self) -> f64 {
@@ -109,15 +109,9 @@ impl Tally {
             || self.draw_variance <= (precision * precision).max(self.synopsis_variance / 8.0)
     }
 
-    /// Averages two tallies by their precision. Stopping at the first that looks precise would favour
-    /// runs that missed the heavy tuples.
-    pub fn pooled_with(self, other: &Tally) -> Tally {
-        if !self.was_limited || !self.is_supported() || !other.is_supported() {
-            return self;
-        }
-        let share = self.draw_variance / (self.draw_variance + other.draw_variance);
-        let rows = self.rows + share * (other.rows - self.rows);
-        Tally { rows, draw_variance: self.draw_variance * (1.0 - share), ..self }
+    /// Whether the count rests on tuples that were left to chance, so that another run would add to it.
+    pub fn is_drawn(&self) -> bool {
+        self.was_limited && self.is_supported()
     }
 
     pub fn estimate(&self) -> Estimate {
@@ -128,28 +122,12 @@ impl Tally {
     }
 }
 
-/// The mean of the tallies by their precision. They share the samples, so it is no surer than the best.
-pub fn consensus(tallies: &[Tally]) -> Option<Estimate> {
-    let supported = || tallies.iter().filter(|tally| tally.is_supported());
-    let Some(least_error) = supported().map(Tally::total_error).reduce(f64::min) else {
-        return tallies.first().map(Tally::estimate);
-    };
-    let weight = |tally: &Tally| (least_error + 1e-9) / (tally.total_error() + 1e-9);
-    let mean = |value: &dyn Fn(&Tally) -> f64| {
-        supported().map(|tally| weight(tally) * value(tally)).sum::<f64>()
-            / supported().map(weight).sum::<f64>()
-    };
-    let rows = mean(&|tally| tally.rows);
-    let disagreement = mean(&|tally| (tally.rows / rows).ln().powi(2));
-    Some(with_variance(rows, least_error * least_error + disagreement))
-}
-
 /// Counts are skewed: a run more often misses a heavy tuple than finds too many, and then looks surer than
 /// it is. So a wide interval reaches further up than down.
-pub fn with_variance(rows: f64, relative_variance: f64) -> Estimate {
-    let error = relative_variance.sqrt();
-    let (low, high) = (rows / (Z_95 * error).exp(), rows * (Z_95 * error * (1.1 + error.min(1.0))).exp());
-    Estimate { rows, low, high, method: Method::Sample }
+fn with_variance(rows: f64, relative_variance: f64) -> Estimate {
+    let (even, error) =
+        (Estimate::with_log_variance(rows, relative_variance, Method::Sample), relative_variance.sqrt());
+    Estimate { high: even.high * (Z_95 * error * (0.1 + error.min(1.0))).exp(), ..even }
 }
 
 /// The count of one relation. If no sampled row passes, half of one is the guess.

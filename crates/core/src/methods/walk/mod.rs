@@ -19,7 +19,7 @@ pub use sampled_rows::SampledRows;
 pub use source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 pub use walker::{Breadth, Walker};
 
-use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
+use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::graph::{Attribute, JoinGraph, Test};
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
@@ -129,8 +129,7 @@ fn count_with(walker: &mut Walker, translation: &Translation) -> Option<Walked> 
         }
     };
     let estimate = if rows > 0.0 {
-        let deviation = (variance + walker.sample_variance()).sqrt();
-        Estimate::within_factor(rows, (Z_95 * deviation).exp(), Method::Walk)
+        Estimate::with_log_variance(rows, variance + walker.sample_variance(), Method::Walk)
     } else {
         unseen(translation, runs, walker)
     };

@@ -12,7 +12,8 @@ pub type Step = (usize, Fanout);
 pub fn order_by_fanout(scans: &[Scan], bound: &[Variable]) -> Vec<Step> {
     /// Trying every start is cubic in the scans, so a wide join tries only its smallest, up to this many steps.
     const MAX_STEPS: usize = 48;
-    let cost = |order: &[Step]| order.iter().map(|step| step.1.rows.max(1.0) * step.1.doubt).product::<f64>();
+    let cost =
+        |order: &[Step]| order.iter().map(|step| step.1.rows.max(1.0) * step.1.penalty).product::<f64>();
     let mut starts: Vec<Step> =
         (0..scans.len()).map(|first| (first, lookup(&scans[first], bound).1)).collect();
     starts.sort_by(|a, b| cost(&[*a]).total_cmp(&cost(&[*b])));
@@ -32,7 +33,7 @@ fn greedy_order(scans: &[Scan], first: Step, mut bound: Vec<Variable>) -> Vec<St
         left.retain(|&scan| scan != step.0);
         bound.extend(scans[step.0].columns.iter().map(|column| column.1));
         let choices = left.iter().map(|&scan| (scan, lookup(&scans[scan], &bound)));
-        let rank = |(is_joined, fanout): (bool, Fanout)| (!is_joined, fanout.rows * fanout.doubt);
+        let rank = |(is_joined, fanout): (bool, Fanout)| (!is_joined, fanout.rows * fanout.penalty);
         next = choices
             .min_by(|a, b| rank(a.1).partial_cmp(&rank(b.1)).unwrap_or(std::cmp::Ordering::Equal))
             .map(|(scan, (_, fanout))| (scan, fanout));

@@ -198,14 +198,14 @@ impl RowSource for SampledRows {
     fn fanout(&self, columns: &[ColumnId]) -> Fanout {
         let Relation { table, filter } = &self.relation;
         let scarcity = (FEW_ROWS / (filter.passing_rows() as f64 + 0.1)).max(1.0);
-        let doubt = match self.counted_key(columns) {
+        let penalty = match self.counted_key(columns) {
             _ if table.is_whole() => 1.0,
             _ if columns.is_empty() => scarcity * scarcity,
             // The degree is known, but the rows behind it are mostly stand-ins.
             Some(_) => 2.0 * scarcity,
             None => table.rows() / table.sampled_rows().max(1) as f64 * scarcity,
         };
-        Fanout { rows: self.passing_rows() / self.keys(columns), doubt }
+        Fanout { rows: self.passing_rows() / self.keys(columns), penalty }
     }
 
     /// A damaged part ends the walks as a spent budget does.

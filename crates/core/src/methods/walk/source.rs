@@ -27,7 +27,7 @@ pub struct Fanout {
     /// The rows that pass the filter, for the mean key.
     pub rows: f64,
     /// One if the lookup sees those rows. The fewer it sees, the greater, and the more an order avoids it.
-    pub doubt: f64,
+    pub penalty: f64,
 }
 
 /// A sample space: the rows that match a key, and perhaps others that `fetch` will turn down.

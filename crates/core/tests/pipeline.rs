@@ -1,0 +1,112 @@
+//! The steps of `auto` after counting, with tables in memory in place of a server's indexes.
+
+#[allow(dead_code, reason = "shared with the tests of large joins")]
+#[path = "large_joins/fixtures.rs"]
+mod fixtures;
+
+use cardest_core::auto::{Assumed, Findings, Indexes, Input, Pipeline, Policy, QuerySize, Variant};
+use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
+use cardest_core::filter::ValueSet;
+use cardest_core::graph::JoinGraph;
+use cardest_core::methods::bound::QuickBound;
+use cardest_core::methods::walk::{RowSource, SampledRows};
+use cardest_core::value::ColumnId;
+use fixtures::{Query, WHOLE, at, random_edges, table};
+use std::rc::Rc;
+
+/// Indexes on every column of the tables as they are now, or none.
+struct Present(Option<Rc<JoinGraph>>);
+
+impl Indexes for Present {
+    fn is_point_lookup(&self, _: usize) -> bool {
+        false
+    }
+
+    fn rows(&mut self, relation: usize) -> Option<Rc<dyn RowSource>> {
+        Some(Rc::new(SampledRows::new(self.0.as_ref()?, relation, &[])?))
+    }
+
+    fn can_look_up(&mut self, _: usize, _: &[ColumnId]) -> bool {
+        true
+    }
+
+    fn take_findings(&mut self) -> Findings {
+        Findings { has_probed: true, has_missed_rows: false }
+    }
+}
+
+fn pipeline(graph: &Rc<JoinGraph>, assumed: Assumed, present: Option<&Query>) -> Pipeline {
+    let inputs: Vec<Input> =
+        graph.relations.iter().map(|own| Input { relation: own.clone(), assumed }).collect();
+    let by_relation = inputs.iter().map(|input| vec![input.clone()]).collect();
+    let choice = vec![0; inputs.len()];
+    let variant = Variant { choice, inputs, graph: graph.clone(), obstacles: Vec::new(), models: Vec::new() };
+    let size = QuerySize { relations: graph.relations.len(), pages: 1e6, rows: 1e8 };
+    let policy = Policy { effort: Effort(10.0), ..Policy::AUTO };
+    Pipeline::new(
+        policy,
+        by_relation,
+        vec![variant],
+        size,
+        Box::new(Present(present.map(|query| query.graph(WHOLE)))),
+    )
+}
+
+fn whole_join(graph: &Rc<JoinGraph>, assumed: Assumed, present: Option<&Query>) -> Estimate {
+    pipeline(graph, assumed, present).estimate(graph.all()).unwrap()
+}
+
+/// One parent of 20,000, and its children, of whom each parent has `degree`.
+fn family(degree: i64) -> Query {
+    let children = (0..20_000 * degree).map(|row| row % 20_000).collect();
+    Query {
+        tables: vec![table(vec![(0..20_000).collect()]), table(vec![children])],
+        classes: vec![vec![at(0, 0), at(1, 0)]],
+        filters: vec![(at(0, 0), ValueSet::from_intervals(vec![(777.0, 786.0)]))],
+        ..Query::default()
+    }
+}
+
+#[test]
+fn a_probed_estimate_stays_within_the_bound_unless_the_tables_have_changed() {
+    let (graph, grown) = (family(2).graph(1500), family(6));
+    let bound = QuickBound::new(graph.clone()).estimate(graph.all()).unwrap().rows;
+    let unchanged = whole_join(&graph, Assumed::NOTHING, Some(&family(2)));
+    assert_eq!((unchanged.rows, unchanged.method), (20.0, Method::Walk));
+    // Indexes that disagree with an unchanged table stand for walks that are off by chance.
+    let misled = whole_join(&graph, Assumed::NOTHING, Some(&grown));
+    assert!(bound < 60.0 && misled.high <= bound, "{misled:?} above {bound}");
+    let changed = Assumed { changed_rows: 80_000.0, ..Assumed::NOTHING };
+    assert_eq!(whole_join(&graph, changed, Some(&grown)).rows, 60.0);
+}
+
+#[test]
+fn a_cycle_of_samples_is_wide_even_if_no_probe_follows() {
+    let query = Query::pattern(&random_edges(1, 6000, 300), &[(0, 1), (1, 2), (2, 0)]);
+    let (whole, sampled) = (query.graph(WHOLE), query.graph(3000));
+    assert!(whole_join(&whole, Assumed::NOTHING, None).spread() < 2.0);
+    let estimate = whole_join(&sampled, Assumed::NOTHING, None);
+    assert!(estimate.low <= estimate.rows / 10.0, "{estimate:?}");
+}
+
+#[test]
+fn no_shape_exceeds_the_reported_bound() {
+    for seed in 0..200 {
+        let query = Query::random_shape(seed);
+        let pipeline = pipeline(&query.graph(if seed % 2 == 0 { WHOLE } else { 4 }), Assumed::NOTHING, None);
+        let bound = pipeline.upper_bound(query.all()).unwrap();
+        assert!(query.count(query.all()) <= bound, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_blend_follows_the_surer_estimate_and_widens_where_they_disagree() {
+    let (sure, loose) = (
+        Estimate::within_factor(100.0, 1.1, Method::Walk),
+        Estimate::within_factor(400.0, 3.0, Method::Sample),
+    );
+    let blend = loose.blended(sure);
+    assert_eq!((blend, blend.method), (sure.blended(loose), Method::Walk));
+    assert!((100.5..102.0).contains(&blend.rows) && blend.spread() > sure.spread(), "{blend:?}");
+    assert!((sure.blended(sure).spread() - sure.spread()).abs() < 1e-9);
+}
