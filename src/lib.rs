@@ -5,6 +5,7 @@
 
 #![deny(unsafe_code)]
 
+mod allow_list;
 mod analyze;
 mod api;
 #[allow(unsafe_code, reason = "PostgreSQL finds these functions by their names")]

@@ -6,12 +6,14 @@ use cardest_core::estimate::{Effort, Method};
 use cardest_core::synopsis::MAX_SAMPLE_ROWS;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use std::cell::Cell;
+use std::ffi::CString;
 use std::time::Duration;
 
 const AUTOMATIC: i32 = 0;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(AUTOMATIC);
+static TRUSTED_FUNCTIONS: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
 static EFFORT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static CACHE_MEGABYTES: GucSetting<i32> = GucSetting::<i32>::new(512);
 static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -82,6 +84,14 @@ pub fn define() {
         GucContext::Suset,
         GucFlags::UNIT_MB,
     );
+    GucRegistry::define_string_guc(
+        c"cardest.trusted_functions",
+        c"More C functions that planning may run on sampled values.",
+        c"A comma-separated list of names, each with or without its schema, in which * stands for any letters.",
+        &TRUSTED_FUNCTIONS,
+        GucContext::Suset,
+        plain,
+    );
     define_refresh();
     configuration::reserve_prefix(c"cardest");
 }
@@ -131,6 +141,10 @@ pub fn refresh_threshold() -> f64 {
 
 pub fn is_enabled() -> bool {
     ENABLED.get()
+}
+
+pub fn trusted_functions() -> String {
+    TRUSTED_FUNCTIONS.get().map(|text| text.to_string_lossy().into_owned()).unwrap_or_default()
 }
 
 pub fn policy() -> Policy {

@@ -123,16 +123,6 @@ fn errors_and_notices_on_sampled_rows_never_reach_the_user() {
 }
 
 #[test]
-fn a_timeout_during_evaluation_still_cancels_the_statement() {
-    let mut session = session(100_000);
-    session.run("CREATE FUNCTION slow(int) RETURNS int STABLE LANGUAGE plpgsql AS $$ BEGIN PERFORM pg_sleep(600); RETURN $1; END $$");
-    session.run("SET statement_timeout = '300ms'");
-    assert!(session.error("EXPLAIN SELECT FROM t WHERE slow(k) = 1").contains("statement timeout"));
-    session.run("RESET statement_timeout");
-    session.assert_estimate_near("SELECT FROM t WHERE k = 1 AND twin + 0 = 1", 1.0);
-}
-
-#[test]
 fn a_filter_that_no_sampled_row_passes_gets_a_small_estimate() {
     let mut session = session(100);
     session.run("SET cardest.effort = 0");

@@ -284,16 +284,12 @@ fn errors_on_live_rows_stay_out_of_sight() {
     assert_eq!(session.estimate(&dividing), 11.0);
     session.run(
         "CREATE FUNCTION touchy(a text, b text) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$
-         BEGIN
-             IF current_setting('test.fail', true) = 'on' THEN RAISE 'touched'; END IF;
-             RETURN bttextcmp(a, b);
-         END $$;
+         BEGIN RETURN bttextcmp(a, b); END $$;
          CREATE OPERATOR CLASS touchy FOR TYPE text USING btree AS OPERATOR 3 =, FUNCTION 1 touchy(text, text);
          DROP INDEX by_name; CREATE INDEX ON customers (name touchy) WHERE name = 'Customer 7777'",
     );
-    assert_eq!(counted(&mut session, &named()), Some(12.0));
-    session.run("BEGIN; SET test.fail = on");
+    // The index's order is a user's code, so it is not searched.
+    assert_eq!(entries_read(&mut session, "customers_name_idx", &named()), 0);
     assert!(q_error(session.estimate(&named()), 12.0) > 1.0);
-    session.run("COMMIT");
     assert_eq!(session.take_warnings(), Vec::<String>::new());
 }

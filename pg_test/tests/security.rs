@@ -34,6 +34,8 @@ fn a_reader_gains_with_no_other_grant() {
     assert_in_use(&mut guest, "t");
     assert_eq!(status(&mut guest, "t"), "in use");
     guest.estimate("SELECT * FROM t WHERE peek(a)");
+    assert_eq!(values_shown(&mut admin), 0);
+    guest.count("SELECT * FROM t WHERE peek(a)");
     assert!(values_shown(&mut admin) > 0, "the other tests could not see a leak");
 }
 

@@ -1,9 +1,10 @@
 //! `cardest_explain` and `cardest_estimate`.
 
 use super::invalid;
+use crate::pg::guard::check_stack;
 use crate::pg::statement::{Plan, PlanNode, Statement, text_argument};
 use crate::pg::text::ServerText;
-use crate::planner::record::{Place, Record, record};
+use crate::planner::record::{Entry, Place, Record, record};
 use cardest_core::auto::Verdict;
 use pgrx::prelude::*;
 
@@ -12,10 +13,13 @@ fn plan(statement: &Statement, is_stock: bool, bounded: Vec<Place>) -> (Plan<'_>
     record(query, is_stock, bounded, || statement.plan(query))
 }
 
-fn method(verdict: Option<Verdict>) -> String {
-    match verdict {
-        Some(Ok(estimate)) => estimate.method.name().into(),
-        Some(Err(reason)) => format!("stock: {reason}"),
+fn method(entry: Option<Entry>) -> String {
+    match entry.map(|entry| (entry.verdict, entry.is_partly_guessed)) {
+        Some((Ok(estimate), false)) => estimate.method.name().into(),
+        Some((Ok(estimate), true)) => {
+            format!("{}, with stock selectivity for a clause", estimate.method.name())
+        }
+        Some((Err(reason), _)) => format!("stock: {reason}"),
         None => "stock".into(),
     }
 }
@@ -57,7 +61,7 @@ fn cardest_estimate(
         low,
         if is_cut { high.map(|_| rows) } else { high },
         upper_bound,
-        method(verdict),
+        method(record.result),
     ))
 }
 
@@ -72,6 +76,7 @@ struct Step {
 
 /// Lists the steps under `node`, inputs first, and returns the scans that feed it.
 fn list_steps<'a>(node: &'a PlanNode, record: &Record, steps: &mut Vec<Step>) -> Vec<&'a (usize, Vec<u8>)> {
+    check_stack();
     node.subplans.iter().for_each(|subplan| drop(list_steps(subplan, record, steps)));
     let below: Vec<_> = node.children.iter().flat_map(|child| list_steps(child, record, steps)).collect();
     let scans = node.scanned.as_ref().map_or(below, |scanned| vec![scanned]);
@@ -146,7 +151,7 @@ fn cardest_explain(
         let share = ours.map_or(1.0, |entry| step.rows / entry.rows.max(1.0));
         let verdict = ours.map(|entry| entry.verdict);
         let (low, high) = interval(verdict, step.rows, share);
-        let method = method(verdict) + if share < 1.0 { ", per probe" } else { "" };
+        let method = method(ours) + if share < 1.0 { ", per probe" } else { "" };
         let (stock_rows, upper_bound) = (
             stock.map(|entry| (entry.rows * share).round().max(1.0)),
             ours.and_then(|entry| entry.upper_bound),

@@ -42,11 +42,14 @@ impl ReadAccess {
     pub fn allows(self, column: i16) -> bool {
         match self {
             Self::All => true,
-            // SAFETY: a catalog lookup of a column that the query names.
-            Self::SomeColumnsOf(table) => unsafe {
-                pg_sys::pg_attribute_aclcheck(table, column, current_role(), pg_sys::ACL_SELECT as _)
-                    == GRANTED
-            },
+            Self::SomeColumnsOf(table) => {
+                let (select, mut is_missing) = (pg_sys::ACL_SELECT as _, false);
+                // SAFETY: a catalog lookup that tolerates dropped and unknown columns.
+                unsafe {
+                    pg_sys::pg_attribute_aclcheck_ext(table, column, current_role(), select, &mut is_missing)
+                        == GRANTED
+                }
+            }
         }
     }
 }

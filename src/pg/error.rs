@@ -1,8 +1,7 @@
-//! Raising errors, and keeping them from the user.
+//! Raising errors, and catching them outside the planner.
 
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, PgTryBuilder, pg_sys};
-use std::cell::Cell;
 use std::panic::AssertUnwindSafe;
 
 /// A message in PostgreSQL's style.
@@ -36,17 +35,7 @@ impl Message {
     }
 }
 
-/// Runs `work`, and gives `None` if a bug of ours makes it panic. PostgreSQL's own errors pass.
-pub fn shielded<T>(work: impl FnOnce() -> T) -> Option<T> {
-    PgTryBuilder::new(AssertUnwindSafe(|| Some(work())))
-        .catch_rust_panic(|caught| {
-            pgrx::log!("cardest stepped aside after an internal error: {}", report_of(&caught).message());
-            None
-        })
-        .execute()
-}
-
-fn report_of(caught: &CaughtError) -> &pg_sys::panic::ErrorReportWithLevel {
+pub(super) fn report_of(caught: &CaughtError) -> &pg_sys::panic::ErrorReportWithLevel {
     match caught {
         CaughtError::PostgresError(report) | CaughtError::ErrorReport(report) => report,
         CaughtError::RustPanic { ereport, .. } => ereport,
@@ -54,15 +43,10 @@ fn report_of(caught: &CaughtError) -> &pg_sys::panic::ErrorReportWithLevel {
 }
 
 /// Whether an error is meant for the statement as a whole, whatever happened to be running.
-fn ends_the_statement(caught: &CaughtError) -> bool {
+pub(super) fn ends_the_statement(caught: &CaughtError) -> bool {
     use PgSqlErrorCode::*;
-    matches!(
-        report_of(caught).sql_error_code(),
-        ERRCODE_QUERY_CANCELED
-            | ERRCODE_ADMIN_SHUTDOWN
-            | ERRCODE_T_R_SERIALIZATION_FAILURE
-            | ERRCODE_T_R_DEADLOCK_DETECTED
-    )
+    let (code, class) = (report_of(caught).sql_error_code(), |code: PgSqlErrorCode| code as isize & 0xfff);
+    [ERRCODE_OPERATOR_INTERVENTION, ERRCODE_TRANSACTION_ROLLBACK].map(class).contains(&class(code))
 }
 
 /// An open subtransaction, and what to restore when it ends.
@@ -97,8 +81,8 @@ impl Subtransaction {
     }
 }
 
-/// Runs `work` and returns the error that it raised, if any. The caller must roll back.
-fn caught<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
+/// Runs `work` and returns the error that it raised, if any. The caller must clean up.
+pub(super) fn caught<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
     // SAFETY: an error may leave any context current, among them one that the rollback deletes.
     let context = unsafe { pg_sys::CurrentMemoryContext };
     let outcome = PgTryBuilder::new(AssertUnwindSafe(|| Ok(work())))
@@ -107,50 +91,6 @@ fn caught<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
     // SAFETY: the context was current before, and belongs to the caller.
     unsafe { pg_sys::CurrentMemoryContext = context };
     outcome
-}
-
-thread_local! {
-    static SANDBOX: Cell<Option<Subtransaction>> = const { Cell::new(None) };
-    static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Whether code that may fail is running on our behalf right now. Queries that it plans get no help.
-pub fn is_in_sandbox() -> bool {
-    IS_RUNNING.get()
-}
-
-/// Runs code that may fail on sampled values, and gives `None` if it does, or if it cannot be run.
-/// Nothing that it says reaches the client. Calls share one subtransaction until `with_sandbox` returns.
-pub fn sandboxed<T>(work: impl FnOnce() -> T) -> Option<T> {
-    if SANDBOX.get().is_none() {
-        // SAFETY: reads the transaction's state. A parallel operation cannot start a subtransaction.
-        if unsafe { pg_sys::IsInParallelMode() || !pg_sys::ActiveSnapshotSet() } {
-            return None;
-        }
-        SANDBOX.set(Some(Subtransaction::begin()));
-    }
-    let was_running = IS_RUNNING.replace(true);
-    // SAFETY: a setting's variable, changed only while `work` runs.
-    let level = unsafe { (&raw mut pg_sys::client_min_messages).replace(pg_sys::PGERROR as i32) };
-    let outcome = caught(work);
-    // SAFETY: as above.
-    unsafe { pg_sys::client_min_messages = level };
-    IS_RUNNING.set(was_running);
-    match outcome {
-        Ok(value) => Some(value),
-        Err(error) => {
-            SANDBOX.take().inspect(|sandbox| sandbox.end(false));
-            if ends_the_statement(&error) { error.rethrow() } else { None }
-        }
-    }
-}
-
-/// Runs `work`, which may call `sandboxed`, and leaves no subtransaction open however it ends.
-pub fn with_sandbox<T>(work: impl FnOnce() -> T) -> T {
-    let outer = SANDBOX.take();
-    let outcome = std::panic::catch_unwind(AssertUnwindSafe(work));
-    SANDBOX.replace(outer).inspect(|sandbox| sandbox.end(outcome.is_ok()));
-    outcome.unwrap_or_else(|payload| std::panic::resume_unwind(payload))
 }
 
 /// An error that was caught, to be reported or raised later.

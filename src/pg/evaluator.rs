@@ -1,12 +1,12 @@
 //! Runs an expression on sampled values, with the executor's own machinery.
 
-use super::error::sandboxed;
 use super::expr::{Expr, Var};
+use super::guard::sandboxed;
 use super::types::{DatumBuffer, ValueType};
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum};
 
-/// Each failure costs a subtransaction, so an expression that keeps failing is given up.
+/// Each failure unwinds the stack, so an expression that keeps failing is given up.
 const MAX_FAILURES: usize = 24;
 
 /// What running an expression gave.
@@ -36,7 +36,7 @@ impl Evaluator {
         let prepare = || unsafe {
             let copy = Expr::new(pg_sys::copyObjectImpl(expr.as_ptr().cast()).cast())?;
             let descriptor = pg_sys::CreateTemplateTupleDesc(inputs.len() as i32);
-            for leaf in copy.leaves() {
+            for leaf in copy.nodes().filter(|node| node.type_ == pg_sys::NodeTag::T_Var) {
                 let place = inputs.iter().position(|input| Some(input.0) == leaf.as_var())?;
                 let var = &mut *leaf.as_ptr().cast::<pg_sys::Var>();
                 if pg_sys::getBaseType(var.vartype) != inputs[place].1.base {

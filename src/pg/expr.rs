@@ -4,6 +4,7 @@ use super::node::{cast, handle, oids, pointers};
 use super::types::ValueType;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
+use smallvec::SmallVec;
 
 handle!(Expr, pg_sys::Node);
 
@@ -100,11 +101,10 @@ impl Expr {
     /// The expression without casts that change nothing but the type's name.
     pub fn stripped(self) -> Expr {
         // SAFETY: the tag names the struct, and its argument is an expression.
-        unsafe {
-            cast::<pg_sys::RelabelType>(self.as_ptr(), NodeTag::T_RelabelType)
-                .and_then(|relabel| Expr::new(relabel.arg.cast()))
-                .map_or(self, Expr::stripped)
-        }
+        let argument = |expr: &Expr| unsafe {
+            Expr::new(cast::<pg_sys::RelabelType>(expr.as_ptr(), NodeTag::T_RelabelType)?.arg.cast())
+        };
+        std::iter::successors(Some(self), argument).last().unwrap_or(self)
     }
 
     pub fn shape(self) -> Shape {
@@ -192,52 +192,38 @@ impl Expr {
         unsafe { pg_sys::exprCollation(self.as_ptr()) }
     }
 
-    pub fn is_volatile(self) -> bool {
-        // SAFETY: a valid expression.
-        unsafe { pg_sys::contain_volatile_functions(self.as_ptr()) }
-    }
-
     /// Whether it has a parameter or a function that is not immutable.
     pub fn needs_folding(self) -> bool {
         // SAFETY: a valid expression.
-        self.has_parameter() || unsafe { pg_sys::contain_mutable_functions(self.as_ptr()) }
+        self.nodes().any(Expr::is_parameter) || unsafe { pg_sys::contain_mutable_functions(self.as_ptr()) }
     }
 
-    fn has_parameter(self) -> bool {
-        #[pgrx::pg_guard]
-        unsafe extern "C-unwind" fn has_parameter(
-            node: *mut pg_sys::Node,
-            _context: *mut std::ffi::c_void,
-        ) -> bool {
-            // SAFETY: the walker passes null or a node.
-            unsafe {
-                !node.is_null()
-                    && ((*node).type_ == NodeTag::T_Param
-                        || pg_sys::expression_tree_walker(node, Some(has_parameter), std::ptr::null_mut()))
+    /// The expression and all that it is made of. It does not recurse, so any depth is safe.
+    pub fn nodes(self) -> impl Iterator<Item = Expr> {
+        type Pending = SmallVec<[Expr; 8]>;
+        unsafe extern "C-unwind" fn note(child: *mut pg_sys::Node, pending: *mut std::ffi::c_void) -> bool {
+            // SAFETY: the walker passes null or a node, and the list that it was given.
+            unsafe { (*pending.cast::<Pending>()).extend(Expr::new(child)) };
+            false
+        }
+        let mut pending: Pending = smallvec::smallvec![self];
+        let nodes = std::iter::from_fn(move || {
+            let node = pending.pop()?;
+            if !matches!(node.type_, NodeTag::T_Var | NodeTag::T_Const) {
+                // SAFETY: a valid node, whose children the walker only reports.
+                unsafe {
+                    pg_sys::expression_tree_walker(node.as_ptr(), Some(note), (&raw mut pending).cast())
+                };
             }
-        }
-        // SAFETY: a valid expression.
-        unsafe { has_parameter(self.as_ptr(), std::ptr::null_mut()) }
+            Some(node)
+        });
+        nodes.filter(|node| node.type_ != NodeTag::T_List)
     }
 
-    /// The columns and column-like nodes in the expression, in place and with repeats.
-    pub(super) fn leaves(self) -> impl Iterator<Item = Expr> {
-        let flags = pg_sys::PVC_INCLUDE_AGGREGATES
-            | pg_sys::PVC_INCLUDE_WINDOWFUNCS
-            | pg_sys::PVC_INCLUDE_PLACEHOLDERS;
-        // SAFETY: a valid expression. The list points into it.
-        unsafe { Expr::list(pg_sys::pull_var_clause(self.as_ptr(), flags as i32)) }
-    }
-
-    /// The distinct columns that the expression reads, if it is a function of them alone that may be run
-    /// any number of times: with nothing volatile, and no parameter, subquery, aggregate or system column.
+    /// The distinct columns that the expression reads, if it reads no parameter, whole row or system column.
     pub fn inputs(self) -> Option<Vec<Var>> {
-        // SAFETY: a valid expression.
-        if unsafe { pg_sys::contain_subplans(self.as_ptr()) } || self.has_parameter() || self.is_volatile() {
-            return None;
-        }
         let mut inputs = Vec::new();
-        for leaf in self.leaves() {
+        for leaf in self.nodes().filter(|node| matches!(node.type_, NodeTag::T_Var | NodeTag::T_Param)) {
             let var = leaf.as_var()?;
             if !inputs.contains(&var) {
                 inputs.push(var);
@@ -246,9 +232,20 @@ impl Expr {
         Some(inputs)
     }
 
-    /// The plain columns in any expression.
+    /// The plain columns in any expression, with repeats.
     pub fn columns(self) -> impl Iterator<Item = Var> {
-        self.leaves().filter_map(Expr::as_var)
+        self.nodes().filter(|node| node.type_ == NodeTag::T_Var).filter_map(Expr::as_var)
+    }
+
+    /// The size of its constants of variable length, uncompressed.
+    pub fn constant_bytes(self) -> usize {
+        // SAFETY: the tag names the struct, and the length tells that the datum is a varlena.
+        let bytes = |node: Expr| unsafe {
+            let constant = cast::<pg_sys::Const>(node.as_ptr(), NodeTag::T_Const)?;
+            (constant.constlen == -1 && !constant.constisnull)
+                .then(|| pg_sys::toast_raw_datum_size(constant.constvalue))
+        };
+        self.nodes().filter_map(bytes).sum()
     }
 }
 

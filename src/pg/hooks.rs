@@ -3,8 +3,8 @@
 //! The earlier hook is called from a frame without destructors and outside pgrx's guard, so that its
 //! errors reach the user exactly as it raised them.
 
-use super::error::{is_in_sandbox, shielded, with_sandbox};
 use super::grouping_paths::Grouping;
+use super::guard::{is_in_guard, without_panic};
 use super::join_paths::JoinPair;
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, Oid, UpperRelationKind};
@@ -76,11 +76,9 @@ unsafe fn raise(root: *mut pg_sys::PlannerInfo, event: Option<Event>) {
     // SAFETY: the guard turns what unwinds out of the handler into a PostgreSQL error.
     unsafe {
         if let (Some(hooks), Some(root), Some(event), false) =
-            (HOOKS.get(), Root::new(root), event, is_in_sandbox())
+            (HOOKS.get(), Root::new(root), event, is_in_guard())
         {
-            pg_sys::panic::pgrx_extern_c_guard(|| {
-                shielded(|| with_sandbox(|| (hooks.on_event)(root, event)))
-            });
+            pg_sys::panic::pgrx_extern_c_guard(|| without_panic(|| (hooks.on_event)(root, event)));
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The planner has locked the table and every index in its list already. Both are read under SnapshotAny,
 //! which SERIALIZABLE ignores, and visibility is then decided apart. All of it may raise an error, so it
-//! belongs in the sandbox.
+//! belongs under a guard.
 
 use super::buffer::{LockedBuffer, PinnedBuffer};
 use super::expr::{Expr, Operator, Strategy};
@@ -20,6 +20,9 @@ handle!(
     pg_sys::IndexOptInfo
 );
 
+/// `BTORDER_PROC`, the number of a B-tree's comparison function.
+const ORDER_PROC: i16 = 1;
+
 /// Where a row is in the heap.
 pub type Address = pg_sys::ItemPointerData;
 
@@ -30,27 +33,33 @@ pub struct Comparison {
     pub strategy: Strategy,
     strategy_number: u16,
     function: Oid,
+    /// What a descent calls to order two values.
+    order_functions: [Oid; 3],
     operand_type: Oid,
     collation: Oid,
 }
 
 // The arrays of an index have an element for each key column, and `place` is checked against their number.
 impl Index {
-    /// The B-trees that exist and hold every row that passes the relation's restrictions. The planner's
-    /// list has no invalid index, and none too new for this transaction.
-    pub fn usable(rel: Rel) -> Vec<Index> {
-        // The planner's own `predOK` may rest on join clauses, which a scan alone does not apply.
-        // SAFETY: lists of this relation.
-        let is_implied = |index: &Index| unsafe {
-            index.indpred.is_null()
-                || pg_sys::predicate_implied_by(index.indpred, rel.baserestrictinfo, false)
-        };
+    /// The B-trees that exist. The planner's list has no invalid index, and none too new for this transaction.
+    pub fn btrees(rel: Rel) -> impl Iterator<Item = Index> {
         // SAFETY: set by the planner.
-        let indexes = unsafe { Index::list(rel.indexlist) };
-        indexes
+        unsafe { Index::list(rel.indexlist) }
             .filter(|index| index.relam == pg_sys::BTREE_AM_OID && !index.hypothetical)
-            .filter(is_implied)
-            .collect()
+    }
+
+    /// The conditions of a partial index.
+    pub fn predicate(self) -> impl Iterator<Item = Expr> {
+        // SAFETY: set by the planner.
+        unsafe { Expr::list(self.indpred) }
+    }
+
+    /// Whether it holds every row that passes its relation's restrictions. The planner's own `predOK` may
+    /// rest on join clauses, which a scan alone does not apply. The proof runs the predicate's operators.
+    pub fn has_all_passing_rows(self) -> bool {
+        // SAFETY: lists of the index and of its relation.
+        self.indpred.is_null()
+            || unsafe { pg_sys::predicate_implied_by(self.indpred, (*self.rel).baserestrictinfo, false) }
     }
 
     pub fn key_columns(self) -> usize {
@@ -126,7 +135,11 @@ impl Index {
                 _ => Strategy::Greater,
             };
             let function = pg_sys::get_opcode(operator);
+            let order_functions =
+                [(column_type, column_type), (column_type, operand_type), (operand_type, operand_type)]
+                    .map(|(left, right)| pg_sys::get_opfamily_proc(family, left, right, ORDER_PROC));
             Some(Comparison {
+                order_functions,
                 place,
                 strategy,
                 strategy_number: number as u16,
@@ -176,6 +189,11 @@ impl Index {
 }
 
 impl Comparison {
+    /// All that a scan with this comparison may call, apart from the functions of the values' type.
+    pub fn functions(self) -> impl Iterator<Item = Oid> {
+        self.order_functions.into_iter().chain([self.function]).filter(|&oid| oid != Oid::INVALID)
+    }
+
     fn scan_key(self, datum: Datum) -> pg_sys::ScanKeyData {
         let (mut key, column) = (pg_sys::ScanKeyData::default(), self.place as i16 + 1);
         // SAFETY: fills the struct, with a function of the index's operator family.

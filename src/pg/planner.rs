@@ -1,7 +1,7 @@
 //! The planner's view of one query level: its relations, clauses and joins.
 
-use super::error::sandboxed;
 use super::expr::{EquivalenceClass, Expr};
+use super::guard::{sandboxed, unguarded};
 use super::node::{cells, handle, list_of, members, pointers};
 use super::query::Query;
 use pgrx::pg_sys::{self, Oid};
@@ -78,7 +78,7 @@ impl Root {
             root.map_or(Source::Unsupported("a subquery without a plan"), Source::Subquery)
         };
         match entry.rtekind {
-            _ if !entry.securityQuals.is_null() => {
+            _ if !entry.securityQuals.is_null() || entry.security_barrier => {
                 Source::Unsupported("row-level security or a security barrier")
             }
             _ if !rel.lateral_relids.is_null() => Source::Unsupported("a lateral reference"),
@@ -148,12 +148,52 @@ impl Root {
         sandboxed(|| unsafe { Expr::new(pg_sys::estimate_expression_value(self.as_ptr(), expr.as_ptr())) })?
     }
 
-    /// What PostgreSQL's statistics make of some clauses, taken as those of an inner join.
+    /// What PostgreSQL's statistics make of some restrictions of one relation.
     pub fn stock_selectivity(self, clauses: &[Clause]) -> f64 {
         let (list, join) =
             (list_of(clauses.iter().map(|clause| clause.as_ptr())), pg_sys::JoinType::JOIN_INNER);
         // SAFETY: clauses of this query. Without a join's description they are treated as restrictions.
-        unsafe { pg_sys::clauselist_selectivity(self.as_ptr(), list, 0, join, std::ptr::null_mut()) }
+        // Extended statistics are left out, since each clause has its own selectivity cached already.
+        unguarded(|| unsafe {
+            pg_sys::clauselist_selectivity_ext(self.as_ptr(), list, 0, join, std::ptr::null_mut(), false)
+        })
+    }
+
+    /// The share of all pairs of rows that PostgreSQL expects a join clause to leave.
+    pub fn stock_join_selectivity(self, clause: Clause) -> f64 {
+        let inner = pg_sys::JoinType::JOIN_INNER;
+        // SAFETY: describes an inner join as make_join_rel does, since the planner caches the result.
+        unguarded(|| unsafe {
+            let first = members(clause.clause_relids).next().unwrap_or(0) as i32;
+            let left = if clause.left_relids.is_null() {
+                pg_sys::bms_make_singleton(first)
+            } else {
+                clause.left_relids
+            };
+            let right = pg_sys::bms_difference(clause.clause_relids, left);
+            let mut join = pg_sys::SpecialJoinInfo {
+                type_: pg_sys::NodeTag::T_SpecialJoinInfo,
+                min_lefthand: left,
+                min_righthand: right,
+                syn_lefthand: left,
+                syn_righthand: right,
+                jointype: inner,
+                ..Default::default()
+            };
+            pg_sys::clause_selectivity(self.as_ptr(), clause.as_ptr().cast(), 0, inner, &mut join)
+        })
+    }
+
+    /// Whether this level may lie within a security-barrier view. Nothing tells which entry of its parent a
+    /// subquery is while it is planned, so any barrier that has no plan yet counts.
+    pub fn is_behind_barrier(self) -> bool {
+        let mut levels = std::iter::successors(Some(self), |level| level.parent());
+        levels.any(|level| {
+            let is_its_barrier = |parent: Root, rel: Rel| {
+                parent.entry(rel).security_barrier && rel.subroot().is_none_or(|planned| planned == level)
+            };
+            level.parent().is_some_and(|parent| parent.rels().any(|rel| is_its_barrier(parent, rel)))
+        })
     }
 
     /// The cost of one evaluation, in calls of a simple operator.

@@ -29,6 +29,7 @@ pub mod record;
 mod translate;
 
 use crate::pg::grouping_paths::{Grouping, set_operation_rows};
+use crate::pg::guard::guarded;
 use crate::pg::hooks::Event;
 use crate::pg::paths::clamp_rows;
 use crate::pg::planner::{Rel, Root, Source};
@@ -55,7 +56,9 @@ pub fn on_event(root: Root, event: Event) {
         }
         Event::Grouping(step) if record::is_active() => on_grouping(root, step),
         Event::SetOperation(rel) if record::is_active() => {
-            if let Some(estimate) = groups::of_set_operation(&Planning::of(root), root, rel) {
+            if let Some(estimate) =
+                guarded(|| groups::of_set_operation(&Planning::of(root), root, rel)).flatten()
+            {
                 set_operation_rows(rel, estimate.rows);
                 record::note_result(root, estimate);
             }
@@ -84,7 +87,7 @@ fn on_relation(root: Root, rel: Rel) -> Option<Rc<Level>> {
 
 fn on_grouping(root: Root, step: Grouping) {
     let planning = Planning::of(root);
-    let Some(estimate) = groups::of_grouping(&planning, root, step) else { return };
+    let Some(estimate) = guarded(|| groups::of_grouping(&planning, root, step)).flatten() else { return };
     let kept_share = step.set_groups(estimate.rows) / clamp_rows(estimate.rows);
     planning.having_shares.borrow_mut().insert(root, kept_share);
     record::note_result(root, estimate.scaled(kept_share));

@@ -1,6 +1,7 @@
 //! Records what was estimated while one statement is planned, for `cardest_explain` and `cardest_estimate`.
 
 use super::estimate::planning::Planning;
+use crate::pg::guard::check_stack;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::pg::query::Query;
 use crate::settings;
@@ -17,6 +18,8 @@ pub struct Entry {
     pub rows: f64,
     pub verdict: Verdict,
     pub upper_bound: Option<f64>,
+    /// Whether some clause keeps PostgreSQL's selectivity.
+    pub is_partly_guessed: bool,
 }
 
 #[derive(Default)]
@@ -83,7 +86,12 @@ pub fn note_relation(root: Root, rel: Rel, verdict: Verdict) {
         if !recorder.record.entries.contains_key(&place) {
             let upper_bound =
                 recorder.bounded.contains(&place).then(|| upper_bound(root, &place.1)).flatten();
-            recorder.record.entries.insert(place, Entry { rows: rel.rows, verdict, upper_bound });
+            let is_partly_guessed = verdict.is_ok()
+                && Planning::of(root).level(root).is_ok_and(|level| level.is_partly_guessed(rel));
+            recorder
+                .record
+                .entries
+                .insert(place, Entry { rows: rel.rows, verdict, upper_bound, is_partly_guessed });
         }
     });
 }
@@ -113,6 +121,7 @@ impl Recorder {
     }
 
     fn trace(&mut self, root: Root, outside: &[(usize, usize)]) {
+        check_stack();
         let number = self.number(root);
         for rel in root.rels() {
             let within = [rel.index()].into_iter().chain(rel.top_parents()).map(|index| (number, index));
@@ -126,6 +135,7 @@ impl Recorder {
     }
 
     fn result_of(&mut self, root: Root) -> Option<Entry> {
+        check_stack();
         let (query, rels) = (root.query(), root.base_rels().collect::<Vec<_>>());
         let place = (self.number(root), rels.iter().map(|rel| rel.index()).collect());
         let joined = match (&rels[..], self.record.entries.get(&place).copied()) {
@@ -141,12 +151,16 @@ impl Recorder {
         // An aggregate without groups has a row even if the join has none.
         let least = f64::from(query.aggregates());
         let upper_bound = joined.and_then(|joined| is_bounded.then_some(joined.upper_bound?.max(least)));
+        let is_partly_guessed = joined.is_some_and(|joined| joined.is_partly_guessed);
         match self.results.get(&root) {
-            Some(&estimate) => Some(Entry { rows: estimate.rows, verdict: Ok(estimate), upper_bound }),
+            Some(&estimate) => {
+                Some(Entry { rows: estimate.rows, verdict: Ok(estimate), upper_bound, is_partly_guessed })
+            }
             None if query.aggregates() || query.distinct_on().is_some() || !is_bounded => Some(Entry {
                 rows: 1.0,
                 verdict: Err("groups that cannot be counted from the samples"),
                 upper_bound,
+                is_partly_guessed,
             }),
             None => joined,
         }

@@ -122,7 +122,10 @@ impl Host for TableHost {
     fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64> {
         let value_type = self.columns.get(column)?.value_type;
         let hash = || value_type.hash(Value::Bytes(bytes));
-        if value_type.kind.is_ordered() { hash() } else { crate::pg::error::sandboxed(hash)? }
+        if value_type.kind.is_ordered() {
+            return hash();
+        }
+        crate::allow_list::allows_type(&value_type).then(|| crate::pg::guard::sandboxed(hash))??
     }
 
     fn position(&self, _: ColumnId, bytes: &[u8]) -> f64 {

@@ -3,7 +3,6 @@
 use super::Refusal;
 use crate::pg::access::ReadAccess;
 use crate::pg::cursor::{JoinQuery, TableColumn, column_name};
-use crate::pg::error::with_sandbox;
 use crate::pg::relation::{self, Column, display_name};
 use crate::store::models::MAX_CHANGED_SHARE;
 use crate::store::synopsis::Synopsis;
@@ -36,9 +35,7 @@ impl Subject {
         let relations =
             synopses.iter().map(|synopsis| Relation::unfiltered(synopsis.table.clone())).collect();
         let mut graph = JoinGraph { relations, ..JoinGraph::default() };
-        // Decoding a column may call its type's hash function, which needs the sandbox.
-        let (on, mut columns) = with_sandbox(|| (equalities(&synopses), trainable_columns(&graph)));
-        let on = on?;
+        let (on, mut columns) = (equalities(&synopses)?, trainable_columns(&graph));
         for pair in &on {
             let pair = pair.map(|(relation, column)| Attribute { relation, column });
             let overlapping =

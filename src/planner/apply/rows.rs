@@ -7,12 +7,14 @@ use crate::pg::planner::{Rel, Root};
 pub fn set(root: Root, rel: Rel, rows: f64) {
     let (before, rows) = (rel.path_rows().unwrap_or(rel.rows).max(1.0), clamp_rows(rows));
     rel.set_rows(rows);
-    for parameters in rel.parameterizations() {
+    // Those of an Append have no count: each of its paths has the sum of its children, which are corrected.
+    for parameters in rel.parameterizations().filter(|parameters| parameters.ppi_rows > 0.0) {
         parameters.set_rows(clamp_rows(rows_per_probe(root, rel, parameters, before).min(rows)));
     }
     for path in rel.paths() {
         path.set_rows(match path.parameters() {
             Some(parameters) if parameters.ppi_rows > 0.0 => parameters.ppi_rows,
+            Some(_) => path.rows.min(rows),
             _ if path.parallel_workers > 0 => clamp_rows(rows / parallel_divisor(path)),
             _ => rows,
         });

@@ -1,6 +1,8 @@
 //! The estimates of one query level's scans and joins.
 
 use super::{coverage, models};
+use crate::pg::guard::guarded;
+use crate::pg::hooks::in_planner_memory;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::planner::probe::LiveIndexes;
 use crate::planner::translate::Context;
@@ -8,22 +10,32 @@ use crate::planner::translate::fragment::Fragment;
 use crate::planner::translate::graph::GraphBuilder;
 use crate::planner::translate::numbering::Numbering;
 use crate::planner::translate::relations::Relations;
-use cardest_core::auto::{Input, NO_ANSWER, Pipeline, Policy, QuerySize, Variant, Verdict};
+use cardest_core::auto::{Input, NO_ANSWER, Pipeline, Policy, QuerySize, Reason, Variant, Verdict};
 use cardest_core::util::relation_set::RelationSet;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+
+pub const FAILED: Reason = "an internal error";
 
 pub struct Level {
     pub root: Root,
     pub relations: Rc<Relations>,
     pub policy: Policy,
     pipeline: Option<RefCell<Pipeline>>,
+    /// Set by an error, after which the pipeline may be halfway through anything.
+    has_failed: Cell<bool>,
 }
 
 impl Level {
     pub fn new(context: Context) -> Self {
         let (root, policy) = (context.root, context.policy.clone());
-        let mut level = Self { root, relations: Relations::new(context).into(), policy, pipeline: None };
+        let mut level = Self {
+            root,
+            relations: Relations::new(context).into(),
+            policy,
+            pipeline: None,
+            has_failed: Cell::new(false),
+        };
         level.pipeline = level.pipeline().map(RefCell::new);
         level
     }
@@ -91,10 +103,30 @@ impl Level {
         }
         let set = self.numbering().try_set_of(rel.relations())?;
         let mut pipeline = self.pipeline.as_ref().ok_or(NO_ANSWER)?.borrow_mut();
-        if set.len() == 2 && pipeline.known(set).is_none() {
-            coverage::note_uncovered(&self.relations.fragments, pipeline.graph(), set);
+        if let Some(known) = pipeline.known(set) {
+            return Ok(known);
         }
-        pipeline.estimate(set)
+        if self.has_failed.get() {
+            return Err(FAILED);
+        }
+        let verdict = guarded(|| {
+            pgrx::check_for_interrupts!();
+            if set.len() == 2 {
+                coverage::note_uncovered(&self.relations.fragments, pipeline.graph(), set);
+            }
+            in_planner_memory(self.root, || pipeline.estimate(set))
+        });
+        self.has_failed.set(verdict.is_none());
+        verdict.unwrap_or(Err(FAILED))
+    }
+
+    pub fn is_partly_guessed(&self, rel: Rel) -> bool {
+        let set = match rel.is_child() {
+            true => self.numbering().set_of(rel.top_parents()),
+            false => self.numbering().set_of(rel.relations()),
+        };
+        set.zip(self.pipeline.as_ref())
+            .is_some_and(|(set, pipeline)| pipeline.borrow().is_partly_guessed(set))
     }
 
     /// The share of two relations' pairs of rows that join, if one equality is all that joins them.
@@ -119,6 +151,6 @@ impl Level {
     }
 
     pub fn upper_bound(&self, rel_indexes: impl Iterator<Item = usize>) -> Option<f64> {
-        self.pipeline.as_ref()?.borrow().upper_bound(self.numbering().set_of(rel_indexes)?)
+        guarded(|| self.pipeline.as_ref()?.borrow().upper_bound(self.numbering().set_of(rel_indexes)?))?
     }
 }

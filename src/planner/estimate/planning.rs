@@ -1,8 +1,9 @@
 //! What is kept from one hook to the next while a statement is planned.
 
-use super::level::Level;
+use super::level::{FAILED, Level};
 use super::subquery;
 use crate::pg::expr::Expr;
+use crate::pg::guard::guarded;
 use crate::pg::hooks::{in_planner_memory, keep_with_planner_memory};
 use crate::pg::planner::Root;
 use crate::planner::translate::fragment::Fragment;
@@ -10,13 +11,14 @@ use crate::planner::translate::{Context, Subqueries};
 use crate::settings;
 use cardest_core::auto::{Policy, Reason};
 use cardest_core::util::hash::Map;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 /// One run of the planner, with all its query levels. Runs nest when a function is evaluated in one.
 pub struct Planning {
     pub policy: Policy,
     identity: usize,
+    depth: Cell<usize>,
     levels: RefCell<Map<Root, Result<Rc<Level>, Reason>>>,
     /// For each level that groups, the share of its groups that HAVING leaves.
     pub having_shares: RefCell<Map<Root, f64>>,
@@ -51,6 +53,7 @@ impl Planning {
             let run = Rc::new(Planning {
                 policy: settings::policy(),
                 identity,
+                depth: Cell::new(0),
                 levels: RefCell::default(),
                 having_shares: RefCell::default(),
             });
@@ -65,12 +68,24 @@ impl Planning {
         if let Some(known) = self.levels.borrow().get(&root) {
             return known.clone();
         }
-        // Stands if the translation panics, so that it is not tried again for every relation.
-        self.levels.borrow_mut().insert(root, Err("an internal error"));
         let context = Context { root, policy: &self.policy, subqueries: self };
-        let level = in_planner_memory(root, || Rc::new(Level::new(context)));
-        self.levels.borrow_mut().insert(root, Ok(level.clone()));
-        Ok(level)
+        let level = match root.is_behind_barrier() {
+            true => Err("row-level security or a security barrier"),
+            false => guarded(|| in_planner_memory(root, || Rc::new(Level::new(context)))).ok_or(FAILED),
+        };
+        self.levels.borrow_mut().insert(root, level.clone());
+        level
+    }
+
+    /// Runs `work` on a subquery, unless too many are being worked on, one within the other.
+    pub fn nested<T>(&self, work: impl FnOnce() -> Option<T>) -> Option<T> {
+        /// A chain of CTEs can be thousands long, and PostgreSQL plans it in a loop.
+        const MAX_DEPTH: usize = 24;
+        pgrx::check_for_interrupts!();
+        let depth = self.depth.replace(self.depth.get() + 1);
+        let result = if depth < MAX_DEPTH { work() } else { None };
+        self.depth.set(depth);
+        result
     }
 }
 

@@ -21,6 +21,13 @@ use std::rc::Rc;
 /// The fragments of a planned query level's output, with columns numbered as in its select list.
 /// `as_set` says that the caller needs each distinct row only once.
 pub fn output(planning: &Planning, root: Root, as_set: bool) -> Option<Vec<Fragment>> {
+    /// Each level of a chain adds its own predicates, and intersects all of them again.
+    const MAX_PREDICATES: usize = 64;
+    let fragments = planning.nested(|| trace_output(planning, root, as_set))?;
+    fragments.iter().all(|own| own.relation.filter.predicates().len() <= MAX_PREDICATES).then_some(fragments)
+}
+
+fn trace_output(planning: &Planning, root: Root, as_set: bool) -> Option<Vec<Fragment>> {
     let query = root.query();
     if query.has_limit() || query.hasTargetSRFs || !query.is_select() {
         return None;
@@ -47,8 +54,8 @@ pub fn output(planning: &Planning, root: Root, as_set: bool) -> Option<Vec<Fragm
     if let Some(keys) = &keys {
         let numbers: Vec<i16> = keys.iter().filter_map(|key| Some(key.as_var()?.column)).collect();
         fragments = distinct(planning, &fragments, &numbers, &mut Set::default())?;
-        if let Some(share) = planning.having_shares.borrow().get(&root) {
-            fragments.iter_mut().for_each(|fragment| fragment.assumed.unevaluated *= share.min(1.0));
+        if let Some(&share) = planning.having_shares.borrow().get(&root).filter(|&&share| share < 1.0) {
+            fragments.iter_mut().for_each(|fragment| fragment.assumed.guess(share));
         }
     }
     for fragment in &mut fragments {

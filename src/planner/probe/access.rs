@@ -1,6 +1,7 @@
 //! Chooses the index that finds a relation's rows, given its restrictions and some known columns.
 
 use super::values::KeptValue;
+use crate::allow_list;
 use crate::pg::expr::{Constant, Expr, Shape, Strategy};
 use crate::pg::index::{Comparison, Index};
 use crate::pg::planner::{Clause, Rel, Root};
@@ -59,7 +60,20 @@ impl Access {
                 break;
             }
         }
-        (!keys.is_empty()).then(|| Self { index, keys, selectivity: root.stock_selectivity(&clauses) })
+        let is_known = |(comparison, operands): &(Comparison, Operands)| {
+            comparison.functions().all(allow_list::allows_function)
+                && match operands {
+                    Operands::Joined(column) => allow_list::allows_type(&column.value_type),
+                    Operands::AnyOf(constants) => {
+                        constants.iter().all(|constant| allow_list::allows_type(&constant.1))
+                    }
+                }
+        };
+        (!keys.is_empty() && keys.iter().all(is_known)).then(|| Self {
+            index,
+            keys,
+            selectivity: root.stock_selectivity(&clauses),
+        })
     }
 
     /// The known columns that the index looks up.

@@ -6,7 +6,6 @@ mod table;
 mod values;
 
 use super::translate::relations::Relations;
-use crate::pg::hooks::in_planner_memory;
 use crate::pg::planner::Root;
 use cardest_core::auto::{Change, Findings, Indexes};
 use cardest_core::estimate::Effort;
@@ -60,8 +59,7 @@ impl LiveIndexes {
         let lacks_rows = change != Change::None || !first.relation.table.is_whole();
         let mut live = None;
         if lacks_rows && !needing_sampled_rows(graph).contains(relation) {
-            let open = || LiveTable::new(self.root, rel, first, sampled.columns(), self.effort);
-            live = in_planner_memory(self.root, open).map(Into::into);
+            live = LiveTable::new(self.root, rel, first, sampled.columns(), self.effort).map(Into::into);
         }
         // On an inner side, the graph's filter has been thinned by what could not be evaluated.
         let is_thinned = graph.inner_sides(graph.all()).contains(relation);

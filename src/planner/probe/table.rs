@@ -2,13 +2,14 @@
 
 use super::access::{Access, Operands};
 use super::values::{KeptValue, Values};
-use crate::pg::error::sandboxed;
+use crate::allow_list;
 use crate::pg::evaluator::Evaluator;
 use crate::pg::expr::Expr;
+use crate::pg::guard::sandboxed;
 use crate::pg::index::{Address, Index, read_row};
 use crate::pg::planner::{Clause, Rel, Root, Source};
 use crate::pg::relation::{Column, Relation};
-use crate::planner::translate::evaluation::folded;
+use crate::planner::translate::evaluation::{evaluator, folded};
 use crate::planner::translate::fragment::Fragment;
 use cardest_core::auto::PAGE_STEPS;
 use cardest_core::estimate::Effort;
@@ -74,7 +75,10 @@ impl LiveTable {
         effort: Effort,
     ) -> Option<Self> {
         let Source::Table { oid, has_children: false } = root.source(rel) else { return None };
-        let indexes = sandboxed(|| Index::usable(rel)).filter(|indexes| !indexes.is_empty())?;
+        let is_usable =
+            |index: &Index| index.predicate().all(allow_list::allows) && index.has_all_passing_rows();
+        let indexes: Vec<Index> = Index::btrees(rel).filter(is_usable).collect();
+        indexes.first()?;
         Relation::open(oid).filter(Relation::is_heap)?;
         let column = |number| {
             Some(Column {
@@ -84,22 +88,23 @@ impl LiveTable {
         };
         let mut columns: Vec<Column> = joined.map(column).collect::<Option<_>>()?;
         let joined = columns.len();
-        let restrictions: Vec<_> =
+        let mut restrictions: Vec<_> =
             rel.restrictions().map(|c| (c, folded(root, c.expr()).unwrap_or(c.expr()))).collect();
+        // Each test sees only the rows that the cheaper ones pass.
+        restrictions.sort_by(|a, b| a.0.eval_cost.per_tuple.total_cmp(&b.0.eval_cost.per_tuple));
         let mut cost = 0.0;
         let test = |&(clause, expr): &(Clause, Expr)| {
             let mut inputs = Vec::new();
             let mut prepare = || {
-                let mut types = Vec::new();
-                for var in expr.inputs()? {
+                let (vars, mut sampled) = (expr.inputs()?, Vec::new());
+                for var in &vars {
                     let input = column(var.column)?;
                     let known = columns.iter().position(|other| other.number == input.number);
                     inputs.push(known.unwrap_or(columns.len()));
                     columns.extend(known.is_none().then_some(input));
-                    types.push((var, input.value_type));
+                    sampled.push(fragment.columns.get(var.column)?);
                 }
-                cost += root.relative_cost(expr);
-                Evaluator::new(expr, &types)
+                evaluator(expr, &vars, &sampled).inspect(|_| cost += root.relative_cost(expr))
             };
             Test { evaluator: prepare(), inputs, stock_selectivity: root.stock_selectivity(&[clause]) }
         };

@@ -3,7 +3,7 @@
 //! New rows often differ from all old ones, as today's timestamps and a new tenant do, so scaling the
 //! synopsis would estimate them as absent.
 
-use crate::pg::error::sandboxed;
+use crate::pg::guard::sandboxed;
 use crate::pg::heap::{Snapshot, scan_blocks};
 use crate::pg::numeric;
 use crate::pg::relation::{Column, Relation};

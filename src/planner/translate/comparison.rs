@@ -1,8 +1,8 @@
 //! Restrictions that the sorted dictionaries answer without a call for each value.
 
-use crate::pg::evaluator::Evaluator;
+use super::evaluation::evaluator;
+use super::ordering::{Split, split};
 use crate::pg::expr::{Constant, Expr, Operator, Shape, Strategy, Var};
-use crate::pg::numeric;
 use crate::pg::types::ValueType;
 use crate::store::synopsis::{Columns, SampledColumn};
 use cardest_core::filter::{CodeSet, ValueSet};
@@ -10,8 +10,6 @@ use cardest_core::synopsis::{Column, Table};
 use cardest_core::util::bitmap::Bitmap;
 use cardest_core::value::{ColumnId, Kind, Value};
 use pgrx::pg_sys;
-use std::cmp::Ordering;
-use std::ops::Range;
 use std::rc::Rc;
 
 /// A deeper nest of AND and OR is left to the executor, which checks its stack.
@@ -134,7 +132,7 @@ impl Comparisons<'_> {
         let (sampled, wanted) = (self.columns.get(var.column)?, i64::from(wanted));
         self.test(
             sampled,
-            |column| CodeSet::range(equal_range(column, Value::Integer(wanted))),
+            |column| split(column, Value::Integer(wanted)).equal,
             Some(ValueSet::point(wanted as f64)),
         )
     }
@@ -164,23 +162,19 @@ impl Comparisons<'_> {
         }
         let column =
             self.table.column(sampled.id).filter(|column| is_equality || column.omitted_rows == 0)?;
-        let Some((equal, position)) = locate(&column, &sampled.value_type, &constant) else {
+        let Some((Split { less, equal, .. }, position)) = locate(&column, &sampled.value_type, &constant)
+        else {
             return self.bisect(expr, var, sampled, strategy);
         };
-        let end = column.dictionary.omitted_code();
-        let (codes, values) = match strategy {
-            Strategy::Less => (1..equal.start, ValueSet::at_most(position.next_down())),
-            Strategy::LessOrEqual => (1..equal.end, ValueSet::at_most(position)),
-            Strategy::GreaterOrEqual => (equal.start..end, ValueSet::at_least(position)),
-            Strategy::Greater => (equal.end..end, ValueSet::at_least(position.next_up())),
-            Strategy::Equal | Strategy::NotEqual => (equal, ValueSet::point(position)),
+        let all = 1..column.dictionary.omitted_code();
+        let (codes, values): (_, fn(f64) -> ValueSet) = match strategy {
+            Strategy::Less => (less, |at| ValueSet::at_most(at.next_down())),
+            Strategy::LessOrEqual => (less.union(&equal), ValueSet::at_most),
+            Strategy::GreaterOrEqual => (less.complement(all), ValueSet::at_least),
+            Strategy::Greater => (less.union(&equal).complement(all), |at| ValueSet::at_least(at.next_up())),
+            Strategy::Equal | Strategy::NotEqual => (equal, ValueSet::point),
         };
-        let test = ColumnTest {
-            id: sampled.id,
-            column,
-            codes: CodeSet::range(codes),
-            values: is_precise(&sampled, position).then_some(values),
-        };
+        let test = ColumnTest { id: sampled.id, column, codes, values: position.map(values) };
         Some(if strategy == Strategy::NotEqual { test.others() } else { test })
     }
 
@@ -191,8 +185,7 @@ impl Comparisons<'_> {
             Strategy::Greater | Strategy::GreaterOrEqual => false,
             Strategy::Equal | Strategy::NotEqual => return None,
         };
-        expr.inputs()?;
-        let mut evaluator = Evaluator::new(expr, &[(var, sampled.value_type)])?;
+        let mut evaluator = evaluator(expr, &[var], &[sampled])?;
         let codes = |column: &Column| {
             let flip =
                 column.dictionary.partition_point(|value| evaluator.test(&[value]) == Some(passes_low));
@@ -215,14 +208,10 @@ impl Comparisons<'_> {
         let listed = elements.iter().filter(|element| !is_any || !element.is_null());
         let found: Vec<_> =
             listed.map(|element| locate(&column, &sampled.value_type, element)).collect::<Option<_>>()?;
-        let values = ValueSet::from_intervals(found.iter().map(|found| (found.1, found.1)).collect());
-        let values = found.iter().all(|found| is_precise(&sampled, found.1)).then_some(values);
-        let test = ColumnTest {
-            id: sampled.id,
-            column,
-            codes: CodeSet::from_ranges(found.into_iter().map(|found| found.0)),
-            values,
-        };
+        let points: Option<_> = found.iter().map(|found| Some((found.1?, found.1?))).collect();
+        let codes =
+            CodeSet::from_ranges(found.iter().flat_map(|found| found.0.equal.ranges().iter().cloned()));
+        let test = ColumnTest { id: sampled.id, column, codes, values: points.map(ValueSet::from_intervals) };
         Some(if is_any { test } else { test.others() })
     }
 
@@ -247,35 +236,14 @@ impl Comparisons<'_> {
     }
 }
 
-/// Whether no other value of the column's type has this position.
-fn is_precise(column: &SampledColumn, position: f64) -> bool {
-    const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
-    position.is_finite() && (column.value_type.kind != Kind::Integer || position.abs() < EXACT_INTEGERS)
-}
-
-/// The codes that equal the constant, and its position. `None` if it is NULL or of another family.
-fn locate(column: &Column, column_type: &ValueType, constant: &Constant) -> Option<(Range<u32>, f64)> {
+/// Where the constant falls, and its position if the sketches can use it. `None` if it is NULL or of another family.
+fn locate(column: &Column, column_type: &ValueType, constant: &Constant) -> Option<(Split, Option<f64>)> {
     constant.with_value(pg_sys::Oid::INVALID, |constant_type, value| {
         if constant_type.family() != column_type.family() {
             return None;
         }
-        constant_type.position(value).map(|position| (equal_range(column, value), position))
+        let (position, split) = (constant_type.position(value)?, split(column, value));
+        let is_usable = split.is_distinct && position.is_finite();
+        Some((split, is_usable.then_some(position)))
     })
-}
-
-fn equal_range(column: &Column, sought: Value) -> Range<u32> {
-    if let Value::Integer(sought) = sought {
-        let integers = column.dictionary.integers();
-        let start = integers.partition_point(|&value| value < sought);
-        return start as u32 + 1..start as u32 + 1 + u32::from(integers.get(start) == Some(&sought));
-    }
-    let order = |value: Value| match (value, sought) {
-        (Value::Bytes(value), Value::Bytes(sought)) if column.kind == Kind::Decimal => {
-            numeric::position(value).partial_cmp(&numeric::position(sought)).unwrap_or(Ordering::Greater)
-        }
-        (Value::Bytes(value), Value::Bytes(sought)) => value.cmp(sought),
-        _ => Ordering::Greater,
-    };
-    column.dictionary.partition_point(|value| order(value).is_lt())
-        ..column.dictionary.partition_point(|value| order(value).is_le())
 }

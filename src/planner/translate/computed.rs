@@ -1,9 +1,10 @@
 //! Columns computed from expressions, so that a query can join and group on them.
 
-use super::evaluation::call_budget;
+use super::evaluation::Runnable;
 use super::fragment::Fragment;
-use crate::pg::evaluator::{Evaluator, Outcome};
-use crate::pg::expr::{Expr, Var};
+use super::ordering::has_exact_positions;
+use crate::pg::evaluator::Outcome;
+use crate::pg::expr::Expr;
 use crate::pg::numeric;
 use crate::pg::planner::Root;
 use crate::pg::types::ValueType;
@@ -34,35 +35,27 @@ impl Computed {
         root: Root,
         fragment: &Fragment,
         expr: Expr,
-        inputs: &[Var],
         value_type: ValueType,
         effort: Effort,
     ) -> Option<Self> {
         let table = &fragment.relation.table;
-        let sampled: Vec<_> =
-            inputs.iter().map(|var| fragment.columns.get(var.column)).collect::<Option<_>>()?;
-        let columns: Vec<_> = sampled
-            .iter()
-            .map(|column| table.column(column.id).filter(|column| column.omitted_rows == 0))
-            .collect::<Option<_>>()?;
-        let types: Vec<_> =
-            inputs.iter().zip(&sampled).map(|(&var, column)| (var, column.value_type)).collect();
-        let mut evaluator = Evaluator::new(expr, &types)?;
-        let budget = call_budget(root, expr, CALLS, effort);
+        let runnable = Runnable::new(root, expr, |_| Some(fragment)).filter(|own| !own.has_wide_values())?;
+        let budget = Some(runnable.call_budget(CALLS, effort)).filter(|&calls| calls > 0)?;
+        let (mut evaluator, columns) = (runnable.evaluator, runnable.columns);
 
         // Each call adds a result, and each row points to one, or to none.
         let mut results = ColumnBuffer::new(value_type.kind);
         let (mut result_of_row, mut calls) = (vec![None; table.sampled_rows()], 0u32);
         let mut by_code: Map<u32, u32> = Map::default();
         for (visited, row) in fragment.relation.filter.to_bitmap().ones().enumerate() {
-            let code = if let [only] = &columns[..] { Some(only.codes().get(row)) } else { None };
+            let code = if let [only] = &columns[..] { Some(only.1.codes().get(row)) } else { None };
             let known = code.and_then(|code| by_code.get(&code).copied());
             if visited >= ROWS_PER_CALL * budget || known.is_none() && calls as usize >= budget {
                 result_of_row.truncate(row);
                 break;
             }
             if known.is_none() {
-                let values: SmallVec<[Value; 4]> = columns.iter().map(|column| column.value(row)).collect();
+                let values: SmallVec<[Value; 4]> = columns.iter().map(|column| column.1.value(row)).collect();
                 match evaluator.compute(&values, &value_type, |value| results.push(value)) {
                     Outcome::Value(()) => {}
                     Outcome::Failed => results.push(Value::Null),
@@ -81,6 +74,10 @@ impl Computed {
         Some(Self { value_type, stored: StoredColumn { values, codes } })
     }
 
+    pub fn has_exact_positions(&self) -> bool {
+        has_exact_positions(&self.stored.to_column(self.value_type.kind))
+    }
+
     /// The id of the column that is computed in this place among a relation's.
     pub fn id(place: usize) -> ColumnId {
         FIRST_ID + place as ColumnId
@@ -93,7 +90,7 @@ impl Computed {
             let hashes = values().map(|value| self.value_type.hash(value).unwrap_or(0)).collect();
             (hashes, values().map(|value| self.value_type.position(value).unwrap_or(f64::NAN)).collect())
         };
-        let (hashes, positions) = crate::pg::error::sandboxed(describe)?;
+        let (hashes, positions) = crate::pg::guard::sandboxed(describe)?;
         Some(ComputedColumn { id, column, hashes, positions })
     }
 }

@@ -1,49 +1,97 @@
-//! Runs expressions on sampled values, within a budget.
+//! Runs expressions on sampled values: only known code, and within a budget.
 
 use super::fragment::Fragment;
 use super::needles;
+use crate::allow_list;
 use crate::pg::evaluator::Evaluator;
-use crate::pg::expr::Expr;
+use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::Root;
+use crate::store::synopsis::SampledColumn;
 use cardest_core::estimate::Effort;
-use cardest_core::filter::{OpaquePredicate, Predicate};
-use cardest_core::util::bitmap::Bitmap;
+use cardest_core::filter::{OpaquePredicate, Outcome};
+use cardest_core::synopsis::Column;
+use cardest_core::value::ColumnId;
+use std::rc::Rc;
 
-/// The expression with its bound parameters and stable functions evaluated, if that is safe.
+/// The expression with its bound parameters and stable functions evaluated, if all its code is known.
 pub fn folded(root: Root, expr: Expr) -> Option<Expr> {
-    match expr.needs_folding() {
-        true if expr.is_volatile() => None,
-        true => root.fold(expr),
-        false => Some(expr),
+    if !allow_list::allows_folding(expr) {
+        return None;
+    }
+    if expr.needs_folding() { root.fold(expr) } else { Some(expr) }
+}
+
+/// A folded expression, ready to be run on the sampled values of its columns.
+pub struct Runnable {
+    pub evaluator: Evaluator,
+    pub inputs: Vec<Var>,
+    pub columns: Vec<(ColumnId, Rc<Column>)>,
+    /// Of one call, in calls of a simple operator.
+    pub cost: f64,
+}
+
+impl Runnable {
+    /// `fragment_of` gives the fragment that a column belongs to.
+    pub fn new<'a>(
+        root: Root,
+        expr: Expr,
+        fragment_of: impl Fn(Var) -> Option<&'a Fragment>,
+    ) -> Option<Self> {
+        /// Reading this many bytes takes about as long as a simple operator.
+        const BYTES_PER_OPERATOR: f64 = 64.0;
+        let inputs = expr.inputs()?;
+        let (mut sampled, mut columns, mut value_bytes) = (Vec::new(), Vec::new(), 0.0);
+        for &var in &inputs {
+            let fragment = fragment_of(var)?;
+            sampled.push(fragment.columns.get(var.column)?);
+            let id = fragment.columns.get(var.column)?.id;
+            let column = fragment.relation.table.column(id)?;
+            value_bytes += column.dictionary.bytes() as f64 / f64::from(column.dictionary.len().max(1));
+            columns.push((id, column));
+        }
+        let evaluator = evaluator(expr, &inputs, &sampled)?;
+        // Patterns and containment compare each piece of the constant with each piece of the value.
+        let size = |bytes: f64| (bytes / BYTES_PER_OPERATOR).max(1.0);
+        let cost =
+            root.relative_cost(expr).max(1.0) * size(value_bytes) * size(expr.constant_bytes() as f64 / 4.0);
+        Some(Self { evaluator, inputs, columns, cost })
+    }
+
+    pub fn has_wide_values(&self) -> bool {
+        self.columns.iter().any(|column| column.1.omitted_rows > 0)
+    }
+
+    /// How often it may be run for one use, if a cheap expression may be run `calls` times.
+    pub fn call_budget(&self, calls: usize, effort: Effort) -> usize {
+        /// An expression of this cost, in simple operators, gets all the calls.
+        const CHEAP: f64 = 4.0;
+        /// Fewer calls tell nothing, so even the least effort gets these, unless each is dearer than this.
+        const MIN_CALLS: (f64, f64) = (64.0, 256.0);
+        let least = MIN_CALLS.0 * MIN_CALLS.1 / self.cost.max(MIN_CALLS.1);
+        (effort.scale(calls) as f64 * CHEAP / self.cost.max(CHEAP) + least) as usize
     }
 }
 
-/// How often an expression may be run for one use. It is a small share of what the query would spend
-/// on it, and shrinks with the cost that its functions declare.
-pub fn call_budget(root: Root, expr: Expr, calls: usize, effort: Effort) -> usize {
-    /// An expression of this cost, in simple operators, gets all the calls.
-    const CHEAP: f64 = 4.0;
-    (effort.scale(calls) as f64 * CHEAP / root.relative_cost(expr).max(CHEAP)) as usize + 64
+/// The only way to an `Evaluator`, so that nothing runs which the allow-list does not name.
+pub fn evaluator(expr: Expr, inputs: &[Var], columns: &[SampledColumn]) -> Option<Evaluator> {
+    let types: Vec<_> = inputs.iter().zip(columns).map(|(&var, column)| (var, column.value_type)).collect();
+    if allow_list::allows(expr) { Evaluator::new(expr, &types) } else { None }
 }
 
-/// Runs a boolean expression of one relation through the executor.
+/// Runs a folded boolean expression of one relation on the rows that pass its filter so far.
 pub fn run_on_sample(
     root: Root,
     fragment: &Fragment,
     expr: Expr,
-    candidates: Option<&Bitmap>,
     stock_selectivity: f64,
     effort: Effort,
-) -> Option<Predicate> {
+) -> Option<Outcome> {
+    let mut runnable = Runnable::new(root, expr, |_| Some(fragment)).filter(|own| !own.inputs.is_empty())?;
     let table = &*fragment.relation.table;
-    let inputs = expr.inputs().filter(|inputs| !inputs.is_empty())?;
-    let sampled: Vec<_> = inputs.iter().map(|var| fragment.columns.get(var.column)).collect::<Option<_>>()?;
-    let columns: Vec<_> =
-        sampled.iter().map(|column| Some((column.id, table.column(column.id)?))).collect::<Option<_>>()?;
-    let types: Vec<_> = inputs.iter().zip(&sampled).map(|(&var, column)| (var, column.value_type)).collect();
-    let mut evaluator = Evaluator::new(expr, &types)?;
-    let budget = call_budget(root, expr, (table.rows() as usize / 16).clamp(4096, 8192), effort);
-    let predicate =
-        OpaquePredicate { table, columns: &columns, budget, stock_selectivity, needles: &needles::of(expr) };
-    Some(predicate.evaluate(candidates, &mut |values| evaluator.test(values)))
+    let budget = runnable.call_budget((table.rows() as usize / 16).clamp(4096, 8192), effort);
+    let (columns, needles) = (&runnable.columns, &needles::of(expr));
+    let predicate = OpaquePredicate { table, columns, budget, stock_selectivity, needles };
+    (budget > 0).then(|| {
+        predicate.evaluate(fragment.relation.filter.passing(), &mut |values| runnable.evaluator.test(values))
+    })
 }

@@ -51,6 +51,14 @@ impl Fragment {
         Fragment { synopsis: None, ..reduced }
     }
 
+    /// Notes that the latest predicate had to guess at so many rows, all of which may pass.
+    pub fn allow_for_unknown_rows(&mut self, rows: f64) {
+        if rows > 0.0 {
+            self.assumed.headroom *= 1.0 + rows / self.relation.passing_weight().max(1.0);
+            self.assumed.is_guessed = true;
+        }
+    }
+
     pub fn with_growth(mut self, growth: f64) -> Fragment {
         self.assumed = Assumed { growth, ..self.assumed };
         self

@@ -2,11 +2,12 @@
 
 use super::comparison::Comparisons;
 use super::computed::{Computed, with_columns};
-use super::evaluation::{folded, run_on_sample};
+use super::evaluation::{Runnable, folded, run_on_sample};
 use super::fragment::Fragment;
 use super::numbering::Numbering;
-use crate::pg::evaluator::Evaluator;
-use crate::pg::expr::{EquivalenceClass, Expr, Operator, Shape, Strategy};
+use super::ordering::has_exact_positions;
+use crate::allow_list;
+use crate::pg::expr::{EquivalenceClass, Expr, Operator, Shape, Strategy, Var};
 use crate::pg::planner::{Clause, Root};
 use crate::pg::types::ValueType;
 use cardest_core::auto::{Input, Reason, Variant};
@@ -89,7 +90,10 @@ impl<'a> GraphBuilder<'a> {
         collation: Oid,
         may_compute: bool,
     ) -> Option<(Attribute, ValueType)> {
-        let value_type = ValueType::new(expr.type_oid(), collation).filter(ValueType::is_hashable)?;
+        let value_type = ValueType::new(expr.type_oid(), collation)?;
+        if !allow_list::allows_type(&value_type) || !value_type.is_hashable() {
+            return None;
+        }
         if let Some(var) = expr.as_var() {
             let relation = self.numbering.index_of(var.relation)?;
             let column = self.fragments[relation].columns.get(var.column)?;
@@ -113,7 +117,6 @@ impl<'a> GraphBuilder<'a> {
             self.root,
             self.fragments[relation],
             expr,
-            &inputs,
             value_type,
             self.effort,
         )?);
@@ -180,7 +183,7 @@ impl<'a> GraphBuilder<'a> {
         for (place, clause) in clauses.into_iter().enumerate() {
             let Some(relations) = self.numbering.set_of(clause.required()) else { continue };
             let test = (place < MAX_CONDITIONS).then(|| self.test(clause, relations)).flatten();
-            let test = test.unwrap_or_else(|| Test::Guess(self.root.stock_selectivity(&[clause])));
+            let test = test.unwrap_or_else(|| Test::Guess(self.root.stock_join_selectivity(clause)));
             let owns = |join: &&mut SpecialJoin| {
                 !clause.is_pushed_down && join.kind != JoinKind::Semi && relations == join.left | join.right
             };
@@ -208,57 +211,48 @@ impl<'a> GraphBuilder<'a> {
         {
             return Some(test);
         }
-        let mut columns = Vec::new();
-        let mut types = Vec::new();
-        for &var in &inputs {
-            let relation = self.numbering.index_of(var.relation)?;
-            let sampled = self.fragments[relation].columns.get(var.column)?;
-            columns.push((
-                relation,
-                self.fragments[relation]
-                    .relation
-                    .table
-                    .column(sampled.id)
-                    .filter(|column| column.omitted_rows == 0)?,
-            ));
-            types.push((var, sampled.value_type));
-        }
-        let mut evaluator = Evaluator::new(expr, &types)?;
+        let fragment_of = |var: Var| Some(self.fragments[self.numbering.index_of(var.relation)?]);
+        let mut runnable =
+            Runnable::new(self.root, expr, fragment_of).filter(|own| !own.has_wide_values())?;
         if let Some(relation) = read.only() {
             let fragment = self.fragments[relation];
             let comparisons = Comparisons { table: &fragment.relation.table, columns: &fragment.columns };
+            let stock = self.root.stock_join_selectivity(clause);
             let passing = match comparisons.select(expr) {
                 Some(selection) => comparisons.to_rows(selection).into(),
-                None => {
-                    run_on_sample(
-                        self.root,
-                        fragment,
-                        expr,
-                        None,
-                        self.root.stock_selectivity(&[clause]),
-                        self.effort,
-                    )?
-                    .passing
-                }
+                None => run_on_sample(self.root, fragment, expr, stock, self.effort)?.predicate.passing,
             };
-            return Some(Test::Rows {
-                relation,
-                passing,
-                null_row_passes: evaluator.test(&vec![Value::Null; inputs.len()])?,
-            });
+            let is_nullable =
+                self.graph.inner_sides(RelationSet::first(self.fragments.len())).contains(relation);
+            let null_row_passes = is_nullable && runnable.evaluator.test(&vec![Value::Null; inputs.len()])?;
+            return Some(Test::Rows { relation, passing, null_row_passes });
         }
-        // An expression of high declared cost must not be run for every tuple of every sub-plan.
-        const MAX_RELATIVE_COST: f64 = 50.0;
-        let evaluator =
-            (self.root.relative_cost(expr) <= MAX_RELATIVE_COST).then(|| RefCell::new(evaluator))?;
-        Some(Test::Opaque(Rc::new(move |rows| {
-            let values = columns.iter().map(|(relation, column)| match rows[*relation] {
+        // A dearer expression must not be run for every tuple of every sub-plan.
+        const MAX_COST: f64 = 50.0;
+        let relations: Vec<usize> =
+            inputs.iter().filter_map(|var| self.numbering.index_of(var.relation)).collect();
+        let (evaluator, columns) = (RefCell::new(runnable.evaluator), runnable.columns);
+        let test = move |rows: &[u32]| {
+            let values = relations.iter().zip(&columns).map(|(&relation, column)| match rows[relation] {
                 NULL_ROW => Value::Null,
-                row => column.value(row as usize),
+                row => column.1.value(row as usize),
             });
             let values: SmallVec<[Value; 4]> = values.collect();
             evaluator.borrow_mut().test(&values).unwrap_or(true)
-        })))
+        };
+        (runnable.cost <= MAX_COST).then(|| Test::Opaque(Rc::new(test)))
+    }
+
+    fn has_exact_positions(&self, Attribute { relation, column }: Attribute) -> bool {
+        struct IsExact(bool);
+        let table = &self.fragments[relation].relation.table;
+        let stored =
+            table.cached(column as u64, || Some(IsExact(has_exact_positions(&*table.column(column)?))));
+        let mut computed = self.computed[relation].iter().enumerate();
+        stored.map_or_else(
+            || computed.any(|(place, own)| Computed::id(place) == column && own.has_exact_positions()),
+            |stored| stored.0,
+        )
     }
 
     /// A comparison between two relations, as one of columns.
@@ -285,6 +279,11 @@ impl<'a> GraphBuilder<'a> {
         let may_compute = !is_joined && strategy != Strategy::NotEqual;
         let left = self.attribute(operator.left, operator.collation, may_compute)?.0;
         let right = self.attribute(operator.right, operator.collation, may_compute)?.0;
+        if strategy != Strategy::Equal
+            && ![left, right].into_iter().all(|side| self.has_exact_positions(side))
+        {
+            return None;
+        }
         Some(match strategy {
             Strategy::Equal => Test::Equal(left, right),
             Strategy::NotEqual => Test::Compare(left, Comparison::NotEqual, right),

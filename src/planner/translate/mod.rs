@@ -10,6 +10,7 @@ pub mod graph;
 mod merged;
 mod needles;
 pub mod numbering;
+mod ordering;
 pub mod relations;
 mod restriction;
 mod table;

@@ -16,6 +16,8 @@ use cardest_core::util::relation_set::RelationSet;
 const NO_SYNOPSIS: Reason = "no synopsis";
 /// Each combination of fragments is a join graph of its own.
 const MAX_VARIANTS: usize = 32;
+/// Far more than views nest unions, and far less than a stack holds.
+const MAX_DEPTH: usize = 32;
 /// Children without a synopsis are taken to be like the others while they are less than this of all.
 const MAX_UNKNOWN_SHARE: f64 = 0.5;
 
@@ -29,7 +31,8 @@ pub struct Relations {
 
 impl Relations {
     pub fn new(context: Context) -> Self {
-        let mut finder = Finder { context, appended: Appended::default(), child_scans: Map::default() };
+        let mut finder =
+            Finder { depth: 0, context, appended: Appended::default(), child_scans: Map::default() };
         let mut found = finder.of_base_rels();
         if finder.appended.met_majority && found.len() > 1 {
             finder.appended.are_separate = true;
@@ -61,6 +64,7 @@ impl Relations {
 type Found = Result<Vec<Fragment>, Reason>;
 
 struct Finder<'a> {
+    depth: usize,
     context: Context<'a>,
     appended: Appended,
     child_scans: Map<usize, Verdict>,
@@ -74,6 +78,7 @@ impl Finder<'_> {
     }
 
     fn of(&mut self, rel: Rel, inherited: Option<ReadAccess>) -> Found {
+        pgrx::check_for_interrupts!();
         let (context, root) = (self.context, self.context.root);
         match root.source(rel) {
             Source::Unsupported(reason) => Err(reason),
@@ -111,8 +116,16 @@ impl Finder<'_> {
         let (mut unknown_rows, mut reason) = (0.0, NO_SYNOPSIS);
         let Context { root, policy, .. } = self.context;
         for (place, &child) in children.iter().enumerate() {
-            let own =
-                if place < MAX_CLOSELY_CHECKED { self.of(child, access) } else { Err("too many partitions") };
+            let own = if place >= MAX_CLOSELY_CHECKED {
+                Err("too many partitions")
+            } else if self.depth >= MAX_DEPTH {
+                Err("unions nested too deeply")
+            } else {
+                self.depth += 1;
+                let own = self.of(child, access);
+                self.depth -= 1;
+                own
+            };
             let scan = own.as_ref().map_err(|&why| why).and_then(|own| total(own, policy).ok_or(NO_ANSWER));
             self.child_scans.insert(child.index(), scan);
             match own {

@@ -17,10 +17,10 @@ pub fn apply(Context { root, policy, subqueries }: Context, rel: Rel, fragment: 
     let mut predicates = fragment.relation.filter.predicates().to_vec();
     let mut opaque = Vec::new();
     for clause in rel.restrictions() {
-        let mut expr = clause.expr();
-        let selection = comparisons.select(expr).or_else(|| {
-            expr = folded(root, expr)?;
-            comparisons.select(expr)
+        let mut known = None;
+        let selection = comparisons.select(clause.expr()).or_else(|| {
+            known = folded(root, clause.expr());
+            comparisons.select(known?)
         });
         match selection {
             Some(Selection::Column(test)) => match by_column.iter_mut().find(|known| known.0.id == test.id) {
@@ -33,7 +33,7 @@ pub fn apply(Context { root, policy, subqueries }: Context, rel: Rel, fragment: 
             Some(Selection::Rows(rows)) => {
                 predicates.push(Predicate::exact(rows, root.stock_selectivity(&[clause])))
             }
-            None => opaque.push((clause, expr)),
+            None => opaque.push((clause, known)),
         }
     }
     let rows = fragment.relation.table.sampled_rows();
@@ -45,21 +45,26 @@ pub fn apply(Context { root, policy, subqueries }: Context, rel: Rel, fragment: 
     let mut fragment = fragment.clone();
     fragment.relation.filter = Filter::new(rows, predicates).into();
 
+    // Each sees only the rows that the cheaper ones pass.
+    opaque.sort_by(|a, b| a.0.eval_cost.per_tuple.total_cmp(&b.0.eval_cost.per_tuple));
     let mut unevaluated = Vec::new();
-    for (place, (clause, expr)) in opaque.into_iter().enumerate() {
+    for (place, (clause, known)) in opaque.into_iter().enumerate() {
         let stock = root.stock_selectivity(&[clause]);
-        let run =
-            || run_on_sample(root, &fragment, expr, fragment.relation.filter.passing(), stock, policy.effort);
-        if let Some(predicate) = (place < MAX_OPAQUE_RESTRICTIONS).then(run).flatten() {
-            fragment = fragment.restricted(predicate);
-        } else if let Some(restricted) = subqueries.restrict_by_membership(root, expr, &fragment) {
+        if place >= MAX_OPAQUE_RESTRICTIONS {
+            unevaluated.push(clause);
+        } else if let Some(outcome) =
+            known.and_then(|expr| run_on_sample(root, &fragment, expr, stock, policy.effort))
+        {
+            fragment = fragment.restricted(outcome.predicate);
+            fragment.allow_for_unknown_rows(outcome.unknown_rows);
+        } else if let Some(restricted) = subqueries.restrict_by_membership(root, clause.expr(), &fragment) {
             fragment = restricted;
         } else {
             unevaluated.push(clause);
         }
     }
     if !unevaluated.is_empty() {
-        fragment.assumed.unevaluated *= root.stock_selectivity(&unevaluated);
+        fragment.assumed.guess(root.stock_selectivity(&unevaluated));
     }
     fragment
 }

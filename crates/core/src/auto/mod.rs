@@ -27,7 +27,7 @@ pub use rescale::{Assumed, Input, scan_all};
 pub use widen::Change;
 
 use crate::estimate::{Estimate, Estimator, Method};
-use crate::graph::{Attribute, JoinGraph};
+use crate::graph::{Attribute, JoinGraph, Test};
 use crate::methods::bound::{Bound, QuickBound};
 use crate::methods::learned::Model;
 use crate::methods::walk::Steps;
@@ -129,6 +129,15 @@ impl Pipeline {
         self.known.get(&relations)?.ok()
     }
 
+    /// Whether a restriction or a join clause among `relations` keeps PostgreSQL's selectivity.
+    pub fn is_partly_guessed(&self, relations: RelationSet) -> bool {
+        let graph = self.graph();
+        let mut conditions =
+            graph.conditions.iter().chain(graph.special_joins.iter().flat_map(|join| &join.on));
+        relations.iter().flat_map(|own| &self.inputs[own]).any(|input| input.assumed.is_guessed)
+            || conditions.any(|own| matches!(own.test, Test::Guess(_)) && relations.includes(own.relations))
+    }
+
     /// The present rows of a scan or a join.
     pub fn estimate(&mut self, relations: RelationSet) -> Verdict {
         if let Some(&known) = self.known.get(&relations) {
@@ -153,6 +162,9 @@ impl Pipeline {
         }
         estimate = self.blind_spots.widen(self.graph(), relations, estimate);
         estimate = self.probe(relations, estimate).unwrap_or(estimate);
+        let headroom =
+            |own: usize| self.inputs[own].iter().map(|input| input.assumed.headroom).fold(1.0, f64::max);
+        estimate = rescale::allow_for_guesses(estimate, relations.iter().map(headroom).product());
         Ok(self.cap(relations, &variants, estimate).unwrap_or(estimate))
     }
 

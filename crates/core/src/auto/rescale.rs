@@ -10,6 +10,10 @@ use crate::util::relation_set::RelationSet;
 pub struct Assumed {
     /// The share of the passing rows that restrictions which could not be run are thought to leave.
     pub unevaluated: f64,
+    /// The most rows that could pass, over those estimated, given what had to be guessed. One if nothing was.
+    pub headroom: f64,
+    /// Whether some restriction keeps PostgreSQL's selectivity, for all rows or for those with wide values.
+    pub is_guessed: bool,
     /// The table's rows now, as a multiple of those analyzed.
     pub growth: f64,
     /// The blocks added since, over those analyzed. `growth` omits them if their sample has no passing row.
@@ -21,8 +25,22 @@ pub struct Assumed {
 }
 
 impl Assumed {
-    pub const NOTHING: Self =
-        Self { unevaluated: 1.0, growth: 1.0, added_share: 0.0, changed_rows: 0.0, is_provable: true };
+    pub const NOTHING: Self = Self {
+        unevaluated: 1.0,
+        headroom: 1.0,
+        is_guessed: false,
+        growth: 1.0,
+        added_share: 0.0,
+        changed_rows: 0.0,
+        is_provable: true,
+    };
+
+    /// Applies a restriction that could not be run, and is thought to leave `share` of the rows.
+    pub fn guess(&mut self, share: f64) {
+        self.unevaluated *= share;
+        self.headroom /= share.max(f64::EPSILON);
+        self.is_guessed = true;
+    }
 
     pub fn scale(&self) -> f64 {
         self.unevaluated * self.growth
@@ -49,7 +67,8 @@ impl Input {
             let graph = JoinGraph::of_scan(self.relation.clone());
             Counter::new(policy, &graph, Vec::new()).estimate(graph.all())?
         };
-        Some(rescaled(counted, self.assumed.unevaluated, self.assumed.growth))
+        let estimate = rescaled(counted, self.assumed.unevaluated, self.assumed.growth);
+        Some(allow_for_guesses(estimate, self.assumed.headroom))
     }
 }
 
@@ -61,8 +80,18 @@ pub fn scan_all<'a>(inputs: impl IntoIterator<Item = &'a Input>, policy: &Policy
 
 /// Applies what was not counted but assumed, and widens the interval for it.
 fn rescaled(estimate: Estimate, unevaluated: f64, growth: f64) -> Estimate {
-    let guessed = if unevaluated == 1.0 { 1.0 } else { 4.0 };
-    estimate.scaled(unevaluated * growth).widened(guessed * growth.max(1.0 / growth).sqrt())
+    // A guess is widened last. Any other factor fits a sample to a count that is itself an estimate.
+    let fitted = if unevaluated == 1.0 { 1.0 } else { 2.0 };
+    estimate.scaled(unevaluated * growth).widened(fitted * growth.max(1.0 / growth).sqrt())
+}
+
+/// PostgreSQL's selectivity is often a mere default, so nothing limits the count but the rows it applies to.
+pub fn allow_for_guesses(estimate: Estimate, headroom: f64) -> Estimate {
+    Estimate {
+        low: if headroom > 1.0 { 0.0 } else { estimate.low },
+        high: estimate.high * headroom,
+        ..estimate
+    }
 }
 
 /// `inputs` has one input for each of the graph's relations.

@@ -8,7 +8,7 @@ mod opaque;
 mod value_set;
 
 pub use code_set::CodeSet;
-pub use opaque::{OpaquePredicate, ValueTest, scatter};
+pub use opaque::{OpaquePredicate, Outcome, ValueTest, scatter};
 pub use value_set::ValueSet;
 
 use crate::synopsis::Table;

@@ -6,6 +6,7 @@ use crate::util::bitmap::Bitmap;
 use crate::util::hash::{Map, uniform};
 use crate::value::{ColumnId, Value};
 use smallvec::SmallVec;
+use std::ops::Range;
 use std::rc::Rc;
 
 /// With this many passing rows, a selectivity is known to about 4%.
@@ -24,26 +25,46 @@ pub struct OpaquePredicate<'a> {
     pub needles: &'a [Vec<u8>],
 }
 
+pub struct Outcome {
+    pub predicate: Predicate,
+    /// The table's rows behind the candidates whose values are too wide to be known.
+    pub unknown_rows: f64,
+}
+
 impl OpaquePredicate<'_> {
-    /// Decides the rows of `candidates`, which passed the other predicates, as far as the budget goes.
-    /// The other rows are drawn at the rate seen, or at the stock selectivity if nothing was seen.
-    pub fn evaluate(&self, candidates: Option<&Bitmap>, test: &mut ValueTest) -> Predicate {
-        let wanted = candidates.map_or(self.table.sampled_rows(), Bitmap::count);
-        let predicate = match self.columns {
-            [(_, column)] if column.omitted_rows == 0 && self.is_worth_listing(column, wanted) => {
-                self.by_value(column, 0..=column.dictionary.len(), test)
+    /// Decides the rows of `candidates`, which passed the other predicates, as far as the budget goes. The
+    /// test sees no value of any other row. Those rows are drawn at the rate seen, and rows whose values
+    /// are unknown at the stock selectivity.
+    pub fn evaluate(&self, candidates: Option<&Bitmap>, test: &mut ValueTest) -> Outcome {
+        let rows = self.table.sampled_rows();
+        let mut known = candidates.cloned().unwrap_or_else(|| Bitmap::full(rows));
+        let mut unknown = Bitmap::empty(rows);
+        for (_, column) in self.columns.iter().filter(|column| column.1.omitted_rows > 0) {
+            let omitted = column.dictionary.omitted_code();
+            unknown.unite(&CodeSet::range(omitted..omitted + 1).select(column, rows));
+        }
+        unknown.intersect(&known);
+        known.subtract(&unknown);
+        let wanted = known.count();
+        let by_value = match self.columns {
+            [(_, column)] if column.dictionary.len() as usize <= self.budget => {
+                self.by_value(column, &known, test)
             }
-            [(_, column)] if column.omitted_rows == 0 && wanted > self.budget / 2 => self
-                .containing_needles(column)
-                .and_then(|codes| self.by_value(column, codes.into_iter(), test)),
+            [(_, column)] if wanted > self.budget / 2 => self.by_needles(column, &known, test),
             _ => None,
         };
-        let predicate = predicate.unwrap_or_else(|| self.by_row(candidates, wanted, test));
-        Predicate { column: if let [only] = self.columns { Some(only.0) } else { None }, ..predicate }
-    }
-
-    fn is_worth_listing(&self, column: &Column, wanted_rows: usize) -> bool {
-        column.dictionary.len() as usize <= self.budget.min(wanted_rows.max(self.budget / 16))
+        let mut predicate = by_value.unwrap_or_else(|| self.by_row(&known, wanted, test));
+        predicate.column = if let [only] = self.columns { Some(only.0) } else { None };
+        let unknown_rows = unknown.ones().map(|row| self.table.order().weight(row)).sum();
+        if unknown_rows > 0.0 {
+            let mut drawn = scatter(rows, self.stock_selectivity, 0);
+            drawn.intersect(&unknown);
+            let passing = Rc::make_mut(&mut predicate.passing);
+            passing.subtract(&unknown);
+            passing.unite(&drawn);
+            predicate.is_exact = false;
+        }
+        Outcome { predicate, unknown_rows }
     }
 
     /// The codes of the values that contain all needles, unless they are more than the budget allows.
@@ -67,32 +88,57 @@ impl OpaquePredicate<'_> {
         Some(codes)
     }
 
-    /// Runs the test once for each of `codes`. No other value passes.
-    fn by_value(
-        &self,
-        column: &Column,
-        codes: impl Iterator<Item = u32>,
-        test: &mut ValueTest,
-    ) -> Option<Predicate> {
-        let mut passing = Vec::new();
-        for code in codes {
-            if test(&[column.dictionary.value(code)])? {
-                passing.push(code..code + 1);
-            }
-        }
+    /// Runs the test on the values of `candidates` that have all needles. No other value passes.
+    fn by_needles(&self, column: &Column, candidates: &Bitmap, test: &mut ValueTest) -> Option<Predicate> {
+        let codes =
+            CodeSet::from_ranges(self.containing_needles(column)?.into_iter().map(|code| code..code + 1));
+        let mut containing = codes.select(column, self.table.sampled_rows());
+        containing.intersect(candidates);
+        let passing = CodeSet::from_ranges(self.passing_codes(column, &containing, test)?.0);
+        Some(Predicate::exact(passing.select(column, self.table.sampled_rows()), self.stock_selectivity))
+    }
+
+    /// Runs the test once for each value of `candidates`. Other values pass as often as those did.
+    fn by_value(&self, column: &Column, candidates: &Bitmap, test: &mut ValueTest) -> Option<Predicate> {
+        let (mut passing, is_tested) = self.passing_codes(column, candidates, test)?;
+        let rate = passing.len() as f64 / is_tested.iter().filter(|&&tested| tested).count().max(1) as f64;
+        let untested = (1..=column.dictionary.len()).filter(|&code| !is_tested[code as usize]);
+        passing.extend(untested.filter(|&code| uniform(code.into()) < rate).map(|code| code..code + 1));
         let passing = CodeSet::from_ranges(passing).select(column, self.table.sampled_rows());
         Some(Predicate::exact(passing, self.stock_selectivity))
     }
 
+    /// The codes of `rows` that pass, and for each code whether one of the rows has it.
+    fn passing_codes(
+        &self,
+        column: &Column,
+        rows: &Bitmap,
+        test: &mut ValueTest,
+    ) -> Option<(Vec<Range<u32>>, Vec<bool>)> {
+        let (codes, mut passing) = (column.codes(), Vec::new());
+        let mut is_tested = vec![false; column.dictionary.omitted_code() as usize];
+        let has_null = CodeSet::null().select(column, rows.len()).count() > 0;
+        let mut untested = column.dictionary.len() + u32::from(has_null);
+        for code in rows.ones().map(|row| codes.get(row)) {
+            if !std::mem::replace(&mut is_tested[code as usize], true) {
+                passing.extend(test(&[column.dictionary.value(code)])?.then_some(code..code + 1));
+                untested -= 1;
+            }
+            if untested == 0 {
+                break;
+            }
+        }
+        Some((passing, is_tested))
+    }
+
     /// Runs the test on rows in priority order, until enough have passed.
-    fn by_row(&self, candidates: Option<&Bitmap>, wanted: usize, test: &mut ValueTest) -> Predicate {
+    fn by_row(&self, candidates: &Bitmap, wanted: usize, test: &mut ValueTest) -> Predicate {
         let rows = self.table.sampled_rows();
-        let everything = Bitmap::full(rows);
         let enough = if wanted <= self.budget / 2 { usize::MAX } else { ENOUGH_ROWS };
         let (mut passing, mut decided) = (Bitmap::empty(rows), Bitmap::empty(rows));
         let (mut passed, mut seen, mut evaluated_rows) = (0, 0, rows);
         let mut by_code: Map<u32, Option<bool>> = Map::default();
-        for (visited, row) in candidates.unwrap_or(&everything).ones().enumerate() {
+        for (visited, row) in candidates.ones().enumerate() {
             if visited >= self.budget || passed >= enough && seen >= 2 * ENOUGH_ROWS {
                 evaluated_rows = row;
                 break;
@@ -100,7 +146,7 @@ impl OpaquePredicate<'_> {
             let mut run = || {
                 let values: SmallVec<[Value; 4]> =
                     self.columns.iter().map(|column| column.1.value(row)).collect();
-                if values.contains(&Value::Omitted) { None } else { test(&values) }
+                test(&values)
             };
             let outcome = match self.columns {
                 [(_, column)] => *by_code.entry(column.codes().get(row)).or_insert_with(run),

@@ -3,4 +3,5 @@
 pub mod bitmap;
 pub mod frame;
 pub mod hash;
+pub mod patterns;
 pub mod relation_set;
