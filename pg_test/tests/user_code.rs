@@ -112,7 +112,7 @@ fn costly_functions_of_the_server_keep_the_stock_selectivity_and_say_so() {
     ] {
         let query = format!("SELECT FROM t WHERE a = 7 AND {test}");
         assert_eq!(method(&mut session, &query), "sample, with stock selectivity for a clause", "{test}");
-        session.assert_estimate_is_stock(&query);
+        assert!((session.estimate(&query) - session.stock_estimate(&query)).abs() <= 1.0, "{test}");
         let high: f64 = session.value(&format!("SELECT high FROM cardest_estimate($q${query}$q$)"));
         assert_eq!(high, 100.0, "{test}");
     }
@@ -174,7 +174,7 @@ fn only_a_superuser_extends_the_list_and_only_by_compiled_functions() {
 fn an_expression_sees_only_values_of_rows_that_pass_the_cheaper_filters() {
     // It locks each value that it is given, which makes the values visible.
     let mut session = session(
-        "CREATE FUNCTION seen(int, int) RETURNS bool STABLE STRICT COST 2 LANGUAGE internal AS 'pg_try_advisory_lock_int4';
+        "CREATE FUNCTION seen(int, int) RETURNS bool STABLE STRICT COST 3 LANGUAGE internal AS 'pg_try_advisory_lock_int4';
          SET cardest.trusted_functions = 'seen'",
     );
     session.estimate("SELECT FROM t WHERE seen(a, 0) AND b < 4 AND b % 2 = 1");

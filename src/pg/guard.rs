@@ -6,7 +6,7 @@
 
 use super::error::{caught, ends_the_statement, report_of};
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
-use pgrx::{PgLogLevel, PgSqlErrorCode, PgTryBuilder, pg_sys};
+use pgrx::{PgLogLevel, PgSqlErrorCode, pg_sys};
 use std::cell::{Cell, RefCell};
 use std::panic::AssertUnwindSafe;
 
@@ -23,13 +23,27 @@ pub fn is_in_guard() -> bool {
     DEPTH.get() > 0
 }
 
-/// Runs `work`, and gives `None` if a bug of ours makes it panic. PostgreSQL's own errors pass.
-pub fn without_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
-    let step_aside = |error| {
-        log(&error);
-        None
+/// Runs `work` for the server. A panic is logged and goes no further, and PostgreSQL's own errors pass.
+///
+/// # Safety
+/// No frame between the caller and the server's own has a destructor.
+pub(super) unsafe fn at_boundary(work: impl FnOnce()) {
+    unsafe extern "C-unwind" {
+        fn ProcessInterrupts();
+    }
+    let error = match caught(work).map_err(|error| *error) {
+        Ok(()) => return,
+        Err(panic @ CaughtError::RustPanic { .. }) => return log(&panic),
+        Err(error) => error,
     };
-    PgTryBuilder::new(AssertUnwindSafe(|| Some(work()))).catch_rust_panic(step_aside).execute()
+    // SAFETY: the caller's promise. A standby repeats its cancel every few milliseconds. One that arrived while
+    // the first was unwinding would end the connection once that is idle, so it is raised in its place.
+    unsafe {
+        if (&raw const pg_sys::QueryCancelPending).read_volatile() != 0 {
+            ProcessInterrupts();
+        }
+        pg_sys::panic::pgrx_extern_c_guard(AssertUnwindSafe(|| error.rethrow()))
+    }
 }
 
 /// Runs work that should not fail. If it does, the server's log says why, and the result is `None`.

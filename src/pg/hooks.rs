@@ -4,7 +4,7 @@
 //! errors reach the user exactly as it raised them.
 
 use super::grouping_paths::Grouping;
-use super::guard::{is_in_guard, without_panic};
+use super::guard::{at_boundary, is_in_guard};
 use super::join_paths::JoinPair;
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, Oid, UpperRelationKind};
@@ -73,13 +73,12 @@ unsafe extern "C-unwind" fn invalidated(_argument: pg_sys::Datum, relation: Oid)
 /// # Safety
 /// `root` is the planner's.
 unsafe fn raise(root: *mut pg_sys::PlannerInfo, event: Option<Event>) {
-    // SAFETY: the guard turns what unwinds out of the handler into a PostgreSQL error.
-    unsafe {
-        if let (Some(hooks), Some(root), Some(event), false) =
-            (HOOKS.get(), Root::new(root), event, is_in_guard())
-        {
-            pg_sys::panic::pgrx_extern_c_guard(|| without_panic(|| (hooks.on_event)(root, event)));
-        }
+    // SAFETY: the caller's promise.
+    if let (Some(hooks), Some(root), Some(event)) = (HOOKS.get(), unsafe { Root::new(root) }, event)
+        && !is_in_guard()
+    {
+        // SAFETY: no frame between here and the planner has a destructor.
+        unsafe { at_boundary(|| (hooks.on_event)(root, event)) }
     }
 }
 
