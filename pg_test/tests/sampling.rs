@@ -123,6 +123,28 @@ fn a_huge_join_is_sampled_within_work_mem_or_from_files() {
 }
 
 #[test]
+fn a_temporary_file_that_fails_is_an_error() {
+    let database = Database::new();
+    let (mut session, mut holder) = (database.connect(), database.connect());
+    session.run(
+        "CREATE TABLE t AS SELECT i AS id, md5(i::text) AS note FROM generate_series(1, 20000) i;
+         CREATE FUNCTION held(note text) RETURNS text STABLE LANGUAGE plpgsql
+         AS $$ BEGIN PERFORM pg_advisory_xact_lock(1); RETURN note; END $$;
+         SET work_mem = '64kB'",
+    );
+    holder.run("SELECT pg_advisory_lock(1)");
+    let query = sample("SELECT held(x.note || y.note) FROM t x JOIN t y USING (id)", 1000);
+    let sampling = std::thread::spawn(move || session.error(&query));
+    pg_test::wait_until("a row is drawn", || holder.value("SELECT bool_or(NOT granted) FROM pg_locks"));
+    for file in std::fs::read_dir(database.cluster.data_directory().join("base/pgsql_tmp")).unwrap() {
+        std::fs::write(file.unwrap().path(), "").unwrap();
+    }
+    holder.run("SELECT pg_advisory_unlock(1)");
+    let error = sampling.join().unwrap();
+    assert!(error.contains("could not access temporary file"), "{error}");
+}
+
+#[test]
 fn an_empty_join_returns_nothing() {
     let mut session = graph(&Database::new());
     let huge = large(&mut session);

@@ -168,13 +168,13 @@ impl ValueType {
                 Datum::from((ordered_to_float(ordered) as f32).to_bits())
             }
             (Form::Float8, Value::Integer(ordered)) => Datum::from(ordered_to_float(ordered).to_bits()),
-            (Form::Fixed(length), Value::Bytes(bytes)) if bytes.len() == length => buffer.fill(&[], bytes),
+            (Form::Fixed(length), Value::Bytes(bytes)) if bytes.len() == length => buffer.fill(&[], bytes)?,
             (Form::Varlena, Value::Bytes(bytes)) => {
                 let size = (bytes.len() + pg_sys::VARHDRSZ) as u32;
                 buffer.fill(
                     &(if cfg!(target_endian = "little") { size << 2 } else { size }).to_ne_bytes(),
                     bytes,
-                )
+                )?
             }
             _ => return None,
         })
@@ -213,7 +213,8 @@ unsafe fn varlena_value(datum: Datum, scratch: &mut Vec<u8>) -> Value<'_> {
 pub(super) struct DatumBuffer(Vec<u64>);
 
 impl DatumBuffer {
-    fn fill(&mut self, header: &[u8], content: &[u8]) -> Datum {
+    /// `None` if the content is from a file that has failed.
+    fn fill(&mut self, header: &[u8], content: &[u8]) -> Option<Datum> {
         self.0.resize((header.len() + content.len()).div_ceil(8), 0);
         let start = self.0.as_mut_ptr().cast::<u8>();
         // SAFETY: the vector was just made large enough for both.
@@ -221,7 +222,7 @@ impl DatumBuffer {
             start.copy_from_nonoverlapping(header.as_ptr(), header.len());
             start.add(header.len()).copy_from_nonoverlapping(content.as_ptr(), content.len());
         }
-        Datum::from(start)
+        (!super::mapping::is_lost(content)).then(|| Datum::from(start))
     }
 }
 

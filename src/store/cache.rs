@@ -3,9 +3,11 @@
 //! An invalidation can arrive during any catalog access, so the cache is never borrowed across one.
 
 use super::catalog::Catalog;
+use super::columns::valid_columns;
 use super::descriptor::Descriptor;
 use super::frame_files;
-use super::synopsis::{Blobs, Synopsis, TableHost, valid_columns, warn_of_damage};
+use super::host::{Blobs, TableHost, warn_of_damage};
+use super::synopsis::Synopsis;
 use crate::pg::background::is_standby;
 use crate::pg::catalog_scan::Unavailable;
 use crate::pg::relation::Relation;
@@ -94,7 +96,7 @@ pub fn find(table: Oid) -> Found {
         // While it is reloaded, an invalidation shows by clearing the flag again, and an error leaves no entry.
         (entry.found.clone(), is_valid)
     });
-    if is_valid {
+    if is_valid && !matches!(&earlier, Found::Open(synopsis) if !synopsis.has_sound_files()) {
         return earlier;
     }
     let mut guard = Reloading(Some(table));

@@ -1,16 +1,23 @@
 //! Decoded parts in scratch files that every connection maps, so that all share one copy of each.
 //!
 //! The files are only a cache. Whatever goes wrong with one, the connection keeps a copy of its own.
+//!
+//! A checksum would cost a pass over the file in every connection. So a file is sealed twice in ways that
+//! cost nothing to check: by a last word, which truncation takes away, and by a time of modification in the
+//! past, which any write replaces.
 
 use crate::pg::background::databases;
-use crate::pg::mapping::{database, map, scratch_folder};
+use crate::pg::mapping::{Mapping, database, scratch_folder};
 use crate::settings;
 use cardest_core::util::frame::Buffer;
-use cardest_core::util::hash::uniform;
+use cardest_core::util::hash::{mix, uniform};
 use pgrx::pg_sys::Oid;
+use std::cell::Cell;
 use std::fs::{self, File};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// A smaller frame is cheaper to decode again than to map.
 const MIN_SHARED_BYTES: usize = 8192;
@@ -27,31 +34,91 @@ fn table_folder(table: Oid) -> PathBuf {
     database_folder().join(table.to_u32().to_string())
 }
 
-pub fn share(
-    table: Oid,
-    generation: u64,
-    name: u64,
-    build: &mut dyn FnMut() -> Option<Buffer>,
-) -> Option<Buffer> {
-    let path = table_folder(table).join(format!("{generation:016x}-{name:016x}-{LAYOUT}"));
-    let open = || Some(Rc::new(map(&File::open(&path).ok()?)?) as Buffer);
-    open().or_else(|| {
-        let frame = build()?;
-        let (bytes, limit) = ((*frame).as_ref(), settings::cache_bytes());
-        if bytes.len() < MIN_SHARED_BYTES || bytes.len() > limit / 2 {
-            return Some(frame);
+/// The file of one frame, which may not exist yet.
+pub struct FrameFile {
+    path: PathBuf,
+    seal: u64,
+}
+
+pub struct MappedFrame {
+    file: FrameFile,
+    mapping: Mapping,
+    was_overwritten: Cell<bool>,
+}
+
+impl AsRef<[u8]> for MappedFrame {
+    fn as_ref(&self) -> &[u8] {
+        let bytes = self.mapping.bytes();
+        &bytes[..bytes.len() - size_of::<u64>()]
+    }
+}
+
+impl MappedFrame {
+    /// Makes no system call.
+    pub fn is_complete(&self) -> bool {
+        self.mapping.last_word() == Some(self.file.seal) && !self.was_overwritten.get()
+    }
+
+    /// Also notices a write into the file. One that was removed stays as it was mapped.
+    pub fn is_unchanged(&self) -> bool {
+        if fs::metadata(&self.file.path).is_ok_and(|metadata| !is_sealed(&metadata)) {
+            self.was_overwritten.set(true);
         }
-        if uniform(generation ^ name) * SWEEP_SHARE * (limit as f64) < bytes.len() as f64 {
+        self.is_complete()
+    }
+}
+
+impl FrameFile {
+    pub fn new(table: Oid, generation: u64, name: u64) -> Self {
+        let path = table_folder(table).join(format!("{generation:016x}-{name:016x}-{LAYOUT}"));
+        Self { path, seal: mix(generation ^ name) | 1 }
+    }
+
+    pub fn map(self) -> Option<Rc<MappedFrame>> {
+        let file = File::open(&self.path).ok()?;
+        if !is_sealed(&file.metadata().ok()?) {
+            return None;
+        }
+        let frame = MappedFrame {
+            mapping: Mapping::for_reading(&file).ok()?,
+            file: self,
+            was_overwritten: false.into(),
+        };
+        frame.is_complete().then(|| Rc::new(frame))
+    }
+
+    /// `None` if the frame is not worth a file, or cannot have one.
+    pub fn share(self, frame: &Buffer) -> Option<Rc<MappedFrame>> {
+        let (bytes, limit) = ((**frame).as_ref(), settings::cache_bytes());
+        if bytes.len() < MIN_SHARED_BYTES || bytes.len() > limit / 2 {
+            return None;
+        }
+        if uniform(self.seal) * SWEEP_SHARE * (limit as f64) < bytes.len() as f64 {
             sweep(limit - bytes.len());
         }
-        write(&path, bytes).ok().and_then(|()| open()).or(Some(frame))
-    })
+        write(&self.path, &[bytes, &self.seal.to_ne_bytes()]).ok()?;
+        self.map()
+    }
+}
+
+/// Any time in the past will do but zero, which some tools set.
+fn sealed_at() -> SystemTime {
+    UNIX_EPOCH + Duration::from_secs(1 << 29)
+}
+
+fn is_sealed(metadata: &fs::Metadata) -> bool {
+    metadata.modified().is_ok_and(|modified| modified == sealed_at())
 }
 
 /// A file gets its name only once it is complete.
-fn write(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+fn write(path: &Path, pieces: &[&[u8]]) -> io::Result<()> {
     let unfinished = path.with_extension(std::process::id().to_string());
-    let attempt = || fs::write(&unfinished, bytes).and_then(|()| fs::rename(&unfinished, path));
+    let attempt = || {
+        let mut file = File::create(&unfinished)?;
+        pieces.iter().try_for_each(|piece| file.write_all(piece))?;
+        file.set_modified(sealed_at())?;
+        fs::rename(&unfinished, path)
+    };
     let written =
         attempt().or_else(|_| path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| attempt()));
     written.inspect_err(|_| drop(fs::remove_file(&unfinished)))

@@ -1,15 +1,17 @@
 //! Synopses in the extension's tables, and the caches in front of them.
 //!
-//! Each module uses only those before it: `descriptor`, `freshness`, `catalog`, `frame_files`, `synopsis`,
-//! `cache`, `cleanup`, `writer`.
+//! Each module uses only those before it: `descriptor`, `freshness`, `catalog`, `frame_files`, `columns`,
+//! `host`, `synopsis`, `cache`, `cleanup`, `writer`.
 
 pub mod cache;
 pub mod catalog;
 pub mod cleanup;
+mod columns;
 pub mod descriptor;
 pub mod family;
 pub mod frame_files;
 pub mod freshness;
+mod host;
 mod join;
 pub mod joins;
 pub mod models;

@@ -1,8 +1,8 @@
 //! Memory for the sampler's arrays: the heap up to `work_mem`, and mapped temporary files beyond it.
 
 use crate::pg::error::Message;
+use crate::pg::mapping::{Mapping, is_lost};
 use cardest_core::methods::drs::{Words, Workspace};
-use memmap2::{MmapMut, MmapOptions};
 use pgrx::{PgSqlErrorCode, pg_sys};
 use std::cell::Cell;
 use std::rc::Rc;
@@ -68,7 +68,7 @@ impl Drop for OnHeap {
 }
 
 struct InFile {
-    mapping: MmapMut,
+    mapping: Mapping,
     file: pg_sys::File,
 }
 
@@ -85,8 +85,8 @@ impl InFile {
                 more => written += more as usize,
             }
         }
-        // SAFETY: the write has just opened the descriptor, and nothing else changes or shortens the file.
-        match unsafe { MmapOptions::new().len(bytes).map_mut(pg_sys::FileGetRawDesc(file)) } {
+        // SAFETY: the write has just opened the descriptor.
+        match Mapping::for_writing(unsafe { pg_sys::FileGetRawDesc(file) }, bytes) {
             Ok(mapping) => Self { mapping, file },
             Err(error) => file_error("could not map temporary file", error),
         }
@@ -95,15 +95,26 @@ impl InFile {
 
 impl AsRef<[u64]> for InFile {
     fn as_ref(&self) -> &[u64] {
+        require_intact(self.mapping.bytes());
         // SAFETY: a mapping starts at a page, and any bits are a `u64`.
-        unsafe { std::slice::from_raw_parts(self.mapping.as_ptr().cast(), self.mapping.len() / 8) }
+        unsafe { self.mapping.bytes().align_to().1 }
     }
 }
 
 impl AsMut<[u64]> for InFile {
     fn as_mut(&mut self) -> &mut [u64] {
-        // SAFETY: as in `as_ref`, and the borrow is exclusive.
-        unsafe { std::slice::from_raw_parts_mut(self.mapping.as_mut_ptr().cast(), self.mapping.len() / 8) }
+        require_intact(self.mapping.bytes());
+        // SAFETY: as in `as_ref`, and it was mapped for writing.
+        unsafe { self.mapping.bytes_mut().align_to_mut().1 }
+    }
+}
+
+/// A file system that copies on write can run out of space even for a page that was written before.
+pub(super) fn require_intact<T>(values: &[T]) {
+    if is_lost(values) {
+        Message::new(PgSqlErrorCode::ERRCODE_IO_ERROR, "could not access temporary file")
+            .detail("The disk is full or failing, or the file was truncated.")
+            .raise();
     }
 }
 
@@ -112,7 +123,9 @@ impl Drop for InFile {
         // After an error, the file's resource owner closes it.
         if !std::thread::panicking() {
             // SAFETY: it is open, and the mapping is not read again.
-            unsafe { pg_sys::FileClose(self.file) }
+            unsafe { pg_sys::FileClose(self.file) };
+            // No result may come of a file that failed at its last use.
+            require_intact(self.mapping.bytes());
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Runs a scan, and keeps its rows for access by number.
 
 use super::select::Scan;
+use super::spill::require_intact;
 use super::{Expression, Spill};
 use crate::pg::node::cells;
 use cardest_core::methods::drs::Array;
@@ -15,6 +16,8 @@ pub struct Spool<'a> {
     tuples: Array<u64>,
     starts: Array<u64>,
     slot: *mut pg_sys::TupleTableSlot,
+    /// A copy of the tuple in the slot, which no failure of a file can change.
+    current: Vec<u64>,
 }
 
 impl<'a> Spool<'a> {
@@ -46,13 +49,19 @@ impl<'a> Spool<'a> {
                 tuples.extend(workspace, &words);
             }
         });
-        Self { columns: scan.columns, hashes: scan.hashes, tuples, starts, slot }
+        Self { columns: scan.columns, hashes: scan.hashes, tuples, starts, slot, current: Vec::new() }
     }
 
     /// The values of the columns, and which are NULL. Out-of-line values stay readable, since the
     /// scan's snapshot is still the active one.
     pub(super) fn row(&mut self, row: u32) -> (&[pg_sys::Datum], &[bool]) {
-        let tuple = self.tuples[self.starts[row as usize] as usize..].as_ptr();
+        let (starts, tuples) = (&self.starts[row as usize..], &self.tuples[..]);
+        let (start, end) = (starts[0] as usize, starts.get(1).map_or(tuples.len(), |&end| end as usize));
+        require_intact(starts);
+        self.current.clear();
+        self.current.extend(&tuples[start..end]);
+        require_intact(tuples);
+        let tuple = self.current.as_ptr();
         // SAFETY: a tuple of the slot's type starts there. The slot only reads it, and does not free it.
         let (values, nulls) =
             unsafe { deform(pg_sys::ExecStoreMinimalTuple(tuple.cast_mut().cast(), self.slot, false)) };

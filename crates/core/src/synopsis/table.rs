@@ -150,6 +150,11 @@ impl Table {
         self.base.as_deref().filter(|base| columns.iter().all(|&id| base.manifest.column(id).is_some()))
     }
 
+    /// The name under which the host is asked to share a column.
+    pub fn frame_of_column(id: ColumnId) -> u64 {
+        frame_name(Shape::Column, &[id])
+    }
+
     /// In a view, the codes may run on past the view's rows.
     pub fn column(&self, id: ColumnId) -> Option<Rc<Column>> {
         if let Some(base) = self.base_with(&[id]) {

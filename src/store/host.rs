@@ -1,0 +1,168 @@
+//! Gives the core a synopsis's stored parts, and shares the frames that it decodes from them.
+
+use super::catalog::Catalog;
+use super::columns::Columns;
+use super::frame_files::{self, FrameFile, MappedFrame};
+use crate::pg::error::Message;
+use crate::pg::relation::display_name;
+use cardest_core::codec::Damage;
+use cardest_core::synopsis::{Host, PartId, Table};
+use cardest_core::util::frame::Buffer;
+use cardest_core::util::hash::Map;
+use cardest_core::value::{ColumnId, Kind, Value};
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+#[derive(Clone)]
+pub enum Blobs {
+    /// In the catalog, in rows of these versions.
+    Stored(Catalog, Vec<u32>),
+    InMemory(Rc<Map<PartId, Vec<u8>>>),
+}
+
+pub struct TableHost {
+    table: Oid,
+    pub(super) generation: u64,
+    blobs: Blobs,
+    pub(super) columns: Columns,
+    damage: Cell<Option<Damage>>,
+    pub(super) bytes: Cell<usize>,
+    /// Each frame, and whether it holds values that only the server can interpret.
+    mapped: RefCell<Vec<(Rc<MappedFrame>, bool)>>,
+}
+
+impl TableHost {
+    pub fn new(table: Oid, generation: u64, blobs: Blobs, columns: Columns) -> Rc<Self> {
+        let (damage, bytes, mapped) = Default::default();
+        Rc::new(Self { table, generation, blobs, columns, damage, bytes, mapped })
+    }
+
+    pub fn damage(&self) -> Option<Damage> {
+        self.damage.get()
+    }
+
+    /// Wrong bytes can only mislead the core, but could crash the server's functions. So the values that
+    /// those interpret are worth a system call.
+    pub(super) fn has_sound_files(&self) -> bool {
+        let is_sound = |(frame, is_opaque): &(Rc<MappedFrame>, bool)| {
+            if *is_opaque { frame.is_unchanged() } else { frame.is_complete() }
+        };
+        self.mapped.borrow().iter().all(is_sound)
+    }
+
+    fn share_in_file(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        let file = || FrameFile::new(self.table, self.generation, name);
+        let frame = match file().map() {
+            Some(frame) => frame,
+            None => {
+                let built = build()?;
+                // What was built from a damaged file must not outlast it.
+                if !self.mapped.borrow().iter().all(|(frame, _)| frame.is_unchanged()) {
+                    return None;
+                }
+                let Some(frame) = file().share(&built) else { return Some(built) };
+                frame
+            }
+        };
+        let is_opaque = self.columns.iter().any(|(_, column)| {
+            column.value_type.kind == Kind::Opaque && Table::frame_of_column(column.id) == name
+        });
+        self.mapped.borrow_mut().push((frame.clone(), is_opaque));
+        Some(frame)
+    }
+}
+
+impl Host for TableHost {
+    fn read(&self, part: PartId) -> Option<Vec<u8>> {
+        let (catalog, versions) = match &self.blobs {
+            Blobs::Stored(catalog, versions) => (catalog, versions),
+            Blobs::InMemory(parts) => return parts.get(&part).cloned(),
+        };
+        match catalog.part(self.table, part).ok()? {
+            // A newer analysis has committed, and its invalidation is on the way.
+            Some((version, _)) if !versions.contains(&version) => None,
+            Some((_, blob)) => Some(blob),
+            None => {
+                let is_needed = part == PartId::Rows
+                    || matches!(part, PartId::Column(id) if self.columns.get(id).is_some());
+                let is_current = || {
+                    catalog
+                        .header(self.table)
+                        .ok()
+                        .flatten()
+                        .is_some_and(|header| header.versions == *versions)
+                };
+                if is_needed && is_current() {
+                    self.report(Damage::Missing);
+                }
+                None
+            }
+        }
+    }
+
+    fn report(&self, damage: Damage) {
+        if self.damage.replace(Some(damage)).is_none() {
+            frame_files::mark_damaged(self.table, self.generation);
+            warn_of_damage(self.table, damage);
+        }
+    }
+
+    fn share(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        let frame = match self.blobs {
+            Blobs::Stored(..) => self.share_in_file(name, build)?,
+            Blobs::InMemory(_) => build()?,
+        };
+        self.bytes.set(self.bytes.get() + (*frame).as_ref().len());
+        Some(frame)
+    }
+
+    fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64> {
+        let value_type = self.columns.get(column)?.value_type;
+        let hash = || value_type.hash(Value::Bytes(bytes));
+        if value_type.kind.is_ordered() {
+            return hash();
+        }
+        crate::allow_list::allows_type(&value_type).then(|| crate::pg::guard::sandboxed(hash))??
+    }
+
+    fn position(&self, _: ColumnId, bytes: &[u8]) -> f64 {
+        crate::pg::numeric::position(bytes)
+    }
+}
+
+/// A host that shares no frames.
+pub(super) struct PrivateHost(pub Rc<TableHost>);
+
+impl Host for PrivateHost {
+    fn read(&self, part: PartId) -> Option<Vec<u8>> {
+        self.0.read(part)
+    }
+
+    fn report(&self, damage: Damage) {
+        self.0.report(damage);
+    }
+
+    fn share(&self, _: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        build()
+    }
+
+    fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64> {
+        self.0.columns.get(column)?.value_type.hash(Value::Bytes(bytes))
+    }
+
+    fn position(&self, column: ColumnId, bytes: &[u8]) -> f64 {
+        self.0.position(column, bytes)
+    }
+}
+
+pub fn warn_of_damage(table: Oid, damage: Damage) {
+    Message::new(
+        PgSqlErrorCode::ERRCODE_DATA_CORRUPTED,
+        format!("cardest is ignoring the synopsis of {}", display_name(table)),
+    )
+    .detail(format!("It cannot be read, because {damage}."))
+    .hint("Run cardest_analyze on the table.")
+    .warn();
+}
