@@ -65,3 +65,14 @@ fn a_publication_of_all_tables_does_not_keep_synopses_from_being_replaced() {
     session.run("SELECT cardest_analyze(); SELECT cardest_analyze(); DROP TABLE t");
     assert_eq!(stored_rows(&mut session), 0.0);
 }
+
+#[test]
+fn the_views_work_on_a_standby_that_has_an_unlogged_table() {
+    let primary = Database::new();
+    let mut writer = primary.connect();
+    create(&mut writer, "t", 5000);
+    writer.run("ALTER TABLE t SET UNLOGGED; SELECT cardest_add_join('t', '{a}', 't', '{b}'); SELECT cardest_analyze()");
+    let mut reader = primary.cluster.standby().database("postgres").connect();
+    assert!(status(&mut reader, "t").starts_with("stale"));
+    assert_eq!(reader.count("TABLE cardest_joins"), 1.0);
+}

@@ -41,7 +41,7 @@ pub fn is_due(table: Oid) -> bool {
 fn is_leaf_due(parent: &Synopsis, leaf: Oid) -> bool {
     let Some(mark) = parent.descriptor.partition(leaf.to_u32()) else { return true };
     let is_current =
-        |own: &Synopsis| Some(own.descriptor.storage == mark.storage && !has_changed_enough(own));
+        |own: &Synopsis| Some(own.descriptor.storage.has_rows_of(&mark.storage) && !has_changed_enough(own));
     Lock::Read.briefly(leaf, || with_synopsis(leaf, is_current) != Some(true)).unwrap_or(false)
 }
 

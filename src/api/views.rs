@@ -1,7 +1,8 @@
 //! The rows of `cardest_tables` and `cardest_joins`.
 
 use crate::pg::access::{ReadAccess, may_analyze};
-use crate::pg::relation::{Lock, Relation, RelationKind, inserted_rows};
+use crate::pg::counters::Counters;
+use crate::pg::relation::{Lock, Relation, RelationKind};
 use crate::store::cache::{self, Found};
 use crate::store::catalog::{self, Listing};
 use crate::store::family::Tree;
@@ -30,7 +31,7 @@ fn condition(synopsis: &Synopsis) -> (f64, String) {
     let (mut changed_rows, mut covered) = (0.0, 0);
     for &leaf in &leaves {
         let Some(mark) = synopsis.descriptor.partition(leaf.to_u32()) else {
-            changed_rows += inserted_rows(leaf) as f64;
+            changed_rows += Counters::of(leaf).inserted_rows as f64;
             continue;
         };
         let drift = Lock::Read.briefly(leaf, || Some(mark.drift(&Relation::open(leaf)?))).flatten();

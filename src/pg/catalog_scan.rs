@@ -1,8 +1,10 @@
 //! Reads the extension's own tables from inside the planner: with no query, no privilege and no waiting.
 
 use super::relation::{HeldLock, Lock, Relation};
+use super::syscache::CachedRow;
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, IntoDatum};
+use std::cell::Cell;
 use std::ffi::CStr;
 
 /// A table of the extension, and its primary key.
@@ -35,10 +37,7 @@ impl OwnTable {
             if oid == Oid::INVALID || index == Oid::INVALID {
                 return None;
             }
-            let extension = pg_sys::get_extension_oid(c"cardest".as_ptr(), true);
-            let is_ours = extension != Oid::INVALID
-                && pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, oid) == extension;
-            is_ours.then_some(Self { oid, index })
+            (schema == own_schema()?).then_some(Self { oid, index })
         }
     }
 
@@ -52,7 +51,7 @@ impl OwnTable {
         // REINDEX CONCURRENTLY replaces the index.
         let (_index_lock, _index) = open(self.index)?;
         let mut scan_keys: Vec<_> = (1..).zip(keys).map(|(column, key)| key.to_scan_key(column)).collect();
-        let mut rows = Vec::new();
+        let (mut rows, is_blocked) = (Vec::new(), Cell::new(false));
         // SAFETY: the table and its index are locked. SnapshotSelf is not an MVCC snapshot, so it takes
         // no predicate lock, and like the catalogs it shows what is current.
         unsafe {
@@ -66,12 +65,32 @@ impl OwnTable {
                 scan_keys.as_mut_ptr(),
             );
             while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
-                rows.push(read(StoredRow { tuple, table: &table }));
+                rows.push(read(StoredRow { tuple, table: &table, is_blocked: &is_blocked }));
             }
             pg_sys::systable_endscan(scan);
         }
-        Ok(rows)
+        if is_blocked.get() { Err(Unavailable) } else { Ok(rows) }
     }
+}
+
+/// The schema that the extension has made. It is known by the function of an event trigger, which only a
+/// superuser can create. Unlike `pg_depend`, that is in the catalog caches, so it needs no scan and no lock.
+fn own_schema() -> Option<Oid> {
+    use pg_sys::SysCacheIdentifier::{EVENTTRIGGERNAME, PROCOID};
+    // SAFETY: each cache with its own key, and the form of its catalog.
+    unsafe {
+        let trigger = CachedRow::find(EVENTTRIGGERNAME, &[c"cardest_after_drop".as_ptr().into()])?;
+        let function =
+            CachedRow::find(PROCOID, &[trigger.form::<pg_sys::FormData_pg_event_trigger>().evtfoid.into()])?;
+        Some(function.form::<pg_sys::FormData_pg_proc>().pronamespace)
+    }
+}
+
+/// Locks what a value that is stored out of line is fetched from, which the server would wait for.
+fn lock_toast(table: &Relation) -> Result<Vec<HeldLock>, Unavailable> {
+    let (lock, toast) = open(table.toast_table())?;
+    let indexes = toast.indexes().into_iter().map(|index| Lock::Read.try_hold(index).ok_or(Unavailable));
+    indexes.chain([Ok(lock)]).collect()
 }
 
 /// Opens a relation under a lock that nothing needs to wait for again.
@@ -98,6 +117,8 @@ impl Key {
 pub struct StoredRow<'a> {
     tuple: &'a mut pg_sys::HeapTupleData,
     table: &'a Relation,
+    /// Set if a value could not be fetched without waiting, which fails the scan.
+    is_blocked: &'a Cell<bool>,
 }
 
 impl StoredRow<'_> {
@@ -118,6 +139,11 @@ impl StoredRow<'_> {
             }
             let datum = pg_sys::SPI_getbinval(self.tuple, descriptor, column, &mut is_null);
             let stored = (!is_null).then(|| datum.cast_mut_ptr::<pg_sys::varlena>())?;
+            let is_external = pgrx::varlena::varatt_is_1b_e(stored);
+            let Ok(_locks) = is_external.then(|| lock_toast(self.table)).transpose() else {
+                self.is_blocked.set(true);
+                return None;
+            };
             let plain = pg_sys::pg_detoast_datum_packed(stored);
             let bytes = <&[u8]>::from_datum(plain.into(), false).map(<[u8]>::to_vec);
             if plain != stored {

@@ -129,6 +129,16 @@ impl Relation {
         unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM) }
     }
 
+    pub(super) fn toast_table(&self) -> Oid {
+        self.class().reltoastrelid
+    }
+
+    /// Opens and locks none of them.
+    pub(super) fn indexes(&self) -> Vec<Oid> {
+        // SAFETY: returns a new list of OIDs.
+        unsafe { super::node::oids(pg_sys::RelationGetIndexList(self.as_ptr())) }.collect()
+    }
+
     /// The columns that are stored and not dropped.
     pub fn columns(&self) -> Vec<Column> {
         const VIRTUAL: u8 = b'v';
@@ -163,25 +173,6 @@ pub fn same_column(table: Oid, number: i16, relative: Oid) -> Option<i16> {
         pg_sys::pfree(std::ptr::from_mut(name).cast());
         found
     }
-}
-
-/// The rows ever updated or deleted, by the cumulative statistics and this session's unreported counts.
-pub fn modified_rows(oid: Oid) -> i64 {
-    let updated = [pg_sys::pg_stat_get_tuples_updated, pg_sys::pg_stat_get_xact_tuples_updated];
-    let deleted = [pg_sys::pg_stat_get_tuples_deleted, pg_sys::pg_stat_get_xact_tuples_deleted];
-    sum_of_counters(oid, updated) + sum_of_counters(oid, deleted)
-}
-
-pub fn inserted_rows(oid: Oid) -> i64 {
-    sum_of_counters(oid, [pg_sys::pg_stat_get_tuples_inserted, pg_sys::pg_stat_get_xact_tuples_inserted])
-}
-
-fn sum_of_counters(oid: Oid, counters: [unsafe fn(pg_sys::FunctionCallInfo) -> pg_sys::Datum; 2]) -> i64 {
-    // SAFETY: each takes any OID and returns a bigint.
-    counters
-        .into_iter()
-        .filter_map(|counter| unsafe { direct_function_call::<i64>(counter, &[oid.into_datum()]) })
-        .sum()
 }
 
 #[derive(Clone, Copy)]

@@ -1,10 +1,13 @@
 //! What a synopsis was built from, so that it is used only for that.
 
-use crate::pg::relation::{Column, Relation, inserted_rows, modified_rows};
+use crate::pg::counters::{self, Counters};
+use crate::pg::mapping::database;
+use crate::pg::relation::{Column, Relation};
 use crate::pg::types::Family;
 use cardest_core::synopsis::Manifest;
 use cardest_core::util::hash::mix;
 use cardest_core::value::{ColumnId, Kind};
+use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -49,7 +52,7 @@ pub struct Request {
 }
 
 /// The state of a table's storage at one time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct StorageMark {
     pub file_node: u32,
     pub blocks: u32,
@@ -57,28 +60,60 @@ pub struct StorageMark {
     pub recorded_blocks: u32,
     pub inserted_rows: i64,
     pub modified_rows: i64,
+    /// Stored in the addendum.
+    #[serde(skip)]
+    pub moment: Moment,
+}
+
+/// When a mark was taken, in PostgreSQL's microseconds, and which run of the counters it belongs to.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Moment {
+    pub time: i64,
+    /// When PostgreSQL's ANALYZE had last run on the table.
+    pub analyzed_at: i64,
+    /// `None` in a synopsis of release 0.1.0.
+    pub epoch: Option<Epoch>,
+}
+
+/// Counters can be compared only within one epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Epoch {
+    pub cluster: u64,
+    database: u32,
+    pub reset_at: i64,
 }
 
 impl StorageMark {
     pub fn of(relation: &Relation) -> Self {
-        Self {
+        let size = Self {
             file_node: relation.file_node(),
             blocks: relation.blocks(),
             recorded_rows: relation.recorded_rows(),
             recorded_blocks: relation.recorded_blocks(),
-            inserted_rows: inserted_rows(relation.oid()),
-            modified_rows: modified_rows(relation.oid()),
-        }
+            ..Self::default()
+        };
+        size.with_counters_of(relation.oid())
+    }
+
+    /// The same size, with the counters of now.
+    pub fn with_counters_of(self, table: Oid) -> Self {
+        let epoch =
+            Epoch { cluster: counters::cluster(), database: database(), reset_at: counters::reset_at() };
+        let Counters { inserted_rows, modified_rows, analyzed_at } = Counters::of(table);
+        let moment = Moment { time: counters::now(), analyzed_at, epoch: Some(epoch) };
+        Self { inserted_rows, modified_rows, moment, ..self }
     }
 
     /// Whether nothing tells of a write between the two marks.
     pub fn has_rows_of(&self, earlier: &Self) -> bool {
-        Self { recorded_rows: earlier.recorded_rows, recorded_blocks: earlier.recorded_blocks, ..*self }
-            == *earlier
+        let writes = |mark: &Self| {
+            (mark.file_node, mark.blocks, mark.inserted_rows, mark.modified_rows, mark.moment.epoch)
+        };
+        writes(self) == writes(earlier)
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct PartitionMark {
     pub oid: u32,
     pub rows: u64,

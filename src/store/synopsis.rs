@@ -22,8 +22,8 @@ pub struct Synopsis {
     /// The columns that still have the type they were sampled with.
     pub columns: Columns,
     host: Rc<TableHost>,
-    /// The table's storage when it was last looked at closely, and how often that has been relied on.
-    storage: Cell<(StorageMark, u32)>,
+    /// The table's storage when it was last looked at.
+    storage: Cell<StorageMark>,
 }
 
 impl Synopsis {
@@ -34,7 +34,7 @@ impl Synopsis {
             descriptor,
             columns: host.columns.clone(),
             host,
-            storage: Cell::new((StorageMark::of(relation), 0)),
+            storage: Cell::new(StorageMark::of(relation)),
         }
     }
 
@@ -43,7 +43,7 @@ impl Synopsis {
         let describe = |columns: &Columns| {
             columns.iter().map(|(n, c)| (n, c.value_type.base, c.value_type.collation)).collect::<Vec<_>>()
         };
-        self.storage.set((StorageMark::of(relation), 0));
+        self.storage.set(StorageMark::of(relation));
         generation == self.host.generation
             && self.has_sound_files()
             && describe(&self.columns) == describe(&valid_columns(relation, &self.descriptor))
@@ -73,21 +73,21 @@ impl Synopsis {
         self.host.bytes.get()
     }
 
-    /// `blocks` is the table's size if the caller knows it. The cumulative statistics are dearer to read,
-    /// so they are read again only when the size changes, and now and then.
+    /// `blocks` is the table's size if the caller knows it, which saves a system call.
     pub fn drift(&self, blocks: Option<u32>) -> Drift {
-        const USES_BETWEEN_LOOKS: u32 = 64;
-        let (mut storage, mut uses) = self.storage.get();
-        if (blocks != Some(storage.blocks) || uses >= USES_BETWEEN_LOOKS)
+        let earlier = self.storage.get();
+        let now = if blocks != Some(earlier.blocks)
             && let Some(relation) = Relation::open(self.oid)
         {
-            (storage, uses) = (StorageMark::of(&relation), 0);
-        }
-        self.storage.set((storage, uses + 1));
-        Drift::between(&self.descriptor.storage, self.descriptor.manifest.rows, &storage)
+            StorageMark::of(&relation)
+        } else {
+            earlier.with_counters_of(self.oid)
+        };
+        self.storage.set(now);
+        Drift::between(&self.descriptor.storage, self.descriptor.manifest.rows, &now)
     }
 
     pub fn blocks(&self) -> u32 {
-        self.storage.get().0.blocks
+        self.storage.get().blocks
     }
 }

@@ -72,6 +72,10 @@ pub fn decoded_files(database: &Database) -> Vec<PathBuf> {
     tables.filter(|table| !table.ends_with("observed")).flat_map(entries).collect()
 }
 
+pub fn remove_decoded_files(database: &Database) {
+    decoded_files(database).iter().for_each(|file| std::fs::remove_file(file).unwrap());
+}
+
 /// Makes this session's counts of changed rows visible to others.
 pub fn report_changes(session: &mut Session) {
     session.run("SELECT pg_stat_force_next_flush()");
