@@ -68,3 +68,57 @@ fn tables_that_only_have_the_names_of_ours_are_not_read() {
     );
     assert_unused(&mut database.connect(), "t");
 }
+
+#[test]
+fn values_of_a_type_whose_definition_has_changed_are_not_used() {
+    if pg_test::skip_without(&["file_fdw"]) {
+        return;
+    }
+    let database = Database::new();
+    let mut session = database.connect();
+    let file = database.cluster.directory().join("pairs").display().to_string();
+    session.run("CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw");
+    let forms = [
+        ("pair", "p"),
+        ("pair[]", "ARRAY[p]"),
+        ("checked[]", "ARRAY[p]"),
+        ("span", "span(p, NULL)"),
+        ("span_multirange", "span_multirange(span(p, NULL))"),
+        ("nest", "ROW(ARRAY[p])"),
+    ];
+    for (form, value) in forms {
+        session.run(
+            "CREATE TYPE pair AS (code int, label text); CREATE DOMAIN checked AS pair;
+             CREATE TYPE span AS RANGE (subtype = pair); CREATE TYPE nest AS (inside pair[])",
+        );
+        session.run(&format!(
+            "COPY (SELECT CASE WHEN i % 2 = 0 THEN {value} END
+                   FROM generate_series(1, 100) i, LATERAL (VALUES (ROW(i, 'x')::pair)) v (p)) TO '{file}';
+             CREATE FOREIGN TABLE f (v {form}) SERVER files OPTIONS (filename '{file}'); SELECT cardest_analyze('f')"
+        ));
+        let query = "SELECT FROM f WHERE v IS NOT DISTINCT FROM NULL";
+        session.assert_estimate_near(query, 1.0);
+        // A foreign table is not rewritten.
+        session.run("ALTER FOREIGN TABLE f ALTER v TYPE text");
+        session.run("ALTER TYPE pair ALTER ATTRIBUTE code TYPE text");
+        session.run(&format!("ALTER FOREIGN TABLE f ALTER v TYPE {form}"));
+        assert_ne!(session.estimate(query), 50.0, "{form}");
+        assert_eq!(statuses(&mut session, "cardest_refresh()"), "f: kept whole");
+        session.assert_estimate_near(query, 1.0);
+        session.run("DROP FOREIGN TABLE f; DROP TYPE pair, nest CASCADE");
+    }
+}
+
+#[test]
+fn an_open_synopsis_notices_a_new_attribute_of_a_type() {
+    let database = Database::new();
+    let mut session = database.connect();
+    session.run(
+        "CREATE TYPE pair AS (code int, label text);
+         CREATE TABLE t AS SELECT CASE WHEN i % 2 = 0 THEN ROW(i, 'x')::pair END AS p FROM generate_series(1, 100) i;
+         SELECT cardest_analyze()",
+    );
+    assert_eq!(session.count("SELECT cardest_refresh()"), 0.0);
+    database.connect().run("ALTER TYPE pair ADD ATTRIBUTE extra int");
+    assert_eq!(statuses(&mut session, "cardest_refresh()"), "t: kept whole");
+}

@@ -7,7 +7,9 @@ use pg_test::{Database, Session, output_of, wait_until};
 use std::sync::atomic::{AtomicBool, Ordering};
 use upkeep::*;
 
-const STORED: &str = "SELECT relid, sort, number, md5(data) FROM cardest.parts ORDER BY 1, 2, 3";
+/// All parts but the addendum, which like the descriptor tells when the analysis ran.
+const STORED: &str =
+    "SELECT relid, sort, number, md5(data) FROM cardest.parts WHERE sort <> 8 ORDER BY 1, 2, 3";
 const JOIN: &str = "SELECT * FROM t JOIN u USING (id) WHERE t.a = 7 AND u.b = 7";
 
 fn analyzed(database: &Database) -> Session {

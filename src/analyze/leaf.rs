@@ -1,5 +1,6 @@
 //! A table that holds rows of its own, a plain one or a partition, from its first pass to its synopsis.
 
+use super::expressions::Places;
 use super::passes::{Sampling, Scan, Sketches};
 use super::progress::Progress;
 use super::reading::Reading;
@@ -104,12 +105,15 @@ impl Counted {
             sketches: if self.is_extrapolated() { Sketches::Never } else { order.sketches },
         };
         let (mut sample, sketches) = self.scan.sample(&profile, &sampling, progress)?;
+        let places = sample.columns.split_off(self.scan.reading.layout.columns.len()).pop();
+        let places = places.map(|places| Places { places, snapshot: &self.scan.snapshot });
         if self.is_extrapolated() {
             sample.extrapolate(self.rows());
         }
         let degrees = profile.degrees.into_iter().enumerate();
         let built = save::Built {
-            layout: &self.scan.reading.layout,
+            layout: self.scan.reading.layout.clone(),
+            places,
             limits: order.limits,
             sample,
             degrees: degrees.map(|(key, degrees)| trim(key, scaled(degrees, self.factor))).collect(),
@@ -120,7 +124,7 @@ impl Counted {
             storage: self.storage,
             partitions: Vec::new(),
         };
-        Ok(built.save(self.scan.reading.table()))
+        Ok(built.save(self.scan.reading.table(), progress))
     }
 }
 

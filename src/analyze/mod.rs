@@ -1,6 +1,7 @@
 //! Turns tables into synopses: a first pass over each, join discovery, then a second pass over each.
 
 mod domains;
+mod expressions;
 mod leaf;
 mod occasion;
 mod partitions;

@@ -47,7 +47,7 @@ struct Leaf {
 }
 
 enum State {
-    Counted(Counted),
+    Counted(Box<Counted>),
     Kept { manifest: Manifest, row_bytes: f64, has_sketches: bool },
 }
 
@@ -113,7 +113,7 @@ fn count(
         Lock::Analyze.try_take(leaf).then(|| Relation::open(leaf)).flatten().ok_or_else(|| busy(leaf))?;
     progress.note_lock(leaf);
     let counted = Counted::scan(&relation, layout.clone(), request, spool, progress, |_, _| ());
-    counted.map(State::Counted).map_err(|failure| failure.in_partition(leaf))
+    counted.map(|counted| State::Counted(counted.into())).map_err(|failure| failure.in_partition(leaf))
 }
 
 impl Partitions {
@@ -140,7 +140,9 @@ impl Partitions {
             let columns = layout.columns.iter().map(own).collect::<Option<_>>().ok_or_else(|| busy(oid))?;
             let layout = Layout { columns, keys: layout.keys.clone() };
             let kept = with_synopsis(oid, |synopsis| {
-                if synopsis.descriptor.request != request || !covers(synopsis, &layout) {
+                let is_outgrown =
+                    synopsis.lacks_columns_of(&Relation::open(oid)?) || !covers(synopsis, &layout);
+                if synopsis.descriptor.request != request || is_outgrown {
                     return None;
                 }
                 if rescans_left > 0 && wants_rescan(synopsis) {
@@ -287,7 +289,8 @@ impl Partitions {
         layout.columns.push(ColumnInfo { id: PARTITION_COLUMN, kind: Kind::Integer });
         merger.write(|part, blob| sketches.push((part, blob)));
         let built = Built {
-            layout: &layout,
+            layout,
+            places: None,
             limits: budget.limits,
             sample: samples.finish(),
             degrees,
@@ -298,7 +301,7 @@ impl Partitions {
             storage: StorageMark::of(&Relation::open(self.parent).expect("a locked table")),
             partitions,
         };
-        Ok(built.save(self.parent))
+        Ok(built.save(self.parent, progress))
     }
 
     /// A leaf's sketches, with the parent's column numbers in place of `ids`.

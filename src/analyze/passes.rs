@@ -129,7 +129,7 @@ impl Scan {
             segments.extend(kept);
         }
         segments.sort_by_key(|segment| segment.0);
-        let mut sampler = Sampler::new(layout, profile, &sampling.domains, limits);
+        let mut sampler = Sampler::new(&self.reading.kept, profile, &sampling.domains, limits);
         segments.into_iter().for_each(|segment| sampler.absorb(segment.1));
         let mut sketches = Vec::new();
         merger.write(|part, blob| sketches.push((part.to_stored().1, blob)));
@@ -192,7 +192,7 @@ struct Builders<'a> {
 impl<'a> Builders<'a> {
     fn new(scan: &'a Scan, profile: &Profile, sampling: &'a Sampling) -> Self {
         let (layout, limits) = (&scan.reading.layout, sampling.limits);
-        let sampler = Sampler::new(layout, profile, &sampling.domains, limits);
+        let sampler = Sampler::new(&scan.reading.kept, profile, &sampling.domains, limits);
         let needs_none = match sampling.sketches {
             Sketches::Always => false,
             Sketches::UnlessWhole => sampler.keeps_all(),

@@ -7,10 +7,12 @@ use crate::pg::cursor::JoinQuery;
 use crate::pg::error::{Failure, attempt};
 use crate::pg::heap::{Snapshot, scan_blocks};
 use crate::pg::relation::{Column, Relation};
+use crate::pg::table_expression::Declaration;
 use crate::pg::tuple::TupleReader;
 use cardest_core::build::Layout;
 use cardest_core::util::hash::{evenly_spread, mix};
-use pgrx::pg_sys::Oid;
+use cardest_core::value::{ColumnInfo, Kind};
+use pgrx::pg_sys::{Oid, SelfItemPointerAttributeNumber};
 use serde::{Deserialize, Serialize};
 
 /// `block_share` is raised as far as it takes to read this many blocks.
@@ -27,6 +29,8 @@ const ROWS_PER_TICK: usize = 1024;
 pub struct Reading {
     table: u32,
     pub layout: Layout,
+    /// What is kept of a sampled row: the same, and its place if expressions may need to read it again.
+    pub kept: Layout,
     blocks: u32,
     /// Below one, the chosen blocks form two interleaved segments.
     block_share: f64,
@@ -39,7 +43,18 @@ impl Reading {
         let block_share = block_share.max(MIN_SHARE_BLOCKS / f64::from(blocks)).min(1.0);
         let segment_blocks = min_parallel_blocks().max(1).saturating_mul(SEGMENT_PER_PARALLEL_SIZE);
         let segments = if block_share < 1.0 { 2 } else { (blocks / segment_blocks).clamp(1, MAX_SEGMENTS) };
-        Self { table: relation.oid().to_u32(), layout, blocks, block_share, segments: segments as usize }
+        let mut kept = layout.clone();
+        if relation.is_heap() && !Declaration::all_of(relation).is_empty() {
+            kept.columns.push(ColumnInfo { id: SelfItemPointerAttributeNumber as i16, kind: Kind::Integer });
+        }
+        Self {
+            table: relation.oid().to_u32(),
+            layout,
+            kept,
+            blocks,
+            block_share,
+            segments: segments as usize,
+        }
     }
 
     pub fn table(&self) -> Oid {

@@ -25,7 +25,7 @@ pub fn is_due(table: Oid) -> bool {
     let look = || {
         let relation = Relation::open(table)?;
         let Some(synopsis) = cache::synopsis(table) else { return Some(catalog::is_listed(table)) };
-        let is_outgrown = synopsis.columns.iter().count() < relation.columns().len()
+        let is_outgrown = synopsis.lacks_columns_of(&relation)
             || synopsis.descriptor.request != Occasion::Refresh.request(table);
         Some(match relation.kind() {
             _ if is_outgrown || synopsis.is_known_damaged() => true,
@@ -40,8 +40,13 @@ pub fn is_due(table: Oid) -> bool {
 
 fn is_leaf_due(parent: &Synopsis, leaf: Oid) -> bool {
     let Some(mark) = parent.descriptor.partition(leaf.to_u32()) else { return true };
-    let is_current =
-        |own: &Synopsis| Some(own.descriptor.storage.has_rows_of(&mark.storage) && !has_changed_enough(own));
+    let is_current = |own: &Synopsis| {
+        Some(
+            !own.lacks_columns_of(&Relation::open(leaf)?)
+                && own.descriptor.storage.has_rows_of(&mark.storage)
+                && !has_changed_enough(own),
+        )
+    };
     Lock::Read.briefly(leaf, || with_synopsis(leaf, is_current) != Some(true)).unwrap_or(false)
 }
 

@@ -1,16 +1,20 @@
 //! Stores what an analysis has built.
 
 use super::Summary;
+use super::expressions::{self, Places};
+use super::progress::Progress;
+use crate::pg::definitions;
 use crate::pg::numeric;
-use crate::pg::relation::Relation;
-use crate::store::descriptor::{ColumnMark, Descriptor, PartitionMark, Request, StorageMark};
+use crate::pg::relation::{Column, Relation};
+use crate::store::descriptor::{Addendum, ColumnMark, Descriptor, PartitionMark, Request, StorageMark};
 use crate::store::writer::Writer;
 use cardest_core::build::{Layout, Limits, Sample};
 use cardest_core::synopsis::{Degrees, Manifest, PartId};
 use pgrx::pg_sys::Oid;
 
 pub struct Built<'a> {
-    pub layout: &'a Layout,
+    pub layout: Layout,
+    pub places: Option<Places<'a>>,
     pub limits: Limits,
     pub sample: Sample,
     pub degrees: Vec<Degrees>,
@@ -24,13 +28,25 @@ pub struct Built<'a> {
 
 impl Built<'_> {
     /// Replaces the synopsis of the locked `table`.
-    pub fn save(self, table: Oid) -> Summary {
+    pub fn save(mut self, table: Oid, progress: &mut Progress) -> Summary {
         let relation = Relation::open(table).expect("a locked table");
+        let mut addendum = expressions::add_to(
+            &mut self.sample,
+            &mut self.layout,
+            &relation,
+            self.places.as_ref(),
+            self.limits,
+            progress,
+        );
+        drop(self.places);
+        let definition =
+            |column: &Column| Some((column.number, definitions::of_type(column.value_type.base)?));
+        addendum.type_definitions.extend(relation.columns().iter().filter_map(definition));
         let mut writer = Writer::begin(&relation);
-        let mut store = |part, blob| writer.add(part, blob, source_columns(self.layout, part));
+        let mut store = |part, blob| writer.add(part, blob, source_columns(&self.layout, &addendum, part));
         self.sketches.into_iter().for_each(|(part, blob)| store(part, blob));
         let position = |_, bytes: &[u8]| numeric::position(bytes);
-        let manifest = self.sample.write(self.layout, &self.degrees, self.limits, position, store);
+        let manifest = self.sample.write(&self.layout, &self.degrees, self.limits, position, store);
         let manifest = Manifest { extrapolated: self.is_extrapolated, ..manifest };
         let sampled =
             relation.columns().into_iter().filter(|column| manifest.column(column.number).is_some());
@@ -43,16 +59,20 @@ impl Built<'_> {
             columns: sampled.map(|column| ColumnMark::of(&column)).collect(),
             partitions: self.partitions,
             manifest,
+            addendum,
         };
         Summary::of(&descriptor.manifest, Some(writer.finish(&descriptor)))
     }
 }
 
 /// The columns whose values go into a part.
-fn source_columns(layout: &Layout, part: PartId) -> Vec<i16> {
+fn source_columns(layout: &Layout, addendum: &Addendum, part: PartId) -> Vec<i16> {
     match part {
-        PartId::Rows => Vec::new(),
-        PartId::Column(column) => vec![column],
+        PartId::Rows | PartId::Addendum => Vec::new(),
+        PartId::Column(column) => {
+            let expression = addendum.expressions.iter().find(|expression| expression.id == column);
+            expression.map_or_else(|| vec![column], |expression| expression.inputs.clone())
+        }
         PartId::Degrees(key) | PartId::KeySummary(key) => layout.key_columns(key.into()).to_vec(),
         PartId::Sketch(column) => {
             (0..layout.keys.len()).flat_map(|key| layout.key_columns(key)).chain([column]).collect()

@@ -128,17 +128,30 @@ impl StoredRow<'_> {
         unsafe { (*self.tuple.t_data).t_choice.t_heap.t_xmin.into() }
     }
 
-    /// A `bytea` column, by its number.
-    pub fn bytes(&mut self, column: i32) -> Option<Vec<u8>> {
+    /// The datum of a column that has this type and is not NULL.
+    fn datum(&mut self, column: i32, type_oid: Oid) -> Option<Datum> {
         let mut is_null = false;
-        // SAFETY: the type is checked first. A detoasted copy is freed once it has been copied.
+        // SAFETY: a tuple of the table. Both functions check the column's number.
         unsafe {
             let descriptor = (*self.table.as_ptr()).rd_att;
-            if pg_sys::SPI_gettypeid(descriptor, column) != pg_sys::BYTEAOID {
-                return None;
-            }
             let datum = pg_sys::SPI_getbinval(self.tuple, descriptor, column, &mut is_null);
-            let stored = (!is_null).then(|| datum.cast_mut_ptr::<pg_sys::varlena>())?;
+            (!is_null && pg_sys::SPI_gettypeid(descriptor, column) == type_oid).then_some(datum)
+        }
+    }
+
+    pub fn small_integer(&mut self, column: i32) -> Option<i16> {
+        Some(self.datum(column, pg_sys::INT2OID)?.value() as i16)
+    }
+
+    pub fn time(&mut self, column: i32) -> Option<i64> {
+        Some(self.datum(column, pg_sys::TIMESTAMPTZOID)?.value() as i64)
+    }
+
+    /// A `bytea` column, by its number.
+    pub fn bytes(&mut self, column: i32) -> Option<Vec<u8>> {
+        let stored = self.datum(column, pg_sys::BYTEAOID)?.cast_mut_ptr::<pg_sys::varlena>();
+        // SAFETY: a `bytea`. A detoasted copy is freed once it has been copied.
+        unsafe {
             let is_external = pgrx::varlena::varatt_is_1b_e(stored);
             let Ok(_locks) = is_external.then(|| lock_toast(self.table)).transpose() else {
                 self.is_blocked.set(true);

@@ -3,7 +3,7 @@
 use super::buffer::{LockedBuffer, PinnedBuffer, Ring};
 use super::memory::ScratchMemory;
 use super::relation::{Column, Relation};
-use super::tuple::TupleReader;
+use super::tuple::{Place, TupleReader};
 use pgrx::pg_sys;
 
 const CACHE_LINE_BYTES: usize = 64;
@@ -65,7 +65,8 @@ pub fn scan_blocks(
         let mut buffer = PinnedBuffer::read(relation, block, Some(&ring));
         list_visible(relation, snapshot, block, &buffer.lock_shared(), &mut visible);
         scratch.run(|| {
-            for &header in &visible {
+            for &(item, header) in &visible {
+                reader.place = Place::new(block, item);
                 // SAFETY: as in heapgetpage, the pin alone keeps the relation's tuples in place.
                 unsafe { reader.point_at(header) };
                 visit(block, &mut reader);
@@ -79,7 +80,7 @@ fn list_visible(
     snapshot: &Snapshot,
     block: u32,
     buffer: &LockedBuffer,
-    visible: &mut Vec<pg_sys::HeapTupleHeader>,
+    visible: &mut Vec<(u16, pg_sys::HeapTupleHeader)>,
 ) {
     visible.clear();
     // SAFETY: a locked page of a heap. On a standby the page's flag cannot be trusted.
@@ -110,7 +111,7 @@ fn list_visible(
                 pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.0, buffer.buffer())
             };
             if is_visible {
-                visible.push(t_data);
+                visible.push((offset, t_data));
             }
         }
     }

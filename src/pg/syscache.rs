@@ -1,8 +1,10 @@
 //! Rows of the catalog caches. Unlike most of the server's lookups, a missing row is no error.
 
 use pgrx::pg_sys::{self, Datum};
+use std::ffi::{CStr, CString};
 
 pub(super) struct CachedRow {
+    cache: i32,
     tuple: pg_sys::HeapTuple,
 }
 
@@ -13,7 +15,7 @@ impl CachedRow {
         let key = |place: usize| keys.get(place).copied().unwrap_or(Datum::null());
         // SAFETY: the caller's promise.
         let tuple = unsafe { pg_sys::SearchSysCache(cache as i32, key(0), key(1), key(2), key(3)) };
-        (!tuple.is_null()).then(|| Self { tuple })
+        (!tuple.is_null()).then(|| Self { cache: cache as i32, tuple })
     }
 
     /// # Safety
@@ -21,6 +23,29 @@ impl CachedRow {
     pub unsafe fn form<T>(&self) -> &T {
         // SAFETY: the caller's promise.
         unsafe { &*pg_sys::heap_tuple_get_struct::<T>(self.tuple) }
+    }
+
+    /// # Safety
+    /// The column is of type `text` or `pg_node_tree`.
+    pub unsafe fn text(&self, column: i16) -> Option<CString> {
+        let mut is_null = false;
+        // SAFETY: the caller's promise. The string is a new copy.
+        unsafe {
+            let datum = pg_sys::SysCacheGetAttr(self.cache, self.tuple, column, &mut is_null);
+            let copy = (!is_null).then(|| pg_sys::text_to_cstring(datum.cast_mut_ptr()))?;
+            let text = CStr::from_ptr(copy).to_owned();
+            pg_sys::pfree(copy.cast());
+            Some(text)
+        }
+    }
+
+    /// The values of all columns, as they are stored.
+    pub fn contents(&self) -> &[u8] {
+        // SAFETY: a tuple of that length, whose values follow its header.
+        unsafe {
+            let (header, length) = ((*self.tuple).t_data, (*self.tuple).t_len as usize);
+            &std::slice::from_raw_parts(header.cast(), length)[(*header).t_hoff.into()..]
+        }
     }
 }
 

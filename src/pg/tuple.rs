@@ -4,6 +4,7 @@ use super::relation::{Column, Relation};
 use cardest_core::value::{Row, Value};
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Datum};
+use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy)]
 struct Attribute {
@@ -14,8 +15,25 @@ struct Attribute {
     missing: Option<Datum>,
 }
 
-/// The current tuple, as a `Row` whose columns are `columns`.
+/// Where a row lies in a heap: its block, and its item there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Place(pub i64);
+
+impl Place {
+    pub fn new(block: u32, item: u16) -> Self {
+        Self(i64::from(block) << 16 | i64::from(item))
+    }
+
+    pub fn block(self) -> u32 {
+        (self.0 >> 16) as u32
+    }
+}
+
+/// The current tuple, as a `Row` whose columns are `columns`, and after them its place.
 pub struct TupleReader {
+    /// Invalid for the rows of a query, which have no place either.
+    pub(super) table: pg_sys::Oid,
+    pub place: Place,
     columns: Vec<Column>,
     attributes: Vec<Attribute>,
     /// The attributes parsed so far are the first `parsed` of these.
@@ -40,7 +58,7 @@ impl TupleReader {
         };
         assert!(columns.iter().all(is_stored), "a column of another type or table");
         // SAFETY: an open relation has a descriptor, and the columns were just checked.
-        unsafe { Self::new((*relation.as_ptr()).rd_att, columns) }
+        Self { table: relation.oid(), ..unsafe { Self::new((*relation.as_ptr()).rd_att, columns) } }
     }
 
     /// # Safety
@@ -70,6 +88,8 @@ impl TupleReader {
         let (null_bits, data) = (std::ptr::null(), std::ptr::null());
         let datums = vec![None; attributes.len()];
         Self {
+            table: pg_sys::Oid::INVALID,
+            place: Place::default(),
             columns: columns.to_vec(),
             attributes,
             datums,
@@ -97,7 +117,7 @@ impl TupleReader {
     }
 
     #[inline]
-    fn datum(&mut self, index: usize) -> Option<Datum> {
+    pub(super) fn datum(&mut self, index: usize) -> Option<Datum> {
         while self.parsed <= index {
             // SAFETY: attributes are parsed in order, from the tuple that `point_at` was promised.
             self.datums[self.parsed] = unsafe { self.parse_next() };
@@ -142,7 +162,10 @@ impl TupleReader {
 impl Row for TupleReader {
     #[inline]
     fn value(&mut self, column: usize) -> Value<'_> {
-        let Some(datum) = self.datum(self.columns[column].number as usize - 1) else { return Value::Null };
+        let Some(&Column { number, .. }) = self.columns.get(column) else {
+            return Value::Integer(self.place.0);
+        };
+        let Some(datum) = self.datum(number as usize - 1) else { return Value::Null };
         // SAFETY: the datum has the column's type, and the tuple stays in place while `self` is borrowed.
         unsafe { self.columns[column].value_type.value(datum, &mut self.scratch) }
     }

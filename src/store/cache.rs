@@ -3,17 +3,17 @@
 //! An invalidation can arrive during any catalog access, so the cache is never borrowed across one.
 
 use super::catalog::Catalog;
-use super::columns::valid_columns;
 use super::descriptor::Descriptor;
 use super::frame_files;
-use super::host::{Blobs, TableHost, warn_of_damage};
+use super::host::{Blobs, warn_of_damage};
 use super::synopsis::Synopsis;
 use crate::pg::background::is_standby;
 use crate::pg::catalog_scan::Unavailable;
+use crate::pg::definitions;
 use crate::pg::relation::Relation;
 use crate::settings;
-use cardest_core::codec::{self, Damage};
-use cardest_core::util::hash::{Map, mix};
+use cardest_core::codec::Damage;
+use cardest_core::util::hash::{Map, Set, mix};
 use pgrx::pg_sys::Oid;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -43,6 +43,8 @@ struct Cache {
     /// Where the entries came from.
     catalog: Option<Catalog>,
     temporary: Map<Oid, (Descriptor, Blobs)>,
+    /// The tables whose synopses a change to some type or function could outdate.
+    dependent: Set<Oid>,
     clock: u64,
     /// Set when the catalog itself is invalidated, which tells of dropped tables and columns.
     has_outdated_files: bool,
@@ -52,7 +54,17 @@ thread_local! {
     static CACHE: RefCell<Cache> = RefCell::default();
 }
 
+fn invalidate_dependent() {
+    CACHE.with_borrow_mut(|cache| {
+        for table in cache.dependent.drain() {
+            cache.entries.entry(table).and_modify(|entry| entry.is_valid = false);
+        }
+    });
+}
+
 pub fn invalidate(table: Option<Oid>) {
+    // A composite type is a relation too.
+    invalidate_dependent();
     CACHE.with_borrow_mut(|cache| {
         let is_catalog = table.zip(cache.catalog).is_some_and(|(table, catalog)| catalog.owns(table));
         cache.has_outdated_files |= is_catalog;
@@ -130,11 +142,15 @@ fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
         Some((descriptor, blobs)) if relation.is_temporary() => (Ok(descriptor), blobs),
         _ => {
             let Some(header) = catalog.header(table)? else { return Ok(Found::Nothing) };
-            (decode(&header.descriptor), Blobs::Stored(catalog, header.versions))
+            (header.descriptor, Blobs::Stored(catalog, header.versions))
         }
     };
     let versions = if let Blobs::Stored(_, versions) = &blobs { versions.as_slice() } else { &[] };
     let generation = generation(&descriptor, versions);
+    if descriptor.as_ref().is_ok_and(Descriptor::depends_on_definitions) {
+        definitions::watch_functions(invalidate_dependent);
+        CACHE.with_borrow_mut(|cache| cache.dependent.insert(table));
+    }
     match (&earlier, descriptor) {
         (_, Ok(descriptor)) if descriptor.row_type != relation.row_type() => Ok(Found::Nothing),
         (Found::Open(synopsis), _) if synopsis.still_fits(&relation, generation) => Ok(earlier),
@@ -144,8 +160,7 @@ fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
             Ok(Found::Damaged(generation, damage))
         }
         (_, Ok(descriptor)) => {
-            let host = TableHost::new(table, generation, blobs, valid_columns(&relation, &descriptor));
-            Ok(Found::Open(Synopsis::open(&relation, descriptor, host).into()))
+            Ok(Found::Open(Synopsis::open(&relation, descriptor, generation, blobs).into()))
         }
     }
 }
@@ -162,18 +177,12 @@ pub fn remove_outdated_files() {
     for table in frame_files::tables() {
         match catalog.header(table) {
             Ok(None) => frame_files::remove_table(table),
-            Ok(Some(header)) => frame_files::remove_other_generations(
-                table,
-                generation(&decode(&header.descriptor), &header.versions),
-            ),
+            Ok(Some(header)) => {
+                frame_files::remove_other_generations(table, generation(&header.descriptor, &header.versions))
+            }
             Err(Unavailable) => {}
         }
     }
-}
-
-fn decode(blob: &[u8]) -> Result<Descriptor, Damage> {
-    let descriptor: Descriptor = codec::decode(blob)?;
-    descriptor.manifest.validate().map(|()| descriptor)
 }
 
 impl Cache {

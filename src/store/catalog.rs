@@ -1,15 +1,19 @@
 //! Reads the rows of stored synopses.
 
+use super::descriptor::Descriptor;
 use crate::pg::access::as_role;
-use crate::pg::catalog_scan::{Key, OwnTable, Unavailable};
+use crate::pg::catalog_scan::{Key, OwnTable, StoredRow, Unavailable};
 use crate::pg::error::Message;
 use crate::pg::relation::{Lock, Relation, invalidate};
 use crate::pg::spi;
+use cardest_core::codec::Damage;
 use cardest_core::synopsis::PartId;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
 const DESCRIPTOR_COLUMN: i32 = 2;
+const TIME_COLUMN: i32 = 3;
+const SORT_COLUMN: i32 = 2;
 const DATA_COLUMN: i32 = 4;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -20,7 +24,7 @@ pub struct Catalog {
 
 /// A synopsis's descriptor, and the version of each of its rows.
 pub struct Header {
-    pub descriptor: Vec<u8>,
+    pub descriptor: Result<Descriptor, Damage>,
     pub versions: Vec<u32>,
 }
 
@@ -45,14 +49,24 @@ impl Catalog {
     /// `None` also for a merged synopsis that was withdrawn.
     pub fn header(&self, table: Oid) -> Result<Option<Header>, Unavailable> {
         let key = [Key::Oid(table)];
-        let read = || self.synopses.scan(&key, |mut row| (row.version(), row.bytes(DESCRIPTOR_COLUMN)));
-        let Some((version, Some(descriptor))) = read()?.pop() else { return Ok(None) };
-        let mut versions = self.parts.scan(&key, |row| row.version())?;
+        let synopsis =
+            |mut row: StoredRow| (row.version(), row.bytes(DESCRIPTOR_COLUMN), row.time(TIME_COLUMN));
+        let Some((version, Some(descriptor), time)) = self.synopses.scan(&key, synopsis)?.pop() else {
+            return Ok(None);
+        };
+        let mut addendum = None;
+        let mut versions = self.parts.scan(&key, |mut row| {
+            if row.small_integer(SORT_COLUMN) == Some(PartId::Addendum.to_stored().0) {
+                addendum = row.bytes(DATA_COLUMN);
+            }
+            row.version()
+        })?;
         // An analysis that commits between the two scans would pair a descriptor with another's parts.
         if self.synopses.scan(&key, |row| row.version())? != [version] {
             return Err(Unavailable);
         }
         versions.push(version);
+        let descriptor = Descriptor::decode(&descriptor, addendum.as_deref(), time.unwrap_or(0));
         Ok(Some(Header { descriptor, versions }))
     }
 

@@ -1,7 +1,10 @@
 //! The columns of a synopsis that can still be used.
 
-use super::descriptor::{ColumnMark, Descriptor};
-use crate::pg::relation::Relation;
+use super::descriptor::{ColumnMark, Descriptor, ExpressionMark};
+use crate::pg::definitions;
+use crate::pg::expr::Expr;
+use crate::pg::relation::{Column, Relation, RelationKind};
+use crate::pg::table_expression::{Declaration, OwnedExpr};
 use crate::pg::types::ValueType;
 use cardest_core::value::ColumnId;
 use std::rc::Rc;
@@ -40,9 +43,73 @@ impl FromIterator<(i16, SampledColumn)> for Columns {
 
 /// The columns of `relation` whose stored values are still valid.
 pub fn valid_columns(relation: &Relation, descriptor: &Descriptor) -> Columns {
-    let columns =
-        relation.columns().into_iter().filter(|column| descriptor.columns.contains(&ColumnMark::of(column)));
+    let is_valid = |column: &Column| {
+        descriptor.columns.contains(&ColumnMark::of(column))
+            && has_same_type(relation, descriptor, column.number, column.value_type)
+    };
+    let columns = relation.columns().into_iter().filter(is_valid);
     columns
         .map(|column| (column.number, SampledColumn { id: column.number, value_type: column.value_type }))
         .collect()
+}
+
+fn has_same_type(relation: &Relation, descriptor: &Descriptor, id: ColumnId, value_type: ValueType) -> bool {
+    let stored = descriptor.addendum.type_definitions.iter().find(|stored| stored.0 == id);
+    match stored {
+        Some(stored) => definitions::of_type(value_type.base) == Some(stored.1),
+        // Release 0.1.0 stored none. Only a table with storage keeps an attribute's type from being changed.
+        None => relation.kind() == RelationKind::Table || definitions::of_type(value_type.base).is_none(),
+    }
+}
+
+/// An expression of an index or a statistics object, whose values the analysis has computed. A value is
+/// omitted where it was too wide, or where the expression failed.
+pub struct StoredExpression {
+    pub column: SampledColumn,
+    /// The attribute numbers that it reads.
+    #[allow(dead_code, reason = "the planner is about to match them")]
+    pub inputs: Vec<i16>,
+    tree: OwnedExpr,
+}
+
+impl StoredExpression {
+    /// Folded as the planner's own index expressions are, with columns of range table index 1. It is valid
+    /// for as long as `self` is, and must not be changed.
+    #[allow(dead_code, reason = "the planner is about to match them")]
+    pub fn expr(&self) -> Expr {
+        self.tree.get()
+    }
+}
+
+/// The expressions whose stored values are still valid, given the columns that are.
+pub fn valid_expressions(
+    relation: &Relation,
+    descriptor: &Descriptor,
+    columns: &Columns,
+) -> Vec<StoredExpression> {
+    if descriptor.addendum.expressions.is_empty() {
+        return Vec::new();
+    }
+    let declarations = declarations(relation);
+    let open = |mark: &ExpressionMark| {
+        let is_current = mark.declarations.iter().any(|declaration| declarations.contains(declaration))
+            && mark.inputs.iter().all(|&number| columns.get(number).is_some())
+            && definitions::of_functions(&mark.functions) == mark.function_definitions;
+        if !is_current {
+            return None;
+        }
+        let tree = OwnedExpr::new(&mark.text)?;
+        let value_type = ValueType::new(tree.get().type_oid(), tree.get().collation())?;
+        let column = SampledColumn { id: mark.id, value_type };
+        has_same_type(relation, descriptor, mark.id, value_type).then(|| StoredExpression {
+            column,
+            inputs: mark.inputs.clone(),
+            tree,
+        })
+    };
+    descriptor.addendum.expressions.iter().filter_map(open).collect()
+}
+
+pub fn declarations(relation: &Relation) -> Vec<u64> {
+    Declaration::all_of(relation).iter().map(Declaration::fingerprint).collect()
 }

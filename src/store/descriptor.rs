@@ -3,16 +3,21 @@
 use crate::pg::counters::{self, Counters};
 use crate::pg::mapping::database;
 use crate::pg::relation::{Column, Relation};
+use crate::pg::table_expression::TreeText;
 use crate::pg::types::Family;
+use cardest_core::codec::{self, Damage};
 use cardest_core::synopsis::Manifest;
 use cardest_core::util::hash::mix;
 use cardest_core::value::{ColumnId, Kind};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
+use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 /// In the synopsis of a partitioned table, the column with the OID of each row's partition.
 pub const PARTITION_COLUMN: ColumnId = pgrx::pg_sys::TableOidAttributeNumber as ColumnId;
+/// The columns that hold expressions: above every attribute number, and below those computed while planning.
+pub const EXPRESSION_COLUMNS: Range<ColumnId> = 2000..10_000;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Descriptor {
@@ -28,12 +33,60 @@ pub struct Descriptor {
     pub columns: Vec<ColumnMark>,
     /// The leaf partitions that a partitioned table's synopsis was merged from, ascending by OID.
     pub partitions: Vec<PartitionMark>,
+    #[serde(skip)]
+    pub addendum: Addendum,
+}
+
+/// What has come to be known of a synopsis since release 0.1.0, whose synopses lack it. It is a part of its own.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Addendum {
+    /// For the columns whose type holds a composite one, the hash of its definition.
+    pub type_definitions: Vec<(ColumnId, u64)>,
+    /// The fingerprints of the indexes and statistics objects with expressions that the analysis saw.
+    pub declarations: Vec<u64>,
+    pub expressions: Vec<ExpressionMark>,
+}
+
+/// The stored values of an expression stay valid as long as a declaration and the definitions do.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ExpressionMark {
+    pub id: ColumnId,
+    pub text: TreeText,
+    pub inputs: Vec<i16>,
+    pub declarations: Vec<u64>,
+    pub functions: Vec<u32>,
+    pub function_definitions: u64,
 }
 
 impl Descriptor {
     pub fn new_id() -> u64 {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         mix(now.as_nanos() as u64) ^ u64::from(std::process::id())
+    }
+
+    pub fn encode_addendum(&self) -> Vec<u8> {
+        let marks =
+            [&self.storage].into_iter().chain(self.partitions.iter().map(|partition| &partition.storage));
+        codec::encode(&(&self.addendum, marks.map(|mark| mark.moment).collect::<Vec<_>>()))
+    }
+
+    /// Without an addendum, the marks are dated `stored_at`.
+    pub fn decode(blob: &[u8], addendum: Option<&[u8]>, stored_at: i64) -> Result<Self, Damage> {
+        let mut descriptor: Self = codec::decode(blob)?;
+        descriptor.manifest.validate()?;
+        let (addendum, moments): (Addendum, Vec<Moment>) =
+            addendum.map(codec::decode).transpose()?.unwrap_or_default();
+        let partitions = descriptor.partitions.iter_mut().map(|partition| &mut partition.storage);
+        for (place, mark) in [&mut descriptor.storage].into_iter().chain(partitions).enumerate() {
+            mark.moment =
+                moments.get(place).copied().unwrap_or(Moment { time: stored_at, ..Moment::default() });
+        }
+        Ok(Self { addendum, ..descriptor })
+    }
+
+    /// Whether it can be outdated by a change to something other than its table.
+    pub fn depends_on_definitions(&self) -> bool {
+        !self.addendum.type_definitions.is_empty() || !self.addendum.expressions.is_empty()
     }
 
     pub fn partition(&self, oid: u32) -> Option<&PartitionMark> {

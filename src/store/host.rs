@@ -1,10 +1,11 @@
 //! Gives the core a synopsis's stored parts, and shares the frames that it decodes from them.
 
 use super::catalog::Catalog;
-use super::columns::Columns;
+use super::columns::{Columns, SampledColumn};
 use super::frame_files::{self, FrameFile, MappedFrame};
 use crate::pg::error::Message;
 use crate::pg::relation::display_name;
+use crate::pg::types::ValueType;
 use cardest_core::codec::Damage;
 use cardest_core::synopsis::{Host, PartId, Table};
 use cardest_core::util::frame::Buffer;
@@ -26,7 +27,8 @@ pub struct TableHost {
     table: Oid,
     pub(super) generation: u64,
     blobs: Blobs,
-    pub(super) columns: Columns,
+    columns: Columns,
+    expressions: Vec<SampledColumn>,
     damage: Cell<Option<Damage>>,
     pub(super) bytes: Cell<usize>,
     /// Each frame, and whether it holds values that only the server can interpret.
@@ -35,12 +37,27 @@ pub struct TableHost {
 
 impl TableHost {
     pub fn new(table: Oid, generation: u64, blobs: Blobs, columns: Columns) -> Rc<Self> {
+        Self::with_expressions(table, generation, blobs, columns, Vec::new())
+    }
+
+    pub(super) fn with_expressions(
+        table: Oid,
+        generation: u64,
+        blobs: Blobs,
+        columns: Columns,
+        expressions: Vec<SampledColumn>,
+    ) -> Rc<Self> {
         let (damage, bytes, mapped) = Default::default();
-        Rc::new(Self { table, generation, blobs, columns, damage, bytes, mapped })
+        Rc::new(Self { table, generation, blobs, columns, expressions, damage, bytes, mapped })
     }
 
     pub fn damage(&self) -> Option<Damage> {
         self.damage.get()
+    }
+
+    fn value_type(&self, id: ColumnId) -> Option<ValueType> {
+        let expression = || self.expressions.iter().copied().find(|column| column.id == id);
+        Some(self.columns.get(id).or_else(expression)?.value_type)
     }
 
     /// Wrong bytes can only mislead the core, but could crash the server's functions. So the values that
@@ -66,9 +83,10 @@ impl TableHost {
                 frame
             }
         };
-        let is_opaque = self.columns.iter().any(|(_, column)| {
-            column.value_type.kind == Kind::Opaque && Table::frame_of_column(column.id) == name
-        });
+        let is_opaque =
+            self.columns.iter().map(|column| column.1).chain(self.expressions.iter().copied()).any(
+                |column| column.value_type.kind == Kind::Opaque && Table::frame_of_column(column.id) == name,
+            );
         self.mapped.borrow_mut().push((frame.clone(), is_opaque));
         Some(frame)
     }
@@ -86,7 +104,7 @@ impl Host for TableHost {
             Some((_, blob)) => Some(blob),
             None => {
                 let is_needed = part == PartId::Rows
-                    || matches!(part, PartId::Column(id) if self.columns.get(id).is_some());
+                    || matches!(part, PartId::Column(id) if self.value_type(id).is_some());
                 let is_current = || {
                     catalog
                         .header(self.table)
@@ -119,7 +137,7 @@ impl Host for TableHost {
     }
 
     fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64> {
-        let value_type = self.columns.get(column)?.value_type;
+        let value_type = self.value_type(column)?;
         let hash = || value_type.hash(Value::Bytes(bytes));
         if value_type.kind.is_ordered() {
             return hash();
@@ -149,7 +167,7 @@ impl Host for PrivateHost {
     }
 
     fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64> {
-        self.0.columns.get(column)?.value_type.hash(Value::Bytes(bytes))
+        self.0.value_type(column)?.hash(Value::Bytes(bytes))
     }
 
     fn position(&self, column: ColumnId, bytes: &[u8]) -> f64 {

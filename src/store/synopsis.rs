@@ -1,10 +1,10 @@
 //! An open synopsis of one table.
 
-pub use super::columns::{Columns, SampledColumn};
+pub use super::columns::{Columns, SampledColumn, StoredExpression};
 pub use super::host::{Blobs, TableHost};
 
-use super::columns::valid_columns;
-use super::descriptor::{Descriptor, StorageMark};
+use super::columns::{declarations, valid_columns, valid_expressions};
+use super::descriptor::{Descriptor, ExpressionMark, StorageMark};
 use super::frame_files;
 use super::freshness::Drift;
 use super::host::PrivateHost;
@@ -21,18 +21,24 @@ pub struct Synopsis {
     pub table: Rc<Table>,
     /// The columns that still have the type they were sampled with.
     pub columns: Columns,
+    expressions: Vec<StoredExpression>,
     host: Rc<TableHost>,
     /// The table's storage when it was last looked at.
     storage: Cell<StorageMark>,
 }
 
 impl Synopsis {
-    pub fn open(relation: &Relation, descriptor: Descriptor, host: Rc<TableHost>) -> Self {
+    pub fn open(relation: &Relation, descriptor: Descriptor, generation: u64, blobs: Blobs) -> Self {
+        let columns = valid_columns(relation, &descriptor);
+        let expressions = valid_expressions(relation, &descriptor, &columns);
+        let computed = expressions.iter().map(|expression| expression.column).collect();
+        let host = TableHost::with_expressions(relation.oid(), generation, blobs, columns.clone(), computed);
         Self {
             oid: relation.oid(),
             table: Table::new(host.generation, descriptor.manifest.clone(), host.clone()).into(),
             descriptor,
-            columns: host.columns.clone(),
+            columns,
+            expressions,
             host,
             storage: Cell::new(StorageMark::of(relation)),
         }
@@ -44,9 +50,26 @@ impl Synopsis {
             columns.iter().map(|(n, c)| (n, c.value_type.base, c.value_type.collation)).collect::<Vec<_>>()
         };
         self.storage.set(StorageMark::of(relation));
+        let ids =
+            |all: &[StoredExpression]| all.iter().map(|expression| expression.column.id).collect::<Vec<_>>();
         generation == self.host.generation
             && self.has_sound_files()
             && describe(&self.columns) == describe(&valid_columns(relation, &self.descriptor))
+            && ids(self.expressions()) == ids(&valid_expressions(relation, &self.descriptor, &self.columns))
+    }
+
+    /// Those that are still declared, with the functions and types that they were computed with.
+    pub fn expressions(&self) -> &[StoredExpression] {
+        &self.expressions
+    }
+
+    /// Whether an analysis would store a column or an expression that this cannot give.
+    pub fn lacks_columns_of(&self, relation: &Relation) -> bool {
+        let (declared, stored) = (declarations(relation), &self.descriptor.addendum);
+        let is_declared = |mark: &&ExpressionMark| mark.declarations.iter().any(|own| declared.contains(own));
+        self.columns.iter().count() < relation.columns().len()
+            || declared.iter().any(|declaration| !stored.declarations.contains(declaration))
+            || self.expressions.len() < stored.expressions.iter().filter(is_declared).count()
     }
 
     /// A copy whose decoded parts go when it does, for reading the synopsis once.

@@ -41,7 +41,8 @@ impl Writer {
     }
 
     /// Returns the stored size.
-    pub fn finish(self, descriptor: &Descriptor) -> usize {
+    pub fn finish(mut self, descriptor: &Descriptor) -> usize {
+        self.add(PartId::Addendum, descriptor.encode_addendum(), Vec::new());
         let blob = codec::encode(descriptor);
         let bytes = self.bytes + blob.len();
         if let Some(parts) = self.in_memory {

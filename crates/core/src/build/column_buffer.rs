@@ -23,6 +23,10 @@ impl ColumnBuffer {
         Self { kind, packed: Vec::new(), rows: 0 }
     }
 
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
     pub fn bytes(&self) -> usize {
         self.packed.len()
     }

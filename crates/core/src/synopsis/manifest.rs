@@ -82,6 +82,8 @@ pub enum PartId {
     KeySummary(u16),
     /// Sketches of all rows, for one filter column.
     Sketch(ColumnId),
+    /// What the host keeps about the synopsis besides its descriptor.
+    Addendum,
 }
 
 impl PartId {
@@ -93,6 +95,7 @@ impl PartId {
             PartId::Degrees(key) => (2, key as i16),
             PartId::KeySummary(key) => (3, key as i16),
             PartId::Sketch(column) => (4, column),
+            PartId::Addendum => (8, 0),
         }
     }
 }
