@@ -65,3 +65,59 @@ fn a_connection_that_cannot_write_files_keeps_its_own_copy() {
     analyzed(&database).assert_estimate_near(QUERY, 1.0);
     assert!(decoded_files(&database).is_empty());
 }
+
+const JOIN: &str = "SELECT FROM t JOIN u USING (id) WHERE t.a = 7 AND u.b = 7";
+
+fn joined(database: &Database) -> Session {
+    let mut session = database.connect();
+    ["t", "u"].into_iter().for_each(|table| create(&mut session, table, 30_000));
+    session.run("SELECT cardest_add_join('t', '{id}', 'u', '{id}'); SELECT cardest_configure('u', 10000)");
+    session
+}
+
+/// Plans in a new connection, and tells the estimate and whether that decoded anything large.
+fn first_plan(database: &Database) -> (f64, bool) {
+    let files = decoded_files(database).len();
+    let estimate = database.connect_with("postgres", "-c cardest.effort=10").estimate(JOIN);
+    (estimate, decoded_files(database).len() > files)
+}
+
+#[test]
+fn an_analysis_leaves_nothing_to_decode_and_estimates_are_the_same_without_that() {
+    let database = Database::new();
+    joined(&database).run("SELECT cardest_analyze()");
+    let (estimate, has_decoded) = first_plan(&database);
+    assert!(!has_decoded);
+    assert!(estimate > 10.0 * database.connect().stock_estimate(JOIN));
+    database.cluster.restart();
+    assert_eq!(first_plan(&database), (estimate, true));
+    database.cluster.restart();
+    database.connect().run("SELECT cardest_refresh()");
+    assert_eq!(first_plan(&database), (estimate, false));
+}
+
+#[test]
+fn the_worker_decodes_synopses_when_the_server_starts() {
+    let database = Database::with_settings(&[
+        ("shared_preload_libraries", "cardest"),
+        ("cardest.refresh_interval", "1h"),
+    ]);
+    joined(&database).run("SELECT cardest_analyze()");
+    let files = decoded_files(&database).len();
+    database.cluster.restart();
+    pg_test::wait_until("the files are back", || decoded_files(&database).len() == files);
+}
+
+#[test]
+fn decoding_ahead_stays_within_the_cache_and_goes_with_a_rollback() {
+    let database = Database::new();
+    let mut session = joined(&database);
+    for rollback in ["ROLLBACK", "ROLLBACK TO s; COMMIT"] {
+        session.run("BEGIN; SAVEPOINT s; SET LOCAL cardest.cache_size = 1; SELECT cardest_analyze()");
+        session.run("SAVEPOINT later; ROLLBACK TO later");
+        let bytes: u64 = decoded_files(&database).iter().map(|path| length(path)).sum();
+        assert!((1..1 << 20).contains(&bytes), "{bytes} bytes");
+        session.run(rollback);
+        assert!(decoded_files(&database).is_empty());
+    }
+}

@@ -17,6 +17,7 @@ mod table;
 pub mod targets;
 
 pub use occasion::Occasion;
+pub use progress::Progress;
 
 use crate::pg::error::Failure;
 use crate::pg::relation::{display_name, same_column};
@@ -24,12 +25,12 @@ use crate::settings;
 use crate::store::descriptor::Request;
 use crate::store::family::roots_of;
 use crate::store::joins::{self, Join};
+use crate::store::preparation;
 use cardest_core::build::{Layout, Limits};
 use cardest_core::discovery::{Candidates, Key};
 use cardest_core::synopsis::Manifest;
 use domains::Domains;
 use pgrx::pg_sys::Oid;
-use progress::Progress;
 use spool::Spool;
 use table::Profiled;
 use targets::Targets;
@@ -108,6 +109,10 @@ pub fn analyze(Targets { tables, skipped }: Targets, occasion: &Occasion) -> Vec
             Err(failure) => failures.push(failed(table.schema.id.into(), failure, occasion)),
         }
     }
+    drop(domains);
+    drop(profiled);
+    let analyzed = reports.iter().filter(|report| matches!(report.outcome, Outcome::Analyzed(_)));
+    preparation::prepare_new(analyzed.map(|report| report.table).collect(), || progress.pause());
     let skipped = skipped.into_iter().map(|(table, reason)| Report {
         table,
         outcome: Outcome::Skipped(reason),

@@ -50,6 +50,13 @@ impl Progress {
         }
     }
 
+    /// For work other than a scan.
+    pub fn pause(&mut self) {
+        if self.is_background() {
+            self.tick(Oid::INVALID, None);
+        }
+    }
+
     /// `done` is the share of `table` that this pass has read, if it is known.
     pub fn tick(&mut self, table: Oid, done: Option<f64>) {
         pgrx::check_for_interrupts!();

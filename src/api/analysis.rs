@@ -9,7 +9,7 @@ use crate::pg::relation::Lock;
 use crate::pg::spi;
 use crate::store::catalog::as_keeper;
 use crate::store::family::with_partitions;
-use crate::store::{cleanup, writer};
+use crate::store::{cleanup, preparation, writer};
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
@@ -85,6 +85,7 @@ fn cardest_refresh() -> TableIterator<
     let targets = Targets::lock(refresh::due_tables());
     cleanup::remove_orphans();
     let reports = analyze(targets, &Occasion::Refresh).into_iter();
+    preparation::prepare_all(|| ());
     TableIterator::new(
         reports.filter(|report| !matches!(report.outcome, Outcome::Unchanged(_))).map(report_row),
     )

@@ -3,6 +3,7 @@
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::{CStr, CString, c_int};
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::time::{Duration, Instant};
 
 unsafe extern "C" {
@@ -194,4 +195,17 @@ pub fn delay_per_cost() -> Duration {
     let milliseconds = either(c"autovacuum_vacuum_cost_delay", c"vacuum_cost_delay");
     let limit = either(c"autovacuum_vacuum_cost_limit", c"vacuum_cost_limit").max(1.0);
     Duration::from_secs_f64(milliseconds / 1000.0 / limit)
+}
+
+/// Has `undo` called if what the transaction has done so far is rolled back. It must not call the server.
+pub fn on_rollback(undo: impl Fn() + Clone + UnwindSafe + RefUnwindSafe + 'static) {
+    // SAFETY: reads the transaction's state.
+    let current = unsafe { pg_sys::GetCurrentSubTransactionId() };
+    pgrx::register_xact_callback(pgrx::PgXactCallbackEvent::Abort, undo.clone());
+    // Subtransactions are numbered as they begin, so a later one holds nothing of this.
+    pgrx::register_subxact_callback(pgrx::PgSubXactCallbackEvent::AbortSub, move |aborted, _| {
+        if aborted <= current {
+            undo();
+        }
+    });
 }

@@ -84,7 +84,7 @@ impl TypeCode {
             let entry = |flags: u32| &*pg_sys::lookup_type_cache(base, flags as i32);
             match (pg_sys::get_typtype(base) as u8, pg_sys::get_element_type(base)) {
                 // A literal that is passed to a function of any type.
-_ if base == pg_sys::UNKNOWNOID => Self::Scalar(Vec::new()),
+                _ if base == pg_sys::UNKNOWNOID => Self::Scalar(Vec::new()),
                 (pg_sys::TYPTYPE_PSEUDO, _) => Self::Unknown,
                 (pg_sys::TYPTYPE_MULTIRANGE, _) => container(vec![pg_sys::get_multirange_range(base)]),
                 (pg_sys::TYPTYPE_RANGE, _) => {

@@ -88,7 +88,7 @@ impl FrameFile {
     }
 
     /// `None` if the frame is not worth a file, or cannot have one.
-    pub fn share(self, frame: &Buffer) -> Option<Rc<MappedFrame>> {
+    pub fn write(self, frame: &Buffer) -> Option<Self> {
         let (bytes, limit) = ((**frame).as_ref(), settings::cache_bytes());
         if bytes.len() < MIN_SHARED_BYTES || bytes.len() > limit / 2 {
             return None;
@@ -97,7 +97,7 @@ impl FrameFile {
             sweep(limit - bytes.len());
         }
         write(&self.path, &[bytes, &self.seal.to_ne_bytes()]).ok()?;
-        self.map()
+        Some(self)
     }
 }
 
@@ -124,17 +124,27 @@ fn write(path: &Path, pieces: &[&[u8]]) -> io::Result<()> {
     written.inspect_err(|_| drop(fs::remove_file(&unfinished)))
 }
 
-fn damage_mark(table: Oid, generation: u64) -> PathBuf {
-    table_folder(table).join(format!("{generation:016x}-damaged"))
+/// What one connection has to tell the others of a synopsis, without writing to a table.
+#[derive(Clone, Copy, Debug)]
+pub enum Note {
+    /// A part cannot be read. A refresh does not read every part.
+    Damaged,
+    /// Its frames have been built ahead of the queries.
+    Prepared,
 }
 
-/// Tells a refresh, which does not read every part, that a connection has found one damaged.
-pub fn mark_damaged(table: Oid, generation: u64) {
-    drop(write(&damage_mark(table, generation), &[]));
-}
+impl Note {
+    fn path(self, table: Oid, generation: u64) -> PathBuf {
+        table_folder(table).join(format!("{generation:016x}-{self:?}"))
+    }
 
-pub fn is_marked_damaged(table: Oid, generation: u64) -> bool {
-    damage_mark(table, generation).exists()
+    pub fn leave(self, table: Oid, generation: u64) {
+        drop(write(&self.path(table, generation), &[]));
+    }
+
+    pub fn exists(self, table: Oid, generation: u64) -> bool {
+        self.path(table, generation).exists()
+    }
 }
 
 pub fn remove_table(table: Oid) {
@@ -175,14 +185,23 @@ fn numbered_folders(folder: PathBuf) -> impl Iterator<Item = Oid> {
     entries(folder).filter_map(|path| Some(path.file_name()?.to_str()?.parse::<u32>().ok()?.into()))
 }
 
-/// Removes the files used longest ago, of all databases, until the rest fit in `limit`.
-fn sweep(limit: usize) {
+/// The last use, size and path of each file, in all databases.
+fn all_files() -> impl Iterator<Item = (SystemTime, usize, PathBuf)> {
     let describe = |path: PathBuf| {
         let metadata = fs::metadata(&path).ok()?;
         Some((metadata.accessed().ok()?, metadata.len() as usize, path))
     };
-    let mut files: Vec<_> =
-        entries(scratch_folder()).flat_map(entries).flat_map(entries).filter_map(describe).collect();
+    entries(scratch_folder()).flat_map(entries).flat_map(entries).filter_map(describe)
+}
+
+/// What can be written without putting out a file.
+pub fn spare_bytes() -> usize {
+    settings::cache_bytes().saturating_sub(all_files().map(|file| file.1).sum())
+}
+
+/// Removes the files used longest ago until the rest fit in `limit`.
+fn sweep(limit: usize) {
+    let mut files: Vec<_> = all_files().filter(|file| file.1 > 0).collect();
     files.sort_unstable_by(|a, b| b.cmp(a));
     let mut kept = 0;
     for (_, bytes, path) in files {

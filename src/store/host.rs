@@ -2,7 +2,7 @@
 
 use super::catalog::Catalog;
 use super::columns::{Columns, SampledColumn};
-use super::frame_files::{self, FrameFile, MappedFrame};
+use super::frame_files::{FrameFile, MappedFrame, Note};
 use crate::pg::error::Message;
 use crate::pg::relation::display_name;
 use crate::pg::types::ValueType;
@@ -79,7 +79,7 @@ impl TableHost {
                 if !self.mapped.borrow().iter().all(|(frame, _)| frame.is_unchanged()) {
                     return None;
                 }
-                let Some(frame) = file().share(&built) else { return Some(built) };
+                let Some(frame) = file().write(&built).and_then(FrameFile::map) else { return Some(built) };
                 frame
             }
         };
@@ -122,7 +122,7 @@ impl Host for TableHost {
 
     fn report(&self, damage: Damage) {
         if self.damage.replace(Some(damage)).is_none() {
-            frame_files::mark_damaged(self.table, self.generation);
+            Note::Damaged.leave(self.table, self.generation);
             warn_of_damage(self.table, damage);
         }
     }
@@ -150,28 +150,52 @@ impl Host for TableHost {
     }
 }
 
-/// A host that shares no frames.
-pub(super) struct PrivateHost(pub Rc<TableHost>);
+/// A host for work outside the planner, whose frames go when it does.
+pub(super) struct PassingHost {
+    host: Rc<TableHost>,
+    /// The bytes that it may still write to shared files, if it is to share its frames.
+    room: Option<Rc<Cell<usize>>>,
+}
 
-impl Host for PrivateHost {
+impl PassingHost {
+    pub fn new(host: Rc<TableHost>, room: Option<Rc<Cell<usize>>>) -> Self {
+        Self { host, room }
+    }
+}
+
+impl Host for PassingHost {
     fn read(&self, part: PartId) -> Option<Vec<u8>> {
-        self.0.read(part)
+        self.host.read(part)
     }
 
     fn report(&self, damage: Damage) {
-        self.0.report(damage);
+        self.host.report(damage);
     }
 
-    fn share(&self, _: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
-        build()
+    fn share(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        let Some(room) = &self.room else { return build() };
+        let file = || FrameFile::new(self.host.table, self.host.generation, name);
+        if let Some(frame) = file().map() {
+            return Some(frame);
+        }
+        let frame = if room.get() > 0 { build()? } else { return None };
+        room.set(room.get().saturating_sub((*frame).as_ref().len()));
+        if room.get() > 0 {
+            file().write(&frame);
+        }
+        Some(frame)
     }
 
     fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64> {
-        self.0.value_type(column)?.hash(Value::Bytes(bytes))
+        // A shared frame must be just what the planner would have built.
+        if self.room.is_some() {
+            return self.host.hash(column, bytes);
+        }
+        self.host.value_type(column)?.hash(Value::Bytes(bytes))
     }
 
     fn position(&self, column: ColumnId, bytes: &[u8]) -> f64 {
-        self.0.position(column, bytes)
+        self.host.position(column, bytes)
     }
 }
 

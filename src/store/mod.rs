@@ -17,5 +17,6 @@ pub mod joins;
 pub mod models;
 pub mod observed;
 pub mod options;
+pub mod preparation;
 pub mod synopsis;
 pub mod writer;

@@ -5,9 +5,9 @@ pub use super::host::{Blobs, TableHost};
 
 use super::columns::{declarations, valid_columns, valid_expressions};
 use super::descriptor::{Descriptor, ExpressionMark, StorageMark};
-use super::frame_files;
+use super::frame_files::Note;
 use super::freshness::Drift;
-use super::host::PrivateHost;
+use super::host::PassingHost;
 use crate::pg::relation::Relation;
 use cardest_core::codec::Damage;
 use cardest_core::synopsis::Table;
@@ -74,7 +74,17 @@ impl Synopsis {
 
     /// A copy whose decoded parts go when it does, for reading the synopsis once.
     pub fn private_table(&self) -> Option<Table> {
-        Table::open(self.table.id, self.table.manifest.clone(), Rc::new(PrivateHost(self.host.clone())))
+        Table::open(
+            self.table.id,
+            self.table.manifest.clone(),
+            Rc::new(PassingHost::new(self.host.clone(), None)),
+        )
+    }
+
+    /// A copy that writes what it decodes to shared files, as long as there is `room`, and keeps none mapped.
+    pub(super) fn sharing_table(&self, room: &Rc<Cell<usize>>) -> Table {
+        let host = PassingHost::new(self.host.clone(), Some(room.clone()));
+        Table::new(self.table.id, self.table.manifest.clone(), Rc::new(host))
     }
 
     pub fn damage(&self) -> Option<Damage> {
@@ -88,7 +98,7 @@ impl Synopsis {
 
     /// Whether any connection has found a part damaged.
     pub fn is_known_damaged(&self) -> bool {
-        frame_files::is_marked_damaged(self.oid, self.host.generation)
+        Note::Damaged.exists(self.oid, self.host.generation)
     }
 
     /// The memory that its decoded parts take, shared or not.

@@ -1,13 +1,13 @@
 //! The background refresh: a launcher that sends one worker through each database in turn.
 
 use crate::analyze::targets::Targets;
-use crate::analyze::{Occasion, Outcome, analyze, refresh};
+use crate::analyze::{Occasion, Outcome, Progress, analyze, refresh};
 use crate::pg::background::{self, transaction};
 use crate::pg::error::attempt;
 use crate::pg::relation::display_name;
 use crate::settings;
 use crate::store::catalog::Catalog;
-use crate::store::{cleanup, frame_files};
+use crate::store::{cleanup, frame_files, preparation};
 use pgrx::pg_sys::Oid;
 use std::time::Duration;
 
@@ -23,7 +23,6 @@ pub fn register() {
 pub fn launch_forever() -> ! {
     background::connect(None);
     loop {
-        background::nap(settings::refresh_interval);
         let databases = transaction("cardest: listing databases", || {
             frame_files::remove_dropped_databases();
             background::databases()
@@ -37,10 +36,12 @@ pub fn launch_forever() -> ! {
                 break;
             }
         }
+        background::nap(settings::refresh_interval);
     }
 }
 
-/// Refreshes each table that is due in a transaction of its own.
+/// Decodes what a restart or a replay has left without files, and refreshes each table that is due in a
+/// transaction of its own.
 pub fn visit(database: Oid) {
     background::connect(Some(database));
     let due = transaction("cardest: looking for changed tables", || {
@@ -50,6 +51,14 @@ pub fn visit(database: Oid) {
         }
         cleanup::remove_orphans();
         if background::is_standby() || !settings::auto_refresh() { Vec::new() } else { refresh::due_tables() }
+    });
+    transaction("cardest: decoding synopses", || {
+        if Catalog::find().is_some() {
+            let mut progress = Progress::background();
+            if let Err(failure) = attempt(|| preparation::prepare_all(|| progress.pause())) {
+                pgrx::log!("cardest did not decode all synopses: {}", failure.message);
+            }
+        }
     });
     for table in due {
         background::reload_configuration();
