@@ -12,18 +12,25 @@ use cardest_core::synopsis::PartId;
 use cardest_core::util::hash::Map;
 use pgrx::pg_sys::Oid;
 
-/// Replaces a table's synopsis, part by part. The table's lock keeps other writers out.
+/// Replaces a table's synopsis, part by part, and leaves a part that is the same as it is.
+/// The table's lock keeps other writers out.
 pub struct Writer {
     table: Oid,
     /// A temporary table's parts stay in memory, so that none outlives the session.
     in_memory: Option<Map<PartId, Vec<u8>>>,
+    parts: Vec<PartId>,
     bytes: usize,
 }
 
 impl Writer {
     pub fn begin(table: &Relation) -> Self {
-        delete(table.oid());
-        Self { table: table.oid(), in_memory: table.is_temporary().then(Map::default), bytes: 0 }
+        delete_all_but_parts(table.oid());
+        Self {
+            table: table.oid(),
+            in_memory: table.is_temporary().then(Map::default),
+            parts: Vec::new(),
+            bytes: 0,
+        }
     }
 
     /// `columns` are those whose values went into the part. It is deleted if one of them is dropped.
@@ -33,10 +40,15 @@ impl Writer {
             parts.insert(part, blob);
             return;
         }
+        const STORE: &str = "
+            INSERT INTO cardest.parts AS old VALUES ($1, $2, $3, $4, $5)
+            ON CONFLICT (relid, sort, number) DO UPDATE SET data = $4, columns = $5
+            WHERE old.data <> $4 OR old.columns <> $5";
+        self.parts.push(part);
         let (sort, number) = part.to_stored();
         ScratchMemory::new().run(|| {
             let arguments = [self.table.into(), sort.into(), number.into(), blob.into(), columns.into()];
-            as_keeper(|| spi::execute("INSERT INTO cardest.parts VALUES ($1, $2, $3, $4, $5)", &arguments));
+            as_keeper(|| spi::execute(STORE, &arguments));
         });
     }
 
@@ -48,6 +60,7 @@ impl Writer {
         if let Some(parts) = self.in_memory {
             cache::keep_temporary(self.table, Some((descriptor.clone(), Blobs::InMemory(parts.into()))));
         } else {
+            delete_parts(self.table, &self.parts);
             let partitions: Vec<Oid> =
                 descriptor.partitions.iter().map(|partition| partition.oid.into()).collect();
             let setting = descriptor.request.setting.map(|rows| rows as i32);
@@ -65,12 +78,17 @@ impl Writer {
     }
 }
 
-fn delete(table: Oid) {
+fn delete_parts(table: Oid, except: &[PartId]) {
     const DELETE: &str = "
-        WITH parts AS (DELETE FROM cardest.parts WHERE relid = $1)
-        DELETE FROM cardest.synopses WHERE relid = $1";
+        DELETE FROM cardest.parts
+        WHERE relid = $1 AND (sort, number) NOT IN (SELECT * FROM unnest($2, $3))";
+    let (sorts, numbers): (Vec<i16>, Vec<i16>) = except.iter().map(|part| part.to_stored()).unzip();
+    as_keeper(|| spi::execute(DELETE, &[table.into(), sorts.into(), numbers.into()]));
+}
+
+fn delete_all_but_parts(table: Oid) {
     as_keeper(|| {
-        spi::execute(DELETE, &[table.into()]);
+        spi::execute("DELETE FROM cardest.synopses WHERE relid = $1", &[table.into()]);
         cleanup::delete("models", "tables && $1", &[table]);
     });
     cache::keep_temporary(table, None);
@@ -80,7 +98,8 @@ fn delete(table: Oid) {
 /// Drops the synopses of locked tables, and withdraws the merged ones that hold their rows.
 pub fn forget(tables: &[Oid]) {
     for &table in tables {
-        delete(table);
+        delete_all_but_parts(table);
+        delete_parts(table, &[]);
         invalidate(table);
     }
     as_keeper(|| {
