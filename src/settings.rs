@@ -18,6 +18,7 @@ static EFFORT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static CACHE_MEGABYTES: GucSetting<i32> = GucSetting::<i32>::new(512);
 static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
 static REFRESH_MILLISECONDS: GucSetting<i32> = GucSetting::<i32>::new(60_000);
+static MAX_AGE_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(24 * 3600);
 static REFRESH_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 
 thread_local! {
@@ -114,6 +115,10 @@ fn define_refresh() {
         unit,
     );
     let (name, description) =
+        (c"cardest.max_age", c"The age at which any change to a table makes a refresh due.");
+    let (context, unit) = (GucContext::Userset, GucFlags::UNIT_S);
+    GucRegistry::define_int_guc(name, description, c"", &MAX_AGE_SECONDS, 0, i32::MAX, context, unit);
+    let (name, description) =
         (c"cardest.refresh_threshold", c"The share of a table's rows that must change for a refresh.");
     GucRegistry::define_float_guc(
         name,
@@ -133,6 +138,10 @@ pub fn auto_refresh() -> bool {
 
 pub fn refresh_interval() -> Duration {
     Duration::from_millis(REFRESH_MILLISECONDS.get() as u64)
+}
+
+pub fn max_age() -> Duration {
+    Duration::from_secs(MAX_AGE_SECONDS.get() as u64)
 }
 
 pub fn refresh_threshold() -> f64 {

@@ -4,12 +4,13 @@ use super::expressions::Places;
 use super::passes::{Sampling, Scan, Sketches};
 use super::progress::Progress;
 use super::reading::Reading;
+use super::save::Built;
 use super::spool::{Spool, Spooled};
-use super::{Summary, save};
 use crate::pg::error::Failure;
 use crate::pg::heap::Snapshot;
 use crate::pg::relation::Relation;
-use crate::store::descriptor::{Request, StorageMark};
+use crate::pg::tuple::Place;
+use crate::store::descriptor::{Request, StorageMark, Trace};
 use cardest_core::build::{DomainWeights, Layout, Limits, Pilot, Profile};
 use cardest_core::synopsis::{Degrees, PartId};
 use std::time::Instant;
@@ -17,7 +18,8 @@ use std::time::Instant;
 /// A table after its first pass.
 pub struct Counted {
     scan: Scan,
-    storage: StorageMark,
+    pub storage: StorageMark,
+    trace: Option<Trace>,
     /// The rows of the table for each row read.
     factor: f64,
     segment_rows: Vec<u64>,
@@ -40,11 +42,12 @@ pub struct Order<'a> {
 }
 
 impl Counted {
-    /// `inspect` gets each key's degrees in the whole table.
+    /// `inspect` gets each key's degrees in the whole table, or in its rows beyond `after`.
     pub fn scan(
         relation: &Relation,
         layout: Layout,
         request: Request,
+        after: Place,
         spool: &mut Spool,
         progress: &mut Progress,
         mut inspect: impl FnMut(usize, Degrees),
@@ -53,8 +56,8 @@ impl Counted {
         // Changes are counted before the snapshot and blocks after it, so that no row escapes both.
         let (counters, snapshot) = (StorageMark::of(relation), Snapshot::latest());
         let storage = StorageMark { blocks: relation.blocks(), ..counters };
-        let scan = Scan { reading: Reading::new(relation, layout, request.block_share), snapshot };
-        let (Profile { degrees, pilot, .. }, segment_rows) =
+        let scan = Scan { reading: Reading::new(relation, layout, request.block_share, after), snapshot };
+        let (Profile { degrees, pilot, .. }, segment_rows, trace) =
             scan.profile(super::limits(request), progress)?;
         let factor = 1.0 / scan.reading.read_share();
         let mut spooled = Vec::new();
@@ -64,7 +67,8 @@ impl Counted {
         }
         let (row_bytes, pilot, seconds) =
             (pilot.row_bytes, spool.put(pilot.encode()), start.elapsed().as_secs_f64());
-        Ok(Self { scan, storage, factor, segment_rows, degrees: spooled, pilot, row_bytes, seconds })
+        let trace = relation.is_heap().then_some(trace);
+        Ok(Self { scan, storage, trace, factor, segment_rows, degrees: spooled, pilot, row_bytes, seconds })
     }
 
     pub fn rows(&self) -> u64 {
@@ -79,14 +83,14 @@ impl Counted {
         scaled(spool.get(&self.degrees[key], Degrees::decode), self.factor)
     }
 
-    /// Runs the second pass and stores the synopsis. `trim` prepares each key's degrees for storage.
+    /// Runs the second pass. `trim` prepares each key's degrees for storage.
     pub fn sample(
         &self,
         order: Order,
         spool: &Spool,
         progress: &mut Progress,
         trim: impl Fn(usize, Degrees) -> Degrees,
-    ) -> Result<Summary, Failure> {
+    ) -> Result<Built<'_>, Failure> {
         let profile = Profile {
             rows: self.segment_rows.iter().sum(),
             degrees: self.degrees.iter().map(|degrees| spool.get(degrees, Degrees::decode)).collect(),
@@ -111,7 +115,9 @@ impl Counted {
             sample.extrapolate(self.rows());
         }
         let degrees = profile.degrees.into_iter().enumerate();
-        let built = save::Built {
+        Ok(Built {
+            trace: self.trace,
+            last_full: None,
             layout: self.scan.reading.layout.clone(),
             places,
             limits: order.limits,
@@ -123,8 +129,7 @@ impl Counted {
             row_bytes: self.row_bytes,
             storage: self.storage,
             partitions: Vec::new(),
-        };
-        Ok(built.save(self.scan.reading.table(), progress))
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod domains;
 mod expressions;
+mod growth;
 mod leaf;
 mod occasion;
 mod partitions;
@@ -9,6 +10,7 @@ pub mod passes;
 mod progress;
 mod reading;
 pub mod refresh;
+mod rescan;
 mod save;
 mod schema;
 mod spool;
@@ -61,6 +63,8 @@ pub struct Summary {
     pub sampled_rows: usize,
     pub join_keys: usize,
     pub is_extrapolated: bool,
+    /// Whether only the rows added since the last analysis were read.
+    pub is_incremental: bool,
     /// What this analysis wrote.
     pub stored_bytes: Option<usize>,
 }
@@ -72,6 +76,7 @@ impl Summary {
             sampled_rows: manifest.sampled_rows,
             join_keys: manifest.keys.len(),
             is_extrapolated: manifest.extrapolated,
+            is_incremental: false,
             stored_bytes,
         }
     }

@@ -7,9 +7,10 @@ use super::progress::Progress;
 use super::save::Built;
 use super::spool::{Spool, Spooled};
 use super::stored::{count_key, covers, with_synopsis};
-use super::{Occasion, Outcome, Report, Summary, limits, sample_limits};
+use super::{Occasion, Outcome, Report, Summary, limits, rescan, sample_limits};
 use crate::pg::error::Failure;
 use crate::pg::relation::{Lock, Relation, display_name, same_column};
+use crate::pg::tuple::Place;
 use crate::store::descriptor::{PARTITION_COLUMN, PartitionMark, Request, StorageMark};
 use crate::store::family::Tree;
 use cardest_core::build::{DegreeCounter, DomainWeights, Layout, Limits, SampleMerger, divide_rows};
@@ -112,7 +113,8 @@ fn count(
     let relation =
         Lock::Analyze.try_take(leaf).then(|| Relation::open(leaf)).flatten().ok_or_else(|| busy(leaf))?;
     progress.note_lock(leaf);
-    let counted = Counted::scan(&relation, layout.clone(), request, spool, progress, |_, _| ());
+    let counted =
+        Counted::scan(&relation, layout.clone(), request, Place::default(), spool, progress, |_, _| ());
     counted.map(|counted| State::Counted(counted.into())).map_err(|failure| failure.in_partition(leaf))
 }
 
@@ -129,7 +131,7 @@ impl Partitions {
     ) -> Result<Self, Failure> {
         let (parent, tree) = (parent.oid(), Tree::of(parent.oid()));
         tree.branches.iter().for_each(|&branch| progress.note_lock(branch));
-        let wants_rescan = occasion.rescan_rule(parent);
+        let wants_rescan = rescan::rule(occasion, parent);
         let mut rescans_left = if progress.is_background() { MAX_BACKGROUND_RESCANS } else { usize::MAX };
         let mut leaves = Vec::new();
         for oid in tree.leaves {
@@ -253,7 +255,8 @@ impl Partitions {
                         .sample(order, spool, progress, |key, degrees| {
                             trim(key, truncated(degrees, capacity))
                         })
-                        .map_err(|failure| failure.in_partition(leaf.oid))?;
+                        .map_err(|failure| failure.in_partition(leaf.oid))?
+                        .save(leaf.oid, progress);
                     (Outcome::Analyzed(summary), counted.seconds + start.elapsed().as_secs_f64())
                 }
             };
@@ -291,6 +294,8 @@ impl Partitions {
         let built = Built {
             layout,
             places: None,
+            trace: None,
+            last_full: None,
             limits: budget.limits,
             sample: samples.finish(),
             degrees,

@@ -7,6 +7,7 @@ use crate::pg::error::Failure;
 use crate::pg::heap::Snapshot;
 use crate::pg::parallel::{self, Tasks};
 use crate::pg::relation::{Lock, Relation, display_name};
+use crate::store::descriptor::Trace;
 use cardest_core::build::{
     DomainWeights, KeptRows, Limits, PackedProfile, Profile, Profiler, Sample, Sampler,
 };
@@ -51,12 +52,16 @@ enum Job {
 }
 
 impl Scan {
-    /// The profile of the rows read, and their number in each segment.
-    pub fn profile(&self, limits: Limits, progress: &mut Progress) -> Result<(Profile, Vec<u64>), Failure> {
+    /// The profile of the rows read, their number in each segment, and their trace.
+    pub fn profile(
+        &self,
+        limits: Limits,
+        progress: &mut Progress,
+    ) -> Result<(Profile, Vec<u64>, Trace), Failure> {
         if self.reading.segments == 1 {
-            let profile = self.profile_segment(0, limits, progress)?;
+            let (profile, trace) = self.profile_segment(0, limits, progress)?;
             let rows = profile.rows;
-            return Ok((profile, vec![rows]));
+            return Ok((profile, vec![rows], trace));
         }
         let mut segments = match self.workers(limits, 0, progress) {
             0 => self.profile_segments(0..self.reading.segments, limits, progress),
@@ -66,6 +71,7 @@ impl Scan {
             }
         };
         segments.sort_by_key(|segment| segment.0);
+        let trace = segments.iter().fold(Trace::default(), |trace, segment| trace.with(segment.2));
         let segments: Vec<PackedProfile> = segments.into_iter().map(|segment| segment.1).collect();
         let mut profile = Profile::merge(&segments, &self.reading.layout, limits).expect(INTACT);
         let read_share = self.reading.read_share();
@@ -75,7 +81,7 @@ impl Scan {
                 degrees.estimate_seen_share([&first, &second], read_share);
             }
         }
-        Ok((profile, segments.iter().map(|segment| segment.rows).collect()))
+        Ok((profile, segments.iter().map(|segment| segment.rows).collect(), trace))
     }
 
     fn profile_segment(
@@ -83,10 +89,13 @@ impl Scan {
         segment: usize,
         limits: Limits,
         progress: &mut Progress,
-    ) -> Result<Profile, Failure> {
-        let mut profiler = Profiler::new(&self.reading.layout, limits);
-        self.reading.rows(segment, &self.snapshot, progress, |row| profiler.add(row))?;
-        Ok(profiler.finish())
+    ) -> Result<(Profile, Trace), Failure> {
+        let (mut profiler, mut trace) = (Profiler::new(&self.reading.layout, limits), Trace::default());
+        self.reading.rows(segment, &self.snapshot, progress, |row| {
+            trace.add(row);
+            profiler.add(row);
+        })?;
+        Ok((profiler.finish(), trace))
     }
 
     fn profile_segments(
@@ -94,9 +103,10 @@ impl Scan {
         segments: impl Iterator<Item = usize>,
         limits: Limits,
         progress: &mut Progress,
-    ) -> Vec<(usize, PackedProfile)> {
+    ) -> Vec<(usize, PackedProfile, Trace)> {
         let profile = |segment| {
-            self.profile_segment(segment, limits, progress).map(|profile| (segment, profile.pack()))
+            self.profile_segment(segment, limits, progress)
+                .map(|(profile, trace)| (segment, profile.pack(), trace))
         };
         segments.map(profile).collect::<Result<_, _>>().unwrap_or_else(|failure| failure.raise())
     }

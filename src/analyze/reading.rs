@@ -8,7 +8,7 @@ use crate::pg::error::{Failure, attempt};
 use crate::pg::heap::{Snapshot, scan_blocks};
 use crate::pg::relation::{Column, Relation};
 use crate::pg::table_expression::Declaration;
-use crate::pg::tuple::TupleReader;
+use crate::pg::tuple::{Place, TupleReader};
 use cardest_core::build::Layout;
 use cardest_core::util::hash::{evenly_spread, mix};
 use cardest_core::value::{ColumnInfo, Kind};
@@ -31,6 +31,8 @@ pub struct Reading {
     pub layout: Layout,
     /// What is kept of a sampled row: the same, and its place if expressions may need to read it again.
     pub kept: Layout,
+    /// Only the rows beyond this are read.
+    after: Place,
     blocks: u32,
     /// Below one, the chosen blocks form two interleaved segments.
     block_share: f64,
@@ -38,11 +40,15 @@ pub struct Reading {
 }
 
 impl Reading {
-    pub fn new(relation: &Relation, layout: Layout, block_share: f64) -> Self {
+    pub fn new(relation: &Relation, layout: Layout, block_share: f64, after: Place) -> Self {
         let blocks = if relation.is_heap() { relation.blocks() } else { 0 };
         let block_share = block_share.max(MIN_SHARE_BLOCKS / f64::from(blocks)).min(1.0);
         let segment_blocks = min_parallel_blocks().max(1).saturating_mul(SEGMENT_PER_PARALLEL_SIZE);
-        let segments = if block_share < 1.0 { 2 } else { (blocks / segment_blocks).clamp(1, MAX_SEGMENTS) };
+        let segments = if block_share < 1.0 {
+            2
+        } else {
+            (blocks.saturating_sub(after.block()) / segment_blocks).clamp(1, MAX_SEGMENTS)
+        };
         let mut kept = layout.clone();
         if relation.is_heap() && !Declaration::all_of(relation).is_empty() {
             kept.columns.push(ColumnInfo { id: SelfItemPointerAttributeNumber as i16, kind: Kind::Integer });
@@ -51,6 +57,7 @@ impl Reading {
             table: relation.oid().to_u32(),
             layout,
             kept,
+            after,
             blocks,
             block_share,
             segments: segments as usize,
@@ -71,7 +78,8 @@ impl Reading {
     }
 
     fn blocks_of(&self, segment: usize) -> impl Iterator<Item = u32> {
-        let edge = |segment: usize| (u64::from(self.blocks) * segment as u64 / self.segments as u64) as u32;
+        let (first, count) = (self.after.block(), self.blocks.saturating_sub(self.after.block()));
+        let edge = |segment: usize| first + (u64::from(count) * segment as u64 / self.segments as u64) as u32;
         let is_whole = self.block_share == 1.0;
         let stretch = if is_whole { edge(segment)..edge(segment + 1) } else { 0..self.blocks };
         // Tables that were loaded in the same order must not choose the same blocks.
@@ -104,7 +112,11 @@ impl Reading {
                 block
             });
             as_role(relation.owner(), || {
-                scan_blocks(&relation, snapshot, &columns, blocks, |_, row| visit(row))
+                scan_blocks(&relation, snapshot, &columns, blocks, |_, row| {
+                    if row.place > self.after {
+                        visit(row)
+                    }
+                })
             });
             return Ok(());
         }

@@ -1,55 +1,92 @@
 //! Which synopses are due to be built again.
 
 use super::Occasion;
-use super::stored::with_synopsis;
 use crate::pg::access::may_analyze;
+use crate::pg::counters::time_since;
 use crate::pg::relation::{Lock, Relation, RelationKind};
 use crate::settings;
+use crate::store::catalog::Listing;
 use crate::store::family::{Tree, roots_of};
+use crate::store::freshness::Need;
 use crate::store::synopsis::Synopsis;
 use crate::store::{cache, catalog};
 use cardest_core::util::hash::Set;
 use pgrx::pg_sys::Oid;
 
+/// Between two refreshes of a table, the worker lets a round pass for each this much of its synopsis. That
+/// bounds the WAL that it writes for a table, by default to about a megabyte a minute.
+const BYTES_PER_ROUND: f64 = (1 << 20) as f64;
+/// By default an hour. PostgreSQL's own estimates serve a table of a few rows well enough meanwhile.
+const SLIGHT_NEED_ROUNDS: f64 = 60.0;
+
 /// The analyzed tables that the caller may analyze and that have changed enough. A partition counts
 /// toward its partitioned table, if that has a synopsis.
-pub fn due_tables() -> Vec<Oid> {
-    let listed: Vec<Oid> = catalog::list().into_iter().map(|listing| listing.table).collect();
+pub fn due_tables(occasion: &Occasion) -> Vec<Oid> {
+    let listings = catalog::list();
+    let listed: Vec<Oid> = listings.iter().map(|listing| listing.table).collect();
     let (roots, all) = (roots_of(&listed), listed.iter().copied().collect::<Set<Oid>>());
-    let stands_alone = |table: &Oid| roots.get(table).is_none_or(|root| !all.contains(root));
-    listed.into_iter().filter(stands_alone).filter(|&table| may_analyze(table) && is_due(table)).collect()
-}
-
-/// False while DDL keeps the table locked.
-pub fn is_due(table: Oid) -> bool {
-    let look = || {
-        let relation = Relation::open(table)?;
-        let Some(synopsis) = cache::synopsis(table) else { return Some(catalog::is_listed(table)) };
-        let is_outgrown = synopsis.lacks_columns_of(&relation)
-            || synopsis.descriptor.request != Occasion::Refresh.request(table);
-        Some(match relation.kind() {
-            _ if is_outgrown || synopsis.is_known_damaged() => true,
-            RelationKind::Partitioned => {
-                Tree::of(table).leaves.into_iter().any(|leaf| is_leaf_due(&synopsis, leaf))
-            }
-            _ => has_changed_enough(&synopsis),
-        })
+    let is_due = |listing: &Listing| {
+        let stands_alone = roots.get(&listing.table).is_none_or(|root| !all.contains(root));
+        let has_waited = |need| !matches!(occasion, Occasion::Background) || has_waited(listing, need);
+        stands_alone && may_analyze(listing.table) && need_of(listing.table).is_some_and(has_waited)
     };
-    Lock::Read.briefly(table, look).flatten().unwrap_or(false)
+    listings.into_iter().filter(is_due).map(|listing| listing.table).collect()
 }
 
-fn is_leaf_due(parent: &Synopsis, leaf: Oid) -> bool {
-    let Some(mark) = parent.descriptor.partition(leaf.to_u32()) else { return true };
-    let is_current = |own: &Synopsis| {
-        Some(
-            !own.lacks_columns_of(&Relation::open(leaf)?)
-                && own.descriptor.storage.has_rows_of(&mark.storage)
-                && !has_changed_enough(own),
-        )
+fn has_waited(listing: &Listing, need: Need) -> bool {
+    let rounds = match need {
+        Need::Slight => SLIGHT_NEED_ROUNDS,
+        Need::Routine => listing.stored_bytes as f64 / BYTES_PER_ROUND,
+        Need::Urgent => 0.0,
     };
-    Lock::Read.briefly(leaf, || with_synopsis(leaf, is_current) != Some(true)).unwrap_or(false)
+    let pause = settings::refresh_interval().mul_f64(rounds).min(settings::max_age());
+    listing.analyzed_at.is_none_or(|time| time_since(time.into()) >= pause)
 }
 
-pub fn has_changed_enough(synopsis: &Synopsis) -> bool {
-    synopsis.is_known_damaged() || synopsis.drift(None).calls_for_refresh(settings::refresh_threshold())
+/// `None` also while DDL keeps the table locked.
+pub fn need_of(table: Oid) -> Option<Need> {
+    let _lock = Lock::Read.try_hold(table)?;
+    let relation = Relation::open(table)?;
+    let Some(synopsis) = cache::synopsis(table) else {
+        return catalog::is_listed(table).then_some(Need::Urgent);
+    };
+    if synopsis.lacks_columns_of(&relation)
+        || synopsis.descriptor.request != Occasion::Refresh.request(table)
+        || synopsis.is_known_damaged()
+    {
+        return Some(Need::Urgent);
+    }
+    if relation.kind() != RelationKind::Partitioned {
+        return need_of_rows(&synopsis);
+    }
+    let of_leaves = Tree::of(table).leaves.into_iter().filter_map(|leaf| need_of_leaf(&synopsis, leaf));
+    of_leaves.chain(synopsis.is_contradicted().then_some(Need::Routine)).max()
+}
+
+fn need_of_leaf(parent: &Synopsis, leaf: Oid) -> Option<Need> {
+    let Some(mark) = parent.descriptor.partition(leaf.to_u32()) else { return Some(Need::Urgent) };
+    let _lock = Lock::Read.try_hold(leaf)?;
+    let relation = Relation::open(leaf)?;
+    match cache::synopsis(leaf) {
+        Some(own)
+            if own.descriptor.storage.has_rows_of(&mark.storage) && !own.lacks_columns_of(&relation) =>
+        {
+            need_of_rows(&own)
+        }
+        _ => Some(Need::Urgent),
+    }
+}
+
+/// For a table that has rows of its own.
+pub fn need_of_rows(synopsis: &Synopsis) -> Option<Need> {
+    if synopsis.is_known_damaged() {
+        return Some(Need::Urgent);
+    }
+    let drift = synopsis.drift(None);
+    let is_outdated = synopsis.is_contradicted() || is_too_old(synopsis) && drift.may_have_changed();
+    drift.need(settings::refresh_threshold()).max(is_outdated.then_some(Need::Routine))
+}
+
+pub fn is_too_old(synopsis: &Synopsis) -> bool {
+    time_since(synopsis.descriptor.last_full().0) >= settings::max_age()
 }

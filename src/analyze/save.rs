@@ -6,7 +6,9 @@ use super::progress::Progress;
 use crate::pg::definitions;
 use crate::pg::numeric;
 use crate::pg::relation::{Column, Relation};
-use crate::store::descriptor::{Addendum, ColumnMark, Descriptor, PartitionMark, Request, StorageMark};
+use crate::store::descriptor::{
+    Addendum, ColumnMark, Descriptor, PartitionMark, Request, StorageMark, Trace,
+};
 use crate::store::writer::Writer;
 use cardest_core::build::{Layout, Limits, Sample};
 use cardest_core::synopsis::{Degrees, Manifest, PartId};
@@ -24,6 +26,8 @@ pub struct Built<'a> {
     pub row_bytes: f64,
     pub storage: StorageMark,
     pub partitions: Vec<PartitionMark>,
+    pub trace: Option<Trace>,
+    pub last_full: Option<(i64, u64)>,
 }
 
 impl Built<'_> {
@@ -39,6 +43,7 @@ impl Built<'_> {
             progress,
         );
         drop(self.places);
+        (addendum.trace, addendum.last_full) = (self.trace, self.last_full);
         let definition =
             |column: &Column| Some((column.number, definitions::of_type(column.value_type.base)?));
         addendum.type_definitions.extend(relation.columns().iter().filter_map(definition));

@@ -1,6 +1,7 @@
 //! A table as join discovery sees it: a plain one, or a partitioned one with all its partitions.
 
 use super::domains::Domains;
+use super::growth::Grown;
 use super::leaf::{Counted, Order};
 use super::partitions::Partitions;
 use super::passes::Sketches;
@@ -9,6 +10,7 @@ use super::spool::{Spool, Spooled};
 use super::{Occasion, Outcome, Report, limits, sample_limits};
 use crate::pg::error::Failure;
 use crate::pg::relation::{Relation, RelationKind};
+use crate::pg::tuple::Place;
 use crate::store::descriptor::Request;
 use crate::store::joins;
 use cardest_core::build::{DomainWeights, Layout};
@@ -30,6 +32,7 @@ pub struct Profiled<'a> {
 
 enum Rows {
     Own(Counted),
+    Grown(Box<Grown>),
     Partitioned(Partitions),
 }
 
@@ -45,7 +48,7 @@ impl<'a> Profiled<'a> {
         let relation = Relation::open(schema.id.into()).expect("a locked table");
         let (layout, request) = (layout_of(&relation, keys), occasion.request(relation.oid()));
         let (mut keys, mut summaries) = (Vec::new(), Vec::new());
-        let summarize = |key, mut degrees: Degrees| {
+        let mut summarize = |key, mut degrees: Degrees| {
             let columns = layout.key_columns(key);
             apply_unique_index(schema, &columns, &mut degrees);
             keys.push(KeyInfo::new(columns, &degrees));
@@ -55,7 +58,18 @@ impl<'a> Profiled<'a> {
             RelationKind::Partitioned => Rows::Partitioned(Partitions::scan(
                 &relation, &layout, request, occasion, spool, progress, summarize,
             )?),
-            _ => Rows::Own(Counted::scan(&relation, layout.clone(), request, spool, progress, summarize)?),
+            _ => match Grown::scan(&relation, &layout, request, occasion, spool, progress, &mut summarize)? {
+                Some(grown) => Rows::Grown(grown.into()),
+                None => Rows::Own(Counted::scan(
+                    &relation,
+                    layout.clone(),
+                    request,
+                    Place::default(),
+                    spool,
+                    progress,
+                    summarize,
+                )?),
+            },
         };
         let summaries = summaries.into_iter().map(|summary| spool.put(summary)).collect();
         Ok(Self { schema, keys, summaries, layout, request, rows, seconds: start.elapsed().as_secs_f64() })
@@ -100,8 +114,9 @@ impl<'a> Profiled<'a> {
                     first_row: 0,
                     parent_degrees: &[],
                 };
-                (counted.sample(order, spool, progress, trim)?, Vec::new())
+                (counted.sample(order, spool, progress, trim)?.save(table, progress), Vec::new())
             }
+            Rows::Grown(grown) => (grown.sample(&weights, spool, progress, trim)?, Vec::new()),
             Rows::Partitioned(partitions) => partitions.sample(&weights, spool, progress, trim)?,
         };
         if Relation::open(table).is_some_and(|relation| !relation.is_temporary()) {

@@ -38,9 +38,16 @@ pub fn with_relatives(named: &[Oid]) -> Vec<Oid> {
         let is_merged = |root: &Oid| named.contains(root) || is_listed(*root) && may_analyze(*root);
         roots.get(&table).copied().filter(is_merged).unwrap_or(table)
     };
-    let trees = parents_among(named).into_iter().map(Tree::of);
-    let children = trees.filter(|tree| tree.branches.is_empty()).flat_map(|tree| tree.leaves);
-    named.iter().copied().map(root_of).chain(children.filter(|&child| may_analyze(child))).collect()
+    named.iter().copied().map(root_of).chain(inheritance_children(named)).collect()
+}
+
+/// Those at any depth that the caller may analyze. The parents are among them.
+pub fn inheritance_children(tables: &[Oid]) -> impl Iterator<Item = Oid> {
+    let trees = parents_among(tables).into_iter().map(Tree::of);
+    trees
+        .filter(|tree| tree.branches.is_empty())
+        .flat_map(|tree| tree.leaves)
+        .filter(|&child| may_analyze(child))
 }
 
 impl Targets {

@@ -1,7 +1,7 @@
 //! `cardest_analyze`, `cardest_refresh` and `cardest_forget`.
 
 use super::required;
-use crate::analyze::targets::{Targets, lock_all, require_owner, with_relatives};
+use crate::analyze::targets::{Targets, inheritance_children, lock_all, require_owner, with_relatives};
 use crate::analyze::{Occasion, Outcome, Report, analyze, refresh};
 use crate::pg::access::require_writable;
 use crate::pg::error::Message;
@@ -20,6 +20,7 @@ fn report_row(Report { table, outcome, seconds }: Report) -> ReportRow {
     let seconds = (seconds * 1000.0).round() / 1000.0;
     let (done, status) = match outcome {
         Outcome::Analyzed(done) if done.is_extrapolated => (done, "sampled from a share of the blocks"),
+        Outcome::Analyzed(done) if done.is_incremental => (done, "sampled from the new blocks"),
         Outcome::Analyzed(done) if done.sampled_rows as u64 == done.total_rows => (done, "kept whole"),
         Outcome::Analyzed(done) => (done, "sampled"),
         Outcome::Unchanged(done) => (done, "unchanged"),
@@ -82,7 +83,7 @@ fn cardest_refresh() -> TableIterator<
     ),
 > {
     require_writable(c"cardest_refresh()");
-    let targets = Targets::lock(refresh::due_tables());
+    let targets = Targets::lock(refresh::due_tables(&Occasion::Refresh));
     cleanup::remove_orphans();
     let reports = analyze(targets, &Occasion::Refresh).into_iter();
     preparation::prepare_all(|| ());
@@ -94,8 +95,10 @@ fn cardest_refresh() -> TableIterator<
 #[pg_extern(sql = false)]
 fn cardest_forget(tables: Vec<Option<Oid>>) {
     require_writable(c"cardest_forget()");
+    let named = oids(tables);
+    named.iter().copied().for_each(require_owner);
     let tables: Vec<Oid> =
-        oids(tables).into_iter().inspect(|&table| require_owner(table)).flat_map(with_partitions).collect();
+        named.iter().copied().flat_map(with_partitions).chain(inheritance_children(&named)).collect();
     lock_all(&tables);
     tables.iter().for_each(|&table| Lock::Analyze.wait_for(table));
     writer::forget(&tables);

@@ -18,17 +18,20 @@ fn inspect<T>(table: Oid, look: impl FnOnce(Found) -> T) -> Option<T> {
     Lock::Read.briefly(table, || look(cache::find(table)))
 }
 
-/// The share of the table that has changed, and whether the planner uses the synopsis.
-fn condition(synopsis: &Synopsis) -> (f64, String) {
+/// The share of the table that has changed if that is known, and whether the planner uses the synopsis.
+fn condition(synopsis: &Synopsis) -> (Option<f64>, String) {
     if synopsis.is_known_damaged() {
-        return (0.0, "damaged: a part of it cannot be read".into());
+        return (None, "damaged: a part of it cannot be read".into());
     }
     if Relation::kind_of(synopsis.oid) != RelationKind::Partitioned {
         let drift = synopsis.drift(None);
-        return (drift.changed_share(), drift.staleness().unwrap_or("in use").into());
+        return (
+            (!drift.is_unknown).then(|| drift.changed_share()),
+            drift.staleness().unwrap_or("in use").into(),
+        );
     }
     let leaves = Tree::of(synopsis.oid).leaves;
-    let (mut changed_rows, mut covered) = (0.0, 0);
+    let (mut changed_rows, mut covered, mut is_known) = (0.0, 0, true);
     for &leaf in &leaves {
         let Some(mark) = synopsis.descriptor.partition(leaf.to_u32()) else {
             changed_rows += Counters::of(leaf).inserted_rows as f64;
@@ -36,6 +39,7 @@ fn condition(synopsis: &Synopsis) -> (f64, String) {
         };
         let drift = Lock::Read.briefly(leaf, || Some(mark.drift(&Relation::open(leaf)?))).flatten();
         changed_rows += drift.map_or(0.0, |drift| drift.changed_rows());
+        is_known &= drift.is_none_or(|drift| !drift.is_unknown);
         covered += usize::from(drift.is_none_or(|drift| drift.staleness().is_none()));
     }
     let status = match covered {
@@ -43,7 +47,7 @@ fn condition(synopsis: &Synopsis) -> (f64, String) {
         0 => "stale: every partition has changed".into(),
         some => format!("in use for {some} of {} partitions", leaves.len()),
     };
-    (changed_rows / synopsis.table.rows().max(1.0), status)
+    (is_known.then(|| changed_rows / synopsis.table.rows().max(1.0)), status)
 }
 
 /// Whether the caller may learn facts about `columns` of the table, or about all if there are none.
@@ -95,7 +99,7 @@ fn table_states() -> TableIterator<
                     Some(keys),
                     stored_bytes,
                     analyzed_at,
-                    Some(changed_share),
+                    changed_share,
                     status,
                 )
             }

@@ -7,6 +7,7 @@
 use pgrx::pg_sys::{self, Oid, TimestampTz};
 use pgrx::{IntoDatum, direct_function_call};
 use std::ffi::c_void;
+use std::time::Duration;
 
 const DATABASE_KIND: u32 = 1;
 const RELATION_KIND: u32 = 2;
@@ -105,6 +106,10 @@ pub fn cluster() -> u64 {
 pub fn now() -> TimestampTz {
     // SAFETY: reads the clock.
     unsafe { pg_sys::GetCurrentTimestamp() }
+}
+
+pub fn time_since(then: TimestampTz) -> Duration {
+    Duration::from_micros(now().saturating_sub(then).max(0) as u64)
 }
 
 /// # Safety

@@ -34,6 +34,8 @@ pub struct TupleReader {
     /// Invalid for the rows of a query, which have no place either.
     pub(super) table: pg_sys::Oid,
     pub place: Place,
+    /// The transaction that wrote the row. Freezing leaves it as it is.
+    pub version: u32,
     columns: Vec<Column>,
     attributes: Vec<Attribute>,
     /// The attributes parsed so far are the first `parsed` of these.
@@ -90,6 +92,7 @@ impl TupleReader {
         Self {
             table: pg_sys::Oid::INVALID,
             place: Place::default(),
+            version: 0,
             columns: columns.to_vec(),
             attributes,
             datums,
@@ -111,6 +114,7 @@ impl TupleReader {
             let has_nulls = u32::from((*header).t_infomask) & pg_sys::HEAP_HASNULL != 0;
             self.null_bits = if has_nulls { (&raw const (*header).t_bits).cast() } else { std::ptr::null() };
             self.stored_attributes = (u32::from((*header).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize;
+            self.version = (*header).t_choice.t_heap.t_xmin.into();
             self.data = header.cast::<u8>().add((*header).t_hoff.into());
         }
         (self.parsed, self.offset) = (0, 0);

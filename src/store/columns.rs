@@ -67,7 +67,6 @@ fn has_same_type(relation: &Relation, descriptor: &Descriptor, id: ColumnId, val
 pub struct StoredExpression {
     pub column: SampledColumn,
     /// The attribute numbers that it reads.
-    #[allow(dead_code, reason = "the planner is about to match them")]
     pub inputs: Vec<i16>,
     tree: OwnedExpr,
 }

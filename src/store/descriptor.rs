@@ -4,6 +4,7 @@ use crate::pg::counters::{self, Counters};
 use crate::pg::mapping::database;
 use crate::pg::relation::{Column, Relation};
 use crate::pg::table_expression::TreeText;
+use crate::pg::tuple::{Place, TupleReader};
 use crate::pg::types::Family;
 use cardest_core::codec::{self, Damage};
 use cardest_core::synopsis::Manifest;
@@ -45,6 +46,35 @@ pub struct Addendum {
     /// The fingerprints of the indexes and statistics objects with expressions that the analysis saw.
     pub declarations: Vec<u64>,
     pub expressions: Vec<ExpressionMark>,
+    /// Only a heap has one.
+    pub trace: Option<Trace>,
+    /// If new rows were merged into an earlier synopsis, the time and rows of the last analysis of all rows.
+    pub last_full: Option<(i64, u64)>,
+}
+
+/// Which versions of which rows an analysis saw. Unlike the counters, it is never late.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Trace {
+    /// The sum of a hash of each row's place and of the transaction that wrote it.
+    fingerprint: u64,
+    /// Any row beyond this is new.
+    pub last: Place,
+}
+
+impl Trace {
+    #[inline]
+    pub fn add(&mut self, row: &TupleReader) {
+        let fingerprint = mix(mix(row.version.into()) ^ row.place.0 as u64);
+        *self = self.with(Self { fingerprint, last: row.place });
+    }
+
+    #[inline]
+    pub fn with(self, other: Self) -> Self {
+        Self {
+            fingerprint: self.fingerprint.wrapping_add(other.fingerprint),
+            last: self.last.max(other.last),
+        }
+    }
 }
 
 /// The stored values of an expression stay valid as long as a declaration and the definitions do.
@@ -82,6 +112,11 @@ impl Descriptor {
                 moments.get(place).copied().unwrap_or(Moment { time: stored_at, ..Moment::default() });
         }
         Ok(Self { addendum, ..descriptor })
+    }
+
+    /// The time and the rows of the last analysis that read all rows.
+    pub fn last_full(&self) -> (i64, u64) {
+        self.addendum.last_full.unwrap_or((self.storage.moment.time, self.manifest.rows))
     }
 
     /// Whether it can be outdated by a change to something other than its table.
@@ -155,6 +190,11 @@ impl StorageMark {
         let Counters { inserted_rows, modified_rows, analyzed_at } = Counters::of(table);
         let moment = Moment { time: counters::now(), analyzed_at, epoch: Some(epoch) };
         Self { inserted_rows, modified_rows, moment, ..self }
+    }
+
+    /// False for a foreign or a partitioned table.
+    pub fn has_counters(&self) -> bool {
+        self.file_node != 0
     }
 
     /// Whether nothing tells of a write between the two marks.

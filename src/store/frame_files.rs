@@ -129,6 +129,8 @@ fn write(path: &Path, pieces: &[&[u8]]) -> io::Result<()> {
 pub enum Note {
     /// A part cannot be read. A refresh does not read every part.
     Damaged,
+    /// Newer evidence disagrees with it.
+    Contradicted,
     /// Its frames have been built ahead of the queries.
     Prepared,
 }

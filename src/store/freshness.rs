@@ -1,6 +1,7 @@
 //! How far a table has moved from its synopsis.
 
 use super::descriptor::{PartitionMark, StorageMark};
+use crate::pg::configuration::counts_changes;
 use crate::pg::relation::Relation;
 
 /// A synopsis is given up once the table is this many times its size, or a fraction of it.
@@ -19,19 +20,47 @@ pub struct Drift {
     pub growth: f64,
     /// The rows in blocks that were added since.
     pub appended_rows: f64,
+    /// The rows updated or deleted since, as a share of those analyzed. Any of those may be among them.
+    pub modified_share: f64,
+    /// Likewise the rows inserted, into new blocks or into free space.
+    pub inserted_share: f64,
+    /// Changes went uncounted, so the shares are lower bounds and any row may have changed. That is so after
+    /// a crash or a reset, on a standby, without `track_counts`, and for a foreign table.
+    pub is_unknown: bool,
+    /// Whether PostgreSQL's statistics are newer than the synopsis. Where `is_unknown`, a newer row count
+    /// is taken to mean that, though VACUUM makes one too.
+    pub is_analyze_newer: bool,
     rows: f64,
-    modified_share: f64,
-    inserted_share: f64,
     is_rewritten: bool,
+    has_lost_counts: bool,
+    /// Nothing speaks for the synopsis any more, and ANALYZE has seen the table since.
+    is_superseded: bool,
+}
+
+/// Why a refresh is due.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Need {
+    /// A handful of rows have made a tiny table stale, as they keep doing in a queue.
+    Slight,
+    /// The synopsis is still in use.
+    Routine,
+    Urgent,
 }
 
 impl Drift {
     /// The drift of a table that had `rows` rows at `then`.
     pub fn between(then: &StorageMark, rows: u64, now: &StorageMark) -> Self {
         let rows = rows as f64;
-        // A counter that has fallen was reset, or is a standby's own.
-        let share_since =
-            |then: i64, now: i64| if now < then { now } else { now - then } as f64 / rows.max(1.0);
+        let has_fallen = now.modified_rows < then.modified_rows || now.inserted_rows < then.inserted_rows;
+        let has_lost_counts = now.has_counters()
+            && match (then.moment.epoch, now.moment.epoch) {
+                (None, Some(epoch)) => has_fallen || epoch.reset_at > then.moment.time,
+                (then, now) => then != now,
+            };
+        // Otherwise a counter is lower only until the connection that analyzed has reported its own changes.
+        let since =
+            |then: i64, now: i64| if has_lost_counts && now < then { now } else { (now - then).max(0) };
+        let share_since = |then: i64, now: i64| since(then, now) as f64 / rows.max(1.0);
         let modified_share = share_since(then.modified_rows, now.modified_rows);
         let inserted_share = share_since(then.inserted_rows, now.inserted_rows);
         let by_blocks = match (then.blocks, now.blocks) {
@@ -58,7 +87,15 @@ impl Drift {
             // The blocks that updates fill hold no more rows than before.
             _ => by_blocks.min((by_blocks - modified_share).max(1.0 + inserted_share)),
         };
+        let is_unknown = has_lost_counts || !now.has_counters() || !counts_changes();
+        let was_analyzed = now.moment.analyzed_at > then.moment.time;
+        // After pg_upgrade, ANALYZE is run whether or not anything has changed.
+        let cluster = |mark: &StorageMark| mark.moment.epoch.map(|epoch| epoch.cluster);
         Self {
+            is_unknown,
+            is_analyze_newer: was_analyzed || is_unknown && was_recounted,
+            has_lost_counts,
+            is_superseded: has_lost_counts && was_analyzed && cluster(then) == cluster(now),
             growth,
             appended_rows: rows * (growth.min(by_blocks) - 1.0).max(0.0),
             rows,
@@ -78,9 +115,21 @@ impl Drift {
         if self.rows == 0.0 { self.inserted_share } else { self.changed_share() * self.rows }
     }
 
-    pub fn calls_for_refresh(&self, threshold: f64) -> bool {
-        self.staleness().is_some()
-            || self.changed_share() >= threshold && self.changed_rows() >= MIN_REFRESH_ROWS
+    pub fn may_have_changed(&self) -> bool {
+        self.is_unknown || self.changed_share() > 0.0
+    }
+
+    /// How much the changes call for a refresh, if `threshold` of the rows are to change for one.
+    pub fn need(&self, threshold: f64) -> Option<Need> {
+        let is_large = self.changed_rows().max(self.inserted_share * self.rows) >= MIN_REFRESH_ROWS;
+        match self.staleness() {
+            Some(_) if is_large || self.has_lost_counts => Some(Need::Urgent),
+            Some(_) => Some(Need::Slight),
+            None if self.has_lost_counts || is_large && self.changed_share() >= threshold => {
+                Some(Need::Routine)
+            }
+            None => None,
+        }
     }
 
     /// Why the synopsis cannot be trusted, if it cannot.
@@ -93,6 +142,7 @@ impl Drift {
             }
             growth if growth < MIN_GROWTH => Some("stale: the table has shrunk too much"),
             _ if self.modified_share > MAX_MODIFIED_SHARE => Some("stale: most rows have changed"),
+            _ if self.is_superseded => Some("stale: its changes are unknown, and ANALYZE is newer"),
             _ => None,
         }
     }

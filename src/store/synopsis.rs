@@ -23,6 +23,7 @@ pub struct Synopsis {
     pub columns: Columns,
     expressions: Vec<StoredExpression>,
     host: Rc<TableHost>,
+    has_noted_contradiction: Cell<bool>,
     /// The table's storage when it was last looked at.
     storage: Cell<StorageMark>,
 }
@@ -40,6 +41,7 @@ impl Synopsis {
             columns,
             expressions,
             host,
+            has_noted_contradiction: false.into(),
             storage: Cell::new(StorageMark::of(relation)),
         }
     }
@@ -99,6 +101,18 @@ impl Synopsis {
     /// Whether any connection has found a part damaged.
     pub fn is_known_damaged(&self) -> bool {
         Note::Damaged.exists(self.oid, self.host.generation)
+    }
+
+    /// Makes a refresh due. It writes to no table, and costs nothing after the first call.
+    #[allow(dead_code, reason = "the planner is about to compare synopses with newer statistics")]
+    pub fn note_contradiction(&self) {
+        if !self.has_noted_contradiction.replace(true) {
+            Note::Contradicted.leave(self.oid, self.host.generation);
+        }
+    }
+
+    pub fn is_contradicted(&self) -> bool {
+        Note::Contradicted.exists(self.oid, self.host.generation)
     }
 
     /// The memory that its decoded parts take, shared or not.

@@ -50,7 +50,11 @@ pub fn visit(database: Oid) {
             return Vec::new();
         }
         cleanup::remove_orphans();
-        if background::is_standby() || !settings::auto_refresh() { Vec::new() } else { refresh::due_tables() }
+        if background::is_standby() || !settings::auto_refresh() {
+            Vec::new()
+        } else {
+            refresh::due_tables(&Occasion::Background)
+        }
     });
     transaction("cardest: decoding synopses", || {
         if Catalog::find().is_some() {
@@ -72,7 +76,7 @@ fn refresh_table(table: Oid) {
     let work = || {
         let targets = Targets::without_waiting(table);
         // Another session may have analyzed or forgotten it since the list was made.
-        if targets.tables.is_empty() || !refresh::is_due(table) {
+        if targets.tables.is_empty() || refresh::need_of(table).is_none() {
             return Vec::new();
         }
         analyze(targets, &Occasion::Background)

@@ -7,6 +7,7 @@
 mod column_buffer;
 mod degree_counter;
 mod domain;
+mod growth;
 mod merge;
 mod pilot;
 mod profile;
