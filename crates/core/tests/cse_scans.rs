@@ -1,5 +1,7 @@
 //! CSE's estimates of scans, against true counts.
 
+mod coverage;
+
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::{Filter, OpaquePredicate, ValueSet};
 use cardest_core::graph::{JoinGraph, Relation};
@@ -7,6 +9,7 @@ use cardest_core::methods::cse::Cse;
 use cardest_core::synopsis::{PartId, Table};
 use cardest_core::util::hash::hash_bytes;
 use cardest_core::value::{ColumnId, Value};
+use coverage::Coverage;
 use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered, summarize};
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
@@ -75,21 +78,21 @@ fn conjunction(
 
 #[test]
 fn it_beats_the_sample_at_every_size_and_its_intervals_hold() {
-    const QUERIES: usize = 150;
+    const QUERIES: usize = 360;
     let table = table();
-    for (sample_rows, most_error) in [(200, 0.5), (2000, 0.7), (20_000, 1.0)] {
+    for (sample_rows, most_error, max_spread) in [(200, 0.5, 10.0), (2000, 0.7, 2.5), (20_000, 1.0, 1.2)] {
         let (synopsis, mut rng) = (sampled(&table, sample_rows), SmallRng::seed_from_u64(2));
-        let (mut ours, mut samples, mut held) = (0.0, 0.0, 0);
+        let (mut ours, mut samples, mut coverage) = (0.0, 0.0, Coverage::default());
         for query in 0..QUERIES {
             let predicates = conjunction(&mut rng, &table, 1 + query % 5, 250.0);
             let (relation, truth) = (filtered(&synopsis, &predicates), true_count(&table, &predicates));
             samples += q_error(relation.passing_weight(), truth).ln();
             let estimate = estimate(relation);
             ours += q_error(estimate.rows, truth).ln();
-            held += usize::from((estimate.low..=estimate.high).contains(&truth));
+            coverage.add(estimate, truth);
         }
         assert!(ours < most_error * samples, "{sample_rows} rows: {ours} against {samples}");
-        assert!(held * 100 >= QUERIES * 92, "{sample_rows} rows: {held} held");
+        coverage.assert_holds(&format!("{sample_rows} rows"), max_spread);
     }
 }
 
@@ -133,17 +136,18 @@ fn a_filter_that_passes_nothing_gets_less_than_a_row() {
 fn more_than_ten_predicates_are_grouped() {
     let (table, mut rng) = (table(), SmallRng::seed_from_u64(3));
     let synopsis = sampled(&table, 1000);
-    let (mut ours, mut samples, mut held) = (0.0, 0.0, 0);
-    for query in 0..20 {
+    let (mut ours, mut samples, mut coverage) = (0.0, 0.0, Coverage::default());
+    for query in 0..320 {
         let predicates =
             vec![conjunction(&mut rng, &table, NUMBERS as usize, 2500.0); 1 + query % 2].concat();
         let (relation, truth) = (filtered(&synopsis, &predicates), true_count(&table, &predicates));
         samples += q_error(relation.passing_weight(), truth).ln();
         let estimate = estimate(relation);
         ours += q_error(estimate.rows, truth).ln();
-        held += usize::from((estimate.low..=estimate.high).contains(&truth));
+        coverage.add(estimate, truth);
     }
-    assert!(ours < samples && held >= 18, "{ours} against {samples}, {held} held");
+    assert!(ours < samples, "{ours} against {samples}");
+    coverage.assert_holds("grouped predicates", 2.0);
 }
 
 #[test]
@@ -179,7 +183,7 @@ fn a_predicate_that_ran_on_only_some_rows_widens_the_interval() {
             stock_selectivity: 0.2,
         };
         let mut test = |values: &[Value]| Some(matches!(values[0], Value::Integer(..100)));
-        let filter = ranged.filter.and(opaque.evaluate(ranged.filter.passing(), &mut test));
+        let filter = ranged.filter.and(opaque.evaluate(ranged.filter.passing(), &mut test).predicate);
         let estimate = estimate(Relation { table: whole.clone(), filter: filter.into() });
         assert!(estimate.low < truth && truth < estimate.high, "{estimate:?} for {truth}");
         assert!(q_error(estimate.rows, truth) < 3.0, "{estimate:?} for {truth}");

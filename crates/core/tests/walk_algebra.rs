@@ -16,7 +16,7 @@ impl RowSource for Pairs {
     fn fanout(&self, columns: &[ColumnId]) -> Fanout {
         let key = |row: &[u64; 2]| columns.iter().map(|&column| row[column as usize]).collect::<Vec<_>>();
         let keys = self.0.iter().map(key).collect::<BTreeSet<_>>().len();
-        Fanout { rows: self.0.len() as f64 / keys as f64, doubt: 1.0 }
+        Fanout { rows: self.0.len() as f64 / keys as f64, penalty: 1.0 }
     }
 
     fn find(&self, key: &Key, _: &mut Steps) -> Result<Candidates, Spent> {

@@ -1,10 +1,13 @@
 //! Walks over synopses, against nested loops over the tables themselves.
 
+mod coverage;
+
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, Comparison, Condition, JoinGraph, JoinKind, SpecialJoin, Test};
 use cardest_core::methods::walk::Walks;
 use cardest_core::util::relation_set::RelationSet;
+use coverage::Coverage;
 use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::collections::BTreeSet;
@@ -157,17 +160,27 @@ fn small_whole_tables_are_counted_exactly() {
 fn larger_tables_are_estimated_whole_or_sampled() {
     let tables = [0, 1, 2].map(|table| random_rows(table, 600, 150.0));
     for (sample_rows, effort, tolerance) in [(600, 0.2, 1.3), (300, 1.0, 1.7)] {
-        let shapes = shapes(&tables, sample_rows);
-        let mut covered = 0;
-        for (name, graph, rows) in &shapes {
+        for (name, graph, rows) in &shapes(&tables, sample_rows) {
             // Few walks get through the first two. In the third, one walk may scan the whole left side.
             let is_noisy = ["triangle", "condition", "Full above left"].contains(&name.as_str());
             let found = estimate(graph, if is_noisy { 5.0 * effort } else { effort });
             let error = (found.rows / rows).max(rows / found.rows);
             assert!(error < if is_noisy { 2.0 } else { 1.0 } * tolerance, "{name}: {found:?} for {rows}");
-            covered += usize::from((found.low..=found.high).contains(rows));
         }
-        assert!(4 * covered >= 3 * shapes.len(), "{covered} intervals hold at {sample_rows} rows");
+    }
+}
+
+#[test]
+fn intervals_hold_in_every_shape() {
+    for (sample_rows, effort, max_spread) in [(120, 0.02, 2.5), (60, 1.0, 300.0)] {
+        let mut coverage = Coverage::default();
+        for seed in 0..25 {
+            let tables = [0, 1, 2].map(|table| random_rows(3 * seed + table, 120, 50.0));
+            for (_, graph, rows) in shapes(&tables, sample_rows) {
+                coverage.add(estimate(&graph, effort), rows);
+            }
+        }
+        coverage.assert_holds(&format!("{sample_rows} rows"), max_spread);
     }
 }
 

@@ -64,7 +64,7 @@ impl Chain {
         let tree = JoinTree::new(&graph, graph.all()).expect("no cycle");
         let sample = |(junction, &keys)| KeySample::new(&graph, junction, keys, false).expect("a key").into();
         let samples: Vec<_> = tree.junctions.iter().zip(sketch_keys).map(sample).collect();
-        Some(TranslationGrids::new(graph, Effort::DEFAULT).translate(&tree, &samples)?.0)
+        Some(TranslationGrids::new(graph, Effort::DEFAULT).translate(&tree, &samples)?.rows)
     }
 }
 

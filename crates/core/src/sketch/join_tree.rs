@@ -17,13 +17,14 @@ pub struct Junction {
 }
 
 pub struct JoinTree {
+    pub relations: RelationSet,
     pub junctions: Vec<Junction>,
 }
 
 impl JoinTree {
     /// `None` unless `relations` are connected by equalities alone, without a cycle.
     pub fn new(graph: &JoinGraph, relations: RelationSet) -> Option<Self> {
-        if !graph.is_equi_join(relations) {
+        if !graph.is_equi_join(relations) || graph.is_cyclic(relations) {
             return None;
         }
         let mut reached = RelationSet::single(relations.iter().next()?);
@@ -32,26 +33,21 @@ impl JoinTree {
             let classes = classes.iter().enumerate();
             classes.filter(move |(_, class)| class.contains(a) && class.contains(b)).map(|(index, _)| index)
         };
-        // A spanning tree that shares the most classes enforces every equality, if any tree does.
+        // A spanning tree that shares the most classes enforces every equality of an acyclic join.
         let mut groups: Vec<(Vec<usize>, RelationSet)> = Vec::new();
-        let mut equalities = 0;
         while reached != relations {
             let edges =
                 reached.iter().flat_map(|from| (relations - reached).iter().map(move |to| (from, to)));
             let (from, to) = edges.max_by_key(|&(from, to)| shared(from, to).count())?;
             let key = Some(shared(from, to).collect::<Vec<_>>()).filter(|key| !key.is_empty())?;
-            equalities += key.len();
             reached = reached.with(to);
             match groups.iter_mut().find(|group| group.0 == key && group.1.contains(from)) {
                 Some(group) => group.1 = group.1.with(to),
                 None => groups.push((key, RelationSet::single(from).with(to))),
             }
         }
-        if equalities != classes.iter().map(|class| class.len().saturating_sub(1)).sum() {
-            return None;
-        }
         let junctions = groups.into_iter().map(|(classes, members)| Junction::new(graph, classes, members));
-        Some(Self { junctions: junctions.collect::<Option<_>>()? })
+        Some(Self { relations, junctions: junctions.collect::<Option<_>>()? })
     }
 
     /// The junctions of `relation`, each with the relation's place in it.

@@ -1,3 +1,4 @@
+use crate::coverage::Coverage;
 use crate::fixtures::*;
 use cardest_core::estimate::{Effort, Estimator};
 use cardest_core::graph::JoinKind;
@@ -39,8 +40,8 @@ fn small_joins_of_any_shape_are_counted_closely_in_any_order() {
 
 #[test]
 fn the_stated_error_holds_at_the_stated_confidence() {
-    let (mut sampled, mut covered) = (0, 0);
-    for seed in 0..40 {
+    let mut coverage = Coverage::default();
+    for seed in 0..320 {
         let random = &mut SmallRng::seed_from_u64(seed);
         let pairs: BTreeSet<_> =
             skewed(random, 2500, 100).into_iter().zip(skewed(random, 2500, 100)).collect();
@@ -48,10 +49,9 @@ fn the_stated_error_holds_at_the_stated_confidence() {
         let query = Query::pattern(&edges, TRIANGLE);
         let estimate = Drs::new(query.graph(WHOLE), Effort::DEFAULT).estimate(query.all()).unwrap();
         assert!(estimate.high < 1.11 * estimate.rows, "{estimate:?}");
-        sampled += usize::from(estimate.low < estimate.high);
-        covered += usize::from((estimate.low..=estimate.high).contains(&triangles(&edges, 100).iter().sum()));
+        coverage.add(estimate, triangles(&edges, 100).iter().sum());
     }
-    assert!(sampled >= 30 && covered >= 35, "of 40, {sampled} were sampled and {covered} covered");
+    coverage.assert_holds("triangles", 1.11 * 1.11);
 }
 
 #[test]
@@ -79,15 +79,15 @@ fn an_empty_cycle_is_found_to_be_empty() {
 
 #[test]
 fn sampled_tables_widen_the_interval() {
-    let holds = |&seed: &u64| {
+    let mut coverage = Coverage::default();
+    for seed in 0..300 {
         let query = Query::pattern(&random_edges(seed, 1500, 300), &[(0, 1), (1, 2)]);
         let estimate = Drs::new(query.graph(500), Effort::DEFAULT).estimate(query.all()).unwrap();
         let actual = rows(&mut Drs::new(query.graph(WHOLE), Effort::DEFAULT), query.all());
         assert!(estimate.spread() < 2.0, "{estimate:?}");
-        (estimate.low..=estimate.high).contains(&actual)
-    };
-    let held = (0..20).filter(holds).count();
-    assert!(held >= 17, "{held} of 20 intervals held");
+        coverage.add(estimate, actual);
+    }
+    coverage.assert_holds("paths", 2.0);
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 mod bound;
 mod ceg;
+#[path = "../coverage/mod.rs"]
+mod coverage;
 mod drs;
 mod fixtures;
 mod uniform;

@@ -7,7 +7,7 @@ mod junction;
 mod multiplicity;
 
 use super::cse::{Cse, MIN_ROWS};
-use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
+use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::filter::Predicate;
 use crate::graph::{JoinGraph, Relation};
 use crate::sketch::{BucketSketch, ColumnSketch, JoinTree, Junction};
@@ -17,6 +17,7 @@ use crate::value::ColumnId;
 use junction::JunctionEstimate;
 use std::rc::Rc;
 
+/// The light keys on which an unfiltered junction is counted at the default effort. Arbitrary.
 const SKETCH_KEYS: usize = 16_384;
 /// The error of taking a relation's two joins as independent, as the standard deviation of the logarithm.
 const BRIDGE_SPREAD: f64 = 0.6;
@@ -57,11 +58,12 @@ impl Estimator for BucketSketches {
             let (scan, bridges) =
                 (self.scans.scan(relation), tree.junctions_of(relation).count() as f64 - 1.0);
             log_rows -= bridges * scan.rows.max(MIN_ROWS).ln();
-            variance += (scan.spread().ln() / (2.0 * Z_95)).powi(2) + bridges * BRIDGE_SPREAD.powi(2);
+            variance += scan.log_variance() + bridges * BRIDGE_SPREAD.powi(2);
         }
-        let (rows, factor) = (log_rows.exp().max(MIN_ROWS), (Z_95 * variance.sqrt()).exp());
-        let (low, high) = ((rows / factor).floor(), (rows * factor).ceil());
-        high.is_finite().then_some(Estimate { rows, low, high, method: Method::BucketSketch })
+        let estimate =
+            Estimate::with_log_variance(log_rows.exp().max(MIN_ROWS), variance, Method::BucketSketch);
+        let (low, high) = (estimate.low.floor(), estimate.high.ceil());
+        high.is_finite().then_some(Estimate { low, high, ..estimate })
     }
 }
 

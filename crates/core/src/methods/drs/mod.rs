@@ -16,6 +16,7 @@ pub use plan::KeyedRows;
 pub use uniform::{Consumer, JoinSampler, Outcome, Strategy};
 pub use workspace::{Array, Heap, Words, Workspace};
 
+use super::hidden_error::stand_in_variance;
 use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
 use crate::graph::hypergraph::{ClassSet, Hypergraph};
 use crate::graph::{JoinGraph, component};
@@ -213,6 +214,7 @@ impl Estimator for Drs {
         }
         let is_exact = relations.iter().all(|relation| self.graph.relations[relation].is_exact());
         let rows = join.factor * size.rows;
+        variance += stand_in_variance(&self.graph, relations, rows);
         let estimate = match rows {
             0.0 if !is_exact => return None,
             0.0 if join.factor == 0.0 || variance == 0.0 => Estimate::exact(0.0, Method::Drs),

@@ -8,7 +8,8 @@ mod translator;
 
 use super::bucket_sketch::BucketSketches;
 use super::cse::{Cse, MIN_ROWS};
-use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
+use super::hidden_error::{SKEW_ALLOWANCE, stand_in_variance};
+use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::graph::JoinGraph;
 use crate::sketch::{JoinTree, Junction, KeySample};
 use crate::util::hash::Map;
@@ -16,14 +17,12 @@ use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 use translator::Translator;
 
+/// The light keys of a junction at the default effort. Alike keys then give an error of 1%.
 const SKETCH_KEYS: usize = 8192;
 /// When no hash survives, sketches this much larger are tried before bucket sketches take over.
 const RETRY_FACTOR: usize = 16;
 /// Bounds the memory of a query with very many sub-plans.
 const MAX_KEPT_SAMPLES: usize = 32;
-/// The variance of the logarithm from letting one sampled row stand in for all others. Joins are
-/// skewed, so it falls only with the square root of their number.
-const STAND_IN_VARIANCE: f64 = 10.0;
 
 pub struct TranslationGrids {
     graph: Rc<JoinGraph>,
@@ -52,9 +51,8 @@ impl TranslationGrids {
         self.samples.entry((junction.clone(), keys)).or_insert_with(build).clone()
     }
 
-    /// The size of the join and the variance of its logarithm, from a sample of each junction's keys.
-    /// `None` if no hash survives.
-    pub fn translate(&mut self, tree: &JoinTree, samples: &[Rc<KeySample>]) -> Option<(f64, f64)> {
+    /// The size of the join, from a sample of each junction's keys. `None` if no hash survives.
+    pub fn translate(&mut self, tree: &JoinTree, samples: &[Rc<KeySample>]) -> Option<Estimate> {
         let mut translator = Translator::new(&self.graph, tree, samples, &mut self.scans);
         let (mut estimates, mut variance) = (Vec::new(), 0.0);
         // Each junction gives an estimate. They differ where a table is sampled.
@@ -62,23 +60,14 @@ impl TranslationGrids {
             let joined = translator.join(junction, None)?;
             let rows = joined.cardinality();
             if rows > 0.0 && rows.is_finite() {
-                variance += (joined.variance() / rows / rows).min(1.0);
+                variance += SKEW_ALLOWANCE * (joined.variance() / rows / rows).min(1.0);
                 estimates.push(rows);
             }
         }
-        Some((trimmed_average(&mut estimates)?, variance))
-    }
-
-    /// The variance of the logarithm that comes from not having every row of a relation.
-    fn sampling_variance(&mut self, relation: usize, tree: &JoinTree) -> f64 {
-        let scan = self.scans.scan(relation);
-        let relation_joins = tree.junctions_of(relation).count() as f64;
-        let relation = &self.graph.relations[relation];
-        let unsampled = 1.0 - relation.table.sampled_rows() as f64 / relation.table.rows().max(1.0);
-        let failing = 1.0 - scan.rows / relation.table.rows().max(1.0);
-        let stand_ins = (relation_joins - 1.0 + failing.max(0.0).sqrt() + 0.05) * unsampled;
-        (scan.spread().ln() / (2.0 * Z_95)).powi(2)
-            + stand_ins * STAND_IN_VARIANCE / (relation.filter.passing_rows() as f64 + 16.0).sqrt()
+        let (rows, relations) = (trimmed_average(&mut estimates)?.max(MIN_ROWS), tree.relations);
+        variance += stand_in_variance(&self.graph, relations, rows);
+        variance += relations.iter().map(|relation| self.scans.scan(relation).log_variance()).sum::<f64>();
+        Some(Estimate::with_log_variance(rows, variance, Method::TranslationGrid))
     }
 }
 
@@ -91,12 +80,8 @@ impl Estimator for TranslationGrids {
         for keys in [self.sketch_keys, RETRY_FACTOR * self.sketch_keys] {
             let samples = tree.junctions.iter().map(|junction| self.sample(junction, keys));
             let samples: Vec<_> = samples.collect::<Option<_>>()?;
-            if let Some((rows, variance)) = self.translate(&tree, &samples) {
-                let variance = relations
-                    .iter()
-                    .fold(variance, |sum, relation| sum + self.sampling_variance(relation, &tree));
-                let factor = (Z_95 * variance.sqrt()).exp();
-                return Some(Estimate::within_factor(rows.max(MIN_ROWS), factor, Method::TranslationGrid));
+            if let Some(estimate) = self.translate(&tree, &samples) {
+                return Some(estimate);
             }
             let is_exact = |relation: usize| self.graph.relations[relation].is_exact();
             if samples.iter().all(|sample| sample.is_complete()) && relations.iter().all(is_exact) {

@@ -19,7 +19,8 @@ pub use sampled_rows::SampledRows;
 pub use source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 pub use walker::{Breadth, Walker};
 
-use crate::estimate::{Effort, Estimate, Estimator, Method};
+use super::hidden_error::{SKEW_ALLOWANCE, stand_in_variance};
+use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
 use crate::graph::{Attribute, JoinGraph, Test};
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
@@ -69,7 +70,10 @@ impl Estimator for Walks {
                 self.sources[relation] = Some(Rc::new(SampledRows::new(&self.graph, relation, &[])?));
             }
         }
-        Some(walk(&self.graph, &self.sources, relations, &mut self.steps(relations))?.estimate)
+        let estimate = walk(&self.graph, &self.sources, relations, &mut self.steps(relations))?.estimate;
+        let (own, added) =
+            (estimate.log_variance(), stand_in_variance(&self.graph, relations, estimate.rows));
+        Some(estimate.widened((Z_95 * ((own + added).sqrt() - own.sqrt())).exp()))
     }
 }
 
@@ -129,7 +133,7 @@ fn count_with(walker: &mut Walker, translation: &Translation) -> Option<Walked> 
         }
     };
     let estimate = if rows > 0.0 {
-        Estimate::with_log_variance(rows, variance + walker.sample_variance(), Method::Walk)
+        Estimate::with_log_variance(rows, SKEW_ALLOWANCE * variance + walker.sample_variance(), Method::Walk)
     } else {
         unseen(translation, runs, walker)
     };
