@@ -80,3 +80,8 @@ pub fn skip_without(modules: &[&str]) -> bool {
     }
     missing.is_some()
 }
+
+/// The seed of generated tests: 1, unless `PG_TEST_SEED` names another.
+pub fn seed() -> u64 {
+    std::env::var("PG_TEST_SEED").map_or(1, |seed| seed.parse().expect("a number in PG_TEST_SEED"))
+}
