@@ -1,5 +1,7 @@
 //! Random queries over schema.sql whose results do not depend on the plan.
 
+use std::rc::Rc;
+
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -54,14 +56,72 @@ const JOINS: [&str; 10] = [
     "@.id = ~.key AND @.amount < ~.amount",
 ];
 
+/// The relations of rights.sql that hide rows from the role `reader`.
+const PROTECTED_TABLES: [&str; 4] = ["guarded", "revealed", "barrier", "invoked_barrier"];
+
+/// These call the code of user_code.sql.
+const USER_FILTERS: [&str; 10] = [
+    "same(@.key) < #",
+    "same(@.key) = #",
+    "@.key + same(@.id) > #",
+    "is_short(@.label)",
+    "length(@.wide_key) = 2",
+    "@.key::parity = 'odd'",
+    "@.id::checked > #",
+    "@.key <<< #",
+    "@.key === #",
+    "@.key === ANY (ARRAY[1, 3, #])",
+];
+const USER_JOINS: [&str; 6] = [
+    "@.key === ~.id",
+    "@.id === ~.key",
+    "same(@.key) = ~.id",
+    "@.key::checked = ~.id",
+    "@.id = ~.key AND @.key <<< ~.id",
+    "@.key = ~.id AND @.id::parity = ~.key::parity",
+];
+const USER_GROUPS: [&str; 2] = ["same(@.key)", "@.key::checked::int"];
+
+/// What queries are made of.
+pub struct Vocabulary {
+    tables: Vec<&'static str>,
+    filters: Vec<&'static str>,
+    joins: Vec<&'static str>,
+    groups: Vec<&'static str>,
+}
+
+impl Vocabulary {
+    pub fn plain() -> Self {
+        Self { tables: TABLES.into(), filters: FILTERS.into(), joins: JOINS.into(), groups: vec!["@.key"] }
+    }
+
+    pub fn only_protected_tables() -> Self {
+        Self { tables: PROTECTED_TABLES.into(), ..Self::plain() }
+    }
+
+    pub fn with_protected_tables() -> Self {
+        Self { tables: [&TABLES[..], &PROTECTED_TABLES].concat(), ..Self::plain() }
+    }
+
+    pub fn with_user_code() -> Self {
+        let mut words = Self::plain();
+        words.tables.push("computed");
+        words.filters.extend(USER_FILTERS);
+        words.joins.extend(USER_JOINS);
+        words.groups.extend(USER_GROUPS);
+        words
+    }
+}
+
 pub struct Generator {
+    words: Rc<Vocabulary>,
     rng: SmallRng,
     aliases: u32,
 }
 
 impl Generator {
-    pub fn new(seed: u64) -> Self {
-        Self { rng: SmallRng::seed_from_u64(seed), aliases: 0 }
+    pub fn new(seed: u64, words: Vocabulary) -> Self {
+        Self { words: words.into(), rng: SmallRng::seed_from_u64(seed), aliases: 0 }
     }
 
     pub fn query(&mut self) -> String {
@@ -80,12 +140,13 @@ impl Generator {
         let body = format!("FROM {from} WHERE {}", conditions.join(" AND "));
         let [a, b] = [(); 2].map(|()| self.pick(&relations));
         let columns = format!("{a}.id, {b}.key, {a}.wide_key, {b}.label, {a}.amount, {b}.day, {a}.flag");
+        let group = self.pick(&self.words.clone().groups).replace('@', &b);
         match self.rng.random_range(0..10) {
             0 => format!("SELECT DISTINCT {columns} {body}"),
             1 => format!("SELECT {columns} {body} ORDER BY 1, 2, 3, 4, 5, 6, 7 LIMIT 40"),
             2 | 3 => format!(
-                "SELECT count(*)::int AS id, {b}.key, max({a}.wide_key) AS wide_key, min({a}.label) AS label, \
-                 sum({a}.amount) AS amount, max({b}.day) AS day, {a}.flag {body} GROUP BY {b}.key, {a}.flag"
+                "SELECT count(*)::int AS id, {group} AS key, max({a}.wide_key) AS wide_key, min({a}.label) AS label, \
+                 sum({a}.amount) AS amount, max({b}.day) AS day, {a}.flag {body} GROUP BY {group}, {a}.flag"
             ),
             _ => format!("SELECT {columns} {body}"),
         }
@@ -97,10 +158,10 @@ impl Generator {
         for _ in 0..self.rng.random_range(0..=depth + 2) {
             let (source, alias) = self.relation(depth);
             let kind = self.pick(&["", "", "", "", "", "LEFT", "LEFT", "RIGHT", "FULL"]);
-            let mut on = self.fill(&JOINS, &alias, &relations);
+            let mut on = self.join_clause(&alias, &relations);
             match self.rng.random_range(0..8) {
-                0 => on += &format!(" AND {}", self.fill(&JOINS, &alias, &relations)),
-                1 => on += &format!(" AND {}", self.fill(&FILTERS, &alias, &relations)),
+                0 => on += &format!(" AND {}", self.join_clause(&alias, &relations)),
+                1 => on += &format!(" AND {}", self.filter(&alias, &relations)),
                 _ => {}
             }
             from += &format!(" {kind} JOIN {source} ON {on}");
@@ -118,8 +179,8 @@ impl Generator {
             1 if depth > 0 => {
                 format!("(WITH w AS MATERIALIZED ({}) SELECT {COLUMNS} FROM w)", self.select(depth - 1))
             }
-            2 => format!("(TABLE {} UNION ALL TABLE {})", self.pick(&TABLES), self.pick(&TABLES)),
-            _ => self.pick(&TABLES).to_owned(),
+            2 => format!("(TABLE {} UNION ALL TABLE {})", self.table(), self.table()),
+            _ => self.table().to_owned(),
         };
         (format!("{source} {alias}"), alias)
     }
@@ -129,9 +190,9 @@ impl Generator {
         match self.rng.random_range(0..12) {
             0..=3 if depth > 0 => {
                 let (source, inner) = self.relation(depth - 1);
-                let filter = self.fill(&FILTERS, &inner, relations);
+                let filter = self.filter(&inner, relations);
                 let subquery = format!("SELECT {inner}.key FROM {source} WHERE {filter}");
-                let correlated = format!("{subquery} AND {}", self.fill(&JOINS, &inner, relations));
+                let correlated = format!("{subquery} AND {}", self.join_clause(&inner, relations));
                 match self.rng.random_range(0..5) {
                     0 => format!("EXISTS ({correlated})"),
                     1 => format!("NOT EXISTS ({correlated})"),
@@ -142,15 +203,23 @@ impl Generator {
             }
             4 | 5 => {
                 let other = self.pick(relations);
-                format!(
-                    "({} OR {})",
-                    self.fill(&FILTERS, &subject, relations),
-                    self.fill(&FILTERS, &other, relations)
-                )
+                format!("({} OR {})", self.filter(&subject, relations), self.filter(&other, relations))
             }
-            6 => format!("NOT ({})", self.fill(&FILTERS, &subject, relations)),
-            _ => self.fill(&FILTERS, &subject, relations),
+            6 => format!("NOT ({})", self.filter(&subject, relations)),
+            _ => self.filter(&subject, relations),
         }
+    }
+
+    fn table(&mut self) -> &'static str {
+        self.pick(&self.words.clone().tables)
+    }
+
+    fn filter(&mut self, subject: &str, others: &[String]) -> String {
+        self.fill(&self.words.clone().filters, subject, others)
+    }
+
+    fn join_clause(&mut self, subject: &str, others: &[String]) -> String {
+        self.fill(&self.words.clone().joins, subject, others)
     }
 
     fn fill(&mut self, patterns: &[&str], subject: &str, others: &[String]) -> String {

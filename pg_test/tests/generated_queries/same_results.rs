@@ -2,8 +2,10 @@
 
 use pg_test::{Database, Session};
 
-use crate::generator::Generator;
-use crate::{analyzed_database, seed};
+use crate::generator::{Generator, Vocabulary};
+use crate::{FEW_ROWS, analyzed_database, database_with_samples_of, seed};
+
+const MUCH_EFFORT: &str = "SET cardest.effort = 10";
 
 /// The count and a checksum of the rows in any order. Equal numbers may be written 1.0 or 1.00.
 fn digest(session: &mut Session, query: &str) -> String {
@@ -12,10 +14,16 @@ fn digest(session: &mut Session, query: &str) -> String {
 }
 
 /// Asserts equal results, and returns for how many queries cardest changed the estimate.
-fn compare_results(database: &Database, settings: &str, stream: u64, queries: usize) -> usize {
-    let (mut stock, mut ours) = (database.connect_unloaded(), database.connect());
+fn compare_results(
+    database: &Database,
+    role: &str,
+    settings: &str,
+    mut generator: Generator,
+    queries: usize,
+) -> usize {
+    let (mut stock, mut ours) = (database.connect_unloaded(), database.connect_as(role));
+    stock.run(&format!("SET SESSION AUTHORIZATION {role}"));
     ours.run(settings);
-    let mut generator = Generator::new(seed() * 1000 + stream);
     let (mut with_rows, mut corrected) = (0, 0);
     for _ in 0..queries {
         let query = generator.query();
@@ -35,8 +43,13 @@ fn compare_results(database: &Database, settings: &str, stream: u64, queries: us
     corrected
 }
 
+fn generator(stream: u64, words: Vocabulary) -> Generator {
+    Generator::new(seed() * 1000 + stream, words)
+}
+
 fn compare(database: &Database, settings: &str, stream: u64, queries: usize) {
-    let corrected = compare_results(database, settings, stream, queries);
+    let corrected =
+        compare_results(database, "postgres", settings, generator(stream, Vocabulary::plain()), queries);
     assert!(corrected > queries / 10, "only {corrected} of {queries} estimates changed after {settings}");
 }
 
@@ -87,5 +100,40 @@ fn with_learned_models() {
     let database = analyzed_database();
     database.connect().run("SELECT cardest_train('child'); SELECT cardest_train('parent', 'child')");
     // A model answers only for its own tables, so for few of the queries.
-    assert!(compare_results(&database, "SET cardest.method = learned", 6, 150) > 0);
+    let generator = generator(6, Vocabulary::plain());
+    assert!(compare_results(&database, "postgres", "SET cardest.method = learned", generator, 150) > 0);
+}
+
+#[test]
+fn with_index_probes() {
+    let database = database_with_samples_of(FEW_ROWS);
+    compare(&database, MUCH_EFFORT, 7, 150);
+    let (mut session, mut generator) = (database.connect(), generator(7, Vocabulary::plain()));
+    session.run(MUCH_EFFORT);
+    let is_probed = |_: &usize| {
+        let probed =
+            format!("SELECT FROM cardest_explain($q${}$q$) WHERE method ~ 'walk'", generator.query());
+        session.try_rows(&probed).is_ok_and(|nodes| !nodes.is_empty())
+    };
+    assert_eq!((0..150).filter(is_probed).take(15).count(), 15, "too few queries were probed");
+}
+
+#[test]
+fn with_user_code() {
+    let generator = generator(8, Vocabulary::with_user_code());
+    assert!(compare_results(&analyzed_database(), "postgres", MUCH_EFFORT, generator, 80) > 8);
+}
+
+#[test]
+fn as_a_role_with_column_grants_views_and_policies() {
+    for (database, stream) in [(analyzed_database(), 40), (database_with_samples_of(FEW_ROWS), 41)] {
+        let generator = generator(stream, Vocabulary::with_protected_tables());
+        assert!(compare_results(&database, "reader", MUCH_EFFORT, generator, 100) > 10);
+    }
+}
+
+#[test]
+fn hidden_rows_change_no_estimate() {
+    let generator = generator(42, Vocabulary::only_protected_tables());
+    assert_eq!(compare_results(&analyzed_database(), "reader", MUCH_EFFORT, generator, 80), 0);
 }

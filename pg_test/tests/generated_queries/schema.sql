@@ -2,9 +2,12 @@
 -- partly NULL, and the tables differ in what the planner does with them.
 SELECT setseed(0.7);
 CREATE TABLE parent (id int PRIMARY KEY, key int, wide_key bigint, label text, amount numeric, day date, flag boolean);
-CREATE TABLE child (LIKE parent, PRIMARY KEY (id), FOREIGN KEY (key) REFERENCES parent);
+CREATE TABLE child (legacy text, LIKE parent, PRIMARY KEY (id), FOREIGN KEY (key) REFERENCES parent);
+ALTER TABLE child DROP legacy;
 CREATE TABLE unindexed (LIKE parent);
-CREATE TABLE partitioned (LIKE parent) PARTITION BY HASH (key);
+-- Its columns have other numbers than those of its partitions.
+CREATE TABLE partitioned (legacy int, LIKE parent) PARTITION BY HASH (key);
+ALTER TABLE partitioned DROP legacy;
 CREATE TABLE partition_0 PARTITION OF partitioned FOR VALUES WITH (MODULUS 2, REMAINDER 0);
 CREATE TABLE partition_1 PARTITION OF partitioned FOR VALUES WITH (MODULUS 2, REMAINDER 1);
 CREATE TABLE empty (LIKE parent);
