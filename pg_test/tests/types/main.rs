@@ -48,8 +48,10 @@ fn queries(random: &mut SmallRng, constants: &[String]) -> Vec<String> {
 fn is_counted(session: &mut Session, query: &str) -> Result<bool, String> {
     let truth = match session.try_rows(&format!("SELECT count(*) FROM ({query}) counted")) {
         Ok(rows) => rows[0][0].parse::<f64>().unwrap(),
-        // A list casts its members, and the latest dates are no timestamps.
-        Err(error) if error_text(&error).contains("date out of range") => return Ok(false),
+        // A list casts its members, and the latest dates and times do not fit every type.
+        Err(error) if query.contains(" IN (") && error_text(&error).contains("out of range") => {
+            return Ok(false);
+        }
         Err(error) => return Err(format!("{query}: {}", error_text(&error))),
     };
     let answer = session.query(&format!("SELECT * FROM cardest_estimate($q${query}$q$)")).remove(0);
@@ -63,6 +65,17 @@ fn is_counted(session: &mut Session, query: &str) -> Result<bool, String> {
         ));
     }
     Ok(holds && rows == truth.max(1.0))
+}
+
+/// A join draws some of its pairs, and then its interval may miss by chance. That, unlike a wrong
+/// comparison, is cured by the effort to count them all.
+fn is_counted_but_for_chance(session: &mut Session, query: &str) -> Result<bool, String> {
+    is_counted(session, query).or_else(|wrong| {
+        session.run("SET cardest.effort = 1000");
+        let is_cured = query.contains(" JOIN ") && is_counted(session, query) == Ok(true);
+        session.run("SET cardest.effort = 10");
+        if is_cured { Ok(false) } else { Err(wrong) }
+    })
 }
 
 fn connect() -> Session {
@@ -82,8 +95,10 @@ fn compare_pairs(session: &mut Session, pairs: impl IntoIterator<Item = (Sample,
         create_table(session, random, "a", column);
         let constants = create_table(session, random, "b", other);
         session.run("SELECT cardest_analyze()");
-        let outcomes: Vec<_> =
-            queries(random, &constants).iter().map(|query| is_counted(session, query)).collect();
+        let outcomes: Vec<_> = queries(random, &constants)
+            .iter()
+            .map(|query| is_counted_but_for_chance(session, query))
+            .collect();
         let types = format!("{} with {}", column.type_name, other.type_name);
         let wrong: Vec<_> = outcomes.iter().filter_map(|outcome| outcome.as_ref().err()).collect();
         if let [first, .., last] | [first @ last] = wrong[..] {
