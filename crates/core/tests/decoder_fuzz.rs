@@ -60,6 +60,7 @@ fn decodes(manifest: &Manifest, part: PartId, blob: &[u8]) -> bool {
         PartId::Degrees(_) => Degrees::decode(blob).is_ok(),
         PartId::KeySummary(_) => KeySummary::decode(blob).is_ok(),
         PartId::Sketch(_) => ColumnSketch::decode(blob).is_ok(),
+        PartId::Addendum => unreachable!("only the host writes and reads it"),
     }
 }
 

@@ -1,4 +1,4 @@
-//! The sketches of a table: their bounds, merges, inserts, and stored form.
+//! The sketches of a table: their bounds, merges and stored form.
 
 use cardest_core::build::{Limits, Profile};
 use cardest_core::codec::{seal, unseal};
@@ -26,18 +26,15 @@ fn table(rows: Range<i64>) -> MemoryTable {
     MemoryTable { columns, keys: vec![(0, vec![0])] }
 }
 
-fn feed(mut builder: SketchBuilder, table: &MemoryTable) -> Parts {
+fn build(table: &MemoryTable, profile: &Profile) -> Parts {
     let (layout, mut parts) = (table.layout(), Parts::new());
+    let mut builder = SketchBuilder::new(&layout, profile, LIMITS, false);
     for mut row in (0..table.rows()).map(|row| table.row(row)) {
         let hash = layout.key_hash(0, &mut row);
         builder.add(&mut row, &[hash]);
     }
     builder.write(|part, blob| drop(parts.insert(part, blob)));
     parts
-}
-
-fn build(table: &MemoryTable, profile: &Profile) -> Parts {
-    feed(SketchBuilder::new(&table.layout(), profile, LIMITS, false), table)
 }
 
 fn merge(sources: impl IntoIterator<Item = Parts>) -> Parts {
@@ -115,15 +112,6 @@ fn builders_of_one_profile_merge_into_the_sketch_of_all_rows() {
     let shares =
         [0..100, 100..100, 100..5000, 5000..8000, 8000..9000].map(|rows| build(&table(rows), &profile));
     assert!(merge(shares) == build(&table(0..9000), &profile));
-}
-
-#[test]
-fn inserts_give_the_sketch_of_all_rows() {
-    let (old, new) = (table(0..5000), table(5000..9000));
-    let profile = old.profile(LIMITS);
-    let stored = build(&old, &profile);
-    let resumed = SketchBuilder::resume(&old.layout(), |part| stored.get(&part).cloned()).unwrap();
-    assert!(feed(resumed, &new) == build(&table(0..9000), &profile));
 }
 
 #[test]

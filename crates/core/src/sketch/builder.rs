@@ -4,7 +4,6 @@ use super::batch::Batch;
 use super::dependence::ranked_pairs;
 use super::{BucketSketch, ColumnSketch, Histogram, PairHistogram};
 use crate::build::{Layout, Limits, Profile};
-use crate::codec::{Damage, ensure};
 use crate::synopsis::PartId;
 use crate::util::hash::{HASH_RANGE, evenly_spread};
 use crate::value::{ColumnId, KeyColumns, Row};
@@ -88,46 +87,10 @@ impl SketchBuilder {
         let stride = if profile.rows <= counted_rows { 1 } else { profile.rows.div_ceil(counted_rows / 2) };
         let batch_rows = (limits.memory_bytes / 32 / (16 * columns.len() + 32 * MAX_KEYS))
             .clamp(MIN_BATCH_ROWS, MAX_BATCH_ROWS);
-        Self { batch_rows, ..Self::start(layout, columns, pairs, stride) }
-    }
-
-    /// Reopens stored sketches to take inserts, which are all counted. `read` returns a stored part.
-    pub fn resume(layout: &Layout, mut read: impl FnMut(PartId) -> Option<Vec<u8>>) -> Result<Self, Damage> {
-        let (mut columns, mut stored_pairs) = (Vec::new(), Vec::new());
-        for (index, info) in layout.columns.iter().enumerate() {
-            let Some(blob) = read(PartId::Sketch(info.id)) else { continue };
-            let sketch = ColumnSketch::decode(&blob)?;
-            let stored = |key| Some((key, BucketSketch::clone(sketch.stored_key(&layout.key_columns(key))?)));
-            let keys = (0..layout.keys.len()).filter_map(stored).collect();
-            stored_pairs.extend(sketch.pairs.into_iter().map(|(other, pair)| (columns.len(), other, pair)));
-            columns.push(OpenColumn {
-                id: info.id,
-                index,
-                histogram: sketch.histogram,
-                keys,
-                places: Vec::new(),
-            });
-        }
-        let mut pairs = Vec::new();
-        for (first, other, pair) in stored_pairs {
-            let Some(second) = columns.iter().position(|column| column.id == other) else { continue };
-            ensure(pair.fits(&columns[first].histogram, &columns[second].histogram))?;
-            pairs.push((first, second, pair));
-        }
-        Ok(Self::start(layout, columns, pairs, 1))
-    }
-
-    fn start(
-        layout: &Layout,
-        columns: Vec<OpenColumn>,
-        pairs: Vec<(usize, usize, PairHistogram)>,
-        stride: u64,
-    ) -> Self {
         let key_columns = (0..layout.keys.len()).map(|key| layout.key_columns(key)).collect();
         let telling_hashes = HASH_RANGE / (8 * stride.next_power_of_two());
         let keys = columns.iter().flat_map(|column| &column.keys).map(|key| key.0 + 1).max().unwrap_or(0);
         let [counted, telling] = [(); 2].map(|()| Batch::new(columns.len(), keys));
-        let batch_rows = MIN_BATCH_ROWS;
         Self {
             columns,
             pairs,

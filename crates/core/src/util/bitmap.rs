@@ -25,6 +25,7 @@ impl Bitmap {
         Self { words, len }
     }
 
+    #[cfg(test)]
     pub fn from_fn(len: usize, mut is_set: impl FnMut(usize) -> bool) -> Self {
         let word = |start: usize| {
             (start..len.min(start + 64)).fold(0, |word, bit| word | u64::from(is_set(bit)) << (bit % 64))
