@@ -33,9 +33,9 @@ static EARLIER_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
 pub struct Mapping(MmapRaw);
 
 impl Mapping {
-    /// All pages are mapped at once, which costs far less than a fault for each.
+    /// Pages are mapped as they are touched, since a query reads little of a large frame.
     pub fn for_reading(file: &File) -> io::Result<Self> {
-        MmapOptions::new().populate().map_raw_read_only(file).map(Self::guarded)
+        MmapOptions::new().map_raw_read_only(file).map(Self::guarded)
     }
 
     pub(super) fn for_writing(file: RawFd, bytes: usize) -> io::Result<Self> {

@@ -45,8 +45,9 @@ fn prepare(tables: &[Oid], mut pause: impl FnMut()) {
     for &table in &tables {
         pause();
         with_table(table, &room, |sample| {
-            let is_joined = |key: &Key| partners.contains_key(key);
-            keys_of(table, sample).filter(is_joined).for_each(|key| drop(sample.key_index(&key.columns)));
+            // In a sampled table, filters on a key read its counted degrees too.
+            let is_used = |key: &Key| partners.contains_key(key) || !sample.is_whole();
+            keys_of(table, sample).filter(is_used).for_each(|key| drop(sample.key_index(&key.columns)));
         });
     }
     let mut linked = Set::default();

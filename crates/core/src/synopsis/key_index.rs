@@ -108,13 +108,13 @@ impl KeyIndex {
 
         let (mut hashes, mut starts) = (Vec::new(), vec![0u32]);
         let mut stand_ins =
-            (!order.weights().is_empty()).then(|| StandInsBuilder::new(order.weights(), degrees));
+            (!order.weights().is_empty()).then(|| StandInsBuilder::new(order.weights(), &rows, degrees));
         let mut add_slot = |hash: u64, sampled: usize, degree: Option<u64>| {
             let start = starts[hashes.len()] as usize;
             hashes.push(hash);
             starts.push((start + sampled) as u32);
             if let Some(stand_ins) = &mut stand_ins {
-                stand_ins.add_key(&rows[start..start + sampled], degree);
+                stand_ins.add_key(start..start + sampled, degree);
             }
         };
         let mut known = degrees.into_iter().flat_map(Degrees::known).peekable();

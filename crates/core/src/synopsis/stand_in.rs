@@ -4,6 +4,7 @@ use super::Degrees;
 use crate::util::frame::{Array, FrameReader, FrameWriter};
 use crate::util::hash::evenly_spread;
 use bytemuck::{Pod, Zeroable};
+use std::ops::Range;
 
 /// Keys of like degree: 1, up to 4, up to 16, and so on.
 pub const DEGREE_CLASSES: usize = 8;
@@ -76,45 +77,38 @@ impl StandIns {
 
 pub(super) struct StandInsBuilder<'a> {
     row_weights: &'a [f32],
+    /// The rows of all keys, in the order that the keys are added.
+    rows: &'a [u32],
     unknown_degree: Option<f64>,
     masses: Vec<KeyMass>,
+    /// For each of `rows`: its own weight, until its key is added.
     weights: Vec<f32>,
-    weight_of_row: Vec<f32>,
     donors: [Vec<u32>; DEGREE_CLASSES],
 }
 
 impl<'a> StandInsBuilder<'a> {
-    pub fn new(row_weights: &'a [f32], degrees: Option<&Degrees>) -> Self {
+    pub fn new(row_weights: &'a [f32], rows: &'a [u32], degrees: Option<&Degrees>) -> Self {
         let unknown_degree = degrees.map(Degrees::unknown_degree);
-        Self {
-            row_weights,
-            unknown_degree,
-            masses: Vec::new(),
-            weights: Vec::new(),
-            weight_of_row: vec![0.0; row_weights.len()],
-            donors: Default::default(),
-        }
+        // In one loop, the cache misses overlap.
+        let weights = rows.iter().map(|&row| row_weights[row as usize]).collect();
+        Self { row_weights, rows, unknown_degree, masses: Vec::new(), weights, donors: Default::default() }
     }
 
-    /// The rows of the table that a sampled row stands for, besides itself.
-    fn excess(&self, row: u32) -> f64 {
-        f64::from(self.row_weights[row as usize]) - 1.0
-    }
-
-    pub fn add_key(&mut self, rows: &[u32], counted: Option<u64>) {
+    /// `places` are those of the key's rows in `rows`.
+    pub fn add_key(&mut self, places: Range<usize>, counted: Option<u64>) {
+        let (rows, weights) = (&self.rows[places.clone()], &mut self.weights[places]);
         let sampled = rows.len() as f64;
-        let excess: f64 = rows.iter().map(|&row| self.excess(row)).sum();
+        let excess: f64 = weights.iter().copied().map(excess_of).sum();
         let degree = counted.map(|degree| degree as f64).or(self.unknown_degree).unwrap_or(sampled + excess);
         let unsampled = (degree - sampled).max(0.0);
         let stretched = unsampled.min(MAX_STRETCH * excess);
         let stretch = if excess > 0.0 { stretched / excess } else { 0.0 };
         let class = degree_class(degree);
-        for &row in rows {
-            self.weight_of_row[row as usize] = (1.0 + stretch * self.excess(row)) as f32;
-            self.weights.push(self.weight_of_row[row as usize]);
-            if self.excess(row) > 0.0 {
+        for (&row, weight) in rows.iter().zip(weights) {
+            if *weight > 1.0 {
                 self.donors[class].push(row);
             }
+            *weight = (1.0 + stretch * excess_of(*weight)) as f32;
         }
         // Whatever the weights claim beyond the key's own degree belongs to keys that were not sampled.
         let odds = if rows.is_empty() { 0.0 } else { (excess - stretched) / (sampled + stretched) };
@@ -141,11 +135,13 @@ impl<'a> StandInsBuilder<'a> {
             }
             starts.push(pools.len() as u32);
         }
+        let mut weight_of_row = vec![0.0f32; self.row_weights.len()];
+        self.rows.iter().zip(&self.weights).for_each(|(&row, &weight)| weight_of_row[row as usize] = weight);
         frame
             .scalar(u8::from(self.unknown_degree.is_some()))
             .array(&self.masses)
             .array(&self.weights)
-            .array(&self.weight_of_row)
+            .array(&weight_of_row)
             .array(&starts)
             .array(&pools)
     }
@@ -164,7 +160,7 @@ impl<'a> StandInsBuilder<'a> {
         let mut total = 0.0;
         let cumulative: Vec<f64> = (donors.iter())
             .map(|&row| {
-                total += self.excess(row);
+                total += excess_of(self.row_weights[row as usize]);
                 total
             })
             .collect();
@@ -176,6 +172,11 @@ impl<'a> StandInsBuilder<'a> {
     }
 }
 
+/// The rows of the table that a sampled row of this weight stands for, besides itself.
+fn excess_of(weight: f32) -> f64 {
+    f64::from(weight) - 1.0
+}
+
 fn degree_class(degree: f64) -> usize {
-    ((degree.max(1.0).log2() / 2.0).ceil() as usize).min(DEGREE_CLASSES - 1)
+    (0..DEGREE_CLASSES - 1).filter(|class| degree > f64::from(1 << (2 * class))).count()
 }
