@@ -1,6 +1,7 @@
 //! Reads columns out of heap tuples, parsing no further than the last one asked for.
 
 use super::relation::{Column, Relation};
+use cardest_core::util::hash::hash_integer;
 use cardest_core::value::{Row, Value};
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Datum};
@@ -37,6 +38,8 @@ pub struct TupleReader {
     /// The transaction that wrote the row. Freezing leaves it as it is.
     pub version: u32,
     columns: Vec<Column>,
+    /// Whether a column's datum is its value, as that of most keys is.
+    is_signed: Vec<bool>,
     attributes: Vec<Attribute>,
     /// The attributes parsed so far are the first `parsed` of these.
     datums: Vec<Option<Datum>>,
@@ -94,6 +97,7 @@ impl TupleReader {
             place: Place::default(),
             version: 0,
             columns: columns.to_vec(),
+            is_signed: columns.iter().map(|column| column.value_type.is_signed()).collect(),
             attributes,
             datums,
             parsed: 0,
@@ -120,7 +124,7 @@ impl TupleReader {
         (self.parsed, self.offset) = (0, 0);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn datum(&mut self, index: usize) -> Option<Datum> {
         while self.parsed <= index {
             // SAFETY: attributes are parsed in order, from the tuple that `point_at` was promised.
@@ -132,7 +136,7 @@ impl TupleReader {
 
     /// # Safety
     /// The reader points at a tuple.
-    #[inline]
+    #[inline(always)]
     unsafe fn parse_next(&mut self) -> Option<Datum> {
         let (index, attribute) = (self.parsed, &self.attributes[self.parsed]);
         if index >= self.stored_attributes {
@@ -170,18 +174,27 @@ impl Row for TupleReader {
             return Value::Integer(self.place.0);
         };
         let Some(datum) = self.datum(number as usize - 1) else { return Value::Null };
+        if self.is_signed[column] {
+            return Value::Integer(datum.value() as i64);
+        }
         // SAFETY: the datum has the column's type, and the tuple stays in place while `self` is borrowed.
         unsafe { self.columns[column].value_type.value(datum, &mut self.scratch) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn hash(&mut self, column: usize) -> Option<u64> {
+        if self.is_signed[column] {
+            return Some(hash_integer(self.datum(self.columns[column].number as usize - 1)?.value() as i64));
+        }
         let value_type = self.columns[column].value_type;
         value_type.hash(self.value(column))
     }
 
     #[inline]
     fn position(&mut self, column: usize) -> Option<f64> {
+        if self.is_signed[column] {
+            return Some(self.datum(self.columns[column].number as usize - 1)?.value() as i64 as f64);
+        }
         let value_type = self.columns[column].value_type;
         value_type.position(self.value(column))
     }

@@ -96,6 +96,10 @@ impl ValueType {
         }
     }
 
+    pub(super) fn is_signed(&self) -> bool {
+        matches!(self.form, Form::Signed(_))
+    }
+
     pub fn is_hashable(&self) -> bool {
         self.kind != Kind::Opaque || self.hash_function().is_some()
     }

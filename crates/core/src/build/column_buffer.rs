@@ -119,6 +119,9 @@ impl ColumnBuffer {
     pub fn to_stored(&self, position: impl Fn(&[u8]) -> f64) -> StoredColumn {
         let mut values = StoredValues::default();
         if self.kind.is_held_as_integer() {
+            if let Some(stored) = self.encode_dense() {
+                return stored;
+            }
             let integer = |value| if let Value::Integer(value) = value { Some(value) } else { None };
             let (integers, codes) = self.encode(integer, |distinct| distinct.sort_unstable());
             values.integers = integers;
@@ -136,6 +139,39 @@ impl ColumnBuffer {
         StoredColumn { values, codes }
     }
 
+    /// Integers that lie close together, as ids and dates do, are sorted and ranked by a bitmap.
+    fn encode_dense(&self) -> Option<StoredColumn> {
+        let integers = || {
+            self.values()
+                .filter_map(|value| if let Value::Integer(value) = value { Some(value) } else { None })
+        };
+        let (least, greatest) = integers()
+            .fold((i64::MAX, i64::MIN), |(least, greatest), value| (least.min(value), greatest.max(value)));
+        // A word and its rank for each row are no more than the hash table would take.
+        let words =
+            greatest.checked_sub(least).filter(|&span| span >= 0 && span / 64 <= self.rows as i64)? / 64 + 1;
+        let place = |value: i64| (((value - least) / 64) as usize, 1u64 << ((value - least) % 64));
+        let mut present = vec![0u64; words as usize];
+        integers().map(place).for_each(|(word, bit)| present[word] |= bit);
+        let (mut values, mut first_codes) = (StoredValues::default(), Vec::with_capacity(present.len()));
+        for (word, mut bits) in (0..).zip(present.iter().copied()) {
+            first_codes.push(values.integers.len() as u32 + 1);
+            while bits != 0 {
+                values.integers.push(least + 64 * word + i64::from(bits.trailing_zeros()));
+                bits &= bits - 1;
+            }
+        }
+        let code = |value| match value {
+            Value::Integer(value) => {
+                let (word, bit) = place(value);
+                first_codes[word] + (present[word] & (bit - 1)).count_ones()
+            }
+            Value::Null => NULL_CODE,
+            _ => values.integers.len() as u32 + 1,
+        };
+        Some(StoredColumn { codes: self.values().map(code).collect(), values })
+    }
+
     /// Numbers the distinct values as they come, sorts them, and renumbers the rows.
     fn encode<'a, T: Copy + Eq + std::hash::Hash>(
         &'a self,
@@ -143,11 +179,14 @@ impl ColumnBuffer {
         sort: impl FnOnce(&mut Vec<(T, u32)>),
     ) -> (Vec<T>, Vec<u32>) {
         const OMITTED_NUMBER: u32 = 1;
+        /// Growing the table hashes every value again. So at this size it grows once, as far as the rate
+        /// of new values so far could take it.
+        const TELLING_VALUES: usize = 4096;
         // The table holds only places in `distinct`, a fifth of the memory that the values would take.
         let (mut numbers, hasher) =
             (HashTable::<u32>::new(), BuildHasherDefault::<ahash::AHasher>::default());
         let mut distinct: Vec<(T, u32)> = Vec::new();
-        let number = |value: Value<'a>| match content(value) {
+        let number = |(row, value): (usize, Value<'a>)| match content(value) {
             Some(content) => {
                 let at = |&place: &u32| distinct[place as usize].0;
                 let entry = numbers.entry(
@@ -158,13 +197,17 @@ impl ColumnBuffer {
                 let place = *entry.or_insert(distinct.len() as u32).get();
                 if place as usize == distinct.len() {
                     distinct.push((content, place + 2));
+                    if distinct.len() == TELLING_VALUES {
+                        let expected = TELLING_VALUES * (self.rows - row) / row;
+                        numbers.reserve(expected, |&place| hasher.hash_one(distinct[place as usize].0));
+                    }
                 }
                 place + 2
             }
             None if value == Value::Null => NULL_CODE,
             None => OMITTED_NUMBER,
         };
-        let mut codes: Vec<u32> = self.values().map(number).collect();
+        let mut codes: Vec<u32> = self.values().enumerate().map(number).collect();
         drop(numbers);
         sort(&mut distinct);
         let mut code_of = vec![NULL_CODE; distinct.len() + 2];
@@ -200,6 +243,21 @@ mod tests {
         let mut values = [5, i64::MAX, 0, -1, i64::MIN, 300, 0].map(Value::Integer).to_vec();
         values.push(Value::Null);
         round_trip(Kind::Integer, &values, &values[1..]);
+    }
+
+    #[test]
+    fn dense_integers_get_the_codes_that_sparse_ones_do() {
+        for least in [i64::MIN, -70, i64::MAX - 9000 * 1000] {
+            let stored = [1, 1000].map(|spacing| {
+                let mut buffer = ColumnBuffer::new(Kind::Integer);
+                (0..10_000).for_each(|row| buffer.push(Value::Integer(least + row * 7 % 9001 * spacing)));
+                [Value::Null, Value::Omitted].into_iter().for_each(|value| buffer.push(value));
+                assert_eq!(buffer.encode_dense().is_some(), spacing == 1);
+                buffer.to_stored(|_| 0.0)
+            });
+            assert_eq!(stored[0].codes, stored[1].codes);
+            assert!(stored[0].values.integers.iter().copied().eq(least..=least + 9000));
+        }
     }
 
     #[test]

@@ -43,7 +43,7 @@ impl Layout {
         self.keys[key].iter().map(|&column| self.columns[column].id).collect()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn key_hash(&self, key: usize, row: &mut impl Row) -> Option<u64> {
         let (&first, rest) = self.keys[key].split_first()?;
         let mut hash = row.hash(first)?;
