@@ -61,6 +61,18 @@ fn any_change_is_refreshed_at_the_maximum_age() {
 }
 
 #[test]
+fn a_note_of_contradiction_makes_one_refresh_due() {
+    let database = Database::new();
+    let mut session = analyzed(&database);
+    let prepared = decoded_files(&database).into_iter().find_map(|path| {
+        path.to_str()?.strip_suffix("Prepared").map(|synopsis| format!("{synopsis}Contradicted"))
+    });
+    std::fs::write(prepared.unwrap(), "").unwrap();
+    assert_eq!(statuses(&mut session, "cardest_refresh()"), "t: kept whole");
+    assert_eq!(session.count("SELECT cardest_refresh()"), 0.0);
+}
+
+#[test]
 fn an_analysis_reads_a_partition_whose_changes_were_never_counted() {
     let database = Database::new();
     let mut session = database.connect();
