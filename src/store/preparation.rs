@@ -7,7 +7,7 @@ use crate::pg::background::on_rollback;
 use crate::pg::relation::{Lock, Relation};
 use crate::settings;
 use cardest_core::discovery::{Key, domain_of};
-use cardest_core::synopsis::Table;
+use cardest_core::synopsis::{Manifest, Table};
 use cardest_core::util::hash::{Map, Set};
 use pgrx::pg_sys::Oid;
 use std::cell::Cell;
@@ -34,30 +34,29 @@ pub fn prepare_all(pause: impl FnMut()) {
 /// Skips what is prepared already, waits for no table, and puts no file out of the cache. `pause` is
 /// called whenever no table is locked.
 fn prepare(tables: &[Oid], mut pause: impl FnMut()) {
-    let tables: Vec<Oid> = tables.iter().copied().filter(|&table| claim(table) == Some(true)).collect();
+    let tables: Vec<_> = tables.iter().filter_map(|&table| Some((table, claim(table)?))).collect();
     if tables.is_empty() {
         return;
     }
     let reserved = (RESERVED_SHARE * settings::cache_bytes() as f64) as usize;
     let room = Rc::new(Cell::new(frame_files::spare_bytes().saturating_sub(reserved)));
     let partners = partners();
-    // A key costs most for its size, so keys get the room first.
-    for &table in &tables {
-        pause();
-        with_table(table, &room, |sample| {
-            // In a sampled table, filters on a key read its counted degrees too.
-            let is_used = |key: &Key| partners.contains_key(key) || !sample.is_whole();
-            keys_of(table, sample).filter(is_used).for_each(|key| drop(sample.key_index(&key.columns)));
-        });
+    // A key costs most for its size, so keys get the room first. Each frame leaves memory before the next.
+    for (table, manifest) in &tables {
+        // In a sampled table, filters on a key read its counted degrees too.
+        for key in keys_of(*table, manifest).filter(|key| partners.contains_key(key) || !manifest.is_whole())
+        {
+            pause();
+            with_table(*table, &room, |sample| drop(sample.key_index(&key.columns)));
+        }
     }
     let mut linked = Set::default();
-    for &table in &tables {
-        pause();
-        let keys = with_table(table, &room, |sample| {
-            sample.manifest.columns.iter().for_each(|column| drop(sample.column(column.id)));
-            keys_of(table, sample).collect::<Vec<_>>()
-        });
-        for key in keys.into_iter().flatten() {
+    for (table, manifest) in &tables {
+        for column in &manifest.columns {
+            pause();
+            with_table(*table, &room, |sample| drop(sample.column(column.id)));
+        }
+        for key in keys_of(*table, manifest) {
             let domain = domain_of(&key, &partners);
             let direct = partners.get(&key).map_or(&[][..], Vec::as_slice);
             for other in if domain.len() <= MAX_LINKED_KEYS { &domain } else { direct } {
@@ -72,8 +71,8 @@ fn prepare(tables: &[Oid], mut pause: impl FnMut()) {
     }
 }
 
-/// Notes that the synopsis is prepared, and tells whether that is still to do.
-fn claim(table: Oid) -> Option<bool> {
+/// Notes that the synopsis is prepared, and gives its manifest if that is still to do.
+fn claim(table: Oid) -> Option<Manifest> {
     let _lock = Lock::Read.try_hold(table)?;
     let is_shared = !Relation::open(table)?.is_temporary();
     let sample = cache::synopsis(table)?.table.clone();
@@ -82,7 +81,7 @@ fn claim(table: Oid) -> Option<bool> {
     if is_due {
         Note::Prepared.leave(table, sample.id);
     }
-    Some(is_due)
+    is_due.then(|| sample.manifest.clone())
 }
 
 fn partners() -> Map<Key, Vec<Key>> {
@@ -95,8 +94,8 @@ fn partners() -> Map<Key, Vec<Key>> {
     partners
 }
 
-fn keys_of(table: Oid, sample: &Table) -> impl Iterator<Item = Key> {
-    sample.manifest.keys.iter().map(move |key| Key { table: table.to_u32(), columns: key.columns.clone() })
+fn keys_of(table: Oid, manifest: &Manifest) -> impl Iterator<Item = Key> {
+    manifest.keys.iter().map(move |key| Key { table: table.to_u32(), columns: key.columns.clone() })
 }
 
 fn with_table<T>(table: Oid, room: &Rc<Cell<usize>>, work: impl FnOnce(&Table) -> T) -> Option<T> {

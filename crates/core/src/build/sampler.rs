@@ -169,7 +169,7 @@ impl<'a> Sampler<'a> {
             );
         }
         if self.kept_bytes > self.max_bytes + self.max_bytes / 16
-            || self.draws.len() > (self.max_rows + self.max_rows / 4) * self.stride()
+            || self.draws.len() > (self.max_rows + self.max_rows / 8) * self.stride()
         {
             self.shrink();
         }
