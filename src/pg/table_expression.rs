@@ -57,7 +57,7 @@ pub struct TreeText(CString);
 /// An expression as the planner would match it with a query's.
 pub struct Folded {
     pub text: TreeText,
-    /// The attribute numbers that it reads.
+    /// The attribute numbers that it reads, ascending.
     pub inputs: Vec<i16>,
     pub value_type: ValueType,
     /// The functions in it that are not built in, before folding and after.
@@ -95,7 +95,8 @@ impl TreeText {
             pg_sys::fix_opfuncids(node);
             note_functions(node, (&raw mut functions).cast());
             let expr = Expr::new(node)?;
-            let inputs: Vec<i16> = expr.inputs()?.iter().map(|var| var.column).collect();
+            let mut inputs: Vec<i16> = expr.inputs()?.iter().map(|var| var.column).collect();
+            inputs.sort_unstable();
             // The values of an anonymous record name a type that only this connection knows.
             let is_pseudo = pg_sys::get_typtype(expr.type_oid()) as u8 == pg_sys::TYPTYPE_PSEUDO;
             if inputs.is_empty() || is_pseudo || pg_sys::contain_mutable_functions(node) {
