@@ -12,7 +12,7 @@ use pgrx::pg_sys::Oid;
 use std::cell::RefCell;
 
 /// The executor recurses, so a larger expression could exhaust a stack that the query itself would not.
-const MAX_NODES: usize = 400;
+pub const MAX_NODES: usize = 400;
 /// Types nested deeper than this are not looked into.
 const MAX_TYPE_DEPTH: usize = 8;
 

@@ -14,6 +14,7 @@ const AUTOMATIC: i32 = 0;
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(AUTOMATIC);
 static TRUSTED_FUNCTIONS: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
+static CORRECT_COSTS: GucSetting<bool> = GucSetting::<bool>::new(true);
 static EFFORT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static CACHE_MEGABYTES: GucSetting<i32> = GucSetting::<i32>::new(512);
 static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -33,6 +34,14 @@ pub fn define() {
         c"Replaces the planner's row estimates.",
         c"",
         &ENABLED,
+        GucContext::Userset,
+        plain,
+    );
+    GucRegistry::define_bool_guc(
+        c"cardest.correct_costs",
+        c"Corrects the costs of paths where the synopses refute what the cost model assumes.",
+        c"Off, only row counts are replaced.",
+        &CORRECT_COSTS,
         GucContext::Userset,
         plain,
     );
@@ -154,6 +163,10 @@ pub fn is_enabled() -> bool {
 
 pub fn trusted_functions() -> String {
     TRUSTED_FUNCTIONS.get().map(|text| text.to_string_lossy().into_owned()).unwrap_or_default()
+}
+
+pub fn corrects_costs() -> bool {
+    CORRECT_COSTS.get()
 }
 
 pub fn policy() -> Policy {

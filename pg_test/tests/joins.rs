@@ -29,6 +29,8 @@ fn session(sample_rows: usize) -> Session {
 fn assert_near(queries: &[&str], whole: f64, sampled: f64) {
     for (sample_rows, tolerance) in [(100_000, whole), (4000, sampled)] {
         let mut session = session(sample_rows);
+        // Many of these are too cheap to get full estimates at the default effort.
+        session.run("SET cardest.effort = 10");
         queries.iter().for_each(|query| session.assert_estimate_near(query, tolerance));
     }
 }
@@ -209,6 +211,7 @@ fn explain_lists_each_scan_and_join_with_its_method() {
 fn a_nested_loop_pays_for_the_heavy_keys_that_it_probes() {
     let mut session = session(100_000);
     session.run("CREATE INDEX ON orders (account_id); SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off");
+    session.run("SET cardest.effort = 10");
     let mut cost = |first: i32| {
         let query = format!(
             "SELECT placed FROM accounts a JOIN orders o ON o.account_id = a.id WHERE a.id BETWEEN {first} AND {first} + 4"

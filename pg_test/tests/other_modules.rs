@@ -74,7 +74,7 @@ fn hypothetical_indexes_are_planned_with_corrected_rows() {
                      WHERE o.placed_on = '2025-12-28' AND o.status = 'pending' AND c.city = 'New York'";
         assert!(session.plan(query).to_string().contains("btree_orders_placed_on"));
 
-        session.run("RESET cardest.sample_rows; SELECT cardest_analyze()");
+        session.run("RESET cardest.sample_rows; SELECT cardest_analyze(); SET cardest.effort = 10");
         let scan = "SELECT * FROM orders WHERE placed_on = '2025-12-28' AND status = 'pending'";
         assert!(session.plan(scan).to_string().contains("btree_orders_placed_on"));
         session.assert_estimate_near(scan, 1.2);

@@ -25,8 +25,9 @@ fn named() -> String {
     returns_of("c.name = 'Customer 7777'")
 }
 
+/// Its lookups are too cheap to be probed at the default effort.
 fn shop() -> (Database, Session) {
-    let database = Database::new();
+    let database = Database::with_settings(&[("cardest.effort", "10")]);
     let mut session = database.connect();
     session.run(SHOP);
     session.run(ANALYZE);
@@ -122,7 +123,7 @@ fn a_cycle_over_a_sampled_table_is_closed_through_its_index() {
 fn rows_added_since_the_analysis_are_found() {
     let mut session = Database::new().connect();
     session.run(SHOP);
-    session.run("ANALYZE; SELECT cardest_analyze()");
+    session.run("ANALYZE; SELECT cardest_analyze(); SET cardest.effort = 10");
     session.run(
         "INSERT INTO customers SELECT i, 'Customer ' || i FROM generate_series(20001, 40000) i;
          INSERT INTO orders SELECT 100000 + i, 20001 + i / 15, true, 1 FROM generate_series(1, 60000) i",
@@ -154,7 +155,7 @@ fn dead_entries_count_against_the_budget() {
     // Marks the entries as dead, so that an ordinary scan would pass over them unseen.
     session.run("SET enable_seqscan = off; SET enable_bitmapscan = off");
     assert_eq!(session.count("SELECT pieces FROM orders WHERE customer_id = 7777"), 12.0);
-    session.run("RESET ALL");
+    session.run("RESET ALL; SET cardest.method = walk");
     let mut pages_at = |effort: f64| {
         session.run(&format!("SET cardest.effort = {effort}"));
         let entries = entries_read(&mut session, "by_customer", &named());
@@ -176,7 +177,7 @@ fn dead_entries_count_against_the_budget() {
 fn walks_that_find_nothing_prove_nothing_unless_they_saw_every_row() {
     let (_database, mut session) = shop();
     assert_eq!(counted(&mut session, &returns_of("c.name = 'Nobody'")), Some(1.0));
-    session.run("SET cardest.effort = 2");
+    session.run("SET cardest.effort = 2; SET cardest.method = walk");
     let needle = "SELECT * FROM orders WHERE customer_id BETWEEN 7000 AND 8200 AND id + 0 > 60010";
     assert!(entries_read(&mut session, "by_customer", needle) > 3000);
     assert_eq!(counted(&mut session, needle), None);
@@ -185,7 +186,7 @@ fn walks_that_find_nothing_prove_nothing_unless_they_saw_every_row() {
 #[test]
 fn cheap_queries_are_not_probed() {
     let (_database, mut session) = shop();
-    session.run("SET cardest.sample_rows = 10000; SELECT cardest_analyze()");
+    session.run("SET cardest.effort = 1; SET cardest.sample_rows = 10000; SELECT cardest_analyze()");
     assert_eq!(
         entries_read(&mut session, "by_name", "SELECT * FROM customers WHERE name = 'Customer 7777'"),
         0

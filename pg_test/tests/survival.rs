@@ -269,7 +269,7 @@ fn parallel_workers_build_the_same_synopsis() {
     session.run(
         "CREATE TABLE t (id int PRIMARY KEY, a int, b int, note text); CREATE INDEX ON t (a);
          INSERT INTO t SELECT i, i % 50, i % 50, md5((i % 999)::text) FROM generate_series(1, 60000) i;
-         SET min_parallel_table_scan_size = 1; SET client_min_messages = debug1",
+         SET cardest.effort = 10; SET min_parallel_table_scan_size = 1; SET client_min_messages = debug1",
     );
     for sample_rows in [100_000, 3000] {
         let stored = [0, 1, 3].map(|workers| {

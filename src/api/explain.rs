@@ -131,6 +131,9 @@ fn cardest_explain(
         name!(upper_bound, Option<f64>),
         name!(method, String),
         name!(actual_rows, Option<f64>),
+        // Under the declaration of 0.1.0, which lacks these, rows end before them.
+        name!(tier, Option<i32>),
+        name!(steps, Option<i64>),
     ),
 > {
     let statement = Statement::parse(text_argument(query));
@@ -156,7 +159,22 @@ fn cardest_explain(
             stock.map(|entry| (entry.rows * share).round().max(1.0)),
             ours.and_then(|entry| entry.upper_bound),
         );
-        (step.node, step.aliases, stock_rows, step.rows, low, high, upper_bound, method, step.actual_rows)
+        let high = high.map(|high| high.min(upper_bound.unwrap_or(high)).max(step.rows));
+        let spent = ours.and_then(|entry| entry.spent);
+        let (tier, steps) = spent.map(|spent| (i32::from(spent.tier), spent.steps as i64)).unzip();
+        (
+            step.node,
+            step.aliases,
+            stock_rows,
+            step.rows,
+            low,
+            high,
+            upper_bound,
+            method,
+            step.actual_rows,
+            tier,
+            steps,
+        )
     };
     TableIterator::new(steps_of(&ours, &record, execute).into_iter().map(describe).collect::<Vec<_>>())
 }

@@ -86,13 +86,6 @@ fn own_schema() -> Option<Oid> {
     }
 }
 
-/// Locks what a value that is stored out of line is fetched from, which the server would wait for.
-fn lock_toast(table: &Relation) -> Result<Vec<HeldLock>, Unavailable> {
-    let (lock, toast) = open(table.toast_table())?;
-    let indexes = toast.indexes().into_iter().map(|index| Lock::Read.try_hold(index).ok_or(Unavailable));
-    indexes.chain([Ok(lock)]).collect()
-}
-
 /// Opens a relation under a lock that nothing needs to wait for again.
 fn open(oid: Oid) -> Result<(HeldLock, Relation), Unavailable> {
     let lock = Lock::Read.try_hold(oid).ok_or(Unavailable)?;
@@ -153,7 +146,8 @@ impl StoredRow<'_> {
         // SAFETY: a `bytea`. A detoasted copy is freed once it has been copied.
         unsafe {
             let is_external = pgrx::varlena::varatt_is_1b_e(stored);
-            let Ok(_locks) = is_external.then(|| lock_toast(self.table)).transpose() else {
+            let Some(_locks) = (if is_external { self.table.try_lock_toast() } else { Some(Vec::new()) })
+            else {
                 self.is_blocked.set(true);
                 return None;
             };

@@ -5,7 +5,6 @@
 //! the leading fields of those in `pgstat_internal.h`, which are the same in every supported version.
 
 use pgrx::pg_sys::{self, Oid, TimestampTz};
-use pgrx::{IntoDatum, direct_function_call};
 use std::ffi::c_void;
 use std::time::Duration;
 
@@ -72,17 +71,33 @@ impl Counters {
         let analyzed_at = shared.analyze_timestamp.max(shared.autovac_analyze_timestamp);
         #[cfg(not(feature = "pg15"))]
         let analyzed_at = shared.last_analyze_time.max(shared.last_autoanalyze_time);
-        // SAFETY: each takes any OID, returns a bigint, and uses no snapshot.
-        let own = |counter: unsafe fn(pg_sys::FunctionCallInfo) -> pg_sys::Datum| unsafe {
-            direct_function_call::<i64>(counter, &[table.into_datum()]).unwrap_or(0)
-        };
-        let own_modified =
-            own(pg_sys::pg_stat_get_xact_tuples_updated) + own(pg_sys::pg_stat_get_xact_tuples_deleted);
+        let (own_inserted, own_modified) = unreported(table);
         Self {
-            inserted_rows: shared.tuples_inserted + own(pg_sys::pg_stat_get_xact_tuples_inserted),
+            inserted_rows: shared.tuples_inserted + own_inserted,
             modified_rows: shared.tuples_updated + shared.tuples_deleted + own_modified,
             analyzed_at,
         }
+    }
+}
+
+/// The rows that this session has inserted, and updated or deleted, since it last reported.
+fn unreported(table: Oid) -> (i64, i64) {
+    // SAFETY: takes any OID. From PostgreSQL 17 the entry is a copy that has the open transactions added already.
+    unsafe {
+        let Some(entry) = pg_sys::find_tabstat_entry(table).as_ref() else { return (0, 0) };
+        #[cfg(feature = "pg15")]
+        let pg_sys::PgStat_TableCounts {
+            t_tuples_inserted: tuples_inserted,
+            t_tuples_updated: tuples_updated,
+            t_tuples_deleted: tuples_deleted,
+            ..
+        } = entry.t_counts;
+        #[cfg(not(feature = "pg15"))]
+        let pg_sys::PgStat_TableCounts { tuples_inserted, tuples_updated, tuples_deleted, .. } = entry.counts;
+        let open = std::iter::successors(entry.trans.as_ref(), |level| level.upper.as_ref());
+        open.fold((tuples_inserted, tuples_updated + tuples_deleted), |(inserted, modified), level| {
+            (inserted + level.tuples_inserted, modified + level.tuples_updated + level.tuples_deleted)
+        })
     }
 }
 

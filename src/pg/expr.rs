@@ -5,6 +5,7 @@ use super::types::ValueType;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 use smallvec::SmallVec;
+use std::ffi::c_void;
 
 handle!(Expr, pg_sys::Node);
 
@@ -89,6 +90,12 @@ impl Operator {
             }
             _ => return None,
         })
+    }
+
+    /// Whether it is an equality of some B-tree operator family.
+    pub fn is_equality(&self) -> bool {
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::op_mergejoinable(self.oid, self.left.type_oid()) }
     }
 
     pub fn function(&self) -> u32 {
@@ -182,6 +189,13 @@ impl Expr {
         self.stripped().type_ == NodeTag::T_Param
     }
 
+    /// Whether it is `$1` or the like, which a plan still has only if it is generic.
+    pub fn is_statement_parameter(self) -> bool {
+        // SAFETY: the tag names the struct.
+        let parameter = unsafe { cast::<pg_sys::Param>(self.stripped().as_ptr(), NodeTag::T_Param) };
+        parameter.is_some_and(|parameter| parameter.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
+    }
+
     pub fn type_oid(self) -> Oid {
         // SAFETY: a valid expression.
         unsafe { pg_sys::exprType(self.as_ptr()) }
@@ -201,7 +215,7 @@ impl Expr {
     /// The expression and all that it is made of. It does not recurse, so any depth is safe.
     pub fn nodes(self) -> impl Iterator<Item = Expr> {
         type Pending = SmallVec<[Expr; 8]>;
-        unsafe extern "C-unwind" fn note(child: *mut pg_sys::Node, pending: *mut std::ffi::c_void) -> bool {
+        unsafe extern "C-unwind" fn note(child: *mut pg_sys::Node, pending: *mut c_void) -> bool {
             // SAFETY: the walker passes null or a node, and the list that it was given.
             unsafe { (*pending.cast::<Pending>()).extend(Expr::new(child)) };
             false
@@ -235,6 +249,49 @@ impl Expr {
     /// The plain columns in any expression, with repeats.
     pub fn columns(self) -> impl Iterator<Item = Var> {
         self.nodes().filter(|node| node.type_ == NodeTag::T_Var).filter_map(Expr::as_var)
+    }
+
+    /// A copy in which the column `replacement` stands for each occurrence of `pattern`, whose own columns are
+    /// those of range table index 1. It recurses, so the caller limits the size.
+    pub fn replacing(self, pattern: Expr, replacement: Var) -> Expr {
+        type Mutator = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> *mut pg_sys::Node;
+        unsafe extern "C-unwind" {
+            #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
+            fn expression_tree_mutator(
+                node: *mut pg_sys::Node,
+                mutator: Mutator,
+                context: *mut c_void,
+            ) -> *mut pg_sys::Node;
+            fn equal(a: *const c_void, b: *const c_void) -> bool;
+        }
+        unsafe extern "C-unwind" fn replace(node: *mut pg_sys::Node, pair: *mut c_void) -> *mut pg_sys::Node {
+            // SAFETY: the pair that `replacing` passes. An error may jump over this frame, which has no destructor.
+            unsafe {
+                let [pattern, column] = *pair.cast::<[*mut pg_sys::Node; 2]>();
+                if equal(node.cast(), pattern.cast()) {
+                    column
+                } else {
+                    expression_tree_mutator(node, replace, pair)
+                }
+            }
+        }
+        // SAFETY: valid expressions, of which only copies are changed.
+        unsafe {
+            let own = pg_sys::copyObjectImpl(pattern.as_ptr().cast()).cast::<pg_sys::Node>();
+            pg_sys::ChangeVarNodes(own, 1, replacement.relation as i32, 0);
+            let (relation, modifier) = (replacement.relation as i32, pg_sys::exprTypmod(own));
+            let column = pg_sys::makeVar(
+                relation,
+                replacement.column,
+                pattern.type_oid(),
+                modifier,
+                pattern.collation(),
+                0,
+            );
+            let mut pair = [own, column.cast()];
+            Expr::new(pg_sys::ffi::pg_guard_ffi_boundary(|| replace(self.as_ptr(), (&raw mut pair).cast())))
+                .unwrap_or(self)
+        }
     }
 
     /// The size of its constants of variable length, uncompressed.

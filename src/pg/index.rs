@@ -7,7 +7,7 @@
 use super::buffer::{LockedBuffer, PinnedBuffer};
 use super::expr::{Expr, Operator, Strategy};
 use super::node::handle;
-use super::planner::Rel;
+use super::planner::{Clause, Order, Rel};
 use super::relation::{Column, Relation};
 use super::types::{DatumBuffer, ValueType};
 use cardest_core::value::Value;
@@ -29,7 +29,7 @@ pub type Address = pg_sys::ItemPointerData;
 /// A comparison of one index column, still without the value to compare it with.
 #[derive(Clone, Copy)]
 pub struct Comparison {
-    place: usize,
+    pub place: usize,
     pub strategy: Strategy,
     strategy_number: u16,
     function: Oid,
@@ -48,10 +48,43 @@ impl Index {
             .filter(|index| index.relam == pg_sys::BTREE_AM_OID && !index.hypothetical)
     }
 
+    /// The indexes of any kind that the planner may use.
+    pub fn all(rel: Rel) -> impl Iterator<Item = Index> {
+        // SAFETY: set by the planner.
+        unsafe { Index::list(rel.indexlist) }.filter(|index| index.indpred.is_null() || index.predOK)
+    }
+
+    pub fn has_expression(self, place: usize, expr: Expr) -> bool {
+        assert!(place < self.key_columns());
+        // SAFETY: an expression of this query, and a key column of the index.
+        unsafe { pg_sys::match_index_to_operand(expr.as_ptr(), place as i32, self.as_ptr()) }
+    }
+
+    /// Whether it must be read backward to give a key column in `order`. `None` if neither way does.
+    pub fn is_backward_for(self, place: usize, order: &Order) -> Option<bool> {
+        assert!(place < self.key_columns());
+        // SAFETY: see above. An index with an order has these arrays.
+        unsafe {
+            if self.sortopfamily.is_null() || *self.sortopfamily.add(place) != order.pk_opfamily {
+                return None;
+            }
+            let is_backward = *self.reverse_sort.add(place) != order.is_descending();
+            (order.pk_nulls_first == (*self.nulls_first.add(place) != is_backward)).then_some(is_backward)
+        }
+    }
+
     /// The conditions of a partial index.
     pub fn predicate(self) -> impl Iterator<Item = Expr> {
         // SAFETY: set by the planner.
         unsafe { Expr::list(self.indpred) }
+    }
+
+    /// The restrictions that a partial index's predicate implies, and that its scans therefore do not test.
+    pub fn implied_restrictions(self) -> impl Iterator<Item = Clause> {
+        // SAFETY: lists of the index and of its relation.
+        let (all, tested) =
+            unsafe { (Clause::list((*self.rel).baserestrictinfo), Clause::list(self.indrestrictinfo)) };
+        all.filter(move |&clause| !tested.clone().any(|own| own == clause))
     }
 
     /// Whether it holds every row that passes its relation's restrictions. The planner's own `predOK` may
@@ -94,11 +127,7 @@ impl Index {
 
     /// The comparison that `operator` makes of a key column, and its other operand.
     pub fn restriction(self, place: usize, operator: Operator) -> Option<(Comparison, Expr)> {
-        assert!(place < self.key_columns());
-        // SAFETY: an expression of this query, and a key column of the index.
-        let is_column = |side: Expr| unsafe {
-            pg_sys::match_index_to_operand(side.as_ptr(), place as i32, self.as_ptr())
-        };
+        let is_column = |side: Expr| self.has_expression(place, side);
         let (oid, other) = if is_column(operator.left) {
             (operator.oid, operator.right)
         } else {
@@ -157,6 +186,7 @@ impl Index {
         table: &Relation,
         keys: &[(Comparison, Value, &ValueType)],
         limit: usize,
+        is_backward: bool,
     ) -> Vec<Address> {
         let mut buffers = vec![DatumBuffer::default(); keys.len()];
         let scan_keys = keys.iter().zip(&mut buffers).map(|(&(comparison, value, value_type), buffer)| {
@@ -164,6 +194,8 @@ impl Index {
         });
         let Some(mut scan_keys) = scan_keys.collect::<Option<Vec<_>>>() else { return Vec::new() };
         let mut entries = Vec::new();
+        use pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
+        let direction = if is_backward { BackwardScanDirection } else { ForwardScanDirection };
         // SAFETY: both relations are locked, and the keys' datums outlive the scan. Vacuum may reuse an
         // address after the scan, but only for a row that the statement's snapshot cannot see.
         unsafe {
@@ -177,8 +209,7 @@ impl Index {
             (*scan).ignore_killed_tuples = false;
             pg_sys::index_rescan(scan, scan_keys.as_mut_ptr(), count, std::ptr::null_mut(), 0);
             while entries.len() < limit
-                && let Some(address) =
-                    pg_sys::index_getnext_tid(scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref()
+                && let Some(address) = pg_sys::index_getnext_tid(scan, direction).as_ref()
             {
                 entries.push(*address);
             }

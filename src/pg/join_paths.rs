@@ -1,7 +1,7 @@
 //! The paths of one join, and how to offer them again after their costs have changed.
 
-use super::node::{cast, cells};
-use super::paths::Path;
+use super::node::{cast, cells, members};
+use super::paths::{Parameters, Path};
 use super::planner::{Clause, Rel, Root};
 use pgrx::pg_sys::{self, NodeTag};
 use std::cell::Cell;
@@ -14,6 +14,15 @@ pub struct JoinPath {
 }
 
 impl JoinPath {
+    /// Whether it is a merge join that reads its inner input again for each outer row with the same key.
+    pub fn rereads_inner(&self) -> bool {
+        // SAFETY: the tag names the struct.
+        let merge = unsafe { cast::<pg_sys::MergePath>(self.path.as_ptr().cast(), NodeTag::T_MergePath) };
+        merge.is_some_and(|merge| {
+            !merge.skip_mark_restore && !merge.materialize_inner && merge.innersortkeys.is_null()
+        })
+    }
+
     /// The clauses of a merge join that merges on only some of its clauses. Otherwise empty.
     pub fn partial_merge_clauses(&self) -> Vec<Clause> {
         // SAFETY: the tag names the struct, and the lists are its own.
@@ -106,6 +115,66 @@ impl JoinPair {
         })
     }
 
+    /// If this is an inner join, the inner relation's scans that take all their parameters from the outer one.
+    pub fn probes(&self) -> impl Iterator<Item = Path> {
+        // SAFETY: the planner's arguments, and the inner relation's own list.
+        unsafe {
+            let is_plain = self.kind == pg_sys::JoinType::JOIN_INNER
+                && pg_sys::enable_nestloop
+                && (*self.inner).relid > 0;
+            let outer = self.outer;
+            let is_served = move |own: Parameters| {
+                members(own.ppi_req_outer).all(|needed| members((*outer).relids).any(|has| has == needed))
+            };
+            let paths = Path::list(if is_plain { (*self.inner).pathlist } else { std::ptr::null_mut() });
+            paths.filter(move |path| path.parameters().is_some_and(is_served))
+        }
+    }
+
+    /// How many clauses join the two inputs.
+    pub fn clauses(&self) -> usize {
+        // SAFETY: the planner's argument.
+        unsafe { cells((*self.extra).restrictlist) }.len()
+    }
+
+    pub fn outer(&self) -> Rel {
+        // SAFETY: the planner's argument.
+        unsafe { Rel::new(self.outer) }.expect("a join has an outer relation")
+    }
+
+    /// Offers a nested loop over each of the outer relation's paths. `probe` is a copy of one of `probes`.
+    pub fn offer_nested_loops(&self, root: Root, probe: Path) {
+        assert!(self.probes().any(|own| own.param_info == probe.param_info));
+        let (root, join, none) = (root.as_ptr(), self.join.as_ptr(), std::ptr::null_mut());
+        // SAFETY: as try_nestloop_path does for inputs that need no further parameter.
+        unsafe {
+            let nested = |outer: Path| {
+                let mut costs = pg_sys::JoinCostWorkspace::default();
+                pg_sys::initial_cost_nestloop(
+                    root,
+                    &mut costs,
+                    self.kind,
+                    outer.as_ptr(),
+                    probe.as_ptr(),
+                    self.extra,
+                );
+                let order = pg_sys::build_join_pathkeys(root, join, self.kind, outer.pathkeys);
+                let (outer, inner, clauses) = (outer.as_ptr(), probe.as_ptr(), (*self.extra).restrictlist);
+                pg_sys::create_nestloop_path(
+                    root, join, self.kind, &mut costs, self.extra, outer, inner, clauses, order, none,
+                )
+                .cast()
+            };
+            for outer in Path::list((*self.outer).pathlist).filter(|outer| outer.param_info.is_null()) {
+                pg_sys::add_path(join, nested(outer));
+            }
+            if self.join.consider_parallel && probe.parallel_safe {
+                Path::list((*self.outer).partial_pathlist)
+                    .for_each(|outer| pg_sys::add_partial_path(join, nested(outer)));
+            }
+        }
+    }
+
     pub fn cheapest_cost(&self) -> Option<f64> {
         self.cheapest().map(|path| path.total_cost)
     }
@@ -163,9 +232,8 @@ impl JoinPair {
                 NodeTag::T_HashPath => size_of::<pg_sys::HashPath>(),
                 _ => return,
             };
-            let copy = pg_sys::palloc(size);
-            copy.copy_from_nonoverlapping(cheapest.as_ptr().cast(), size);
-            (*self.join.as_ptr()).cheapest_total_path = copy.cast();
+            (*self.join.as_ptr()).cheapest_total_path =
+                cheapest.shallow_copy(size).map_or(std::ptr::null_mut(), Path::as_ptr);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Writes row counts into relations and their paths.
 
-use super::node::{handle, list_of, pointers};
+use super::node::{handle, list_of};
 use super::planner::{Rel, Root};
 use pgrx::pg_sys;
 
@@ -50,9 +50,35 @@ impl Path {
         unsafe { Parameters::new(self.param_info) }
     }
 
-    pub fn set_total_cost(self, cost: f64) {
-        // SAFETY: the path's own field.
-        unsafe { (*self.as_ptr()).total_cost = cost }
+    pub fn set_costs(self, startup: f64, total: f64) {
+        // SAFETY: the path's own fields.
+        unsafe { ((*self.as_ptr()).startup_cost, (*self.as_ptr()).total_cost) = (startup, total) }
+    }
+
+    /// Before PostgreSQL 18, a disabled node shows in the cost instead.
+    fn disabled_nodes(self) -> i32 {
+        #[cfg(feature = "pg18")]
+        return self.disabled_nodes;
+        #[cfg(not(feature = "pg18"))]
+        return 0;
+    }
+
+    /// Whether a setting such as `enable_indexscan` has made it a last resort.
+    pub fn is_disabled(self) -> bool {
+        /// `disable_cost`.
+        const PENALTY: f64 = 1e10;
+        self.disabled_nodes() > 0 || self.total_cost >= PENALTY
+    }
+
+    /// # Safety
+    /// `size` is that of the path's struct. The copy shares the path's inputs.
+    pub(super) unsafe fn shallow_copy(self, size: usize) -> Option<Path> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let copy = pg_sys::palloc(size);
+            copy.copy_from_nonoverlapping(self.as_ptr().cast(), size);
+            Path::new(copy.cast())
+        }
     }
 
     /// A path's own row count enters its cost only through the cost of computing its output.
@@ -89,49 +115,20 @@ impl Rel {
         unsafe { Parameters::list(self.ppilist) }
     }
 
-    pub fn indexes_column(self, column: i16) -> bool {
-        // SAFETY: the relation's own list. An index has a column number, or zero, for each of its keys.
-        unsafe {
-            pointers::<pg_sys::IndexOptInfo>(self.indexlist).any(|index| {
-                let keys = std::slice::from_raw_parts((*index).indexkeys, (*index).nkeycolumns as usize);
-                keys.contains(&column.into()) || keys.contains(&0)
-            })
-        }
-    }
-
-    /// Offers a plain table's scans again, after the selectivity of a restriction has changed.
-    pub fn remake_scan_paths(self, root: Root) {
-        // WHERE CURRENT OF can be run by nothing but its TID scan.
-        if self.paths().any(|path| path.pathtype == pg_sys::NodeTag::T_TidScan) {
-            return;
-        }
-        let (root, rel) = (root.as_ptr(), self.as_ptr());
-        let is_remade = |path: &Path| {
-            use pg_sys::NodeTag::*;
-            matches!(path.pathtype, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan)
+    /// Puts the paths back in order of cost, after some have changed.
+    pub fn sort_paths(self) {
+        let sorted = |list| {
+            // SAFETY: one of the relation's own lists.
+            let mut paths: Vec<Path> = unsafe { Path::list(list) }.collect();
+            paths.sort_by(|a, b| {
+                a.disabled_nodes().cmp(&b.disabled_nodes()).then(a.total_cost.total_cmp(&b.total_cost))
+            });
+            list_of(paths.into_iter().map(Path::as_ptr))
         };
-        // SAFETY: as set_plain_rel_pathlist does.
+        // SAFETY: the relation's own fields.
         unsafe {
-            (*rel).pathlist =
-                list_of(Path::list(self.pathlist).filter(|path| !is_remade(path)).map(Path::as_ptr));
-            (*rel).partial_pathlist =
-                list_of(Path::list(self.partial_pathlist).filter(|path| !is_remade(path)).map(Path::as_ptr));
-            pg_sys::add_path(rel, pg_sys::create_seqscan_path(root, rel, std::ptr::null_mut(), 0));
-            if self.consider_parallel {
-                let workers = pg_sys::compute_parallel_worker(
-                    rel,
-                    self.pages.into(),
-                    -1.0,
-                    pg_sys::max_parallel_workers_per_gather,
-                );
-                if workers > 0 {
-                    pg_sys::add_partial_path(
-                        rel,
-                        pg_sys::create_seqscan_path(root, rel, std::ptr::null_mut(), workers),
-                    );
-                }
-            }
-            pg_sys::create_index_paths(root, rel);
+            ((*self.as_ptr()).pathlist, (*self.as_ptr()).partial_pathlist) =
+                (sorted(self.pathlist), sorted(self.partial_pathlist))
         }
     }
 }

@@ -1,7 +1,8 @@
 //! The planner's view of one query level: its relations, clauses and joins.
 
-use super::expr::{EquivalenceClass, Expr};
+use super::expr::{EquivalenceClass, Expr, Var};
 use super::guard::{sandboxed, unguarded};
+use super::index::Index;
 use super::node::{cells, handle, list_of, members, pointers};
 use super::query::Query;
 use pgrx::pg_sys::{self, Oid};
@@ -13,6 +14,7 @@ handle!(
 );
 handle!(Rel, pg_sys::RelOptInfo);
 handle!(Clause, pg_sys::RestrictInfo);
+handle!(Order, pg_sys::PathKey);
 handle!(SpecialJoin, pg_sys::SpecialJoinInfo);
 handle!(
     /// How a partition, or a branch of a UNION ALL, belongs to its parent.
@@ -93,6 +95,17 @@ impl Root {
         }
     }
 
+    /// Whether the relation is one table of this database, scanned by the planner's own paths.
+    pub fn is_plain_table(self, rel: Rel) -> bool {
+        rel.fdwroutine.is_null() && matches!(self.source(rel), Source::Table { has_children: false, .. })
+    }
+
+    /// True for a generic plan, and for a statement without parameters.
+    pub fn has_unbound_parameters(self) -> bool {
+        // SAFETY: see above.
+        unsafe { (*self.glob).boundParams.is_null() }
+    }
+
     fn cte_root(self, entry: &pg_sys::RangeTblEntry) -> Option<Root> {
         let owner = (0..entry.ctelevelsup).try_fold(self, |root, _| root.parent())?;
         // SAFETY: see above. `cte_plan_ids` is a list of integers in the order of `cteList`.
@@ -159,11 +172,36 @@ impl Root {
         })
     }
 
+    /// The share of its table that PostgreSQL expects an index to fetch for `clauses`.
+    pub fn selectivity_of_index(self, index: Index, clauses: &[Clause]) -> f64 {
+        let (list, join) =
+            (list_of(clauses.iter().map(|clause| clause.as_ptr())), pg_sys::JoinType::JOIN_INNER);
+        // SAFETY: as genericcostestimate does.
+        unguarded(|| unsafe {
+            let list = pg_sys::add_predicate_to_index_quals(index.as_ptr(), list);
+            pg_sys::clauselist_selectivity(
+                self.as_ptr(),
+                list,
+                (*index.rel).relid as i32,
+                join,
+                std::ptr::null_mut(),
+            )
+        })
+    }
+
     /// The share of all pairs of rows that PostgreSQL expects a join clause to leave.
     pub fn stock_join_selectivity(self, clause: Clause) -> f64 {
-        let inner = pg_sys::JoinType::JOIN_INNER;
-        // SAFETY: describes an inner join as make_join_rel does, since the planner caches the result.
+        use pg_sys::JoinType::{JOIN_FULL, JOIN_INNER as inner, JOIN_LEFT};
+        let waits_for = |join: &SpecialJoin| {
+            [JOIN_LEFT, JOIN_FULL].contains(&join.jointype)
+                && join.left().chain(join.right()).all(|own| clause.required().any(|needed| needed == own))
+        };
+        // SAFETY: describes the join as make_join_rel does, so that the planner finds the result cached.
         unguarded(|| unsafe {
+            if let Some(outer) = self.special_joins().filter(waits_for).last() {
+                let clause = clause.as_ptr().cast();
+                return pg_sys::clause_selectivity(self.as_ptr(), clause, 0, outer.jointype, outer.as_ptr());
+            }
             let first = members(clause.clause_relids).next().unwrap_or(0) as i32;
             let left = if clause.left_relids.is_null() {
                 pg_sys::bms_make_singleton(first)
@@ -217,6 +255,22 @@ impl Root {
             && unsafe { pg_sys::relation_has_unique_index_for(self.as_ptr(), rel.as_ptr(), none, none, none) }
     }
 
+    /// The rows of the join after which the query ends, for a LIMIT with its OFFSET, `min`, `max` or EXISTS.
+    pub fn limit(self) -> Option<f64> {
+        let query = self.query();
+        let is_passed_through =
+            !query.aggregates() && query.distinctClause.is_null() && !query.hasWindowFuncs;
+        [self.limit_tuples, if is_passed_through { self.tuple_fraction } else { 0.0 }]
+            .into_iter()
+            .find(|&rows| rows >= 1.0)
+    }
+
+    /// The first key of the order that the join is wanted in.
+    pub fn order(self) -> Option<Order> {
+        // SAFETY: see above.
+        unsafe { Order::list(self.query_pathkeys) }.next()
+    }
+
     /// Has a cached plan made again for another role, whose privileges may allow other estimates.
     pub fn depend_on_role(self) {
         // SAFETY: see above.
@@ -261,6 +315,14 @@ impl Rel {
         unsafe { Clause::list(self.baserestrictinfo) }.filter(|clause| !clause.pseudoconstant)
     }
 
+    /// The columns of a base or child relation that the query reads.
+    pub fn used_columns(self) -> Vec<i16> {
+        // SAFETY: every relation has a target.
+        let output = unsafe { Expr::list((*self.reltarget).exprs) };
+        let used = output.chain(self.restrictions().map(Clause::expr)).flat_map(Expr::columns);
+        used.map(|var| var.column).collect()
+    }
+
     /// The join clauses that no equivalence class stands for.
     pub fn join_clauses(self) -> impl Iterator<Item = Clause> {
         // SAFETY: set by the planner.
@@ -274,16 +336,27 @@ impl Clause {
         unsafe { Expr::new(self.clause.cast()) }.expect("a clause has an expression")
     }
 
-    /// Replaces the selectivity that the planner has cached for the clause.
-    pub fn set_selectivity(self, selectivity: f64) {
-        // SAFETY: the clause's own field.
-        unsafe { (*self.as_ptr()).norm_selec = selectivity }
-    }
-
     /// The relations that must have been joined before the clause applies.
     pub fn required(self) -> impl Iterator<Item = usize> + Clone {
         // SAFETY: the clause's own set.
         unsafe { members(self.required_relids) }
+    }
+
+    /// Whether it reads more than one relation.
+    pub fn is_join(self) -> bool {
+        // SAFETY: the clause's own set.
+        unsafe { members(self.clause_relids) }.nth(1).is_some()
+    }
+
+    /// Gives it the selectivity of its copy for a partition, so that its estimator need not be asked.
+    pub fn copy_selectivity(self, copy: Clause) {
+        // SAFETY: the clause's own cache.
+        unsafe { (*self.as_ptr()).norm_selec = copy.norm_selec }
+    }
+
+    /// Whether it is an equality of some B-tree operator family.
+    pub fn is_equality(self) -> bool {
+        !self.mergeopfamilies.is_null()
     }
 
     /// The first relation that each operand of a binary operator reads.
@@ -298,6 +371,24 @@ impl Clause {
         return false;
         #[cfg(not(feature = "pg15"))]
         return self.is_clone;
+    }
+}
+
+impl Order {
+    /// The columns that are in this order.
+    pub fn columns(self) -> impl Iterator<Item = Var> {
+        // SAFETY: set by the planner.
+        unsafe { EquivalenceClass::new(self.pk_eclass) }
+            .into_iter()
+            .flat_map(EquivalenceClass::members)
+            .filter_map(Expr::as_var)
+    }
+
+    pub fn is_descending(self) -> bool {
+        #[cfg(not(feature = "pg18"))]
+        return self.pk_strategy == pg_sys::BTGreaterStrategyNumber as i32;
+        #[cfg(feature = "pg18")]
+        return self.pk_cmptype == pg_sys::CompareType::COMPARE_GT;
     }
 }
 

@@ -1,6 +1,7 @@
 //! Open tables, and what the catalogs say about them.
 
 use super::background::is_standby;
+use super::syscache::CachedRow;
 use super::types::ValueType;
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{IntoDatum, PgRelation, direct_function_call};
@@ -131,6 +132,26 @@ impl Relation {
 
     pub(super) fn toast_table(&self) -> Oid {
         self.class().reltoastrelid
+    }
+
+    /// Locks what its values that are stored out of line are fetched from, which the server would wait for.
+    pub fn try_lock_toast(&self) -> Option<Vec<HeldLock>> {
+        if self.toast_table() == Oid::INVALID {
+            return Some(Vec::new());
+        }
+        let lock = Lock::Read.try_hold(self.toast_table())?;
+        let indexes = Self::open(self.toast_table())?.indexes();
+        indexes.into_iter().map(|index| Lock::Read.try_hold(index)).chain([Some(lock)]).collect()
+    }
+
+    /// Whether ANALYZE has described any of its columns.
+    pub fn has_statistics(&self) -> bool {
+        let is_described = |number: i16| {
+            let keys = [self.oid().into(), number.into(), false.into()];
+            // SAFETY: the cache's own keys.
+            unsafe { CachedRow::find(pg_sys::SysCacheIdentifier::STATRELATTINH, &keys) }.is_some()
+        };
+        (1..=self.class().relnatts).any(is_described)
     }
 
     /// Opens and locks none of them.

@@ -37,6 +37,8 @@ pub struct TupleReader {
     pub place: Place,
     /// The transaction that wrote the row. Freezing leaves it as it is.
     pub version: u32,
+    /// The command that wrote or deleted it. A table that is truncated in place reuses place and version.
+    pub command: u32,
     columns: Vec<Column>,
     /// Whether a column's datum is its value, as that of most keys is.
     is_signed: Vec<bool>,
@@ -96,6 +98,7 @@ impl TupleReader {
             table: pg_sys::Oid::INVALID,
             place: Place::default(),
             version: 0,
+            command: 0,
             columns: columns.to_vec(),
             is_signed: columns.iter().map(|column| column.value_type.is_signed()).collect(),
             attributes,
@@ -119,6 +122,7 @@ impl TupleReader {
             self.null_bits = if has_nulls { (&raw const (*header).t_bits).cast() } else { std::ptr::null() };
             self.stored_attributes = (u32::from((*header).t_infomask2) & pg_sys::HEAP_NATTS_MASK) as usize;
             self.version = (*header).t_choice.t_heap.t_xmin.into();
+            self.command = (*header).t_choice.t_heap.t_field3.t_cid;
             self.data = header.cast::<u8>().add((*header).t_hoff.into());
         }
         (self.parsed, self.offset) = (0, 0);

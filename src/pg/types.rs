@@ -1,6 +1,8 @@
 //! How the values of a SQL type become core values, and back.
 
+use super::guard::check_stack;
 use super::numeric;
+use super::trust::TypeCode;
 use cardest_core::util::hash::hash_integer;
 use cardest_core::value::{Kind, MAX_VALUE_BYTES, Value, float_to_ordered, ordered_to_float};
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -98,6 +100,24 @@ impl ValueType {
 
     pub(super) fn is_signed(&self) -> bool {
         matches!(self.form, Form::Signed(_))
+    }
+
+    /// Whether only chance gives two values one hash. The server hashes arrays and jsonb without their shape.
+    pub fn has_telling_hash(&self) -> bool {
+        fn is_telling(type_oid: Oid) -> bool {
+            // SAFETY: catalog lookups of a type that a column or an expression has.
+            let (base, is_array) = unsafe {
+                let base = pg_sys::getBaseType(type_oid);
+                (base, pg_sys::get_element_type(base) != Oid::INVALID)
+            };
+            check_stack();
+            match TypeCode::of(base) {
+                _ if is_array || base == pg_sys::JSONBOID => false,
+                TypeCode::Container { elements, .. } => elements.into_iter().all(is_telling),
+                _ => true,
+            }
+        }
+        self.kind != Kind::Opaque || is_telling(self.base)
     }
 
     pub fn is_hashable(&self) -> bool {

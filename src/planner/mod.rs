@@ -5,10 +5,11 @@
 //! ```
 //!
 //! PostgreSQL plans each *query level* (the statement, and each subquery that it could not pull up) on its
-//! own, and calls `on_event` when a scan or a join has its first paths. The first call, for `c`, makes the level:
+//! own, and calls `on_event` when a scan or a join has its first paths. The first call, for `c`, makes the level.
+//! That is unless tier 1, `estimate::cheap`, sees from keys and indexes that the level is cheap under any plan.
 //!
 //! 1. `translate` finds each relation's *fragments*, the filtered samples that supply its rows. Here `c` and
-//!    `o` have one each. A union has one for each branch, and a grown table may have another for its new rows.
+//!    `o` have one each. A union has one for each branch, and a changed table may have one of blocks read now.
 //!    The equivalence class `{c.id, o.customer_id}` becomes an edge of the join graph. There is one graph, a
 //!    *variant*, for each way to choose one fragment of every relation.
 //! 2. `estimate` hands the variants to the core's `auto::Pipeline`, which makes every decision about counts.
@@ -31,27 +32,24 @@ mod translate;
 use crate::pg::grouping_paths::{Grouping, set_operation_rows};
 use crate::pg::guard::guarded;
 use crate::pg::hooks::Event;
+use crate::pg::join_search;
 use crate::pg::paths::clamp_rows;
 use crate::pg::planner::{Rel, Root, Source};
+use crate::settings;
 use cardest_core::auto::Reason;
+use cardest_core::estimate::Estimate;
 use estimate::planning::{self, Planning};
-use estimate::{Level, groups};
+use estimate::{Level, generic, groups, scans, search};
 use std::rc::Rc;
 
 pub fn on_event(root: Root, event: Event) {
     match event {
-        Event::Scan(rel) => {
-            let stock_rows = rel.rows;
-            if let Some(level) = on_relation(root, rel)
-                && rel.rows != stock_rows
-                && let Some(fragments) = level.table_fragments(rel)
-            {
-                apply::index_costs::correct(root, rel, fragments);
-            }
-        }
+        Event::Scan(rel) => on_scan(root, rel),
         Event::Join(pair) => {
-            if let Some(level) = on_relation(root, pair.join) {
-                apply::join_costs::correct(root, pair, &|left, right| level.pair_selectivity(left, right));
+            if let Some((level, estimate)) = on_relation(root, pair.join)
+                && settings::corrects_costs()
+            {
+                apply::join_costs::correct(root, pair, &level, estimate);
             }
         }
         Event::Grouping(step) if record::is_active() => on_grouping(root, step),
@@ -63,26 +61,64 @@ pub fn on_event(root: Root, event: Event) {
                 record::note_result(root, estimate);
             }
         }
-        Event::Finished if root.parent().is_none() => {
+        Event::Finished(result) if root.parent().is_none() => {
             record::note_finished(root);
-            planning::finish(root);
+            if planning::finish(root).is_some_and(|planning| planning.wants_parameters.get()) {
+                apply::generic_plan::discourage(result);
+            }
         }
-        Event::Grouping(_) | Event::SetOperation(_) | Event::Finished => {}
+        Event::Grouping(_) | Event::SetOperation(_) | Event::Finished(_) => {}
     }
 }
 
-/// Returns the query level if the relation has our estimate.
-fn on_relation(root: Root, rel: Rel) -> Option<Rc<Level>> {
-    let level = is_worth_estimating(root, rel).and_then(|()| Planning::of(root).level(root));
-    let verdict = level.clone().and_then(|level| level.estimate(rel));
+/// Whether to search all join orders, after `join_collapse_limit` has confined the search that found `join`.
+pub fn is_wider_search_repaid(root: Root, join: Rel) -> bool {
+    record::is_active()
+        && settings::corrects_costs()
+        && search::is_repaid(root, join)
+        && join_search::are_limits_default()
+}
+
+fn on_scan(root: Root, rel: Rel) {
+    let estimated = on_relation(root, rel);
+    if !record::is_active() || !settings::corrects_costs() {
+        return;
+    }
+    if generic::depends_on_parameter(root, rel) {
+        Planning::of(root).wants_parameters.set(true);
+    }
+    let Some((level, _)) = estimated.filter(|_| root.is_plain_table(rel)) else { return };
+    let planning = Planning::of(root);
+    let misjudged = guarded(|| scans::misjudged_indexes(planning.context(root), &level, rel));
+    apply::index_costs::correct_indexes(root, rel, misjudged.unwrap_or_default());
+    apply::index_costs::price_probes_as_cached(root, rel);
+    if root.limit().is_some() {
+        for path in rel.paths() {
+            let delay = guarded(|| scans::delay_of(planning.context(root), &level, rel, path)).flatten();
+            apply::index_costs::delay_start(path, delay.unwrap_or(0.0));
+        }
+    }
+    rel.sort_paths();
+}
+
+/// Returns the query level and the estimate, if the relation has one from tier 2 or 3.
+fn on_relation(root: Root, rel: Rel) -> Option<(Rc<Level>, Estimate)> {
+    let mut level = None;
+    let verdict = is_worth_estimating(root, rel).and_then(|()| {
+        let planning = Planning::of(root);
+        match planning.cheap_level(root) {
+            Some(cheap) => cheap.estimate(rel),
+            None => level.insert(planning.level(root)?).estimate(rel),
+        }
+    });
     // A join comes here once for each way to split it, and needs its size set only the first time.
     if let Ok(estimate) = verdict
         && rel.rows != clamp_rows(estimate.rows)
     {
         apply::rows::set(root, rel, estimate.rows);
     }
-    record::note_relation(root, rel, verdict);
-    verdict.and(level).ok()
+    record::note_relation(root, rel, verdict, level.as_deref());
+    level.zip(verdict.ok())
 }
 
 fn on_grouping(root: Root, step: Grouping) {

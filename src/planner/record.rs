@@ -1,11 +1,12 @@
 //! Records what was estimated while one statement is planned, for `cardest_explain` and `cardest_estimate`.
 
+use super::estimate::Level;
 use super::estimate::planning::Planning;
 use crate::pg::guard::check_stack;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::pg::query::Query;
 use crate::settings;
-use cardest_core::auto::Verdict;
+use cardest_core::auto::{Spent, Verdict};
 use cardest_core::estimate::Estimate;
 use cardest_core::util::hash::Map;
 use std::cell::RefCell;
@@ -20,6 +21,7 @@ pub struct Entry {
     pub upper_bound: Option<f64>,
     /// Whether some clause keeps PostgreSQL's selectivity.
     pub is_partly_guessed: bool,
+    pub spent: Option<Spent>,
 }
 
 #[derive(Default)]
@@ -79,19 +81,26 @@ fn with_recorder(root: Root, note: impl FnOnce(&mut Recorder)) {
     }
 }
 
-pub fn note_relation(root: Root, rel: Rel, verdict: Verdict) {
+pub fn note_relation(root: Root, rel: Rel, verdict: Verdict, level: Option<&Level>) {
     with_recorder(root, |recorder| {
         let place =
             (recorder.number(root), rel.relations().filter(|&index| root.rel(index).is_some()).collect());
         if !recorder.record.entries.contains_key(&place) {
             let upper_bound =
                 recorder.bounded.contains(&place).then(|| upper_bound(root, &place.1)).flatten();
-            let is_partly_guessed = verdict.is_ok()
-                && Planning::of(root).level(root).is_ok_and(|level| level.is_partly_guessed(rel));
+            let is_cheap = || is_active() && Planning::of(root).cheap_level(root).is_some();
+            let (verdict, spent) = match (level, verdict) {
+                (Some(level), Ok(estimate)) => {
+                    let (reported, spent) = level.report(rel, estimate);
+                    (Ok(reported), Some(spent))
+                }
+                _ => (verdict, is_cheap().then_some(Spent { tier: 1, steps: 0 })),
+            };
+            let is_partly_guessed = level.is_some_and(|level| level.is_partly_guessed(rel));
             recorder
                 .record
                 .entries
-                .insert(place, Entry { rows: rel.rows, verdict, upper_bound, is_partly_guessed });
+                .insert(place, Entry { rows: rel.rows, verdict, upper_bound, is_partly_guessed, spent });
         }
     });
 }
@@ -153,14 +162,19 @@ impl Recorder {
         let upper_bound = joined.and_then(|joined| is_bounded.then_some(joined.upper_bound?.max(least)));
         let is_partly_guessed = joined.is_some_and(|joined| joined.is_partly_guessed);
         match self.results.get(&root) {
-            Some(&estimate) => {
-                Some(Entry { rows: estimate.rows, verdict: Ok(estimate), upper_bound, is_partly_guessed })
-            }
+            Some(&estimate) => Some(Entry {
+                rows: estimate.rows,
+                verdict: Ok(estimate),
+                upper_bound,
+                is_partly_guessed,
+                spent: None,
+            }),
             None if query.aggregates() || query.distinct_on().is_some() || !is_bounded => Some(Entry {
                 rows: 1.0,
                 verdict: Err("groups that cannot be counted from the samples"),
                 upper_bound,
                 is_partly_guessed,
+                spent: None,
             }),
             None => joined,
         }

@@ -84,6 +84,11 @@ pub fn keep_temporary(table: Oid, synopsis: Option<(Descriptor, Blobs)>) {
     CACHE.with_borrow_mut(|cache| cache.temporary = temporary);
 }
 
+/// Whether the database had the extension at the last look for a synopsis.
+pub fn is_installed() -> bool {
+    CACHE.with_borrow(|cache| cache.catalog.is_some())
+}
+
 pub fn temporary_tables() -> Vec<Oid> {
     CACHE.with_borrow(|cache| cache.temporary.keys().copied().collect())
 }

@@ -21,6 +21,12 @@ pub struct SampledColumn {
 pub struct Columns(Rc<[Option<SampledColumn>]>);
 
 impl Columns {
+    /// A table's own columns, each under its number.
+    pub fn of_table<'a>(columns: impl IntoIterator<Item = &'a Column>) -> Self {
+        let own = |&Column { number, value_type }| (number, SampledColumn { id: number, value_type });
+        columns.into_iter().map(own).collect()
+    }
+
     pub fn get(&self, number: i16) -> Option<SampledColumn> {
         *self.0.get(usize::try_from(number).ok()?)?
     }
@@ -47,10 +53,7 @@ pub fn valid_columns(relation: &Relation, descriptor: &Descriptor) -> Columns {
         descriptor.columns.contains(&ColumnMark::of(column))
             && has_same_type(relation, descriptor, column.number, column.value_type)
     };
-    let columns = relation.columns().into_iter().filter(is_valid);
-    columns
-        .map(|column| (column.number, SampledColumn { id: column.number, value_type: column.value_type }))
-        .collect()
+    Columns::of_table(relation.columns().iter().filter(|column| is_valid(column)))
 }
 
 fn has_same_type(relation: &Relation, descriptor: &Descriptor, id: ColumnId, value_type: ValueType) -> bool {
@@ -74,7 +77,6 @@ pub struct StoredExpression {
 impl StoredExpression {
     /// Folded as the planner's own index expressions are, with columns of range table index 1. It is valid
     /// for as long as `self` is, and must not be changed.
-    #[allow(dead_code, reason = "the planner is about to match them")]
     pub fn expr(&self) -> Expr {
         self.tree.get()
     }

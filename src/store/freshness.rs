@@ -3,6 +3,9 @@
 use super::descriptor::{PartitionMark, StorageMark};
 use crate::pg::configuration::counts_changes;
 use crate::pg::relation::Relation;
+use cardest_core::auto::Assumed;
+use cardest_core::heuristics::changes::{OUTDATED_SHARE, UNKNOWN_CHANGED_SHARE};
+use pgrx::pg_sys::Oid;
 
 /// A synopsis is given up once the table is this many times its size, or a fraction of it.
 const MAX_GROWTH: f64 = 5.0;
@@ -115,6 +118,15 @@ impl Drift {
         if self.rows == 0.0 { self.inserted_share } else { self.changed_share() * self.rows }
     }
 
+    /// Adds its changed rows to what an estimate must allow for.
+    pub fn add_to(&self, assumed: &mut Assumed) {
+        let uncounted = if self.is_unknown { UNKNOWN_CHANGED_SHARE * self.rows } else { 0.0 };
+        let shrunk = (1.0 - self.growth).max(self.modified_share);
+        assumed.changed_rows += self.changed_rows() + uncounted;
+        assumed.lost_rows += shrunk * self.rows + uncounted;
+        assumed.is_provable &= !self.is_unknown;
+    }
+
     pub fn may_have_changed(&self) -> bool {
         self.is_unknown || self.changed_share() > 0.0
     }
@@ -146,6 +158,19 @@ impl Drift {
             _ => None,
         }
     }
+}
+
+/// Whether PostgreSQL's statistics too know little of a table's present rows. `drift` is its synopsis's.
+pub fn are_statistics_outdated(table: Oid, drift: Option<Drift>) -> bool {
+    let Some(relation) = Relation::open(table).filter(|own| own.has_storage() && !own.is_system()) else {
+        return false;
+    };
+    let has_churned = drift.is_some_and(|drift| {
+        !drift.is_analyze_newer && drift.modified_share + drift.inserted_share > OUTDATED_SHARE
+    });
+    let has_grown =
+        || f64::from(relation.blocks()) > (1.0 + OUTDATED_SHARE) * f64::from(relation.recorded_blocks());
+    has_churned || relation.recorded_rows() < 0.0 || !relation.has_statistics() || has_grown()
 }
 
 impl PartitionMark {

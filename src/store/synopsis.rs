@@ -104,7 +104,6 @@ impl Synopsis {
     }
 
     /// Makes a refresh due. It writes to no table, and costs nothing after the first call.
-    #[allow(dead_code, reason = "the planner is about to compare synopses with newer statistics")]
     pub fn note_contradiction(&self) {
         if !self.has_noted_contradiction.replace(true) {
             Note::Contradicted.leave(self.oid, self.host.generation);

@@ -14,6 +14,8 @@ pub enum Method {
     Bound,
     Drs,
     Learned,
+    /// The degrees of the keys that a query names. Only `auto` uses it, so it is not in `ALL`.
+    Keys,
 }
 
 impl Method {
@@ -33,6 +35,7 @@ impl Method {
             Method::Bound => "bound",
             Method::Drs => "drs",
             Method::Learned => "learned",
+            Method::Keys => "keys",
         }
     }
 }
@@ -113,6 +116,11 @@ impl Estimate {
         }
     }
 
+    /// A cautious count: the geometric mean of the estimate and the interval's upper end.
+    pub fn halfway_up(&self) -> f64 {
+        (self.rows.max(1.0) * self.high.max(1.0)).sqrt()
+    }
+
     pub fn at_most(self, bound: f64) -> Self {
         Self { rows: self.rows.min(bound), low: self.low.min(bound), high: self.high.min(bound), ..self }
     }
@@ -136,12 +144,36 @@ impl Effort {
     }
 }
 
+/// The batches that one count may use. Each is four times the last, until the count is precise.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Work {
+    /// The tuples of the first batch, and of the largest.
+    pub first: usize,
+    pub most: usize,
+    /// The relative standard error at which the first batch is the last.
+    pub precision: f64,
+    /// How many roots to count from. Only sampled tables look different from each.
+    pub roots: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Counted {
+    pub estimate: Estimate,
+    /// The work that it took: each step carried a tuple through a relation.
+    pub steps: usize,
+}
+
 /// Counts the sub-plans of one join graph, for the tables as they were analyzed.
 ///
 /// An answer depends on the set alone, never on what was asked before, so that plans are repeatable.
 pub trait Estimator {
     /// The rows in the join of `relations`, or `None` if this method cannot tell.
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate>;
+
+    /// The same with the work that it took. A method whose precision depends on its work keeps within `work`.
+    fn count(&mut self, relations: RelationSet, _work: Option<Work>) -> Option<Counted> {
+        Some(Counted { estimate: self.estimate(relations)?, steps: 0 })
+    }
 
     /// The distinct combinations of some attributes in that join. NULL counts as a value.
     fn groups(&mut self, _relations: RelationSet, _attributes: &[Attribute]) -> Option<Estimate> {

@@ -13,6 +13,7 @@ pub mod discovery;
 pub mod estimate;
 pub mod filter;
 pub mod graph;
+pub mod heuristics;
 pub mod methods;
 pub mod sketch;
 pub mod synopsis;

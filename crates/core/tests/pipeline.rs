@@ -4,7 +4,9 @@
 #[path = "large_joins/fixtures.rs"]
 mod fixtures;
 
-use cardest_core::auto::{Assumed, Findings, Indexes, Input, Pipeline, Policy, QuerySize, Variant};
+use cardest_core::auto::Paths;
+use cardest_core::auto::changes::{Changes, IndexCount, Witnesses, check};
+use cardest_core::auto::{Assumed, Findings, Indexes, Input, Pipeline, Policy, Variant};
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::JoinGraph;
@@ -14,12 +16,17 @@ use cardest_core::value::ColumnId;
 use fixtures::{Query, WHOLE, at, random_edges, table};
 use std::rc::Rc;
 
-/// Indexes on every column of the tables as they are now, or none.
-struct Present(Option<Rc<JoinGraph>>);
+/// Indexes on every column of the tables as they are now, or none, and the rows that a scan of each reads.
+struct Present(Option<Rc<JoinGraph>>, f64);
 
 impl Indexes for Present {
     fn is_point_lookup(&self, _: usize) -> bool {
         false
+    }
+
+    fn paths(&self, _: usize) -> Paths {
+        let rows = self.1;
+        Paths { pages: rows / 100.0, rows, indexed_rows: rows, ..Paths::default() }
     }
 
     fn rows(&mut self, relation: usize) -> Option<Rc<dyn RowSource>> {
@@ -36,20 +43,16 @@ impl Indexes for Present {
 }
 
 fn pipeline(graph: &Rc<JoinGraph>, assumed: Assumed, present: Option<&Query>) -> Pipeline {
+    pipeline_at(Effort(10.0), graph, assumed, Present(present.map(|query| query.graph(WHOLE)), 1e8))
+}
+
+fn pipeline_at(effort: Effort, graph: &Rc<JoinGraph>, assumed: Assumed, present: Present) -> Pipeline {
     let inputs: Vec<Input> =
         graph.relations.iter().map(|own| Input { relation: own.clone(), assumed }).collect();
     let by_relation = inputs.iter().map(|input| vec![input.clone()]).collect();
     let choice = vec![0; inputs.len()];
     let variant = Variant { choice, inputs, graph: graph.clone(), obstacles: Vec::new(), models: Vec::new() };
-    let size = QuerySize { relations: graph.relations.len(), pages: 1e6, rows: 1e8 };
-    let policy = Policy { effort: Effort(10.0), ..Policy::AUTO };
-    Pipeline::new(
-        policy,
-        by_relation,
-        vec![variant],
-        size,
-        Box::new(Present(present.map(|query| query.graph(WHOLE)))),
-    )
+    Pipeline::new(Policy { effort, ..Policy::AUTO }, by_relation, vec![variant], None, Box::new(present))
 }
 
 fn whole_join(graph: &Rc<JoinGraph>, assumed: Assumed, present: Option<&Query>) -> Estimate {
@@ -109,4 +112,54 @@ fn a_blend_follows_the_surer_estimate_and_widens_where_they_disagree() {
     assert_eq!((blend, blend.method), (sure.blended(loose), Method::Walk));
     assert!((100.5..102.0).contains(&blend.rows) && blend.spread() > sure.spread(), "{blend:?}");
     assert!((sure.blended(sure).spread() - sure.spread()).abs() < 1e-9);
+}
+
+#[test]
+fn only_a_costly_query_gets_larger_batches_and_probes() {
+    let (query, graph) = (family(2), family(2).graph(1500));
+    let spent = |scanned_rows| {
+        let present = Present(Some(query.graph(WHOLE)), scanned_rows);
+        let mut pipeline = pipeline_at(Effort::DEFAULT, &graph, Assumed::NOTHING, present);
+        pipeline.estimate(graph.all()).unwrap();
+        pipeline.known(graph.all()).unwrap()
+    };
+    let (cheap, costly) = (spent(1000.0), spent(1e7));
+    assert_eq!((cheap.1.tier, cheap.0.method), (2, Method::Sample));
+    assert_eq!((costly.1.tier, costly.0.method, costly.0.rows), (3, Method::Walk, 20.0));
+}
+
+#[test]
+fn changed_rows_widen_what_is_reported_but_not_what_plans_are_chosen_by() {
+    let graph = family(2).graph(WHOLE);
+    let changed = Assumed { changed_rows: 50.0, lost_rows: 4.0, ..Assumed::NOTHING };
+    let (mut pipeline, parents) = (pipeline(&graph, changed, None), graph.all().without(1));
+    assert_eq!(pipeline.estimate(parents), Ok(Estimate::exact(10.0, Method::Sample)));
+    let reported = pipeline.reported(parents).unwrap().0;
+    assert_eq!((reported.low, reported.rows, reported.high), (6.0, 10.0, 60.0));
+}
+
+struct Index(Option<IndexCount>);
+
+impl Witnesses for Index {
+    fn count_in_index(&mut self) -> Option<IndexCount> {
+        self.0
+    }
+
+    fn sample_blocks(&mut self) -> Option<Input> {
+        None
+    }
+}
+
+#[test]
+fn an_index_refutes_a_count_only_by_what_has_changed_and_beyond_chance() {
+    let input = Input { relation: family(1).graph(WHOLE).relations[0].clone(), assumed: Assumed::NOTHING };
+    let checked = |unseen_rows, entries, passing| {
+        let count = IndexCount { entries, is_cut_short: false, fetched: 32.0, passing };
+        let (believed, changes) =
+            (Estimate::exact(10.0, Method::Sample), Changes { unseen_rows, is_analyze_newer: false });
+        check(&input, believed, changes, &mut Index(Some(count))).map(|own| own.rough_rows().round())
+    };
+    assert_eq!(checked(5000.0, 640.0, 16.0), Some(320.0));
+    assert_eq!(checked(5000.0, 640.0, 1.0), None);
+    assert_eq!(checked(2.0, 640.0, 16.0), None);
 }

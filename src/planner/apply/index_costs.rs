@@ -1,49 +1,72 @@
-//! Corrects the selectivities that index scans are costed with. They come from the clauses one by one,
-//! not from the relation's row count, so a corrected count alone would not change the choice of scan.
+//! Corrects what a table's scans are costed with, beyond its row count.
 
-use crate::pg::planner::{Clause, Rel, Root};
-use crate::planner::translate::fragment::Fragment;
-use cardest_core::filter::Filter;
+use crate::pg::costs::Costs;
+use crate::pg::index_paths::Correction;
+use crate::pg::paths::Path;
+use crate::pg::planner::{Rel, Root};
+use crate::planner::estimate::scans::Misjudged;
+use cardest_core::heuristics::plans::CACHED_PAGE_TUPLES;
+use pgrx::pg_sys::NodeTag;
 
-/// A smaller error seldom changes a plan, and making the paths again takes time.
-const TOLERATED_FACTOR: f64 = 2.0;
+/// The share of the query's pages that the shared buffers can hold.
+pub fn cached_share(root: Root) -> f64 {
+    (Costs::current().shared_buffers / root.total_table_pages.max(1.0)).min(1.0)
+}
 
-/// `rel` is a plain table that has its corrected size.
-pub fn correct(root: Root, rel: Rel, fragments: &[Fragment]) {
-    let tuples = rel.tuples.max(1.0);
-    let mut is_corrected = false;
-    for clause in rel.restrictions() {
-        let mut columns = clause.expr().columns().map(|var| var.column);
-        let Some(column) = columns.next().filter(|&column| rel.indexes_column(column)) else { continue };
-        let stock = root.stock_selectivity(&[clause]);
-        // No clause leaves fewer rows than all of them together.
-        let own =
-            own_selectivity(rel, clause, column, fragments).unwrap_or(stock).max(rel.rows / tuples).min(1.0);
-        let (stock_rows, own_rows) = ((stock * tuples).max(1.0), (own * tuples).max(1.0));
-        if f64::max(stock_rows / own_rows, own_rows / stock_rows) > TOLERATED_FACTOR {
-            clause.set_selectivity(own);
-            is_corrected = true;
-        }
-    }
-    if is_corrected {
-        rel.remake_scan_paths(root);
+/// Makes the table's scans again, with the rows that its indexes really fetch.
+pub fn correct_indexes(root: Root, rel: Rel, misjudged: Vec<Misjudged>) {
+    let costs = Costs::current();
+    let correction = |Misjudged { index, clauses, rows, stock_rows }| Correction {
+        factor: rows / stock_rows,
+        entry_costs: (
+            costs.index_tuple + clauses.len() as f64 * costs.operator,
+            costs.random_page * f64::from(index.pages) / index.tuples.max(1.0),
+        ),
+        index,
+        clauses,
+    };
+    if !misjudged.is_empty() {
+        rel.remake_scan_paths(root, misjudged.into_iter().map(correction).collect());
     }
 }
 
-/// The selectivity of a clause that is the only one on its column.
-fn own_selectivity(rel: Rel, clause: Clause, column: i16, fragments: &[Fragment]) -> Option<f64> {
-    let mut others = rel.restrictions().filter(|&other| other != clause).peekable();
-    if others.peek().is_none() {
-        return Some(0.0);
+/// Prices the probes of a nested loop as reading cached pages, as far as the pages will be.
+///
+/// PostgreSQL charges `random_page_cost` for each distinct page. Its underestimates hide that, since they leave
+/// few probes, but with true counts it scans whole tables rather than probe them.
+pub fn price_probes_as_cached(root: Root, rel: Rel) {
+    let share = cached_share(root);
+    for path in rel.paths().filter(|path| path.parameters().is_some() && !path.is_disabled()) {
+        if let Some(scan) = path.index_scan() {
+            let cached = cost_of_cached_probe(path, scan.selectivity * rel.tuples);
+            let total = path.total_cost - share * (path.total_cost - cached).max(0.0);
+            path.set_costs(path.startup_cost.min(total), total);
+        }
     }
-    let [fragment] = fragments else { return None };
-    if others.any(|other| other.expr().columns().any(|var| var.column == column)) {
-        return None;
-    }
-    let id = fragment.columns.get(column)?.id;
-    let predicate =
-        fragment.relation.filter.predicates().iter().find(|predicate| predicate.column == Some(id))?;
-    let table = &fragment.relation.table;
-    let alone = Filter::new(table.sampled_rows(), vec![predicate.clone()]);
-    (alone.passing_rows() > 0).then(|| alone.passing_weight(table) / table.rows())
+}
+
+/// One probe that fetches `rows` rows, of which the other restrictions then test each.
+pub fn cost_of_cached_probe(path: Path, rows: f64) -> f64 {
+    let costs = Costs::current();
+    // A bitmap's start includes its pages, but a descent of the same index is much the same for any scan.
+    let height = path.index_scan().map_or(1, |scan| scan.index.levels()) as f64;
+    let descent = (path.rel().tuples.max(2.0).log2() + 50.0 * height) * costs.operator;
+    descent + CACHED_PAGE_TUPLES * costs.tuple + rows.max(1.0) * cost_of_fetched_row(path)
+}
+
+/// What one more row costs that a scan fetches through an index, from cached pages.
+pub fn cost_of_fetched_row(path: Path) -> f64 {
+    let (costs, table) = (Costs::current(), path.rel());
+    let in_heap = if path.pathtype == NodeTag::T_IndexOnlyScan { 1.0 - table.allvisfrac } else { 1.0 };
+    let own = costs.index_tuple + costs.operator + costs.tuple + table.baserestrictcost.per_tuple;
+    own + in_heap * CACHED_PAGE_TUPLES * costs.tuple
+}
+
+/// Makes a scan pay for the share of its rows that it must pass, beyond what the planner expects, before it
+/// has the matches that a LIMIT wants. The planner takes them to be spread evenly.
+pub fn delay_start(path: Path, share: f64) {
+    path.set_costs(
+        path.startup_cost + share.clamp(0.0, 1.0) * (path.total_cost - path.startup_cost),
+        path.total_cost,
+    );
 }

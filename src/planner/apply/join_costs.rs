@@ -3,52 +3,117 @@
 //! No hook runs before a pair of inputs is costed, so a path that looks too cheap has already displaced
 //! its rivals. After the correction, the best earlier path and this pair's hash joins are offered again.
 
+use super::index_costs::{cached_share, cost_of_cached_probe, cost_of_fetched_row};
 use crate::pg::costs::Costs;
 use crate::pg::join_paths::{JoinPair, JoinPath};
-use crate::pg::paths::Path;
-use crate::pg::planner::{Clause, Root};
+use crate::pg::paths::{Path, clamp_rows};
+use crate::pg::planner::{Rel, Root};
+use crate::planner::estimate::Level;
+use cardest_core::estimate::Estimate;
+use cardest_core::heuristics::plans::{LIGHTER_FACTOR, MAX_FETCHED_PER_ROW, TOLERATED_COST_ERROR};
 use pgrx::pg_sys::NodeTag;
 
-/// A smaller rise in cost is not worth offering the rivals again.
-const TOLERATED_FACTOR: f64 = 1.25;
-
-/// The selectivity of the only clause between two relations, given their range table indexes.
-pub type PairSelectivity<'a> = dyn Fn(usize, usize) -> Option<f64> + 'a;
-
-/// The join must have its corrected size.
-pub fn correct(root: Root, pair: JoinPair, selectivity: &PairSelectivity) {
+/// The join must have its corrected size, which is `estimate`.
+pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
     if pair.is_offered_again() || !pair.join.fdwroutine.is_null() {
         return;
     }
     let (mut is_far_off, cheapest_before) = (false, pair.cheapest_cost());
     for join in pair.inner_join_paths() {
-        let cost = join.path.total_cost + overlooked_cost(&join, selectivity);
-        if cost > join.path.total_cost * TOLERATED_FACTOR {
-            join.path.set_total_cost(cost);
+        let cost = join.path.total_cost + overlooked_cost(&join, level);
+        if cost > join.path.total_cost * TOLERATED_COST_ERROR {
+            join.path.set_costs(join.path.startup_cost, cost);
             is_far_off = true;
         }
     }
     if is_far_off {
         pair.offer_again(root, pair.cheapest_cost() != cheapest_before);
     }
+    offer_lighter_probes(root, pair, level, estimate.high);
     pair.keep_cheapest();
 }
 
-fn overlooked_cost(join: &JoinPath, selectivity: &PairSelectivity) -> f64 {
+/// Each probe is costed for the mean key. If the outer rows have far lighter ones, a loop was overpriced and
+/// is gone, so it is offered again at its own price.
+fn offer_lighter_probes(root: Root, pair: JoinPair, level: &Level, most_rows: f64) {
+    let rows = most_rows / pair.outer().rows.max(1.0);
+    // A clause that the index does not apply rejects rows only after they have been fetched.
+    let applies_all = |probe: &Path| {
+        probe
+            .index_scan()
+            .is_some_and(|scan| scan.clauses().filter(|clause| clause.is_join()).count() >= pair.clauses())
+    };
+    for probe in pair.probes().filter(applies_all) {
+        // The rows that an index fetches fall with those that pass, but not below one.
+        let Some(fetched) = probe.index_scan().map(|scan| scan.selectivity * probe.rel().tuples) else {
+            continue;
+        };
+        // PostgreSQL's price spreads the table's pages over all the probes' rows, so it does not fall in step with them.
+        let cost_of = |share: f64| {
+            let scaled =
+                probe.startup_cost + share.max(1.0 / fetched) * (probe.total_cost - probe.startup_cost);
+            let cached = cost_of_cached_probe(probe, share * fetched);
+            cached + (1.0 - cached_share(root)) * (scaled - cached).max(0.0)
+        };
+        let could_win = |cost: f64| {
+            cost * LIGHTER_FACTOR < probe.total_cost
+                && pair.cheapest_cost().is_none_or(|cheapest| cost * pair.outer().rows < cheapest)
+        };
+        let mut cost = cost_of(rows / probe.rows);
+        if could_win(cost)
+            && let Some(counted) = counted_fetches(level, pair.outer(), probe)
+        {
+            cost = cost.max(cost_of(counted / (pair.outer().rows * fetched)));
+        }
+        if could_win(cost)
+            && let Some(lighter) = probe.copy_of_scan()
+        {
+            lighter.set_rows(clamp_rows(rows));
+            lighter.set_costs(probe.startup_cost, cost);
+            pair.offer_nested_loops(root, lighter);
+        }
+    }
+}
+
+/// What all the probes fetch for the keys that `outer` really has. It is counted only where the join's own count
+/// does not tell it: for a filtered table, and an index that applies the key alone.
+fn counted_fetches(level: &Level, outer: Rel, probe: Path) -> Option<f64> {
+    let (scan, table) = (probe.index_scan()?, probe.rel());
+    let is_hidden = !scan.index.unique
+        && scan.index.indpred.is_null()
+        && scan.clauses().count() == 1
+        && table.rows * LIGHTER_FACTOR < table.tuples;
+    Some(is_hidden.then(|| level.fetched_rows(outer, table))??.rows)
+}
+
+/// What the probes of a nested loop cost beyond their price, which is that of the mean key.
+fn cost_of_heavier_keys(level: &Level, JoinPath { outer, inner, .. }: JoinPath, surplus_rows: f64) -> f64 {
+    let expected = inner.index_scan().map_or(0.0, |scan| outer.rows * scan.selectivity * inner.rel().tuples);
+    match counted_fetches(level, outer.rel(), inner) {
+        Some(fetched) => (fetched - expected).max(surplus_rows) * cost_of_fetched_row(inner),
+        None => surplus_rows * cost_of_passing_row(inner),
+    }
+}
+
+fn overlooked_cost(join: &JoinPath, level: &Level) -> f64 {
     let JoinPath { path, outer, inner } = *join;
+    let surplus_rows = (path.rows - outer.rows * inner.rows).max(0.0);
     match path.pathtype {
         NodeTag::T_MergeJoin => {
-            // The discount for ending early comes from a table's statistics, NULLs included. They do
-            // not describe an input that has been through a join.
+            // The discount for ending early comes from a table's statistics, NULLs included. They do not describe
+            // an input that has been through a join.
             let joined =
                 |input: Path| if input.rel().index() == 0 { input.total_cost } else { input.startup_cost };
             let discount = (joined(outer) + joined(inner) - path.total_cost).max(0.0);
-            discount
-                + cost_of_rejected_pairs(&join.partial_merge_clauses(), outer.rows * inner.rows, selectivity)
+            let is_reread = join.rereads_inner() && inner.index_scan().is_some();
+            let reread_rows = if is_reread { (path.rows - inner.rows).max(0.0) } else { 0.0 };
+            discount + reread_rows * cost_of_passing_row(inner) + cost_of_rejected_pairs(join, level)
         }
-        // Each probe is costed for the mean key, but the outer rows may well have the heavy ones.
+        NodeTag::T_NestLoop if inner.pathtype == NodeTag::T_Memoize => {
+            surplus_rows * Costs::current().operator
+        }
         NodeTag::T_NestLoop if inner.parameters().is_some() => {
-            (path.rows - outer.rows * inner.rows).max(0.0) * cost_of_fetched_row(inner)
+            cost_of_heavier_keys(level, *join, surplus_rows)
         }
         _ => 0.0,
     }
@@ -56,24 +121,24 @@ fn overlooked_cost(join: &JoinPath, selectivity: &PairSelectivity) -> f64 {
 
 /// A merge join on only some of the clauses tests the others on every pair that those let through. The cost
 /// model counts those pairs from the merge clauses' stock selectivities.
-fn cost_of_rejected_pairs(merge_clauses: &[Clause], all_pairs: f64, selectivity: &PairSelectivity) -> f64 {
-    let (mut stock_pairs, mut pairs, costs) = (all_pairs, all_pairs, Costs::current());
-    for clause in merge_clauses {
+fn cost_of_rejected_pairs(join: &JoinPath, level: &Level) -> f64 {
+    let (all_pairs, costs) = (join.outer.rows * join.inner.rows, Costs::current());
+    let (mut stock_pairs, mut pairs) = (all_pairs, all_pairs);
+    for clause in join.partial_merge_clauses() {
         let stock = if clause.norm_selec < 0.0 { 1.0 } else { clause.norm_selec.min(1.0) };
         stock_pairs *= stock;
-        pairs *= clause.sides().and_then(|(left, right)| selectivity(left, right)).unwrap_or(stock);
+        pairs *= level.key_selectivity(clause, [join.outer.rel(), join.inner.rel()]).unwrap_or(stock);
     }
     (pairs - stock_pairs).max(0.0) * (costs.tuple + costs.operator)
 }
 
-/// What one more row from a probe costs. A heavy key's pages are cached after its first probe.
-fn cost_of_fetched_row(inner: Path) -> f64 {
-    let (costs, table) = (Costs::current(), inner.rel());
-    if inner.pathtype == NodeTag::T_Memoize {
-        return costs.operator;
-    }
-    let fetched_for_each =
-        if table.index() > 0 { (table.tuples / table.rows.max(1.0)).clamp(1.0, 100.0) } else { 1.0 };
-    let in_heap = if inner.pathtype == NodeTag::T_IndexOnlyScan { 0.0 } else { 2.0 * costs.tuple };
-    fetched_for_each * (costs.index_tuple + costs.tuple + in_heap + table.baserestrictcost.per_tuple)
+/// What one more passing row of an index scan costs, with the rows that it fetches and then rejects.
+fn cost_of_passing_row(scan: Path) -> f64 {
+    let table = scan.rel();
+    let fetched = if table.index() > 0 {
+        (table.tuples / table.rows.max(1.0)).clamp(1.0, MAX_FETCHED_PER_ROW)
+    } else {
+        1.0
+    };
+    fetched * cost_of_fetched_row(scan)
 }

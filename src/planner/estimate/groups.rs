@@ -13,7 +13,12 @@ pub fn of_grouping(planning: &Planning, root: Root, step: Grouping) -> Option<Es
     let (query, input_rows) = (root.query(), step.input_rows()?);
     let is_after_other_step = step.is_distinct() && (query.aggregates() || query.hasWindowFuncs);
     let is_child = step.input.is_child() || step.output.is_child();
-    if is_after_other_step || is_child || query.hasTargetSRFs || input_rows <= 1.0 {
+    if is_after_other_step
+        || is_child
+        || query.hasTargetSRFs
+        || input_rows <= 1.0
+        || planning.cheap_level(root).is_some()
+    {
         return None;
     }
     let keys = if step.is_distinct() { query.distinct_on() } else { query.group_by() }?;
@@ -22,7 +27,7 @@ pub fn of_grouping(planning: &Planning, root: Root, step: Grouping) -> Option<Es
     let varying = keys.iter().filter(|key| !matches!(key.shape(), Shape::Constant(_)));
     let attributes: Vec<_> =
         varying.map(|&key| Some(builder.attribute(key, key.collation(), true)?.0)).collect::<Option<_>>()?;
-    Some(builder.finish()?.groups(&level.policy, &attributes)?.at_most(input_rows))
+    Some(level.groups(&builder.finish()?, &attributes)?.at_most(input_rows))
 }
 
 pub fn of_set_operation(planning: &Planning, root: Root, rel: Rel) -> Option<Estimate> {

@@ -1,17 +1,21 @@
 //! The estimates of one query level's scans and joins.
 
 use super::{coverage, models};
+use crate::pg::expr::{Expr, Shape};
 use crate::pg::guard::guarded;
 use crate::pg::hooks::in_planner_memory;
-use crate::pg::planner::{Rel, Root, Source};
+use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::probe::LiveIndexes;
+use crate::planner::probe::glance::Walk;
 use crate::planner::translate::Context;
 use crate::planner::translate::fragment::Fragment;
 use crate::planner::translate::graph::GraphBuilder;
 use crate::planner::translate::numbering::Numbering;
 use crate::planner::translate::relations::Relations;
-use cardest_core::auto::{Input, NO_ANSWER, Pipeline, Policy, QuerySize, Reason, Variant, Verdict};
-use cardest_core::util::relation_set::RelationSet;
+use cardest_core::auto::order::ScanOrder;
+use cardest_core::auto::{Input, NO_ANSWER, Pipeline, Policy, Reason, Spent, Variant, Verdict};
+use cardest_core::estimate::Estimate;
+use cardest_core::graph::{Attribute, Relation};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
@@ -49,11 +53,11 @@ impl Level {
         let count = fragments.iter().map(Vec::len).reduce(|product, own| product * own)?;
         let variants: Vec<Variant> = (0..count).map(|number| self.variant(number)).collect::<Option<_>>()?;
         let inputs = |own: &Vec<Fragment>| own.iter().map(|fragment| Input::clone(fragment)).collect();
-        let size = QuerySize {
-            relations: self.root.base_rels().count(),
-            pages: self.root.base_rels().map(|rel| f64::from(rel.pages)).sum(),
-            rows: self.root.base_rels().map(|rel| rel.tuples).sum(),
-        };
+        let rels = &self.numbering().rels;
+        let limit = self
+            .root
+            .limit()
+            .filter(|_| self.root.order().is_none() || Walk::find(self.root, rels).is_some());
         let indexes = LiveIndexes::new(
             self.root,
             self.relations.clone(),
@@ -61,7 +65,7 @@ impl Level {
             self.policy.effort,
         );
         let inputs = fragments.iter().map(inputs).collect();
-        Some(Pipeline::new(self.policy.clone(), inputs, variants, size, Box::new(indexes)))
+        Some(Pipeline::new(self.policy.clone(), inputs, variants, limit, Box::new(indexes)))
     }
 
     fn variant(&self, mut number: usize) -> Option<Variant> {
@@ -87,9 +91,9 @@ impl Level {
 
     /// The fragments of a base relation that is one table of this database.
     pub fn table_fragments(&self, rel: Rel) -> Option<&[Fragment]> {
-        let is_table = rel.fdwroutine.is_null()
-            && matches!(self.root.source(rel), Source::Table { has_children: false, .. });
-        is_table.then_some(&self.relations.fragments[self.numbering().index_of(rel.index())?])
+        self.root
+            .is_plain_table(rel)
+            .then_some(&self.relations.fragments[self.numbering().index_of(rel.index())?])
     }
 
     /// The rows of a scan or a join.
@@ -104,7 +108,7 @@ impl Level {
         let set = self.numbering().try_set_of(rel.relations())?;
         let mut pipeline = self.pipeline.as_ref().ok_or(NO_ANSWER)?.borrow_mut();
         if let Some(known) = pipeline.known(set) {
-            return Ok(known);
+            return Ok(known.0);
         }
         if self.has_failed.get() {
             return Err(FAILED);
@@ -120,6 +124,32 @@ impl Level {
         verdict.unwrap_or(Err(FAILED))
     }
 
+    pub fn groups(&self, whole_join: &Variant, attributes: &[Attribute]) -> Option<Estimate> {
+        self.pipeline.as_ref()?.borrow_mut().groups(whole_join, attributes)
+    }
+
+    /// See `Pipeline::delay`.
+    pub fn delay(&self, rel: Rel, order: Option<ScanOrder>, range: &Relation, limit: f64) -> Option<f64> {
+        let relation = self.numbering().index_of(rel.index())?;
+        let has_all_relations = self.numbering().rels.len() == self.root.base_rels().count();
+        has_all_relations
+            .then(|| self.pipeline.as_ref()?.borrow_mut().delay(relation, order, range, limit))?
+    }
+
+    /// What the user is told of `estimate`, which is the relation's.
+    pub fn report(&self, rel: Rel, estimate: Estimate) -> (Estimate, Spent) {
+        let reported = |set| guarded(|| self.pipeline.as_ref()?.borrow_mut().reported(set))?;
+        let known = self.numbering().set_of(rel.relations()).filter(|_| !rel.is_child()).and_then(reported);
+        known.unwrap_or((estimate, Spent { tier: if self.policy.is_tiered() { 2 } else { 3 }, steps: 0 }))
+    }
+
+    /// The cost of `Pipeline::good_plan`. `None` unless every relation has an estimate.
+    pub fn query_micros(&self) -> Option<f64> {
+        let has_all_relations = self.numbering().rels.len() == self.root.base_rels().count();
+        let pipeline = self.pipeline.as_ref().filter(|_| has_all_relations && !self.has_failed.get())?;
+        guarded(|| in_planner_memory(self.root, || pipeline.borrow_mut().good_plan().micros))
+    }
+
     pub fn is_partly_guessed(&self, rel: Rel) -> bool {
         let set = match rel.is_child() {
             true => self.numbering().set_of(rel.top_parents()),
@@ -129,14 +159,28 @@ impl Level {
             .is_some_and(|(set, pipeline)| pipeline.borrow().is_partly_guessed(set))
     }
 
-    /// The share of two relations' pairs of rows that join, if one equality is all that joins them.
-    pub fn pair_selectivity(&self, left: usize, right: usize) -> Option<f64> {
-        let (numbering, pipeline) = (self.numbering(), self.pipeline.as_ref()?.borrow());
-        let (left, right) = (numbering.index_of(left)?, numbering.index_of(right)?);
-        let (pair, graph) = (RelationSet::single(left).with(right), pipeline.graph());
-        let joined = pipeline.known(pair)?;
-        let is_plain = graph.is_equi_join(pair) && graph.shared_key(left, right).0.len() == 1;
-        is_plain.then(|| joined.rows / (numbering.rels[left].rows * numbering.rels[right].rows))
+    /// See `Pipeline::key_selectivity`. `clause` is an equality between the two sides.
+    pub fn key_selectivity(&self, clause: Clause, sides: [Rel; 2]) -> Option<f64> {
+        let Shape::Operator(operator) = clause.expr().shape() else { return None };
+        let attribute = |expr: Expr| {
+            let (var, numbering) = (expr.as_var()?, self.numbering());
+            let relation = numbering.index_of(var.relation)?;
+            Some(Attribute {
+                relation,
+                column: self.relations.fragments[relation][0].columns.get(var.column)?.id,
+            })
+        };
+        let key = [attribute(operator.left)?, attribute(operator.right)?];
+        let [outer, inner] = sides.map(|side| self.numbering().set_of(side.relations()));
+        guarded(|| self.pipeline.as_ref()?.borrow().key_selectivity(key, [outer?, inner?]))?
+    }
+
+    /// See `Pipeline::fetched_rows`.
+    pub fn fetched_rows(&self, outer: Rel, probed: Rel) -> Option<Estimate> {
+        let numbering = self.numbering();
+        let (outer, probed) = (numbering.set_of(outer.relations())?, numbering.index_of(probed.index())?);
+        let pipeline = self.pipeline.as_ref().filter(|_| !self.has_failed.get())?;
+        guarded(|| in_planner_memory(self.root, || pipeline.borrow_mut().fetched_rows(outer, probed)))?
     }
 
     /// A join of partitions gets the share of their parents' join that they have of the parents' rows.
@@ -147,7 +191,7 @@ impl Level {
             |child: Rel| Some(child.rows / self.root.rel(child.top_parents().next()?)?.rows.max(child.rows));
         let shares: Vec<f64> = rel.relations().filter_map(|index| share(self.root.rel(index)?)).collect();
         let mean_share = shares.iter().product::<f64>().powf(1.0 / shares.len().max(1) as f64);
-        Ok(joined.ok_or(NO_ANSWER)?.scaled(mean_share))
+        Ok(joined.ok_or(NO_ANSWER)?.0.scaled(mean_share))
     }
 
     pub fn upper_bound(&self, rel_indexes: impl Iterator<Item = usize>) -> Option<f64> {

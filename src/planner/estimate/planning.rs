@@ -1,11 +1,13 @@
 //! What is kept from one hook to the next while a statement is planned.
 
+use super::cheap::Cheap;
 use super::level::{FAILED, Level};
 use super::subquery;
 use crate::pg::expr::Expr;
 use crate::pg::guard::guarded;
 use crate::pg::hooks::{in_planner_memory, keep_with_planner_memory};
 use crate::pg::planner::Root;
+use crate::planner::probe::glance;
 use crate::planner::translate::fragment::Fragment;
 use crate::planner::translate::{Context, Subqueries};
 use crate::settings;
@@ -17,8 +19,11 @@ use std::rc::Rc;
 /// One run of the planner, with all its query levels. Runs nest when a function is evaluated in one.
 pub struct Planning {
     pub policy: Policy,
+    /// Whether this is a generic plan, and the best plan depends on its parameters.
+    pub wants_parameters: Cell<bool>,
     identity: usize,
     depth: Cell<usize>,
+    cheap_levels: RefCell<Map<Root, Option<Rc<Cheap>>>>,
     levels: RefCell<Map<Root, Result<Rc<Level>, Reason>>>,
     /// For each level that groups, the share of its groups that HAVING leaves.
     pub having_shares: RefCell<Map<Root, f64>>,
@@ -40,8 +45,11 @@ impl Drop for Ending {
     }
 }
 
-pub fn finish(root: Root) {
-    drop(Ending(root.glob as usize));
+/// Ends the run that `root` belongs to, and returns it if there was one.
+pub fn finish(root: Root) -> Option<Rc<Planning>> {
+    RUNNING.with_borrow_mut(|running| {
+        Some(running.remove(running.iter().position(|run| run.identity == root.glob as usize)?))
+    })
 }
 
 impl Planning {
@@ -52,8 +60,10 @@ impl Planning {
         known.unwrap_or_else(|| {
             let run = Rc::new(Planning {
                 policy: settings::policy(),
+                wants_parameters: Cell::new(false),
                 identity,
                 depth: Cell::new(0),
+                cheap_levels: RefCell::default(),
                 levels: RefCell::default(),
                 having_shares: RefCell::default(),
             });
@@ -63,12 +73,33 @@ impl Planning {
         })
     }
 
+    pub fn context(&self, root: Root) -> Context<'_> {
+        Context { root, policy: &self.policy, subqueries: self, index_counter: glance::count_rows }
+    }
+
+    /// The query level, if tier 1 finds it cheap. Its base relations must have their sizes.
+    pub fn cheap_level(&self, root: Root) -> Option<Rc<Cheap>> {
+        if let Some(known) = self.cheap_levels.borrow().get(&root) {
+            return known.clone();
+        }
+        let is_cheap = |subroot: Root| match self.cheap_levels.borrow().get(&subroot) {
+            Some(known) => known.is_some(),
+            None => subroot.base_rels().all(|rel| rel.rows <= 1.0),
+        };
+        let mut cheap = None;
+        if self.policy.is_tiered() && !root.is_behind_barrier() {
+            cheap = guarded(|| Cheap::recognize(root, &self.policy, is_cheap)).flatten().map(Rc::new);
+        }
+        self.cheap_levels.borrow_mut().insert(root, cheap.clone());
+        cheap
+    }
+
     /// The translation of a query level whose base relations have their sizes.
     pub fn level(&self, root: Root) -> Result<Rc<Level>, Reason> {
         if let Some(known) = self.levels.borrow().get(&root) {
             return known.clone();
         }
-        let context = Context { root, policy: &self.policy, subqueries: self };
+        let context = self.context(root);
         let level = match root.is_behind_barrier() {
             true => Err("row-level security or a security barrier"),
             false => guarded(|| in_planner_memory(root, || Rc::new(Level::new(context)))).ok_or(FAILED),

@@ -3,10 +3,12 @@
 use super::values::KeptValue;
 use crate::allow_list;
 use crate::pg::expr::{Constant, Expr, Shape, Strategy};
-use crate::pg::index::{Comparison, Index};
+use crate::pg::guard::sandboxed;
+use crate::pg::index::{Address, Comparison, Index};
 use crate::pg::planner::{Clause, Rel, Root};
-use crate::pg::relation::Column;
+use crate::pg::relation::{Column, Relation};
 use crate::pg::types::ValueType;
+use crate::planner::translate::evaluation::folded;
 use cardest_core::value::{ColumnId, KeyColumns, Value};
 
 /// Each combination of listed constants is a descent of its own.
@@ -28,7 +30,7 @@ pub struct Access {
 }
 
 impl Access {
-    /// `restrictions` have their parameters folded. `None` if the index's first column is not restricted.
+    /// `restrictions` have their parameters folded. `None` if searching would run unknown code.
     pub fn new(root: Root, index: Index, restrictions: &[(Clause, Expr)], known: &[Column]) -> Option<Self> {
         let (mut keys, mut clauses, mut descents) = (Vec::new(), Vec::new(), 1);
         for place in 0..index.key_columns() {
@@ -69,11 +71,46 @@ impl Access {
                     }
                 }
         };
-        (!keys.is_empty() && keys.iter().all(is_known)).then(|| Self {
+        (keys.iter().all(is_known)).then(|| Self {
             index,
             keys,
             selectivity: root.stock_selectivity(&clauses),
         })
+    }
+
+    pub fn is_narrowed(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
+    /// Whether the entries come in the order of a key column, because those before it have one value.
+    pub fn is_ordered_by(&self, place: usize) -> bool {
+        let fixed = self.keys.iter().filter(|key| key.0.strategy == Strategy::Equal && key.0.place < place);
+        fixed.count() == place && self.descents() == 1
+    }
+
+    /// The first `limit` entries, given the value of each joined column. `None` if one is not at hand.
+    pub fn entries<'a>(
+        &'a self,
+        table: &Relation,
+        joined: impl Fn(&Column) -> Option<Value<'a>>,
+        limit: usize,
+        is_backward: bool,
+    ) -> Option<Vec<Address>> {
+        let mut found = Vec::new();
+        for descent in 0..self.descents() {
+            let mut choices = descent;
+            let keys = self.keys.iter().map(|(comparison, operands)| match operands {
+                Operands::Joined(column) => Some((*comparison, joined(column)?, &column.value_type)),
+                Operands::AnyOf(constants) => {
+                    let (chosen, value_type) = &constants[choices % constants.len()];
+                    choices /= constants.len();
+                    Some((*comparison, chosen.value(), value_type))
+                }
+            });
+            let keys: Vec<_> = keys.collect::<Option<_>>()?;
+            found.extend(sandboxed(|| self.index.entries(table, &keys, limit - found.len(), is_backward))?);
+        }
+        Some(found)
     }
 
     /// The known columns that the index looks up.
@@ -93,6 +130,20 @@ impl Access {
     pub fn expected_entries(&self, rel: Rel, keys: f64) -> f64 {
         (rel.tuples * self.selectivity).min(self.index.tuples) / keys
     }
+}
+
+/// The B-trees that hold every row that passes the relation's restrictions.
+pub fn usable_indexes(rel: Rel) -> impl Iterator<Item = Index> {
+    Index::btrees(rel)
+        .filter(|index| index.predicate().all(allow_list::allows) && index.has_all_passing_rows())
+}
+
+/// The restrictions, cheapest first, so that each is run only on the rows that the cheaper ones pass.
+pub fn folded_restrictions(root: Root, rel: Rel) -> Vec<(Clause, Expr)> {
+    let fold = |clause: Clause| (clause, folded(root, clause.expr()).unwrap_or(clause.expr()));
+    let mut restrictions: Vec<_> = rel.restrictions().map(fold).collect();
+    restrictions.sort_by(|a, b| a.0.eval_cost.per_tuple.total_cmp(&b.0.eval_cost.per_tuple));
+    restrictions
 }
 
 /// `column < constant` and the like, or `column IN (constants)`.

@@ -1,15 +1,18 @@
 //! Probe: gives the core's pipeline the tables' present rows, through their B-tree indexes.
 
 mod access;
+pub mod glance;
 mod source;
 mod table;
 mod values;
 
+use super::translate::indexed;
 use super::translate::relations::Relations;
 use crate::pg::planner::Root;
-use cardest_core::auto::{Change, Findings, Indexes};
+use cardest_core::auto::{Change, Findings, Indexes, Paths};
 use cardest_core::estimate::Effort;
 use cardest_core::graph::JoinGraph;
+use cardest_core::heuristics::tiers::PROBE_START_ROWS;
 use cardest_core::methods::walk::{RowSource, SampledRows, needing_sampled_rows};
 use cardest_core::value::ColumnId;
 use source::{ProbedRows, Shared};
@@ -48,7 +51,8 @@ impl LiveIndexes {
     fn open(&self, relation: usize) -> Option<ProbedRows> {
         let (graph, fragments) = (&self.graph, &self.relations.fragments[relation]);
         let (first, rel) = (&fragments[0], self.relations.numbering.rels[relation]);
-        let sampled = SampledRows::new(graph, relation, &[])?;
+        let sampled =
+            SampledRows::new(graph, relation, &[])?.starting_from(self.effort.scale(PROBE_START_ROWS));
         let searchable = sampled.columns().filter_map(|id| {
             let (_, column) = first.columns.iter().find(|column| column.1.id == id)?;
             let values = graph.table(relation).column(id).filter(|values| values.omitted_rows == 0)?;
@@ -59,7 +63,8 @@ impl LiveIndexes {
         let lacks_rows = change != Change::None || !first.relation.table.is_whole();
         let mut live = None;
         if lacks_rows && !needing_sampled_rows(graph).contains(relation) {
-            live = LiveTable::new(self.root, rel, first, sampled.columns(), self.effort).map(Into::into);
+            live = LiveTable::new(self.root, rel, &first.columns, sampled.columns(), self.effort)
+                .map(Into::into);
         }
         // On an inner side, the graph's filter has been thinned by what could not be evaluated.
         let is_thinned = graph.inner_sides(graph.all()).contains(relation);
@@ -71,6 +76,17 @@ impl LiveIndexes {
 impl Indexes for LiveIndexes {
     fn is_point_lookup(&self, relation: usize) -> bool {
         self.root.is_point_lookup(self.relations.numbering.rels[relation])
+    }
+
+    fn paths(&self, relation: usize) -> Paths {
+        let fragments = &self.relations.fragments[relation];
+        let mut paths = indexed::paths(self.root, self.relations.numbering.rels[relation]);
+        if paths.pages == 0.0 {
+            // Partitions and subqueries have their sizes elsewhere, but their synopses know them.
+            paths.rows = fragments.iter().map(|fragment| fragment.relation.table.rows()).sum();
+            paths.indexed_rows = paths.indexed_rows.min(paths.rows);
+        }
+        paths
     }
 
     fn rows(&mut self, relation: usize) -> Option<Rc<dyn RowSource>> {

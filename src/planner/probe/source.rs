@@ -14,7 +14,7 @@ use std::rc::Rc;
 /// Candidates and rows from this number on are the live table's. Those before it are the synopsis's.
 const FIRST_LIVE: u64 = 1 << 40;
 /// With this many passing rows, a sample is as good a start as an index, and cheaper.
-const ENOUGH_SAMPLED_ROWS: u64 = 100;
+const ENOUGH_SAMPLED_ROWS: usize = 100;
 
 /// What the sources of one query level have in common.
 #[derive(Default)]
@@ -41,11 +41,11 @@ impl ProbedRows {
     /// The index to use when `known` columns have values, unless the synopsis serves.
     pub fn access(&self, known: &[ColumnId]) -> Option<Rc<Access>> {
         let live = self.live.as_ref()?;
-        if known.is_empty() && self.change != Change::NewRows {
-            let all = self.sampled.find(&[], &mut Steps(0)).ok()?.numbers;
-            if all.end - all.start >= ENOUGH_SAMPLED_ROWS {
-                return None;
-            }
+        if known.is_empty()
+            && self.change != Change::NewRows
+            && self.sampled.sampled_passing_rows() >= ENOUGH_SAMPLED_ROWS
+        {
+            return None;
         }
         live.borrow_mut().access(known, &self.sampled)
     }

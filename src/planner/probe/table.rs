@@ -1,18 +1,17 @@
 //! A table as it is now: index entries by key, and rows by address, each read once and paid for in steps.
 
-use super::access::{Access, Operands};
+use super::access::{Access, Operands, folded_restrictions, usable_indexes};
 use super::values::{KeptValue, Values};
-use crate::allow_list;
 use crate::pg::evaluator::Evaluator;
 use crate::pg::expr::Expr;
 use crate::pg::guard::sandboxed;
 use crate::pg::index::{Address, Index, read_row};
 use crate::pg::planner::{Clause, Rel, Root, Source};
 use crate::pg::relation::{Column, Relation};
-use crate::planner::translate::evaluation::{evaluator, folded};
-use crate::planner::translate::fragment::Fragment;
-use cardest_core::auto::PAGE_STEPS;
+use crate::planner::translate::evaluation::evaluator;
+use crate::store::synopsis::Columns;
 use cardest_core::estimate::Effort;
+use cardest_core::heuristics::costs::PAGE_STEPS;
 use cardest_core::methods::walk::{Fetched, Key, SampledRows, Spent, Steps};
 use cardest_core::util::hash::Map;
 use cardest_core::value::{ColumnId, KeyColumns, Value};
@@ -66,32 +65,24 @@ pub struct LiveTable {
 
 impl LiveTable {
     /// `None` unless the relation is one heap with a B-tree, whose `joined` columns are plain ones. Only
-    /// the fragment's columns are ever read, and the user may read those.
+    /// `readable` columns are ever read.
     pub fn new(
         root: Root,
         rel: Rel,
-        fragment: &Fragment,
+        readable: &Columns,
         joined: impl Iterator<Item = ColumnId>,
         effort: Effort,
     ) -> Option<Self> {
         let Source::Table { oid, has_children: false } = root.source(rel) else { return None };
-        let is_usable =
-            |index: &Index| index.predicate().all(allow_list::allows) && index.has_all_passing_rows();
-        let indexes: Vec<Index> = Index::btrees(rel).filter(is_usable).collect();
+        let indexes: Vec<Index> = usable_indexes(rel).collect();
         indexes.first()?;
         Relation::open(oid).filter(Relation::is_heap)?;
         let column = |number| {
-            Some(Column {
-                number,
-                value_type: fragment.columns.get(number).filter(|c| c.id == number)?.value_type,
-            })
+            Some(Column { number, value_type: readable.get(number).filter(|c| c.id == number)?.value_type })
         };
         let mut columns: Vec<Column> = joined.map(column).collect::<Option<_>>()?;
         let joined = columns.len();
-        let mut restrictions: Vec<_> =
-            rel.restrictions().map(|c| (c, folded(root, c.expr()).unwrap_or(c.expr()))).collect();
-        // Each test sees only the rows that the cheaper ones pass.
-        restrictions.sort_by(|a, b| a.0.eval_cost.per_tuple.total_cmp(&b.0.eval_cost.per_tuple));
+        let restrictions = folded_restrictions(root, rel);
         let mut cost = 0.0;
         let test = |&(clause, expr): &(Clause, Expr)| {
             let mut inputs = Vec::new();
@@ -102,7 +93,7 @@ impl LiveTable {
                     let known = columns.iter().position(|other| other.number == input.number);
                     inputs.push(known.unwrap_or(columns.len()));
                     columns.extend(known.is_none().then_some(input));
-                    sampled.push(fragment.columns.get(var.column)?);
+                    sampled.push(readable.get(var.column)?);
                 }
                 evaluator(expr, &vars, &sampled).inspect(|_| cost += root.relative_cost(expr))
             };
@@ -156,7 +147,8 @@ impl LiveTable {
         let accesses = self
             .indexes
             .iter()
-            .filter_map(|&index| Access::new(self.root, index, &self.restrictions, &columns));
+            .filter_map(|&index| Access::new(self.root, index, &self.restrictions, &columns))
+            .filter(Access::is_narrowed);
         let sized = accesses.map(|access| (self.expected_entries(&access, sampled), access));
         let best = sized
             .filter(|(entries, access)| *entries <= self.entry_limit(access) as f64)
@@ -185,30 +177,11 @@ impl LiveTable {
             return Ok(Some(entries.clone()));
         }
         let limit = self.entry_limit(access);
-        let mut found: Vec<Address> = Vec::new();
-        for descent in 0..access.descents() {
-            let mut choices = descent;
-            let keys = access.keys.iter().map(|(comparison, operands)| {
-                let (value, value_type) = match operands {
-                    Operands::Joined(Column { number, value_type }) => {
-                        (values.get(hash(*number)?, value_type)?, value_type)
-                    }
-                    Operands::AnyOf(constants) => {
-                        let (chosen, value_type) = &constants[choices % constants.len()];
-                        choices /= constants.len();
-                        (chosen.value(), value_type)
-                    }
-                };
-                Some((*comparison, value, value_type))
-            });
-            let Some(keys) = keys.collect::<Option<Vec<_>>>() else { return Ok(None) };
-            steps.spend(access.index.levels() * PAGE_STEPS)?;
-            let read = || Some(access.index.entries(&Relation::open(self.oid)?, &keys, limit - found.len()));
-            let entries = sandboxed(read).flatten().ok_or(Spent)?;
-            steps.0 =
-                steps.0.saturating_sub(entries.len() / Self::entries_per_page(access.index) * PAGE_STEPS);
-            found.extend(entries);
-        }
+        steps.spend(access.descents() * access.index.levels() * PAGE_STEPS)?;
+        let joined = |column: &Column| values.get(hash(column.number)?, &column.value_type);
+        let table = Relation::open(self.oid).ok_or(Spent)?;
+        let Some(mut found) = access.entries(&table, joined, limit, false) else { return Ok(None) };
+        steps.0 = steps.0.saturating_sub(found.len() / Self::entries_per_page(access.index) * PAGE_STEPS);
         let is_cut_short = found.len() >= limit;
         // A list may name a value twice.
         found.sort_unstable_by_key(|&address| pgrx::itemptr::item_pointer_to_u64(address));
@@ -226,7 +199,15 @@ impl LiveTable {
         values: &mut Values,
         steps: &mut Steps,
     ) -> Result<Option<Fetched>, Spent> {
-        let address = self.entries[entry];
+        self.fetch_at(self.entries[entry], values, steps)
+    }
+
+    pub fn fetch_at(
+        &mut self,
+        address: Address,
+        values: &mut Values,
+        steps: &mut Steps,
+    ) -> Result<Option<Fetched>, Spent> {
         let name = pgrx::itemptr::item_pointer_to_u64(address);
         if let Some(&known) = self.fetched.get(&name) {
             return Ok(known);
@@ -239,7 +220,7 @@ impl LiveTable {
         let is_visible = sandboxed(read).flatten().ok_or(Spent)?;
         let fetched =
             is_visible.then(|| self.weigh(&row)).flatten().map(|weight| Fetched { row: self.rows, weight });
-        if fetched.is_some() {
+        if fetched.is_some() && self.joined > 0 {
             let describe = |(Column { value_type, .. }, kept): (&Column, &KeptValue)| {
                 let (hash, position) = (value_type.hash(kept.value()), value_type.position(kept.value()));
                 hash.inspect(|&hash| values.remember(hash, value_type.family(), || kept.clone()));
@@ -249,8 +230,8 @@ impl LiveTable {
                 sandboxed(|| self.columns[..self.joined].iter().zip(&row).map(describe).collect())
                     .ok_or(Spent)?;
             self.cells.extend(cells);
-            self.rows += 1;
         }
+        self.rows += u64::from(fetched.is_some());
         self.fetched.insert(name, fetched);
         Ok(fetched)
     }

@@ -1,9 +1,13 @@
 //! A relation of the query as sampled rows: one filtered table, or several that together make it up.
 
-use crate::store::synopsis::{Columns, Synopsis};
+use crate::allow_list::MAX_NODES;
+use crate::pg::expr::{Expr, Var};
+use crate::pg::planner::Rel;
+use crate::store::synopsis::{Columns, StoredExpression, Synopsis};
 use cardest_core::auto::{Assumed, Input, Policy, scan_all};
 use cardest_core::estimate::Estimate;
 use cardest_core::filter::Predicate;
+use cardest_core::graph::Relation;
 use cardest_core::util::bitmap::Bitmap;
 use std::ops::{Deref, DerefMut};
 use std::rc::Rc;
@@ -36,6 +40,33 @@ impl DerefMut for Fragment {
 }
 
 impl Fragment {
+    /// The expression with a column of the synopsis for each part of it that the analysis has computed.
+    pub fn with_stored_expressions(&self, rel: Rel, expr: Expr) -> Expr {
+        let Some(synopsis) = self.synopsis.as_ref().filter(|synopsis| !synopsis.expressions().is_empty())
+        else {
+            return expr;
+        };
+        if expr.as_var().is_some() || expr.nodes().nth(MAX_NODES).is_some() {
+            return expr;
+        }
+        // One expression may contain another, and so the larger goes first.
+        let mut stored: Vec<_> =
+            stored_expressions(rel, synopsis).filter(|stored| self.columns.get(stored.0).is_some()).collect();
+        stored.sort_by_cached_key(|stored| std::cmp::Reverse(stored.1.expr().nodes().count()));
+        stored.into_iter().fold(expr, |expr, (column, stored)| {
+            expr.replacing(stored.expr(), Var { relation: rel.index(), column })
+        })
+    }
+
+    /// The same table before any restriction.
+    pub fn unfiltered(&self) -> Fragment {
+        let assumed = Assumed { unevaluated: 1.0, headroom: 1.0, is_guessed: false, ..self.assumed };
+        Fragment {
+            input: Input { relation: Relation::unfiltered(self.relation.table.clone()), assumed },
+            ..self.clone()
+        }
+    }
+
     pub fn restricted(&self, predicate: Predicate) -> Fragment {
         let mut restricted = self.clone();
         restricted.relation.filter = self.relation.filter.and(predicate).into();
@@ -67,6 +98,11 @@ impl Fragment {
     pub fn is_certainly_empty(&self) -> bool {
         self.relation.is_exact() && self.relation.filter.passing_rows() == 0
     }
+}
+
+/// The synopsis's expressions, numbered as if they were columns after the relation's last.
+pub fn stored_expressions(rel: Rel, synopsis: &Synopsis) -> impl Iterator<Item = (i16, &StoredExpression)> {
+    (rel.max_attr + 1..).zip(synopsis.expressions())
 }
 
 pub fn total(fragments: &[Fragment], policy: &Policy) -> Option<Estimate> {

@@ -94,6 +94,7 @@ impl<'a> GraphBuilder<'a> {
         if !allow_list::allows_type(&value_type) || !value_type.is_hashable() {
             return None;
         }
+        let expr = self.with_stored_expressions(expr);
         if let Some(var) = expr.as_var() {
             let relation = self.numbering.index_of(var.relation)?;
             let column = self.fragments[relation].columns.get(var.column)?;
@@ -123,6 +124,11 @@ impl<'a> GraphBuilder<'a> {
         Some((Attribute { relation, column: Computed::id(place) }, value_type))
     }
 
+    fn with_stored_expressions(&self, expr: Expr) -> Expr {
+        let relations = self.fragments.iter().zip(&self.numbering.rels);
+        relations.fold(expr, |expr, (fragment, &rel)| fragment.with_stored_expressions(rel, expr))
+    }
+
     fn add_class(&mut self, class: EquivalenceClass) {
         let relations: RelationSet =
             class.relations().filter_map(|index| self.numbering.index_of(index)).collect();
@@ -134,6 +140,7 @@ impl<'a> GraphBuilder<'a> {
         for expr in class.members() {
             if !class.ec_broken
                 && let Some((attribute, value_type)) = self.attribute(expr, class.ec_collation, true)
+                && value_type.has_telling_hash()
                 && class.has_family(value_type.btree_family())
                 && *family.get_or_insert(value_type.family()) == value_type.family()
             {
@@ -200,7 +207,7 @@ impl<'a> GraphBuilder<'a> {
     }
 
     fn test(&mut self, clause: Clause, relations: RelationSet) -> Option<Test> {
-        let expr = folded(self.root, clause.expr())?;
+        let expr = folded(self.root, self.with_stored_expressions(clause.expr()))?;
         let inputs = expr.inputs()?;
         let read = self
             .numbering
@@ -219,7 +226,7 @@ impl<'a> GraphBuilder<'a> {
             let comparisons = Comparisons { table: &fragment.relation.table, columns: &fragment.columns };
             let stock = self.root.stock_join_selectivity(clause);
             let passing = match comparisons.select(expr) {
-                Some(selection) => comparisons.to_rows(selection).into(),
+                Some(selection) => Rc::new(comparisons.to_rows(selection).into()),
                 None => run_on_sample(self.root, fragment, expr, stock, self.effort)?.predicate.passing,
             };
             let is_nullable =
@@ -261,7 +268,10 @@ impl<'a> GraphBuilder<'a> {
         let right_type = ValueType::new(operator.right.type_oid(), operator.collation)?;
         let strategy = operator.strategy(&left_type)?;
         let needs_order = !matches!(strategy, Strategy::Equal | Strategy::NotEqual);
-        if left_type.family() != right_type.family() || needs_order && !left_type.kind.is_ordered() {
+        if left_type.family() != right_type.family()
+            || !left_type.has_telling_hash()
+            || needs_order && !left_type.kind.is_ordered()
+        {
             return None;
         }
         // Computing a column cuts a large sample short, which pays only if nothing else joins the two.

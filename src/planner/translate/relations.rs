@@ -5,7 +5,7 @@ use super::fragment::{Fragment, MAX_FRAGMENTS, total};
 use super::merged::{self, MAX_CLOSELY_CHECKED};
 use super::numbering::Numbering;
 use super::restriction;
-use super::table::{self, Appended};
+use super::table::{self, NO_SYNOPSIS, Tables};
 use crate::pg::access::ReadAccess;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::store::cache;
@@ -13,7 +13,6 @@ use cardest_core::auto::{NO_ANSWER, Reason, Verdict};
 use cardest_core::util::hash::Map;
 use cardest_core::util::relation_set::RelationSet;
 
-const NO_SYNOPSIS: Reason = "no synopsis";
 /// Each combination of fragments is a join graph of its own.
 const MAX_VARIANTS: usize = 32;
 /// Far more than views nest unions, and far less than a stack holds.
@@ -32,10 +31,10 @@ pub struct Relations {
 impl Relations {
     pub fn new(context: Context) -> Self {
         let mut finder =
-            Finder { depth: 0, context, appended: Appended::default(), child_scans: Map::default() };
+            Finder { depth: 0, context, tables: Tables::new(context, false), child_scans: Map::default() };
         let mut found = finder.of_base_rels();
-        if finder.appended.met_majority && found.len() > 1 {
-            finder.appended.are_separate = true;
+        if finder.tables.met_appended_majority && found.len() > 1 {
+            finder.tables = Tables::new(context, true);
             finder.child_scans.clear();
             found = finder.of_base_rels();
         }
@@ -66,7 +65,7 @@ type Found = Result<Vec<Fragment>, Reason>;
 struct Finder<'a> {
     depth: usize,
     context: Context<'a>,
-    appended: Appended,
+    tables: Tables<'a>,
     child_scans: Map<usize, Verdict>,
 }
 
@@ -97,11 +96,7 @@ impl Finder<'_> {
                 });
                 self.of_children(rel, &leaves, Some(access), merged.into_iter().collect())
             }
-            Source::Table { oid, has_children: false } => {
-                let synopsis = cache::synopsis(oid).ok_or(NO_SYNOPSIS)?;
-                let access = table::access(root, rel, oid, inherited)?;
-                table::fragments(context, rel, &synopsis, access, &mut self.appended)
-            }
+            Source::Table { oid, has_children: false } => self.tables.fragments(rel, oid, inherited),
         }
     }
 

@@ -11,15 +11,25 @@ use smallvec::SmallVec;
 /// Further restrictions that need the executor get the stock selectivity.
 const MAX_OPAQUE_RESTRICTIONS: usize = 16;
 
-pub fn apply(Context { root, policy, subqueries }: Context, rel: Rel, fragment: &Fragment) -> Fragment {
+pub fn apply(context: Context, rel: Rel, fragment: &Fragment) -> Fragment {
+    apply_some(context, rel, fragment, rel.restrictions())
+}
+
+pub fn apply_some(
+    context: Context,
+    rel: Rel,
+    fragment: &Fragment,
+    clauses: impl Iterator<Item = Clause>,
+) -> Fragment {
+    let Context { root, policy, subqueries, .. } = context;
     let comparisons = Comparisons { table: &fragment.relation.table, columns: &fragment.columns };
     let mut by_column: SmallVec<[(ColumnTest, SmallVec<[Clause; 2]>); 4]> = SmallVec::new();
     let mut predicates = fragment.relation.filter.predicates().to_vec();
     let mut opaque = Vec::new();
-    for clause in rel.restrictions() {
-        let mut known = None;
-        let selection = comparisons.select(clause.expr()).or_else(|| {
-            known = folded(root, clause.expr());
+    for clause in clauses {
+        let (expr, mut known) = (fragment.with_stored_expressions(rel, clause.expr()), None);
+        let selection = comparisons.select(expr).or_else(|| {
+            known = folded(root, expr);
             comparisons.select(known?)
         });
         match selection {
@@ -37,10 +47,14 @@ pub fn apply(Context { root, policy, subqueries }: Context, rel: Rel, fragment: 
         }
     }
     let rows = fragment.relation.table.sampled_rows();
-    predicates.extend(by_column.into_iter().map(|(test, clauses)| Predicate {
-        column: Some(test.id),
-        values: test.values,
-        ..Predicate::exact(test.codes.select(&test.column, rows), root.stock_selectivity(&clauses))
+    predicates.extend(by_column.into_iter().filter_map(|(test, clauses)| {
+        Predicate::of_codes(
+            &fragment.relation.table,
+            test.id,
+            test.codes,
+            test.values,
+            root.stock_selectivity(&clauses),
+        )
     }));
     let mut fragment = fragment.clone();
     fragment.relation.filter = Filter::new(rows, predicates).into();

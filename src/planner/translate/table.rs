@@ -1,18 +1,22 @@
-//! The fragments of one table: its synopsis, and perhaps a sample of the rows appended since.
+//! The fragments of one table: its synopsis, and what must be read because the table has changed.
 
+use super::blocks::{BlockReader, Scanned};
 use super::context::Context;
-use super::fragment::Fragment;
-use super::{appended, restriction};
+use super::fragment::{Fragment, stored_expressions, total};
+use super::restriction;
 use crate::pg::access::ReadAccess;
 use crate::pg::planner::{Rel, Root};
+use crate::store::cache;
+use crate::store::freshness::{Drift, are_statistics_outdated};
 use crate::store::synopsis::Synopsis;
+use cardest_core::auto::changes::{self, Changes, IndexCount, Witnesses};
 use cardest_core::auto::{Assumed, Input, Reason};
 use cardest_core::graph::Relation;
+use cardest_core::heuristics::changes::{APPENDED_MAJORITY, NOTICED_APPENDED_SHARE};
 use pgrx::pg_sys::Oid;
 use std::rc::Rc;
 
-/// Rows appended since the analysis become a fragment of their own once they are this much of a result.
-const APPENDED_MAJORITY: f64 = 0.8;
+pub const NO_SYNOPSIS: Reason = "no synopsis";
 
 /// `inherited` are the rights on the parent, which are the ones that count for a partition.
 pub fn access(root: Root, rel: Rel, table: Oid, inherited: Option<ReadAccess>) -> Result<ReadAccess, Reason> {
@@ -32,62 +36,145 @@ pub fn access(root: Root, rel: Rel, table: Oid, inherited: Option<ReadAccess>) -
     may_read.then_some(access).ok_or("no privilege to read the columns")
 }
 
-/// What the tables of one query level have gained since their analysis.
-#[derive(Default)]
-pub struct Appended {
+/// Finds the fragments of the tables of one query level.
+pub struct Tables<'a> {
+    context: Context<'a>,
+    blocks: BlockReader<'a>,
     /// Whether appended rows are always a fragment of their own. New rows mostly join other new rows.
-    pub are_separate: bool,
+    separates_appended: bool,
     /// Set when some relation's rows are mostly appended ones.
-    pub met_majority: bool,
+    pub met_appended_majority: bool,
 }
 
-pub fn fragments(
-    context: Context,
-    rel: Rel,
-    synopsis: &Rc<Synopsis>,
-    access: ReadAccess,
-    appended: &mut Appended,
-) -> Result<Vec<Fragment>, Reason> {
-    let drift = synopsis.drift(Some(rel.pages));
-    drift.staleness().map_or(Ok(()), Err)?;
-    let mut unfiltered = whole_synopsis(synopsis, access, drift.growth);
-    unfiltered.assumed.changed_rows = drift.changed_rows();
-    let analyzed = restriction::apply(context, rel, &unfiltered);
-    // Appended rows matter if they could be a good share of the result, however few they are.
-    let could_matter = || {
-        !analyzed.relation.filter.predicates().is_empty() && drift.appended_rows > analyzed.rough_rows() / 4.0
-    };
-    if drift.appended_rows == 0.0 || !(appended.are_separate || could_matter()) {
-        return Ok(vec![analyzed]);
+impl<'a> Tables<'a> {
+    pub fn new(context: Context<'a>, separates_appended: bool) -> Self {
+        Self { context, blocks: BlockReader::new(context), separates_appended, met_appended_majority: false }
     }
-    let Some(table) = appended::sample(synopsis, drift.appended_rows, context.policy.effort) else {
-        return Ok(vec![analyzed]);
-    };
 
-    let assumed = Assumed { is_provable: false, ..Assumed::NOTHING };
-    unfiltered.input = Input { relation: Relation::unfiltered(table), assumed };
-    let added = restriction::apply(context, rel, &Fragment { synopsis: None, ..unfiltered });
-    let growth = (drift.growth - drift.appended_rows / synopsis.table.rows()).min(1.0);
-    let analyzed = analyzed.with_growth(growth);
-    let (old, new) = (analyzed.rough_rows(), added.rough_rows());
-    let is_majority = new > APPENDED_MAJORITY * (old + new);
-    appended.met_majority |= is_majority;
-    Ok(if new == 0.0 {
-        vec![analyzed]
-    } else if analyzed.is_certainly_empty() {
-        vec![added]
-    } else if is_majority || appended.are_separate {
-        vec![analyzed, added]
-    } else {
-        vec![analyzed.with_growth(growth * (old + new) / old)]
-    })
+    pub fn fragments(
+        &mut self,
+        rel: Rel,
+        oid: Oid,
+        inherited: Option<ReadAccess>,
+    ) -> Result<Vec<Fragment>, Reason> {
+        let root = self.context.root;
+        let scanned = || access(root, rel, oid, inherited).map(|access| Scanned { rel, oid, access });
+        let (reason, drift) = match cache::synopsis(oid) {
+            None => (NO_SYNOPSIS, None),
+            Some(synopsis) => {
+                let (table, drift) = (scanned()?, synopsis.drift(Some(rel.pages)));
+                let Some(reason) = drift.staleness() else {
+                    return Ok(self.of_synopsis(table, &synopsis, drift));
+                };
+                (reason, Some(drift))
+            }
+        };
+        // Statistics of the present rows are better than a few blocks of them.
+        let is_needed = cache::is_installed() && are_statistics_outdated(oid, drift);
+        let table = is_needed.then(scanned).and_then(Result::ok).ok_or(reason)?;
+        let sampled = self.blocks.whole_table(table).ok_or(reason)?;
+        let checked = changes::check_blocks(&sampled, rel.rows, || self.context.count_in_index(rel));
+        Ok(vec![Fragment { input: checked.unwrap_or(sampled.input), ..sampled }])
+    }
+
+    fn of_synopsis(&mut self, table: Scanned, synopsis: &Rc<Synopsis>, drift: Drift) -> Vec<Fragment> {
+        let mut unfiltered = whole_synopsis(table.rel, synopsis, table.access, drift.growth);
+        drift.add_to(&mut unfiltered.assumed);
+        let analyzed = restriction::apply(self.context, table.rel, &unfiltered);
+        if analyzed.assumed.changed_rows == 0.0 {
+            return vec![analyzed];
+        }
+        if synopsis.blocks() <= self.blocks.blocks_each()
+            && synopsis.expressions().is_empty()
+            && let Some(present) = self.blocks.whole_table(table)
+        {
+            // Counts of changes come late and include rollbacks, and the synopsis has keys that the blocks lack.
+            let counts = |own: &Fragment| (own.relation.table.rows(), own.relation.passing_weight());
+            let is_same = drift.modified_share == 0.0 && counts(&present) == counts(&analyzed);
+            return vec![if is_same { analyzed } else { present }];
+        }
+        let (fragments, unseen_rows) = self.with_appended(table, synopsis, drift, &analyzed);
+        let changes = Changes { unseen_rows, is_analyze_newer: drift.is_analyze_newer };
+        let witnesses = &mut Present { tables: self, table };
+        let believed = total(&fragments, witnesses.tables.context.policy);
+        let Some(input) =
+            believed.and_then(|believed| changes::check(&analyzed, believed, changes, witnesses))
+        else {
+            return fragments;
+        };
+        if drift.is_analyze_newer {
+            synopsis.note_contradiction();
+        }
+        vec![Fragment { input, synopsis: None, ..analyzed }]
+    }
+
+    /// New rows often differ from all old ones, as today's timestamps and a new tenant do, so scaling the synopsis
+    /// would estimate them as absent. Also returns the changed rows that are still unseen.
+    fn with_appended(
+        &mut self,
+        table: Scanned,
+        synopsis: &Synopsis,
+        drift: Drift,
+        analyzed: &Fragment,
+    ) -> (Vec<Fragment>, f64) {
+        let could_matter = self.separates_appended
+            || !analyzed.relation.filter.predicates().is_empty()
+                && drift.appended_rows > NOTICED_APPENDED_SHARE * analyzed.rough_rows();
+        let first = synopsis.descriptor.storage.blocks;
+        let read = || self.blocks.starting_at(table, first, 2.0 * drift.appended_rows);
+        let Some(added) = (could_matter && drift.appended_rows > 0.0).then(read).flatten() else {
+            return (vec![analyzed.clone()], analyzed.assumed.changed_rows);
+        };
+        let in_place =
+            (analyzed.assumed.changed_rows - added.relation.table.rows()).max(analyzed.assumed.lost_rows);
+        let unseen_rows = in_place + added.assumed.changed_rows;
+        let growth = (drift.growth - drift.appended_rows / synopsis.table.rows()).min(1.0);
+        let mut analyzed = analyzed.clone().with_growth(growth);
+        let (old, new) = (analyzed.rough_rows(), added.rough_rows());
+        let is_majority = new > APPENDED_MAJORITY * (old + new);
+        self.met_appended_majority |= is_majority;
+        let fragments = if new == 0.0 {
+            vec![analyzed]
+        } else if analyzed.is_certainly_empty() {
+            let mut added = added;
+            added.assumed.changed_rows = unseen_rows;
+            vec![added]
+        } else if is_majority || self.separates_appended {
+            analyzed.assumed.changed_rows = in_place;
+            vec![analyzed, added]
+        } else {
+            vec![analyzed.with_growth(growth * (old + new) / old)]
+        };
+        (fragments, unseen_rows)
+    }
 }
 
-pub fn whole_synopsis(synopsis: &Rc<Synopsis>, access: ReadAccess, growth: f64) -> Fragment {
-    let columns = match access {
+/// One table as it is now.
+struct Present<'a, 'b> {
+    tables: &'b mut Tables<'a>,
+    table: Scanned,
+}
+
+impl Witnesses for Present<'_, '_> {
+    fn count_in_index(&mut self) -> Option<IndexCount> {
+        self.tables.context.count_in_index(self.table.rel)
+    }
+
+    fn sample_blocks(&mut self) -> Option<Input> {
+        Some(self.tables.blocks.whole_table(self.table)?.input)
+    }
+}
+
+pub fn whole_synopsis(rel: Rel, synopsis: &Rc<Synopsis>, access: ReadAccess, growth: f64) -> Fragment {
+    let mut columns = match access {
         ReadAccess::All => synopsis.columns.clone(),
         some => synopsis.columns.iter().filter(|column| some.allows(column.0)).collect(),
     };
+    if !synopsis.expressions().is_empty() {
+        let readable = stored_expressions(rel, synopsis)
+            .filter(|(_, stored)| stored.inputs.iter().all(|&input| access.allows(input)));
+        columns = columns.iter().chain(readable.map(|(number, stored)| (number, stored.column))).collect();
+    }
     let analyzed_blocks = synopsis.descriptor.storage.blocks;
     let assumed = Assumed {
         growth,

@@ -1,72 +1,95 @@
-//! Decides how many pages an estimate is worth, by what the query is going to cost.
+//! Shares the work of tier 3 out among a query level's scans and joins.
+//!
+//! The work is counted in steps. A step carries one tuple through one relation, or is an eighth of a page.
 
-use super::PAGE_STEPS;
-use crate::estimate::Effort;
-use crate::util::hash::Map;
+use super::cost::GreedyPlan;
+use crate::estimate::{Effort, Estimate, Work};
+use crate::heuristics::costs::{JOINED_ROW_MICROS, PAGE_STEPS, STEP_MICROS, WHOLE_TABLE_SPEEDUP};
+use crate::heuristics::tiers::{
+    BATCH_SHARES, FIRST_SUB_TUPLES, FIRST_WHOLE_TUPLES, GROUPING_TUPLES, MAX_ROOTS, MIN_GROUPING_TUPLES,
+    MIN_PROBE_PAGES, MOST_TUPLES, PROBE_DIVISORS, PROBE_PAGES, PROBE_SHARES, REPAID_SHARE, ROOT_TUPLES,
+    SUB_PLAN_ERROR, WHOLE_JOIN_ERROR,
+};
 use crate::util::relation_set::RelationSet;
 
-/// The most pages, at the default effort, for a query level's whole join and for all its parts together.
-const WHOLE_JOIN_PAGES: usize = 6000;
-const SUB_PLAN_PAGES: usize = 1000;
-/// One part may take this fraction of what is left for parts.
-const SUB_PLAN_SHARES: usize = 3;
-/// Probes read at most this many pages for each that the query may read.
-const SHARE_OF_QUERY: f64 = 0.5;
-/// A lone scan has few plans to choose from, and probing it is much like running it.
-const LONE_SCAN_JOINS: f64 = 1.0 / 16.0;
-/// With fewer pages than this to spend, the query is too cheap for its plan to matter.
-const MIN_PAGES: f64 = 32.0;
-/// Scanning this many rows costs as much as reading one page.
-const ROWS_PER_PAGE: f64 = 100.0;
-
-/// All base relations of a query level together, with or without a synopsis.
-pub struct QuerySize {
-    pub relations: usize,
-    pub pages: f64,
-    pub rows: f64,
+/// What a count is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    SubPlan,
+    /// A sub-plan of what looks like a good plan. The planner is drawn to counts that are too low, so these are
+    /// the ones to check.
+    Likely,
+    WholeJoin,
 }
 
 pub struct Budget {
     effort: Effort,
-    joins: f64,
-    /// The pages that scanning every relation would cost.
-    scan_pages: f64,
-    sub_plan_steps: usize,
-    /// For each set so far, the most rows that its best left-deep plan may handle.
-    handled_rows: Map<RelationSet, f64>,
+    plan: GreedyPlan,
+    /// By role: the steps of larger batches for one count.
+    steps_each: [f64; 3],
+    /// By role: the steps that are left for probes.
+    probe_steps: [usize; 3],
 }
 
 impl Budget {
-    pub fn new(size: QuerySize, effort: Effort) -> Self {
+    /// For a query that has about `sub_plans` of them.
+    pub fn new(effort: Effort, plan: GreedyPlan, sub_plans: usize) -> Self {
+        let steps = plan.micros * REPAID_SHARE * effort.0 / STEP_MICROS;
+        let counts = [sub_plans, plan.steps.len().saturating_sub(2), 1];
+        let for_probes = |role: usize| {
+            (effort.scale(PROBE_PAGES[role]) * PAGE_STEPS).min((steps * PROBE_SHARES[role]) as usize)
+        };
         Self {
+            steps_each: std::array::from_fn(|role| steps * BATCH_SHARES[role] / counts[role].max(1) as f64),
+            probe_steps: std::array::from_fn(for_probes),
             effort,
-            joins: (size.relations as f64 - 1.0).max(LONE_SCAN_JOINS),
-            scan_pages: size.pages + size.rows / ROWS_PER_PAGE,
-            sub_plan_steps: effort.scale(SUB_PLAN_PAGES) * PAGE_STEPS,
-            handled_rows: Map::default(),
+            plan,
         }
     }
 
-    /// Records that `relations` may have as many as `rows` rows. Smaller sets come first.
-    pub fn note(&mut self, relations: RelationSet, rows: f64) {
-        let inputs =
-            relations.iter().filter_map(|last| self.handled_rows.get(&relations.without(last)).copied());
-        self.handled_rows.insert(relations, rows + inputs.reduce(f64::min).unwrap_or(0.0));
+    /// The role of a count, or `None` if it has so many rows that no plan through it can be the cheapest.
+    pub fn role_of_sub_plan(&self, relations: RelationSet, estimate: Estimate) -> Option<Role> {
+        if self.plan.steps.contains(&relations) {
+            return Some(Role::Likely);
+        }
+        (estimate.low * JOINED_ROW_MICROS <= self.plan.micros).then_some(Role::SubPlan)
     }
 
-    /// The steps for a set that has been noted. Its rows cost a page in each join, or else all is scanned.
-    pub fn allowance(&self, relations: RelationSet, is_whole_join: bool) -> Option<usize> {
-        let rows = self.handled_rows.get(&relations)?;
-        let query_pages = (rows * self.joins).min(self.scan_pages + rows / ROWS_PER_PAGE);
-        let steps = (query_pages * SHARE_OF_QUERY * self.effort.0 * PAGE_STEPS as f64) as usize;
-        let limit = match is_whole_join {
-            true => self.effort.scale(WHOLE_JOIN_PAGES) * PAGE_STEPS,
-            false => self.sub_plan_steps / SUB_PLAN_SHARES,
-        };
-        Some(steps.min(limit)).filter(|&steps| steps as f64 >= MIN_PAGES * PAGE_STEPS as f64)
+    /// The batches of tier 2, which every query gets.
+    pub fn first_work(effort: Effort, role: Role) -> Work {
+        let tuples =
+            effort.scale(if role == Role::WholeJoin { FIRST_WHOLE_TUPLES } else { FIRST_SUB_TUPLES });
+        Work { first: tuples, most: tuples, precision: 0.0, roots: 1 }
     }
 
-    pub fn charge(&mut self, steps: usize) {
-        self.sub_plan_steps = self.sub_plan_steps.saturating_sub(steps);
+    /// Larger batches for a join of `relations` relations, if they are affordable.
+    pub fn more_work(&self, role: Role, relations: usize, is_sampled: bool) -> Option<Work> {
+        let first = Self::first_work(self.effort, role).first;
+        let steps = self.steps_each[role as usize] * if is_sampled { 1.0 } else { WHOLE_TABLE_SPEEDUP };
+        let affordable = (steps as usize / relations).min(self.effort.scale(MOST_TUPLES));
+        // Sizes are rounded, so that statements of like cost share their counts.
+        let most = 1 << affordable.max(1).ilog2();
+        let precision =
+            if role == Role::WholeJoin { WHOLE_JOIN_ERROR } else { SUB_PLAN_ERROR } / self.effort.0.sqrt();
+        let roots = if is_sampled { (most / ROOT_TUPLES).clamp(1, MAX_ROOTS) } else { 1 };
+        let most = most / roots;
+        (most >= 2 * first).then_some(Work { first: most.min(4 * first), most, precision, roots })
+    }
+
+    /// Groups are counted in one batch, which gets as much as the whole join does.
+    pub fn grouping_effort(&self, relations: usize) -> Effort {
+        let affordable =
+            (self.steps_each[Role::WholeJoin as usize] as usize / relations).max(MIN_GROUPING_TUPLES);
+        Effort(((1u64 << affordable.ilog2()) as f64 / GROUPING_TUPLES as f64).min(self.effort.0))
+    }
+
+    /// The steps that a probe may take, unless they are too few to find anything.
+    pub fn probe_steps(&self, role: Role) -> Option<usize> {
+        let steps = self.probe_steps[role as usize] / PROBE_DIVISORS[role as usize];
+        (steps >= MIN_PROBE_PAGES * PAGE_STEPS).then_some(steps)
+    }
+
+    pub fn charge_probe(&mut self, role: Role, steps: usize) {
+        self.probe_steps[role as usize] = self.probe_steps[role as usize].saturating_sub(steps);
     }
 }

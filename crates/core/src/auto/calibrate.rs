@@ -1,22 +1,20 @@
 //! Calibrate: counts joins from the samples, after fitting each scan to a better estimate of it.
 
-use crate::estimate::{Effort, Estimate, Estimator};
+use super::remember::Remembered;
+use crate::estimate::{Counted, Effort, Estimate, Estimator, Work};
 use crate::filter::Filter;
 use crate::graph::{Attribute, JoinGraph, Relation};
+use crate::heuristics::counting::{FEW_ROWS, RELAXED_SPREAD};
+use crate::heuristics::widening::{MAX_MISFIT, MISFIT_POWER};
 use crate::methods::cse::Cse;
 use crate::methods::sample::{self, Sample};
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 
-/// A filter that leaves fewer sampled rows than this may have missed the keys that matter.
-const FEW_ROWS: usize = 64;
-/// A count whose interval's ends are this far apart is mixed with one from relaxed filters, half and half.
-const RELAXED_SPREAD: f64 = 20.0;
-
 pub struct Calibrated {
     graph: Rc<JoinGraph>,
     effort: Effort,
-    scans: Cse,
+    scans: Remembered<Cse>,
     /// Over the filters as they are, unless they leave no row at all.
     strict: Option<Fitted>,
     /// Over filters that leave many rows. It assumes more, and is less noisy.
@@ -27,17 +25,60 @@ pub struct Calibrated {
 struct Fitted(Sample, Vec<f64>);
 
 impl Fitted {
-    fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
+    fn count(&mut self, relations: RelationSet, work: Option<Work>) -> Option<Counted> {
         let factor: f64 = relations.iter().map(|relation| self.1[relation]).product();
-        let estimate = self.0.estimate(relations)?.scaled(factor);
-        // The further the sample was from the better estimate, the less its rows say about the join.
-        Some(estimate.widened(factor.max(1.0 / factor).sqrt().sqrt().min(4.0)))
+        let Counted { estimate, steps } = self.0.count(relations, work)?;
+        let misfit = factor.max(1.0 / factor).powf(MISFIT_POWER).min(MAX_MISFIT);
+        Some(Counted { estimate: estimate.scaled(factor).widened(misfit), steps })
     }
 }
 
 impl Calibrated {
     pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
-        Self { scans: Cse::new(graph.clone(), effort), graph, effort, strict: None, relaxed: None }
+        Self {
+            scans: Remembered::new(graph.clone(), effort, Cse::new),
+            graph,
+            effort,
+            strict: None,
+            relaxed: None,
+        }
+    }
+
+    fn count_fitted(&mut self, relations: RelationSet, work: Option<Work>) -> Option<Counted> {
+        if let Some(only) = relations.only()
+            && self.graph.is_equi_join(relations)
+        {
+            let fitted = self.needs_fitting(only).then(|| self.scans.estimate(relations)).flatten();
+            return Some(Counted {
+                estimate: fitted.unwrap_or_else(|| sample::scan(&self.graph.relations[only])),
+                steps: 0,
+            });
+        }
+        if self.strict.is_none() {
+            self.strict = Some(self.fit(1));
+        }
+        let counted = self.strict.as_mut()?.count(relations, work)?;
+        let strict = counted.estimate;
+        let has_few_rows = |relation: usize| {
+            self.needs_fitting(relation) && self.graph.relations[relation].filter.passing_rows() < FEW_ROWS
+        };
+        // With a third of the relaxed count's error, the strict one would get nine tenths of the weight.
+        if strict.spread() < RELAXED_SPREAD.cbrt() || !relations.iter().any(has_few_rows) {
+            return Some(counted);
+        }
+        if self.relaxed.is_none() {
+            self.relaxed = Some(self.fit(FEW_ROWS));
+        }
+        let Some(relaxed) = self.relaxed.as_mut()?.count(relations, work) else { return Some(counted) };
+        // Relaxing assumes independence, so however precise its count, it only moves the strict one.
+        let blend = strict.blended(Estimate::within_factor(
+            relaxed.estimate.rows,
+            RELAXED_SPREAD.sqrt(),
+            strict.method,
+        ));
+        let estimate =
+            Estimate { low: strict.low.min(blend.low), high: strict.high.max(blend.high), ..blend };
+        Some(Counted { estimate, steps: counted.steps + relaxed.steps })
     }
 
     fn needs_fitting(&self, relation: usize) -> bool {
@@ -87,27 +128,10 @@ impl Estimator for Calibrated {
     }
 
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
-        if let Some(only) = relations.only().filter(|_| self.graph.is_equi_join(relations)) {
-            let fitted = self.needs_fitting(only).then(|| self.scans.estimate(relations)).flatten();
-            return fitted.or_else(|| Some(sample::scan(&self.graph.relations[only])));
-        }
-        if self.strict.is_none() {
-            self.strict = Some(self.fit(1));
-        }
-        let strict = self.strict.as_mut()?.estimate(relations)?;
-        let has_few_rows = |relation: usize| {
-            self.needs_fitting(relation) && self.graph.relations[relation].filter.passing_rows() < FEW_ROWS
-        };
-        if strict.spread() < RELAXED_SPREAD.cbrt() || !relations.iter().any(has_few_rows) {
-            return Some(strict);
-        }
-        if self.relaxed.is_none() {
-            self.relaxed = Some(self.fit(FEW_ROWS));
-        }
-        let Some(relaxed) = self.relaxed.as_mut()?.estimate(relations) else { return Some(strict) };
-        // Relaxing assumes independence, so however precise its count, it only moves the strict one.
-        let blend =
-            strict.blended(Estimate::within_factor(relaxed.rows, RELAXED_SPREAD.sqrt(), strict.method));
-        Some(Estimate { low: strict.low.min(blend.low), high: strict.high.max(blend.high), ..blend })
+        Some(self.count_fitted(relations, None)?.estimate)
+    }
+
+    fn count(&mut self, relations: RelationSet, work: Option<Work>) -> Option<Counted> {
+        self.count_fitted(relations, work)
     }
 }

@@ -2,8 +2,10 @@
 
 use super::Policy;
 use super::calibrate::Calibrated;
-use crate::estimate::{Effort, Estimate, Estimator, Method};
+use super::remember::Remembered;
+use crate::estimate::{Counted, Effort, Estimate, Estimator, Method, Work};
 use crate::graph::{Attribute, JoinGraph};
+use crate::heuristics::tiers::{COMPOSING_EFFORT, DIRECT_SUB_PLANS, TIERED_COMPOSING_EFFORT};
 use crate::methods::bound::Bound;
 use crate::methods::bucket_sketch::BucketSketches;
 use crate::methods::ceg::Ceg;
@@ -16,84 +18,98 @@ use crate::util::bitmap::Bitmap;
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 
-/// The sub-plans of one query that `auto` counts directly, smallest first. It composes the others.
-const DIRECT_SUB_PLANS: usize = 64;
-
-/// Asks its estimators in turn, and takes the first answer.
-pub struct Counter(Vec<Box<dyn Estimator>>);
+pub struct Counter {
+    whole_join: RelationSet,
+    models: Option<Models>,
+    direct: Option<Box<dyn Estimator>>,
+    /// Present if the sub-plans are too many to count one by one.
+    composer: Option<Ceg>,
+    /// Two samples that share no counted key cannot be matched up, but their sketches can.
+    sketches: Vec<Box<dyn Estimator>>,
+}
 
 impl Counter {
-    /// Adding an estimator takes its module and a line here.
     pub fn new(policy: &Policy, graph: &Rc<JoinGraph>, mut models: Vec<Rc<Model>>) -> Self {
-        let (graph, effort) = (graph.clone(), policy.effort);
-        let mut counter = Self(Vec::new());
-        models.retain(|model| policy.method.is_some() || model.evaluation.model_won());
-        if policy.allows(Method::Learned) && !models.is_empty() {
-            counter.add(Models { graph: graph.clone(), models, sample: Sample::new(graph.clone(), effort) });
+        let effort = policy.effort;
+        models.retain(|model| {
+            policy.allows(Method::Learned) && (policy.method.is_some() || model.evaluation.model_won())
+        });
+        let models = (!models.is_empty()).then(|| Models {
+            graph: graph.clone(),
+            models,
+            sample: Sample::new(graph.clone(), effort),
+        });
+        let may_compose =
+            matches!(policy.method, None | Some(Method::Walk)) && !policy.disabled.contains(&Method::Ceg);
+        let mut composer = None;
+        if may_compose && let Some(size) = graph.largest_affordable_size(effort.scale(DIRECT_SUB_PLANS)) {
+            let factor = if policy.is_tiered() { TIERED_COMPOSING_EFFORT } else { COMPOSING_EFFORT };
+            let small = estimator(policy, graph, Effort(effort.0 * factor));
+            composer = small.map(|small| Ceg::with_direct_size(graph.clone(), small, size));
         }
-        match policy.method {
-            None => counter.add_auto(policy, &graph),
-            Some(Method::Sample) => counter.add(Sample::new(graph, effort)),
-            Some(Method::Cse) => counter.add(Calibrated::new(graph, effort)),
-            Some(Method::BucketSketch) => counter.add(BucketSketches::new(graph, effort)),
-            Some(Method::TranslationGrid) => counter.add(TranslationGrids::new(graph, effort)),
-            Some(Method::Walk) => counter.add_composing(policy, &graph, Walks::new),
-            Some(Method::Ceg) => {
-                counter.add(Ceg::new(graph.clone(), effort, Box::new(Sample::new(graph, composing(effort)))))
+        let fallbacks = [Method::BucketSketch, Method::TranslationGrid].into_iter();
+        let fallbacks = fallbacks.filter(|&method| policy.method.is_none() && policy.allows(method));
+        let sketches = fallbacks
+            .filter_map(|method| estimator(&Policy { method: Some(method), ..Policy::AUTO }, graph, effort));
+        Self {
+            whole_join: graph.all(),
+            models,
+            direct: estimator(policy, graph, effort),
+            composer,
+            sketches: sketches.collect(),
+        }
+    }
+
+    /// Takes the first answer. Without `work`, each method decides how much it takes.
+    pub fn count_within(&mut self, relations: RelationSet, work: Option<Work>) -> Option<Counted> {
+        let free = |estimate| Counted { estimate, steps: 0 };
+        if let Some(estimate) = self.models.as_mut().and_then(|models| models.estimate(relations)) {
+            return Some(free(estimate));
+        }
+        let counted = match &mut self.composer {
+            Some(composer) if relations != self.whole_join && relations.len() > 1 => {
+                composer.estimate(relations).map(free)
             }
-            Some(Method::Bound) => counter.add(Bound::new(graph, effort)),
-            Some(Method::Drs) => counter.add(Drs::new(graph, effort)),
-            Some(Method::Learned) => {}
-        }
-        counter
+            _ => self.direct.as_mut().and_then(|direct| direct.count(relations, work)),
+        };
+        counted
+            .or_else(|| self.sketches.iter_mut().find_map(|sketches| sketches.estimate(relations)).map(free))
     }
 
-    fn add(&mut self, estimator: impl Estimator + 'static) {
-        self.0.push(Box::new(estimator));
-    }
-
-    fn add_auto(&mut self, policy: &Policy, graph: &Rc<JoinGraph>) {
-        if policy.allows(Method::Sample) && policy.allows(Method::Cse) {
-            self.add_composing(policy, graph, Calibrated::new);
-        } else if policy.allows(Method::Sample) {
-            self.add_composing(policy, graph, Sample::new);
-        }
-        // Two samples that share no counted key cannot be matched up, but their sketches can.
-        if policy.allows(Method::BucketSketch) {
-            self.add(BucketSketches::new(graph.clone(), policy.effort));
-        }
-        if policy.allows(Method::TranslationGrid) {
-            self.add(TranslationGrids::new(graph.clone(), policy.effort));
-        }
-    }
-
-    /// Counts the whole join and the small ones directly, and composes the rest if they are too many.
-    fn add_composing<E: Estimator + 'static>(
-        &mut self,
-        policy: &Policy,
-        graph: &Rc<JoinGraph>,
-        direct: impl Fn(Rc<JoinGraph>, Effort) -> E,
-    ) {
-        let whole = direct(graph.clone(), policy.effort);
-        match graph.largest_affordable_size(policy.effort.scale(DIRECT_SUB_PLANS)) {
-            Some(size) if !policy.disabled.contains(&Method::Ceg) => {
-                self.add(Only(graph.all(), whole));
-                let small = Box::new(direct(graph.clone(), composing(policy.effort)));
-                self.add(Ceg::with_direct_size(graph.clone(), small, size));
-            }
-            _ => self.add(whole),
-        }
+    pub fn count_directly(&mut self, relations: RelationSet, work: Work) -> Option<Counted> {
+        self.direct.as_mut()?.count(relations, Some(work))
     }
 }
 
 impl Estimator for Counter {
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
-        self.0.iter_mut().find_map(|method| method.estimate(relations))
+        Some(self.count_within(relations, None)?.estimate)
     }
 
     fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
-        self.0.iter_mut().find_map(|method| method.groups(relations, attributes))
+        self.direct.as_mut()?.groups(relations, attributes)
     }
+}
+
+/// The method that counts. Adding an estimator takes its module and a line here.
+fn estimator(policy: &Policy, graph: &Rc<JoinGraph>, effort: Effort) -> Option<Box<dyn Estimator>> {
+    let graph = graph.clone();
+    Some(match policy.method {
+        None if !policy.allows(Method::Sample) => return None,
+        None if policy.allows(Method::Cse) => Box::new(Remembered::new(graph, effort, Calibrated::new)),
+        Some(Method::Cse) => Box::new(Calibrated::new(graph, effort)),
+        None | Some(Method::Sample) => Box::new(Remembered::new(graph, effort, Sample::new)),
+        Some(Method::BucketSketch) => Box::new(BucketSketches::new(graph, effort)),
+        Some(Method::TranslationGrid) => Box::new(TranslationGrids::new(graph, effort)),
+        Some(Method::Walk) => Box::new(Walks::new(graph, effort)),
+        Some(Method::Ceg) => {
+            let small = Sample::new(graph.clone(), Effort(effort.0 * COMPOSING_EFFORT));
+            Box::new(Ceg::new(graph, effort, Box::new(small)))
+        }
+        Some(Method::Bound) => Box::new(Bound::new(graph, effort)),
+        Some(Method::Drs) => Box::new(Drs::new(graph, effort)),
+        Some(Method::Learned | Method::Keys) => return None,
+    })
 }
 
 /// The sampled rows of `relation` that take part in the graph's join. Only `sample` can tell them.
@@ -102,11 +118,6 @@ pub fn surviving_rows(policy: &Policy, graph: &Rc<JoinGraph>, relation: usize) -
         return None;
     }
     Sample::new(graph.clone(), policy.effort).surviving_rows(graph.all(), relation)
-}
-
-/// Composition multiplies the errors of its parts, so they are counted with more care.
-fn composing(effort: Effort) -> Effort {
-    Effort(effort.0 * 8.0)
 }
 
 struct Models {
@@ -119,18 +130,5 @@ impl Estimator for Models {
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
         let mut models = self.models.iter();
         models.find_map(|model| model.estimate(&self.graph, relations, || self.sample.estimate(relations)))
-    }
-}
-
-/// Answers for one set alone.
-struct Only<E>(RelationSet, E);
-
-impl<E: Estimator> Estimator for Only<E> {
-    fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
-        if relations == self.0 { self.1.estimate(relations) } else { None }
-    }
-
-    fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
-        self.1.groups(relations, attributes)
     }
 }

@@ -1,40 +1,61 @@
-//! How an estimate is made. `Pipeline::estimate` has the steps in order, and each step has a file.
+//! How an estimate is made. `Pipeline::run_steps` has the steps in order, and each step has a file.
 //!
 //! | step | what it does |
 //! |---|---|
+//! | check | comes first, and replaces a filter's count that changes have refuted (`changes`) |
 //! | model | asks a trained model that covers the join |
 //! | count | carries weighted rows through the samples |
 //! | calibrate | fits each filter to what the sketches of all rows say of it |
 //! | compose | builds the sub-plans of a large join from those of small ones |
 //! | rescale | applies the tables' growth, and the filters that could not be run |
 //! | widen | allows for what a synopsis cannot see |
-//! | probe | looks rows up in live indexes, if the interval is wide and the query costly |
+//! | probe | looks rows up in live indexes |
 //! | cap | keeps the estimate within what the degrees prove |
+//!
+//! Planning can repay no more than the query's run time, so the work comes in tiers:
+//!
+//! 1. `keys` sees that a query is cheap under any plausible plan. The pipeline is then never made.
+//! 2. Every other query gets its filters counted, and a small batch for each join.
+//! 3. Larger batches and probes follow where the interval could change the plan, within the `budget`.
 
 mod budget;
 mod calibrate;
+pub mod changes;
+mod cost;
 mod count;
+mod fanout;
+pub mod keys;
+pub mod order;
 mod policy;
 mod probe;
+mod remember;
 mod rescale;
+pub mod search;
+pub mod skew;
+mod variant;
 mod widen;
 
-pub use budget::QuerySize;
+pub use cost::{GreedyPlan, Paths};
 pub use count::{Counter, surviving_rows};
 pub use policy::Policy;
-pub use probe::{Findings, Indexes, PAGE_STEPS};
+pub use probe::{Findings, Indexes};
 pub use rescale::{Assumed, Input, scan_all};
+pub use variant::Variant;
 pub use widen::Change;
 
-use crate::estimate::{Estimate, Estimator, Method};
-use crate::graph::{Attribute, JoinGraph, Test};
-use crate::methods::bound::{Bound, QuickBound};
-use crate::methods::learned::Model;
+use crate::estimate::{Counted, Effort, Estimate, Estimator, Method, Work};
+use crate::graph::{Attribute, JoinGraph, Test, connected_sets};
+use crate::heuristics::tiers::{
+    DIRECT_SUB_PLANS, LOOSE_SUB_PLAN, LOOSE_WHOLE_JOIN, SUB_PLAN_ERROR, WHOLE_JOIN_ERROR,
+};
+use crate::methods::sample::Sample;
 use crate::methods::walk::Steps;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
-use budget::Budget;
+use budget::{Budget, Role};
+use remember::Remembered;
 use std::rc::Rc;
+use variant::Variants;
 use widen::BlindSpots;
 
 /// Why there is no estimate.
@@ -43,43 +64,12 @@ pub type Verdict = Result<Estimate, Reason>;
 
 pub const NO_ANSWER: Reason = "the method has no estimate for it";
 
-/// An estimate is loose if its interval's ends are further apart than this factor.
-const LOOSE_WHOLE_JOIN: f64 = 2.0;
-/// A sub-plan only has to be ranked among its rivals.
-const LOOSE_SUB_PLAN: f64 = 8.0;
-
-/// The join of one input of each relation. A query whose relations are unions is the sum of several.
-pub struct Variant {
-    /// For each relation, the place of the chosen input among its own.
-    pub choice: Vec<usize>,
-    pub inputs: Vec<Input>,
-    pub graph: Rc<JoinGraph>,
-    /// The sets of relations that the graph fails to join as the query does.
-    pub obstacles: Vec<(RelationSet, Reason)>,
-    pub models: Vec<Rc<Model>>,
-}
-
-impl Variant {
-    pub fn check(&self, relations: RelationSet) -> Result<(), Reason> {
-        let obstacle = self.obstacles.iter().find(|obstacle| relations.includes(obstacle.0));
-        obstacle.map_or(Ok(()), |obstacle| Err(obstacle.1))
-    }
-
-    fn quick_bound(&self) -> QuickBound {
-        QuickBound::after_changes(self.graph.clone(), |relation| self.inputs[relation].assumed.changed_rows)
-    }
-
-    fn is_provable(&self, relations: RelationSet) -> bool {
-        self.check(relations).is_ok() && relations.iter().all(|own| self.inputs[own].assumed.is_provable)
-    }
-
-    /// The distinct combinations of `attributes` in the whole join.
-    pub fn groups(&self, policy: &Policy, attributes: &[Attribute]) -> Option<Estimate> {
-        self.check(self.graph.all()).ok()?;
-        let counted = Counter::new(policy, &self.graph, Vec::new()).groups(self.graph.all(), attributes)?;
-        let grouped = attributes.iter().map(|attribute| attribute.relation).collect();
-        Some(rescale::groups(counted, &self.inputs, grouped))
-    }
+/// What one estimate took.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Spent {
+    pub tier: u8,
+    /// See `budget`. A count that is remembered from another statement has the steps that it took there.
+    pub steps: usize,
 }
 
 /// Estimates the scans and joins of one query level.
@@ -87,13 +77,17 @@ pub struct Pipeline {
     policy: Policy,
     /// By relation.
     inputs: Vec<Vec<Input>>,
-    variants: Vec<Variant>,
-    /// By variant.
-    counters: Vec<(Counter, QuickBound)>,
+    variants: Variants,
     blind_spots: BlindSpots,
     indexes: Box<dyn Indexes>,
-    budget: Budget,
-    known: Map<RelationSet, Verdict>,
+    /// The rows after which the query ends, if a plan can stop there.
+    limit: Option<f64>,
+    /// Made when an estimate first asks for more than tier 2.
+    budget: Option<Budget>,
+    first_counts: Map<RelationSet, Result<Counted, Reason>>,
+    /// By the relation that each takes without its filter.
+    unfiltered_counters: Map<usize, Remembered<Sample>>,
+    known: Map<RelationSet, Result<(Estimate, Spent), Reason>>,
 }
 
 impl Pipeline {
@@ -102,31 +96,178 @@ impl Pipeline {
         policy: Policy,
         inputs: Vec<Vec<Input>>,
         variants: Vec<Variant>,
-        size: QuerySize,
+        limit: Option<f64>,
         indexes: Box<dyn Indexes>,
     ) -> Self {
-        let counter = |variant: &Variant| {
-            (Counter::new(&policy, &variant.graph, variant.models.clone()), variant.quick_bound())
-        };
         Self {
-            counters: variants.iter().map(counter).collect(),
+            variants: Variants::new(variants, &policy),
             blind_spots: BlindSpots::new(&inputs, |relation| indexes.is_point_lookup(relation)),
-            budget: Budget::new(size, policy.effort),
+            budget: None,
+            first_counts: Map::default(),
+            unfiltered_counters: Map::default(),
             known: Map::default(),
             policy,
             inputs,
-            variants,
+            limit,
             indexes,
         }
     }
 
-    pub fn graph(&self) -> &Rc<JoinGraph> {
-        &self.variants[0].graph
+    /// The present rows of a scan or a join.
+    pub fn estimate(&mut self, relations: RelationSet) -> Verdict {
+        if !self.known.contains_key(&relations) {
+            let outcome = self.run_steps(relations);
+            self.known.insert(relations, outcome);
+        }
+        self.known[&relations].map(|known| known.0)
     }
 
-    /// What `estimate` has said of `relations`, if it was asked.
-    pub fn known(&self, relations: RelationSet) -> Option<Estimate> {
+    fn run_steps(&mut self, relations: RelationSet) -> Result<(Estimate, Spent), Reason> {
+        let Counted { mut estimate, steps } = self.first_count(relations)?;
+        let mut spent = Spent { tier: if self.policy.is_tiered() { 2 } else { 3 }, steps };
+        if let Some(counted) = self.count_again(relations, estimate) {
+            (estimate, spent) = (counted.estimate, Spent { tier: 3, steps: spent.steps + counted.steps });
+        }
+        estimate = self.blind_spots.widen(self.graph(), relations, estimate);
+        if let Some(probed) = self.probe(relations, estimate) {
+            (estimate, spent) = (probed.estimate, Spent { tier: 3, steps: spent.steps + probed.steps });
+        }
+        let headroom =
+            |own: usize| self.inputs[own].iter().map(|input| input.assumed.headroom).fold(1.0, f64::max);
+        estimate = rescale::allow_for_guesses(estimate, relations.iter().map(headroom).product());
+        Ok((self.cap(relations, estimate), spent))
+    }
+
+    fn first_count(&mut self, relations: RelationSet) -> Result<Counted, Reason> {
+        if let Some(&known) = self.first_counts.get(&relations) {
+            return known;
+        }
+        let work =
+            self.policy.is_tiered().then(|| Budget::first_work(self.policy.effort, self.role(relations)));
+        let counted = match relations.only() {
+            Some(relation) if !self.is_in_graph(relation) => {
+                let estimate = rescale::scan_without_guesses(&self.inputs[relation], &self.policy);
+                estimate.map(|estimate| Counted { estimate, steps: 0 }).ok_or(NO_ANSWER)
+            }
+            _ => self.variants.count(relations, |counter| counter.count_within(relations, work)),
+        };
+        self.first_counts.insert(relations, counted);
+        counted
+    }
+
+    /// Counts with larger batches, if the first count is loose, could matter, and the query is worth it.
+    fn count_again(&mut self, relations: RelationSet, first: Estimate) -> Option<Counted> {
+        let role = self.role(relations);
+        let error = if role == Role::WholeJoin { WHOLE_JOIN_ERROR } else { SUB_PLAN_ERROR };
+        let is_loose = first.log_variance() * self.policy.effort.0 > error * error;
+        if !self.policy.is_tiered() || !is_loose || relations.len() == 1 || first.method == Method::Learned {
+            return None;
+        }
+        let (size, is_sampled) =
+            (relations.len() * self.variants.len(), relations.overlaps(self.blind_spots.sampled));
+        let role = self.paid_role(relations, first)?;
+        let work: Work = self.budget().more_work(role, size, is_sampled)?;
+        self.variants.count(relations, |counter| counter.count_directly(relations, work)).ok()
+    }
+
+    fn probe(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Counted> {
+        let (graph, role) = (self.graph().clone(), self.role(relations));
+        let is_loose =
+            estimate.spread() > if role == Role::WholeJoin { LOOSE_WHOLE_JOIN } else { LOOSE_SUB_PLAN };
+        let is_partial_scan = relations.only().is_some_and(|only| !self.is_in_graph(only));
+        if !is_loose || is_partial_scan || !self.policy.may_probe() || !self.blind_spots.concern(relations) {
+            return None;
+        }
+        let role = self.paid_role(relations, estimate)?;
+        let allowance = self.budget().probe_steps(role)?;
+        let (mut left, is_cycle) = (Steps(allowance), self.blind_spots.is_sampled_cycle(&graph, relations));
+        let probed = probe::probe(&mut *self.indexes, &graph, relations, estimate, is_cycle, &mut left);
+        let steps = allowance - left.0;
+        self.budget().charge_probe(role, steps);
+        (steps > 0).then(|| Counted { estimate: probed.unwrap_or(estimate), steps })
+    }
+
+    fn cap(&mut self, relations: RelationSet, estimate: Estimate) -> Estimate {
+        let is_counted_exactly = estimate.low == estimate.high && estimate.method == Method::Sample;
+        if self.policy.method.is_some() || !self.policy.allows(Method::Bound) || is_counted_exactly {
+            return estimate;
+        }
+        self.variants.quick_bound(relations).map_or(estimate, |bound| estimate.at_most(bound))
+    }
+
+    fn role(&self, relations: RelationSet) -> Role {
+        if relations == self.graph().all() { Role::WholeJoin } else { Role::SubPlan }
+    }
+
+    /// The role that the budget gives a count, if it pays for it at all.
+    fn paid_role(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Role> {
+        match self.role(relations) {
+            Role::WholeJoin => Some(Role::WholeJoin),
+            _ => self.budget().role_of_sub_plan(relations, estimate),
+        }
+    }
+
+    fn budget(&mut self) -> &mut Budget {
+        let budget = self.budget.take().unwrap_or_else(|| {
+            let unlimited = GreedyPlan { micros: f64::INFINITY, steps: Vec::new() };
+            let plan = if self.policy.is_tiered() { self.good_plan() } else { unlimited };
+            Budget::new(
+                self.policy.effort,
+                plan,
+                connected_sets(&self.graph().neighbours(), DIRECT_SUB_PLANS),
+            )
+        });
+        self.budget.insert(budget)
+    }
+
+    /// A good plan, if the counts of tier 2 lie halfway to the upper ends of their intervals.
+    pub fn good_plan(&mut self) -> GreedyPlan {
+        let graph = self.graph().clone();
+        let paths: Vec<Paths> = graph.all().iter().map(|relation| self.indexes.paths(relation)).collect();
+        let mut plan = cost::greedy_plan(&graph, &paths, |relations| {
+            let first = self.first_count(relations).ok()?.estimate;
+            Some(self.blind_spots.widen(&graph, relations, first).halfway_up())
+        });
+        let least_rows = self.first_count(graph.all()).map_or(0.0, |whole| whole.estimate.low);
+        plan.micros *= self.limit.map_or(1.0, |limit| (limit / least_rows).min(1.0));
+        plan
+    }
+
+    /// The distinct combinations of `attributes` in `variant`, which is the whole join with their columns.
+    pub fn groups(&mut self, variant: &Variant, attributes: &[Attribute]) -> Option<Estimate> {
+        let all = variant.graph.all();
+        variant.check(all).ok()?;
+        let effort = self.grouping_effort();
+        let counted = Counter::new(&Policy { effort, ..self.policy.clone() }, &variant.graph, Vec::new())
+            .groups(all, attributes)?;
+        let grouped = attributes.iter().map(|attribute| attribute.relation).collect();
+        Some(rescale::groups(counted, &variant.inputs, grouped))
+    }
+
+    /// The effort at which a batch for counting groups is affordable.
+    pub fn grouping_effort(&mut self) -> Effort {
+        let relations = self.graph().relations.len();
+        if self.policy.is_tiered() { self.budget().grouping_effort(relations) } else { self.policy.effort }
+    }
+
+    pub fn graph(&self) -> &Rc<JoinGraph> {
+        self.variants.graph()
+    }
+
+    /// What `estimate` has said of `relations`, if it was asked and had an answer.
+    pub fn known(&self, relations: RelationSet) -> Option<(Estimate, Spent)> {
         self.known.get(&relations)?.ok()
+    }
+
+    /// The same, with an interval that also allows for the errors that more work could not reduce.
+    pub fn reported(&mut self, relations: RelationSet) -> Option<(Estimate, Spent)> {
+        let (estimate, spent) = self.known(relations)?;
+        let mut widened = widen::for_stand_ins(self.graph(), relations, estimate);
+        if estimate.method != Method::Walk || estimate.low < estimate.high {
+            widened = widen::for_changes(self.graph(), &self.inputs, relations, widened);
+        }
+        let high = self.cap(relations, widened).high.max(estimate.high);
+        Some((Estimate { high, ..widened }, spent))
     }
 
     /// Whether a restriction or a join clause among `relations` keeps PostgreSQL's selectivity.
@@ -138,89 +279,14 @@ impl Pipeline {
             || conditions.any(|own| matches!(own.test, Test::Guess(_)) && relations.includes(own.relations))
     }
 
-    /// The present rows of a scan or a join.
-    pub fn estimate(&mut self, relations: RelationSet) -> Verdict {
-        if let Some(&known) = self.known.get(&relations) {
-            return known;
-        }
-        let verdict = self.run_steps(relations);
-        self.known.insert(relations, verdict);
-        verdict
-    }
-
-    fn run_steps(&mut self, relations: RelationSet) -> Verdict {
-        if let Some(relation) = relations.only().filter(|&only| !self.is_in_graph(only)) {
-            return scan_all(&self.inputs[relation], &self.policy).ok_or(NO_ANSWER);
-        }
-        let variants = self.variants_of(relations)?;
-        let mut estimate = Estimate::exact(0.0, Method::Sample);
-        for &number in &variants {
-            let variant = &self.variants[number];
-            variant.check(relations)?;
-            let counted = self.counters[number].0.estimate(relations).ok_or(NO_ANSWER)?;
-            estimate = estimate.plus(rescale::join(counted, &variant.graph, &variant.inputs, relations));
-        }
-        estimate = self.blind_spots.widen(self.graph(), relations, estimate);
-        estimate = self.probe(relations, estimate).unwrap_or(estimate);
-        let headroom =
-            |own: usize| self.inputs[own].iter().map(|input| input.assumed.headroom).fold(1.0, f64::max);
-        estimate = rescale::allow_for_guesses(estimate, relations.iter().map(headroom).product());
-        Ok(self.cap(relations, &variants, estimate).unwrap_or(estimate))
-    }
-
     /// A union, or a relation with computed columns or on an inner side, stands in a graph only in part.
     fn is_in_graph(&self, relation: usize) -> bool {
         let in_graph = &self.graph().relations[relation].filter;
         matches!(&self.inputs[relation][..], [only] if Rc::ptr_eq(&only.relation.filter, in_graph))
     }
 
-    /// The numbers of the variants whose joins of `relations` add up to the query's.
-    fn variants_of(&self, relations: RelationSet) -> Result<Vec<usize>, Reason> {
-        if self.graph().inner_sides(relations).iter().any(|relation| self.inputs[relation].len() > 1) {
-            return Err("a union on the inner side of an outer, semi or anti join");
-        }
-        let others = self.graph().all() - relations;
-        let is_counted =
-            |&number: &usize| others.iter().all(|other| self.variants[number].choice[other] == 0);
-        Ok((0..self.variants.len()).filter(is_counted).collect())
-    }
-
-    fn probe(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Estimate> {
-        let graph = self.graph().clone();
-        let is_whole_join = relations == graph.all();
-        self.budget.note(relations, estimate.high);
-        let is_loose = estimate.spread() > if is_whole_join { LOOSE_WHOLE_JOIN } else { LOOSE_SUB_PLAN };
-        if !is_loose || !self.policy.allows(Method::Walk) || !self.blind_spots.concern(relations) {
-            return None;
-        }
-        let allowance = self.budget.allowance(relations, is_whole_join)?;
-        let (mut steps, is_cycle) = (Steps(allowance), self.blind_spots.is_sampled_cycle(&graph, relations));
-        let probed = probe::probe(&mut *self.indexes, &graph, relations, estimate, is_cycle, &mut steps);
-        self.budget.charge(allowance - steps.0);
-        probed.inspect(|probed| self.budget.note(relations, probed.high))
-    }
-
-    fn cap(&mut self, relations: RelationSet, variants: &[usize], estimate: Estimate) -> Option<Estimate> {
-        if self.policy.method.is_some() || !self.policy.allows(Method::Bound) {
-            return None;
-        }
-        let bound = |&number: &usize| {
-            let is_provable = self.variants[number].is_provable(relations);
-            Some(is_provable.then(|| self.counters[number].1.estimate(relations))??.rows)
-        };
-        Some(estimate.at_most(variants.iter().map(bound).sum::<Option<f64>>()?))
-    }
-
     /// No join of these relations has more rows. It takes passes over the samples.
     pub fn upper_bound(&self, relations: RelationSet) -> Option<f64> {
-        let bound = |number: usize| {
-            let variant = Some(&self.variants[number]).filter(|variant| variant.is_provable(relations))?;
-            let bound = match relations.iter().any(|own| variant.inputs[own].assumed.changed_rows > 0.0) {
-                true => variant.quick_bound().estimate(relations),
-                false => Bound::new(variant.graph.clone(), self.policy.effort).estimate(relations),
-            };
-            Some(bound?.rows)
-        };
-        self.variants_of(relations).ok()?.into_iter().map(bound).sum()
+        self.variants.bound(relations, self.policy.effort)
     }
 }

@@ -1,5 +1,6 @@
 //! Probe: walks over the tables' live indexes, where the synopses have too few matching rows.
 
+use super::Paths;
 use crate::estimate::Estimate;
 use crate::graph::JoinGraph;
 use crate::methods::walk::{RowSource, Steps, walk};
@@ -7,15 +8,11 @@ use crate::util::relation_set::RelationSet;
 use crate::value::ColumnId;
 use std::rc::Rc;
 
-/// Reading a cached page, and what goes with it, takes as long as this many steps.
-pub const PAGE_STEPS: usize = 8;
-/// Rows that no walk met are taken to be this many times fewer than could have been missed.
-const UNSEEN_DISCOUNT: f64 = 6.0;
-
 /// What only the database can do. Relations are numbered as in the join graph.
 pub trait Indexes {
     /// Whether a unique index limits the relation to one row.
     fn is_point_lookup(&self, relation: usize) -> bool;
+    fn paths(&self, relation: usize) -> Paths;
     /// The relation's present rows: from its synopsis where that has them, and otherwise through an index.
     fn rows(&mut self, relation: usize) -> Option<Rc<dyn RowSource>>;
     /// Whether `rows` would use an index, given values for `columns`.
@@ -60,7 +57,7 @@ pub fn probe(
         Some(found)
     } else {
         // Skew can hide many rows from walks, so finding none outweighs only a sample's count of cycles.
-        let rows = (found.high / UNSEEN_DISCOUNT).max(1.0);
+        let rows = found.high.max(1.0);
         (is_sampled_cycle && found.high < estimate.rows).then_some(Estimate { rows, ..found })
     }
 }

@@ -3,6 +3,8 @@
 use super::{Counter, Policy};
 use crate::estimate::{Estimate, Estimator, Method};
 use crate::graph::{JoinGraph, Relation};
+use crate::heuristics::counting::SMALL_GROUP_ROWS;
+use crate::heuristics::widening::ASSUMED_SHARE_ERROR;
 use crate::util::relation_set::RelationSet;
 
 /// What must be assumed of a filtered table, because its synopsis cannot show it.
@@ -18,8 +20,14 @@ pub struct Assumed {
     pub growth: f64,
     /// The blocks added since, over those analyzed. `growth` omits them if their sample has no passing row.
     pub added_share: f64,
-    /// The rows added or updated since.
+    /// The rows added, updated or deleted since, or that a sample of blocks could have passed over.
     pub changed_rows: f64,
+    /// Those of them that may have passed the filter before, and no longer do.
+    pub lost_rows: f64,
+    /// Whether the table's present state has refuted what the sample says of the filter.
+    pub is_refuted: bool,
+    /// Whether these rows were read while planning, because no synopsis has them.
+    pub is_new: bool,
     /// Whether an upper bound on the synopsis's rows holds for the table's.
     pub is_provable: bool,
 }
@@ -32,6 +40,9 @@ impl Assumed {
         growth: 1.0,
         added_share: 0.0,
         changed_rows: 0.0,
+        lost_rows: 0.0,
+        is_refuted: false,
+        is_new: false,
         is_provable: true,
     };
 
@@ -61,14 +72,17 @@ impl Input {
     }
 
     pub fn scan(&self, policy: &Policy) -> Option<Estimate> {
+        Some(allow_for_guesses(self.counted_scan(policy)?, self.assumed.headroom))
+    }
+
+    fn counted_scan(&self, policy: &Policy) -> Option<Estimate> {
         let counted = if self.relation.is_exact() && policy.allows(Method::Sample) {
             Estimate::exact(self.relation.passing_weight(), Method::Sample)
         } else {
             let graph = JoinGraph::of_scan(self.relation.clone());
             Counter::new(policy, &graph, Vec::new()).estimate(graph.all())?
         };
-        let estimate = rescaled(counted, self.assumed.unevaluated, self.assumed.growth);
-        Some(allow_for_guesses(estimate, self.assumed.headroom))
+        Some(rescaled(counted, self.assumed.unevaluated, self.assumed.growth))
     }
 }
 
@@ -78,10 +92,16 @@ pub fn scan_all<'a>(inputs: impl IntoIterator<Item = &'a Input>, policy: &Policy
     inputs.into_iter().try_fold(none, |sum, input| Some(sum.plus(input.scan(policy)?)))
 }
 
+/// The same before `allow_for_guesses`.
+pub fn scan_without_guesses(inputs: &[Input], policy: &Policy) -> Option<Estimate> {
+    let none = Estimate::exact(0.0, Method::Sample);
+    inputs.iter().try_fold(none, |sum, input| Some(sum.plus(input.counted_scan(policy)?)))
+}
+
 /// Applies what was not counted but assumed, and widens the interval for it.
 fn rescaled(estimate: Estimate, unevaluated: f64, growth: f64) -> Estimate {
     // A guess is widened last. Any other factor fits a sample to a count that is itself an estimate.
-    let fitted = if unevaluated == 1.0 { 1.0 } else { 2.0 };
+    let fitted = if unevaluated == 1.0 { 1.0 } else { ASSUMED_SHARE_ERROR };
     estimate.scaled(unevaluated * growth).widened(fitted * growth.max(1.0 / growth).sqrt())
 }
 
@@ -120,5 +140,5 @@ pub fn groups(counted: Estimate, inputs: &[Input], grouped: RelationSet) -> Esti
     let rows = inputs.iter().map(|input| input.relation.passing_weight()).fold(1.0, f64::max);
     let rows_a_group = (rows / counted.rows.max(1.0)).max(1.0);
     let surviving = 1.0 - (1.0 - unevaluated.min(1.0)).powf(rows_a_group);
-    rescaled(counted, surviving, if rows_a_group < 10.0 { growth } else { 1.0 })
+    rescaled(counted, surviving, if rows_a_group < SMALL_GROUP_ROWS { growth } else { 1.0 })
 }

@@ -1,18 +1,13 @@
 //! Widen: the errors that a synopsis cannot see in itself, and that its intervals therefore leave out.
 
 use super::Input;
-use crate::estimate::Estimate;
+use crate::estimate::{Estimate, Method, Z_95};
 use crate::graph::JoinGraph;
+use crate::heuristics::widening::{
+    BLIND_ROWS, CYCLE_ERROR, HIDDEN_ADDED_SHARE, HIDDEN_SAMPLED_ROWS, STAND_IN_SHARE,
+};
+use crate::methods::hidden_error::stand_in_variance;
 use crate::util::relation_set::RelationSet;
-
-/// A sample with no more passing rows than this says next to nothing of what they join.
-const BLIND_ROWS: usize = 2;
-/// The rows that this many sampled rows stand for can go unsampled.
-const HIDDEN_SAMPLED_ROWS: f64 = 3.0;
-/// The share of the rows added since the analysis that could pass a filter and be missed by their sample.
-const HIDDEN_ADDED_SHARE: f64 = 0.01;
-/// A sample seldom holds all the rows of a cycle, so its count of them may be off by this factor.
-const CYCLE_ERROR: f64 = 30.0;
 
 /// How a relation differs from what was analyzed.
 #[derive(Clone, Copy, PartialEq)]
@@ -26,15 +21,19 @@ pub enum Change {
 impl Change {
     pub fn of(inputs: &[Input]) -> Self {
         let [Input { relation, assumed }] = inputs else { return Self::NewRows };
-        let is_same = assumed.growth == 1.0 && assumed.added_share == 0.0;
-        if is_same && !relation.table.manifest.extrapolated { Self::None } else { Self::Some }
+        let is_same = assumed.growth == 1.0 && assumed.added_share == 0.0 && assumed.changed_rows == 0.0;
+        match is_same && !relation.table.manifest.extrapolated {
+            _ if assumed.is_refuted => Self::NewRows,
+            true => Self::None,
+            false => Self::Some,
+        }
     }
 }
 
 /// The relations whose synopses lack some of their rows.
 pub struct BlindSpots {
     pub changed: RelationSet,
-    sampled: RelationSet,
+    pub sampled: RelationSet,
     /// The relations that a unique index limits to one row.
     points: RelationSet,
     /// For each relation, the rows that could pass its filter without a trace in its synopsis.
@@ -93,4 +92,37 @@ fn hidden_rows(input: &Input) -> f64 {
     let is_blind = !table.is_whole() && filter.passing_rows() <= BLIND_ROWS;
     let unsampled = if is_blind { HIDDEN_SAMPLED_ROWS / table.sampled_rows().max(1) as f64 } else { 0.0 };
     table.rows() * (unsampled + HIDDEN_ADDED_SHARE * input.assumed.added_share)
+}
+
+/// Any changed row may pass its filter now, or have stopped passing, and joins as many rows as a passing one does.
+/// Few changes meet any one filter, so plans are chosen without this, once `changes::check` has found nothing.
+pub fn for_changes(
+    graph: &JoinGraph,
+    inputs: &[Vec<Input>],
+    relations: RelationSet,
+    estimate: Estimate,
+) -> Estimate {
+    let (mut low, mut high) = (estimate.low, estimate.high);
+    for relation in relations.iter() {
+        let sum = |rows: fn(&Input) -> f64| inputs[relation].iter().map(rows).sum::<f64>();
+        let changed = sum(|input| input.assumed.changed_rows);
+        if changed > 0.0 {
+            let rows_each = (estimate.rows / sum(Input::rough_rows).max(1.0)).max(1.0);
+            // A new row on the inner side of an anti join takes rows away.
+            let is_inner = graph.inner_sides(relations).contains(relation);
+            low -= rows_each * if is_inner { changed } else { sum(|input| input.assumed.lost_rows) };
+            high += rows_each * changed;
+        }
+    }
+    Estimate { low: low.max(0.0), high, ..estimate }
+}
+
+/// Stand-ins err together, which no count of them shows and no larger batch mends.
+pub fn for_stand_ins(graph: &JoinGraph, relations: RelationSet, estimate: Estimate) -> Estimate {
+    if estimate.method != Method::Sample || estimate.low == estimate.high {
+        return estimate;
+    }
+    let own = estimate.log_variance();
+    let hidden = STAND_IN_SHARE * stand_in_variance(graph, relations, estimate.rows);
+    estimate.widened((Z_95 * ((own + hidden).sqrt() - own.sqrt())).exp())
 }

@@ -48,7 +48,10 @@ fn pack<T: Copy>(codes: &[T], passes: impl Fn(T) -> bool) -> u64 {
     flags.as_chunks().0.iter().rev().fold(0, |word, eight| word << 8 | gather(eight))
 }
 
-pub fn sum_selected(weights: &[f32], selected: &Bitmap) -> f64 {
+/// The sum of the weights of the `count` selected rows. Of very many, evenly spaced ones stand for all.
+pub fn sum_selected(weights: &[f32], selected: &Bitmap, count: usize) -> f64 {
+    /// Weights vary by about their mean, so this many give the sum to 1%.
+    const ENOUGH_ROWS: usize = 8192;
     let sum = |(&word, weights): (&u64, &[f32])| match word {
         0 => 0.0,
         // Fixed lanes vectorize, and add in the same order on every processor.
@@ -67,7 +70,10 @@ pub fn sum_selected(weights: &[f32], selected: &Bitmap) -> f64 {
             rest.map(|rest| f64::from(weights[rest.trailing_zeros() as usize])).sum()
         }
     };
-    selected.words().iter().zip(weights.chunks(64)).map(sum).sum()
+    let words = selected.words().iter().zip(weights.chunks(64)).step_by((count / ENOUGH_ROWS).max(1));
+    let (total, seen) =
+        words.fold((0.0, 0), |(total, seen), word| (total + sum(word), seen + word.0.count_ones()));
+    total * (count as f64 / f64::from(seen.max(1)))
 }
 
 #[cfg(test)]
@@ -79,7 +85,10 @@ mod tests {
         let weights: Vec<f32> = (0..300).map(|row| row as f32).collect();
         for step in [1, 3, 20, 400] {
             let expected: usize = (0..300).step_by(step).sum();
-            assert_eq!(sum_selected(&weights, &Bitmap::from_fn(300, |row| row % step == 0)), expected as f64);
+            assert_eq!(
+                sum_selected(&weights, &Bitmap::from_fn(300, |row| row % step == 0), 300usize.div_ceil(step)),
+                expected as f64
+            );
         }
     }
 }

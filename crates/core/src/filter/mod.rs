@@ -5,14 +5,17 @@ mod avx2;
 mod code_set;
 mod kernel;
 mod opaque;
+mod passing;
 mod value_set;
 
 pub use code_set::CodeSet;
 pub use opaque::{OpaquePredicate, Outcome, ValueTest, scatter};
+pub use passing::Passing;
 pub use value_set::ValueSet;
 
 use crate::synopsis::Table;
 use crate::util::bitmap::Bitmap;
+use crate::util::memo::{name_of, remembered};
 use crate::value::ColumnId;
 use std::cell::OnceCell;
 use std::rc::Rc;
@@ -24,7 +27,7 @@ pub struct Predicate {
     pub column: Option<ColumnId>,
     /// The values that pass, if they are known without running the predicate.
     pub values: Option<ValueSet>,
-    pub passing: Rc<Bitmap>,
+    pub passing: Rc<Passing>,
     /// From this row on, `passing` is drawn at random at the rate seen before it.
     pub evaluated_rows: usize,
     /// Whether no bit of `passing` is a guess.
@@ -47,13 +50,51 @@ impl Predicate {
         Some(Self { column: Some(column), values: Some(values), is_exact: stored.omitted_rows == 0, ..exact })
     }
 
+    /// The rows of `table` whose code in `column` is in `codes`. `values` are the same, if they are known.
+    pub fn of_codes(
+        table: &Rc<Table>,
+        id: ColumnId,
+        codes: CodeSet,
+        values: Option<ValueSet>,
+        stock_selectivity: f64,
+    ) -> Option<Self> {
+        let passing = Rc::new(Passing::of_codes(table, id, table.column(id)?, codes));
+        Some(Self {
+            column: Some(id),
+            values,
+            passing,
+            evaluated_rows: table.sampled_rows(),
+            is_exact: true,
+            stock_selectivity,
+        })
+    }
+
+    fn name(&self) -> u64 {
+        let intervals = self
+            .values
+            .iter()
+            .flat_map(ValueSet::intervals)
+            .flat_map(|ends| [ends.0.to_bits(), ends.1.to_bits()]);
+        let column = self.column.map_or(u64::MAX, |id| id as u64);
+        let flags = self.values.as_ref().map_or(0, |values| 2 + 2 * u64::from(values.has_null))
+            + u64::from(self.is_exact);
+        let own = [
+            self.passing.name(),
+            column,
+            flags,
+            self.evaluated_rows as u64,
+            self.stock_selectivity.to_bits(),
+        ];
+        name_of(own.into_iter().chain(intervals))
+    }
+
     /// A predicate whose outcome is known for every sampled row.
     pub fn exact(passing: Bitmap, stock_selectivity: f64) -> Self {
         let evaluated_rows = passing.len();
         Self {
             column: None,
             values: None,
-            passing: passing.into(),
+            passing: Rc::new(passing.into()),
             evaluated_rows,
             is_exact: true,
             stock_selectivity,
@@ -64,22 +105,22 @@ impl Predicate {
 /// A conjunction of predicates.
 pub struct Filter {
     predicates: Vec<Predicate>,
-    /// `None` passes every row.
-    passing: Option<Rc<Bitmap>>,
     sampled_rows: usize,
-    passing_rows: usize,
+    name: OnceCell<u64>,
+    passing: OnceCell<Bitmap>,
+    passing_rows: OnceCell<usize>,
     passing_weight: OnceCell<f64>,
 }
 
 impl Filter {
     pub fn new(sampled_rows: usize, predicates: Vec<Predicate>) -> Self {
-        let passing = predicates.split_first().map(|(first, rest)| {
-            let mut passing = first.passing.clone();
-            rest.iter().for_each(|predicate| Rc::make_mut(&mut passing).intersect(&predicate.passing));
-            passing
-        });
-        let passing_rows = passing.as_ref().map_or(sampled_rows, |passing| passing.count());
-        Self { predicates, passing, sampled_rows, passing_rows, passing_weight: OnceCell::new() }
+        let (name, passing, passing_rows, passing_weight) = Default::default();
+        Self { predicates, sampled_rows, name, passing, passing_rows, passing_weight }
+    }
+
+    /// The same for the same predicates on the same rows.
+    pub fn name(&self) -> u64 {
+        *self.name.get_or_init(|| name_of(self.predicates.iter().map(Predicate::name)))
     }
 
     pub fn and(&self, predicate: Predicate) -> Self {
@@ -89,7 +130,9 @@ impl Filter {
     /// The filter of a view of the first `rows` rows.
     pub fn truncated(&self, rows: usize) -> Self {
         let cut = |predicate: &Predicate| Predicate {
-            passing: Bitmap::from_words(predicate.passing.words()[..rows.div_ceil(64)].to_vec(), rows).into(),
+            passing: Rc::new(
+                Bitmap::from_words(predicate.passing.words()[..rows.div_ceil(64)].to_vec(), rows).into(),
+            ),
             evaluated_rows: predicate.evaluated_rows.min(rows),
             ..predicate.clone()
         };
@@ -102,7 +145,19 @@ impl Filter {
 
     /// The sampled rows that pass, or `None` if there is no predicate.
     pub fn passing(&self) -> Option<&Bitmap> {
-        self.passing.as_deref()
+        let intersection = || {
+            let mut narrowest_first: Vec<&Passing> =
+                self.predicates.iter().map(|own| &*own.passing).collect();
+            narrowest_first.sort_by_key(|passing| passing.pending_share().map(f64::to_bits));
+            let mut rows = Bitmap::clone(narrowest_first[0]);
+            narrowest_first[1..].iter().for_each(|passing| passing.narrow(&mut rows));
+            rows
+        };
+        match &self.predicates[..] {
+            [] => None,
+            [only] => Some(&only.passing),
+            _ => Some(self.passing.get_or_init(intersection)),
+        }
     }
 
     pub fn to_bitmap(&self) -> Bitmap {
@@ -115,11 +170,16 @@ impl Filter {
     }
 
     pub fn passing_rows(&self) -> usize {
-        self.passing_rows
+        if self.predicates.is_empty() {
+            return self.sampled_rows;
+        }
+        *self
+            .passing_rows
+            .get_or_init(|| remembered(self.name(), || Some(self.passing()?.count())).unwrap_or(0))
     }
 
     pub fn passes_all(&self) -> bool {
-        self.passing_rows == self.sampled_rows
+        self.passing_rows() == self.sampled_rows
     }
 
     pub fn is_exact(&self) -> bool {
@@ -133,15 +193,14 @@ impl Filter {
 
     /// The rows of `table` that pass, by the sample's weights.
     pub fn passing_weight(&self, table: &Table) -> f64 {
-        *self.passing_weight.get_or_init(|| match self.passing() {
-            _ if table.is_whole() => self.passing_rows as f64,
-            Some(passing) if !self.passes_all() => {
-                let weights = table.order().weights();
-                let (passed, all) = (kernel::sum_selected(weights, passing), table.order().total_weight());
-                passed / all * table.rows()
-            }
-            _ if self.sampled_rows == 0 => 0.0,
-            _ => table.rows(),
+        let weigh = || {
+            let passed = kernel::sum_selected(table.order().weights(), self.passing()?, self.passing_rows());
+            Some(passed / table.order().total_weight() * table.rows())
+        };
+        *self.passing_weight.get_or_init(|| match self.passing_rows() {
+            rows if table.is_whole() || rows == 0 => rows as f64,
+            _ if self.passes_all() => table.rows(),
+            _ => remembered(name_of([self.name(), table.id]), weigh).unwrap_or(0.0),
         })
     }
 }

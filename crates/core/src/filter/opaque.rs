@@ -59,10 +59,10 @@ impl OpaquePredicate<'_> {
         if unknown_rows > 0.0 {
             let mut drawn = scatter(rows, self.stock_selectivity, 0);
             drawn.intersect(&unknown);
-            let passing = Rc::make_mut(&mut predicate.passing);
+            let mut passing = Bitmap::clone(&predicate.passing);
             passing.subtract(&unknown);
             passing.unite(&drawn);
-            predicate.is_exact = false;
+            (predicate.passing, predicate.is_exact) = (Rc::new(passing.into()), false);
         }
         Outcome { predicate, unknown_rows }
     }

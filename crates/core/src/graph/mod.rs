@@ -1,13 +1,14 @@
 //! A query as estimators see it: filtered relations, and what joins them.
 
 pub mod hypergraph;
+mod name;
 
-use crate::filter::Filter;
+use crate::filter::{Filter, Passing};
 use crate::synopsis::Table;
-use crate::util::bitmap::Bitmap;
 use crate::util::relation_set::RelationSet;
 use crate::value::{ColumnId, KeyColumns};
 use hypergraph::Hypergraph;
+use smallvec::SmallVec;
 use std::rc::Rc;
 
 /// The row number of a relation that an outer join has extended with NULLs.
@@ -76,7 +77,7 @@ pub enum Test {
     /// A test of one relation that cannot be its filter, as when an outer join lies between the two.
     Rows {
         relation: usize,
-        passing: Rc<Bitmap>,
+        passing: Rc<Passing>,
         null_row_passes: bool,
     },
     Opaque(RowTest),
@@ -217,31 +218,31 @@ impl JoinGraph {
         neighbours
     }
 
+    /// The pieces of `relations` that nothing within it ties together.
+    pub fn components(&self, relations: RelationSet) -> SmallVec<[RelationSet; 2]> {
+        let mut pieces: SmallVec<[RelationSet; 8]> = relations.iter().map(RelationSet::single).collect();
+        for tied in self.ties(relations).filter(|tied| tied.len() > 1) {
+            let touched =
+                pieces.iter().filter(|piece| piece.overlaps(tied)).fold(tied, |all, &piece| all | piece);
+            pieces.retain(|piece| !piece.overlaps(tied));
+            pieces.push(touched);
+        }
+        pieces.sort_unstable();
+        pieces.into_iter().collect()
+    }
+
     /// The size up to which the connected joins number at most `budget`, which is two at least.
     /// `None` if all of them do.
     pub fn largest_affordable_size(&self, budget: usize) -> Option<usize> {
         if 1usize.checked_shl(self.relations.len() as u32).is_some_and(|sets| sets <= budget) {
             return None;
         }
-        let neighbours = self.neighbours();
-        let mut sets: Vec<RelationSet> = self.all().iter().map(RelationSet::single).collect();
         let mut joins = 0;
-        for size in 1..self.relations.len() {
-            let grow = |set: &RelationSet| {
-                let set = *set;
-                let adjacent =
-                    set.iter().fold(RelationSet::EMPTY, |all, relation| all | neighbours[relation]);
-                (adjacent - set).iter().map(move |next| set.with(next))
-            };
-            sets = sets.iter().flat_map(grow).collect();
-            sets.sort_unstable();
-            sets.dedup();
-            joins += sets.len();
-            if joins > budget {
-                return Some(size.max(2));
-            }
-        }
-        None
+        let is_over = |of_size: usize| {
+            joins += of_size;
+            joins > budget
+        };
+        joins_by_size(&self.neighbours()).position(is_over).map(|place| (place + 1).max(2))
     }
 
     /// The columns by which classes join two relations, in matching order.
@@ -262,4 +263,31 @@ pub fn component(neighbours: &[RelationSet], start: usize, within: RelationSet) 
         reached |= frontier;
     }
     reached
+}
+
+/// The number of connected joins, or some number above `limit`.
+pub fn connected_sets(neighbours: &[RelationSet], limit: usize) -> usize {
+    let sums = joins_by_size(neighbours).scan(0, |sum, of_size| {
+        (*sum <= limit).then(|| {
+            *sum += of_size;
+            *sum
+        })
+    });
+    sums.last().unwrap_or(0)
+}
+
+/// The number of connected joins of two relations, of three, and so on.
+fn joins_by_size(neighbours: &[RelationSet]) -> impl Iterator<Item = usize> {
+    let mut sets: Vec<RelationSet> = (0..neighbours.len()).map(RelationSet::single).collect();
+    (1..neighbours.len()).map(move |_| {
+        let grow = |set: &RelationSet| {
+            let set = *set;
+            let adjacent = set.iter().fold(RelationSet::EMPTY, |all, relation| all | neighbours[relation]);
+            (adjacent - set).iter().map(move |next| set.with(next))
+        };
+        sets = sets.iter().flat_map(grow).collect();
+        sets.sort_unstable();
+        sets.dedup();
+        sets.len()
+    })
 }

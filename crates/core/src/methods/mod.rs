@@ -5,7 +5,7 @@ pub mod bucket_sketch;
 pub mod ceg;
 pub mod cse;
 pub mod drs;
-mod hidden_error;
+pub(crate) mod hidden_error;
 pub mod learned;
 pub mod sample;
 pub mod translation_grid;

@@ -189,7 +189,7 @@ impl Table {
         })
     }
 
-    fn hash_value(&self, id: ColumnId, kind: Kind, value: Value) -> Option<u64> {
+    pub(crate) fn hash_value(&self, id: ColumnId, kind: Kind, value: Value) -> Option<u64> {
         match (kind, value) {
             (Kind::Decimal | Kind::Opaque, Value::Bytes(bytes)) => self.host.hash(id, bytes),
             _ => value.native_hash(),

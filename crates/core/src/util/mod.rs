@@ -3,5 +3,6 @@
 pub mod bitmap;
 pub mod frame;
 pub mod hash;
+pub mod memo;
 pub mod patterns;
 pub mod relation_set;

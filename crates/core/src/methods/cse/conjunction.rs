@@ -43,7 +43,7 @@ impl Conjunction<'_> {
         let mut passing = Bitmap::clone(&terms[0].passing);
         terms[1..].iter().for_each(|term| passing.intersect(&term.passing));
         let evidence = self.sample.shortened(passing.count(), self.enough_rows).of(&passing);
-        Term::group(Rc::new(passing), self.combine(terms, evidence))
+        Term::group(Rc::new(passing.into()), self.combine(terms, evidence))
     }
 
     fn combine(&self, terms: &[Term], passing: Evidence) -> Belief {
@@ -107,7 +107,7 @@ impl Conjunction<'_> {
     /// The evidence for each minterm. Rows that pass the first term, the rarest, tell the most, so they
     /// are taken from a longer prefix than the others.
     fn evidence(&self, terms: &[Term], passing: Evidence) -> Vec<Evidence> {
-        let (rarest, others) = (&terms[0], terms[1..].iter().map(|term| &*term.passing).collect::<Vec<_>>());
+        let (rarest, others) = (&terms[0], terms[1..].iter().map(|term| &**term.passing).collect::<Vec<_>>());
         let words = || rarest.passing.words().iter().copied();
         let inside =
             self.sample.shortened(rarest.passing_rows, self.enough_rows).by_minterm(words(), &others);

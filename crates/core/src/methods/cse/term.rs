@@ -2,10 +2,9 @@
 
 use super::belief::Belief;
 use super::evidence::Evidence;
-use crate::filter::{Predicate, ValueSet};
+use crate::filter::{Passing, Predicate, ValueSet};
 use crate::sketch::{Bounds, ColumnSketch};
 use crate::synopsis::Table;
-use crate::util::bitmap::Bitmap;
 use crate::util::hash::{HASH_RANGE, hash_integer};
 use crate::value::{ColumnId, Kind, float_to_ordered};
 use std::rc::Rc;
@@ -15,7 +14,7 @@ const REBINNED_SPREAD: f64 = 0.15;
 
 /// One predicate of a conjunction, or a group of them.
 pub struct Term {
-    pub passing: Rc<Bitmap>,
+    pub passing: Rc<Passing>,
     pub passing_rows: usize,
     pub belief: Belief,
     pub is_group: bool,
@@ -31,7 +30,7 @@ struct Sketched {
 }
 
 impl Term {
-    pub fn group(passing: Rc<Bitmap>, belief: Belief) -> Self {
+    pub fn group(passing: Rc<Passing>, belief: Belief) -> Self {
         Self { passing_rows: passing.count(), passing, belief, is_group: true, sketched: None }
     }
 

@@ -1,9 +1,9 @@
 //! Conditions on tuples, bound to the columns they read.
 
 use super::batch::Batch;
+use crate::filter::Passing;
 use crate::graph::{Attribute, Comparison, JoinGraph, NULL_ROW, RowTest, Test};
 use crate::synopsis::{Column, NULL_CODE};
-use crate::util::bitmap::Bitmap;
 use crate::util::frame::Array;
 use crate::util::hash::{mix, uniform};
 use crate::util::relation_set::RelationSet;
@@ -51,7 +51,7 @@ impl Operand<f64> {
 pub enum Check {
     Equal(Operand<u64>, Operand<u64>),
     Compare(Operand<f64>, Comparison, Operand<f64>),
-    Rows { relation: usize, passing: Rc<Bitmap>, null_row_passes: bool },
+    Rows { relation: usize, passing: Rc<Passing>, null_row_passes: bool },
     Opaque(RelationSet, RowTest),
     Guess(f64),
 }

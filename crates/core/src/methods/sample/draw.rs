@@ -1,5 +1,6 @@
 //! Picks a bounded number of the matches of a batch, in proportion to their weight.
 
+use crate::heuristics::counting::FAVOUR;
 use crate::util::hash::uniform;
 
 /// The matches of one tuple: consecutive entries of an index, each of the same weight.
@@ -89,7 +90,6 @@ fn take_all(spans: &[Span], count: usize) -> Picks {
 /// As `pick`, but draws the rows below `important_rows` more often. Rows are numbered in priority order,
 /// so those are at the head of each span, and include all that later joins multiply the most.
 pub fn pick_favouring(spans: &[Span], rows: &[u32], important_rows: u32, budget: usize, seed: u64) -> Picks {
-    const FAVOUR: f64 = 16.0;
     /// A shorter span is not worth the cache miss of looking into it.
     const MIN_SPLIT: u32 = 12;
     if spans.iter().map(|span| span.len as usize).sum::<usize>() <= budget {

@@ -5,14 +5,12 @@ use super::draw::{Picks, Span, pick, pick_favouring};
 use super::narrowed::Narrowed;
 use super::plan::{Access, Join};
 use super::run::Run;
+use crate::heuristics::counting::MAX_OVERDRAW;
 use crate::synopsis::{KeyIndex, StandIns};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
-
-/// A filter may cost this many picks for each tuple that it leaves.
-const MAX_OVERDRAW: f64 = 6.0;
 
 /// The rows that spans point into.
 pub struct Entries<'a> {
@@ -219,7 +217,7 @@ pub fn multiply(mut batch: Batch, live: RelationSet, factors: impl Iterator<Item
 /// Kish's effective number of the sampled rows behind some tuples. A row that stands only for itself is
 /// no guess, and one that many tuples share counts once.
 fn effective_rows(rows: &[u32], tuple_weights: &[f64], row_weights: &[f32]) -> usize {
-    let mut by_row: Map<u32, f64> = Map::default();
+    let mut by_row: Map<u32, f64> = Map::with_capacity_and_hasher(rows.len(), Default::default());
     rows.iter().zip(tuple_weights).for_each(|(&row, weight)| *by_row.entry(row).or_default() += weight);
     let (mut total, mut variance) = (0.0, 0.0);
     for (row, joined) in by_row {

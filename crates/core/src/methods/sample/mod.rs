@@ -19,36 +19,33 @@ mod planner;
 mod run;
 mod stand_ins;
 mod tally;
-mod unfiltered;
 
+pub use first_rows::FirstRows;
 pub use groups::first_row_of_each_group;
 pub use tally::scan;
 
-use crate::estimate::{Effort, Estimate, Estimator, Method};
-use crate::graph::{Attribute, JoinGraph, JoinKind, component};
+use crate::estimate::{Counted, Effort, Estimate, Estimator, Method, Work};
+use crate::graph::{Attribute, JoinGraph, JoinKind};
+use crate::heuristics::counting::{PRECISION_DECAY, RIVAL_ADVANTAGE, SURPRISE};
+use crate::heuristics::tiers::{GROUPING_TUPLES, MAX_ROOTS};
 use crate::util::bitmap::Bitmap;
-use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use messages::Messages;
 use plan::Plan;
 use planner::{Goal, Planner};
 use run::Run;
+use std::cell::Cell;
 use std::rc::Rc;
 use tally::Tally;
 
-/// The tuples of each attempt, and the relative standard error at which it is the last.
-type Schedule = [(usize, f64)];
-
-/// The whole join feeds everything above it, so it is worth more work than a sub-plan, which only has
-/// to be ranked among its rivals.
-const WHOLE_JOIN: &Schedule = &[(192, 0.13), (768, 0.18), (3072, 0.28), (12_288, 0.45), (65_536, 0.0)];
+/// The work when the query's cost sets no limit, at the default effort. The whole join feeds everything above
+/// it, so it gets more than a sub-plan, which only has to be ranked among its rivals.
+const WHOLE_JOIN: Work = Work { first: 192, most: 49_152, precision: 0.13, roots: 1 };
 /// The errors of a sample come on top of those of drawing, and its table is large enough to repay more.
-const SAMPLED_JOIN: &Schedule = &[(2048, 0.06), (8192, 0.15), (32_768, 0.0)];
-const SUB_PLAN: &Schedule = &[(32, 0.6), (192, 0.0)];
-/// A first count this far below what independence gives is checked from another root. It may be right, or
-/// may have missed a few heavy keys, which no spread among the other tuples would show.
-const SURPRISE: f64 = 5.0;
-const GROUPING_TUPLES: usize = 32_768;
+const SAMPLED_JOIN: Work = Work { first: 2048, most: 32_768, precision: 0.06, roots: MAX_ROOTS };
+const SUB_PLAN: Work = Work { first: 32, most: 128, precision: 0.6, roots: 1 };
+/// Fewer tuples show no spread.
+const MIN_TUPLES: usize = 16;
 /// Bounds memory at any effort.
 const MAX_TUPLES: usize = 1 << 21;
 /// A call into the database costs as much as many tuples do.
@@ -65,37 +62,37 @@ pub struct Sample {
     graph: Rc<JoinGraph>,
     effort: Effort,
     messages: Messages,
-    /// The connected parts of the whole graph.
-    whole_join: Components,
-    connected: Map<RelationSet, Option<Estimate>>,
+    /// The steps taken so far.
+    steps: Cell<usize>,
 }
 
 impl Sample {
     pub fn new(graph: Rc<JoinGraph>, effort: Effort) -> Self {
-        let whole_join = components(&graph, graph.all());
-        Self { graph, effort, messages: Messages::default(), whole_join, connected: Map::default() }
+        Self { graph, effort, messages: Messages::default(), steps: Cell::new(0) }
     }
 
-    fn tuples(&self, default: usize, plan: &Plan) -> usize {
-        let default = if plan.calls_database() { default.min(OPAQUE_TUPLES) } else { default };
-        self.effort.scale(default).clamp(16, MAX_TUPLES)
+    fn run(&self, plan: &Plan, tuples: usize, seed: u64) -> Run<'_> {
+        let most =
+            if plan.calls_database() { self.effort.scale(OPAQUE_TUPLES).min(MAX_TUPLES) } else { MAX_TUPLES };
+        Run::new(&self.graph, &self.messages, tuples.min(most).max(MIN_TUPLES), seed)
     }
 
-    fn count_join(&self, relations: RelationSet, is_whole_join: bool) -> Option<Estimate> {
-        let schedule = if is_whole_join { WHOLE_JOIN } else { SUB_PLAN };
-        match unfiltered::signature(&self.graph, relations, self.effort) {
-            Some(signature) => {
-                let signature = signature ^ u64::from(is_whole_join);
-                unfiltered::remembered(&self.graph, relations, signature, || {
-                    self.count_connected(relations, schedule, signature)
-                })
-            }
-            None => self.count_connected(relations, schedule, relations.0),
+    /// The product of the counts of the pieces that nothing ties together.
+    fn count_pieces(&self, relations: RelationSet, work: impl Fn(RelationSet) -> Work) -> Option<Estimate> {
+        let mut product = Estimate::exact(1.0, Method::Sample);
+        for piece in self.graph.components(relations) {
+            product = product.times(match piece.only() {
+                Some(relation) if self.graph.is_equi_join(piece) => {
+                    tally::scan(&self.graph.relations[relation])
+                }
+                _ => self.count_connected(piece, work(piece))?,
+            });
         }
+        Some(product)
     }
 
     /// A full join is a left join plus the right side's unmatched rows, so each one splits the count.
-    fn count_connected(&self, relations: RelationSet, schedule: &Schedule, seed: u64) -> Option<Estimate> {
+    fn count_connected(&self, relations: RelationSet, work: Work) -> Option<Estimate> {
         let joins = self.graph.special_joins.iter().enumerate();
         let full: Vec<usize> = joins
             .filter(|(_, join)| join.kind == JoinKind::Full && join.is_within(relations))
@@ -109,25 +106,22 @@ impl Sample {
             let reversed =
                 full.iter().enumerate().filter(|(bit, _)| variant >> bit & 1 == 1).map(|(_, &join)| join);
             let planner = Planner::new(&self.graph, relations, Goal::Count, &reversed.collect::<Vec<_>>())?;
-            let is_sampled = relations.iter().any(|relation| !self.graph.table(relation).is_whole());
-            total = total.plus(if is_sampled && schedule == WHOLE_JOIN {
-                self.consult_roots(&planner, seed)?
-            } else {
-                self.refine(planner.plans(), schedule, seed)?.estimate
-            });
+            total = total.plus(self.consult_roots(&planner, work, self.graph.shape_name(relations))?);
         }
         Some(total)
     }
 
     /// Each root sees sampled tables differently, since only its own rows need no stand-ins. So several are
     /// counted, until one is precise, and weighed by their precision.
-    fn consult_roots(&self, planner: &Planner, seed: u64) -> Option<Estimate> {
-        const MAX_ROOTS: usize = 3;
-        const PRECISE: f64 = 0.03;
+    fn consult_roots(&self, planner: &Planner, work: Work, seed: u64) -> Option<Estimate> {
+        if work.roots == 1 {
+            return Some(self.refine(planner.plans(), work, seed)?.estimate);
+        }
         let mut counts: Vec<Count> = Vec::new();
-        for plan in planner.plans().take(MAX_ROOTS) {
-            counts.extend(self.refine([plan].into_iter(), SAMPLED_JOIN, seed));
-            if counts.last().is_some_and(|count| count.tally.total_error() <= PRECISE) {
+        for plan in planner.plans().take(work.roots) {
+            counts.extend(self.refine([plan].into_iter(), work, seed));
+            // One root can look twice as sure as it is, since it cannot see how its stand-ins err.
+            if counts.last().is_some_and(|count| count.tally.total_error() <= work.precision / 2.0) {
                 break;
             }
         }
@@ -136,74 +130,87 @@ impl Sample {
     }
 
     /// Tries larger batches until one is precise enough. The second and third also try other roots.
-    fn refine(&self, mut plans: impl Iterator<Item = Plan>, schedule: &Schedule, seed: u64) -> Option<Count> {
-        let mut plan = plans.next()?;
-        let mut best: Option<Tally> = None;
-        for (attempt, &(tuples, precision)) in schedule.iter().enumerate() {
+    fn refine(&self, mut plans: impl Iterator<Item = Plan>, work: Work, seed: u64) -> Option<Count> {
+        let (mut plan, mut best) = (plans.next()?, None::<Tally>);
+        let (mut tuples, mut precision) = (work.first, work.precision);
+        for attempt in 0u64.. {
             let run = |plan: &Plan, tuples| {
-                let seed = seed ^ (attempt as u64) << 58;
-                Run::new(&self.graph, &self.messages, self.tuples(tuples, plan), seed).count(plan)
+                let tally = self.run(plan, tuples, seed ^ attempt << 58).count(plan);
+                self.steps.update(|steps| steps + tally.steps);
+                tally
             };
-            if let Some(earlier) = best.as_ref().filter(|_| attempt <= 2)
-                && let Some(rival) = plans.next()
-            {
-                let tally = run(&rival, schedule[attempt - 1].0);
-                if tally.is_final(schedule[attempt - 1].1) {
-                    // Stopping at the first count that looks precise would favour runs that missed the heavy tuples.
-                    let (own, are_drawn) = (tally.estimate(), tally.is_drawn() && earlier.is_drawn());
-                    return Some(Count {
-                        estimate: if are_drawn { own.blended(earlier.estimate()) } else { own },
-                        tally,
-                    });
+            if let Some(earlier) = &best {
+                if let Some(rival) = (attempt <= 2).then(|| plans.next()).flatten() {
+                    let tally = run(&rival, tuples);
+                    if tally.is_final(precision) {
+                        // Stopping at the first count that looks precise would favour runs that missed the heavy tuples.
+                        let (own, are_drawn) = (tally.estimate(), tally.is_drawn() && earlier.is_drawn());
+                        return Some(Count {
+                            estimate: if are_drawn { own.blended(earlier.estimate()) } else { own },
+                            tally,
+                        });
+                    }
+                    if tally.relative_error() < RIVAL_ADVANTAGE * earlier.relative_error() {
+                        plan = rival;
+                    }
                 }
-                if tally.relative_error() < 0.7 * earlier.relative_error() {
-                    plan = rival;
-                }
+                (tuples, precision) = ((4 * tuples).min(work.most), precision * PRECISION_DECAY);
             }
             let mut tally = run(&plan, tuples);
-            if attempt == 0 {
-                tally = tally.distrusted_below(plan.independent_rows(&self.graph) / SURPRISE);
+            let is_surprise =
+                attempt == 0 && tally.is_drawn_below(plan.independent_rows(&self.graph) / SURPRISE);
+            if is_surprise {
+                tally = tally.distrusted();
             }
-            if best.insert(tally).is_final(precision) {
+            // Another root settles a surprise in whole tables. In sampled ones it stays, and invites a probe.
+            let is_last = tuples >= work.most && !(is_surprise && tally.is_of_whole_tables());
+            if best.insert(tally).is_final(precision) || is_last {
                 break;
             }
         }
         best.map(|tally| Count { estimate: tally.estimate(), tally })
     }
 
+    /// About `tuples` of the rows of `relation` that take part in the join of `relations`, with their weights.
+    pub fn rows_of(&self, relations: RelationSet, relation: usize, tuples: usize) -> Option<Vec<(u32, f64)>> {
+        let piece = self.graph.components(relations).into_iter().find(|piece| piece.contains(relation))?;
+        let plan = self.plan_grouping(piece, RelationSet::single(relation))?;
+        let batch = self.run(&plan, tuples, piece.0).tuples_of(&plan);
+        let rows = batch.rows(relation).iter().copied().zip(batch.weights.iter().copied());
+        Some(rows.filter(|own| own.0 != crate::graph::NULL_ROW).collect())
+    }
+
     /// The sampled rows of `relation` that take part in the join of `relations`, if all could be found.
     pub fn surviving_rows(&self, relations: RelationSet, relation: usize) -> Option<Bitmap> {
-        let part = components(&self.graph, relations).into_iter().find(|part| part.contains(relation))?;
-        let (run, plan) = self.prepare_grouping(part, RelationSet::single(relation))?;
+        let rows = self.rows_of(relations, relation, self.effort.scale(4 * GROUPING_TUPLES))?;
         let mut surviving = Bitmap::empty(self.graph.table(relation).sampled_rows());
-        let batch = run.with_tuples(self.tuples(4 * GROUPING_TUPLES, &plan)).tuples_of(&plan);
-        let is_complete = batch.weights.iter().all(|&weight| weight <= 1.0) && !batch.is_empty();
-        let rows = batch.rows(relation).iter().filter(|&&row| row != crate::graph::NULL_ROW);
-        rows.for_each(|&row| surviving.set(row as usize, true));
+        rows.iter().for_each(|own| surviving.set(own.0 as usize, true));
+        let is_complete = rows.iter().all(|own| own.1 <= 1.0) && !rows.is_empty();
         is_complete.then_some(surviving)
     }
 
-    fn prepare_grouping(&self, relations: RelationSet, grouped: RelationSet) -> Option<(Run<'_>, Plan)> {
+    fn plan_grouping(&self, relations: RelationSet, grouped: RelationSet) -> Option<Plan> {
         let has_full_join = self
             .graph
             .special_joins
             .iter()
             .any(|join| join.kind == JoinKind::Full && join.is_within(relations));
-        let planner =
-            Planner::new(&self.graph, relations, Goal::Rows(grouped), &[]).filter(|_| !has_full_join)?;
-        let plan = planner.plans().next()?;
-        Some((Run::new(&self.graph, &self.messages, self.tuples(GROUPING_TUPLES, &plan), relations.0), plan))
+        if has_full_join {
+            return None;
+        }
+        Planner::new(&self.graph, relations, Goal::Rows(grouped), &[])?.plans().next()
     }
 }
 
 impl Estimator for Sample {
     fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
         let mut product = Estimate::exact(1.0, Method::Sample);
-        for part in components(&self.graph, relations) {
+        for piece in self.graph.components(relations) {
             let own: Vec<Attribute> =
-                attributes.iter().copied().filter(|a| part.contains(a.relation)).collect();
+                attributes.iter().copied().filter(|a| piece.contains(a.relation)).collect();
             if !own.is_empty() {
-                let (run, plan) = self.prepare_grouping(part, own.iter().map(|a| a.relation).collect())?;
+                let plan = self.plan_grouping(piece, own.iter().map(|a| a.relation).collect())?;
+                let run = self.run(&plan, self.effort.scale(GROUPING_TUPLES), piece.0);
                 product = product.times(groups::count(&self.graph, &run.tuples_of(&plan), &own)?);
             }
         }
@@ -211,38 +218,21 @@ impl Estimator for Sample {
     }
 
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
-        let mut product = Estimate::exact(1.0, Method::Sample);
-        for part in components(&self.graph, relations) {
-            let estimate = match self.connected.get(&part) {
-                Some(known) => *known,
-                None => {
-                    let estimate = match part.only().filter(|_| self.graph.is_equi_join(part)) {
-                        Some(relation) => Some(tally::scan(&self.graph.relations[relation])),
-                        None => self.count_join(part, self.whole_join.contains(&part)),
-                    };
-                    self.connected.insert(part, estimate);
-                    estimate
-                }
+        Some(self.count(relations, None)?.estimate)
+    }
+
+    fn count(&mut self, relations: RelationSet, work: Option<Work>) -> Option<Counted> {
+        let unlimited = |piece: RelationSet| {
+            let is_sampled = piece.iter().any(|relation| !self.graph.table(relation).is_whole());
+            let work = match self.graph.components(self.graph.all()).contains(&piece) {
+                true if is_sampled => SAMPLED_JOIN,
+                true => WHOLE_JOIN,
+                false => SUB_PLAN,
             };
-            product = product.times(estimate?);
-        }
-        Some(product)
+            Work { first: self.effort.scale(work.first), most: self.effort.scale(work.most), ..work }
+        };
+        self.steps.set(0);
+        let estimate = self.count_pieces(relations, |piece| work.unwrap_or_else(|| unlimited(piece)))?;
+        Some(Counted { estimate, steps: self.steps.get() })
     }
-}
-
-type Components = smallvec::SmallVec<[RelationSet; 2]>;
-
-/// The parts of `relations` that nothing within it ties together.
-fn components(graph: &JoinGraph, relations: RelationSet) -> Components {
-    let mut neighbours = [RelationSet::EMPTY; RelationSet::CAPACITY];
-    for tied in graph.ties(relations) {
-        tied.iter().for_each(|relation| neighbours[relation] |= tied);
-    }
-    let mut rest = relations;
-    let next = || {
-        let part = component(&neighbours, rest.iter().next()?, rest);
-        rest = rest - part;
-        Some(part)
-    };
-    std::iter::from_fn(next).collect()
 }

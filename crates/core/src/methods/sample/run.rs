@@ -46,10 +46,6 @@ impl<'a> Run<'a> {
         }
     }
 
-    pub fn with_tuples(self, tuples: usize) -> Self {
-        Self { tuples, ..self }
-    }
-
     pub fn next_seed(&mut self) -> u64 {
         self.seed = mix(self.seed);
         self.seed
@@ -57,6 +53,7 @@ impl<'a> Run<'a> {
 
     pub fn count(mut self, plan: &Plan) -> Tally {
         let mut batch = self.start(plan.root);
+        let mut steps = batch.len();
         let mut remaining = plan.steps.iter();
         // What the count would be, had the step that emptied the batch left its expected share.
         let mut missed = self.graph.table(plan.root).rows()
@@ -68,6 +65,7 @@ impl<'a> Run<'a> {
             let before = batch.total_weight();
             self.resolution = before / batch.len() as f64;
             batch = self.apply(step, batch);
+            steps += batch.len();
             missed = (before * step.expected_factor).min(self.resolution / 2.0);
         }
         if batch.is_empty() {
@@ -76,9 +74,10 @@ impl<'a> Run<'a> {
                 rows,
                 self.was_limited,
                 (self.synopsis_variance > 0.0).then_some(self.row_weight),
-            );
+            )
+            .after(steps);
         }
-        self.draws.tally(&batch, self.was_limited, self.synopsis_variance)
+        self.draws.tally(&batch, self.was_limited, self.synopsis_variance).after(steps)
     }
 
     /// The tuples of the join. Each weight is one over the tuple's chance of being among them.

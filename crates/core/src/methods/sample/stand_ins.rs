@@ -5,11 +5,11 @@ use super::draw::Span;
 use super::join::{Entries, multiply};
 use super::plan::{Join, Probe};
 use super::run::Run;
+use crate::heuristics::counting::{DONORS_WORTH_A_POOL, NEARLY_EMPTY_FACTOR, POOL_ROWS};
+use crate::heuristics::widening::{REASSURING_TUPLES, STAND_IN_VARIANCE};
 use crate::synopsis::{DEGREE_CLASSES, KeyIndex, KeyMass, StandIns};
+use crate::util::hash::Set;
 use crate::util::relation_set::RelationSet;
-
-/// With this many donors in a class, they and the pool each stand in for half of its missing rows.
-const DONORS_WORTH_A_POOL: f64 = 128.0;
 
 impl Run<'_> {
     /// Decides the keys that the degrees are silent on, whose `masses` assume a match.
@@ -30,9 +30,11 @@ impl Run<'_> {
         let is_rare = matches!(probe, Probe::Hashed(_));
         let coverage = crate::util::hash::hash_fraction(index.known_below);
         let hashes = index.hashes();
+        let fit =
+            if is_rare { 0.0 } else { self.share_of_usual_matches(batch, slots, index, probe, match_rate) };
         for ((mass, &slot), weight) in masses.iter_mut().zip(slots).zip(&mut batch.weights) {
             if slot == index.unknown() {
-                mass.missing *= if is_rare { 0.0 } else { match_rate as f32 };
+                mass.missing *= (match_rate * fit) as f32;
             } else if is_rare && hashes.get(slot as usize).is_some_and(|&hash| hash < index.known_below) {
                 *weight /= coverage;
             } else if is_rare && mass.degree() <= 1.0 {
@@ -43,6 +45,42 @@ impl Run<'_> {
             self.was_limited = true;
             self.resolution /= coverage;
         }
+    }
+
+    /// The share of the usual matches that the tuples' unknown keys have. A hash decides which keys are counted, so
+    /// the counted ones are a fair sample: if hardly any of those has a match, the join is nearly empty.
+    fn share_of_usual_matches(
+        &mut self,
+        batch: &Batch,
+        slots: &[u32],
+        index: &KeyIndex,
+        probe: &Probe,
+        match_rate: f64,
+    ) -> f64 {
+        let Probe::Linked { relation, index: source, .. } = probe else { return 1.0 };
+        let own_slot =
+            |tuple: usize| source.slot_of_row().get(batch.rows(*relation)[tuple] as usize).copied();
+        // The distinct counted keys without a sampled row, among those that match or those that do not.
+        let keys = |matches: bool| {
+            let is_one = move |slot: u32| match index.hashes().get(slot as usize) {
+                Some(&hash) => matches && hash < index.known_below && index.range(slot).is_empty(),
+                None => !matches && slot == index.absent(),
+            };
+            (0..slots.len())
+                .filter(move |&tuple| is_one(slots[tuple]))
+                .filter_map(own_slot)
+                .filter(|&own| own < source.absent())
+        };
+        let (matched, unmatched) = (keys(true).count() as f64, keys(false).count() as f64);
+        if matched * NEARLY_EMPTY_FACTOR >= (matched + unmatched) * match_rate {
+            return 1.0;
+        }
+        let expected = (matched + keys(false).collect::<Set<u32>>().len() as f64) * match_rate;
+        if (matched + 1.0) * NEARLY_EMPTY_FACTOR > expected {
+            return 1.0;
+        }
+        self.synopsis_variance += 1.0 / (matched + 1.0);
+        (matched + 0.5) / expected
     }
 
     /// A key's unsampled rows are taken to be like those of other keys of its degree: of the tuples'
@@ -99,9 +137,13 @@ impl Run<'_> {
             let mut pool_rows: Vec<u32> = Vec::new();
             let pools: [Span; DEGREE_CLASSES] = std::array::from_fn(|class| {
                 let pool = if missing[class] > 0.0 { stand_ins.pool(class) } else { &[] };
-                let wanted = self.tuples.max(256) * index.slot_of_row().len() / filter.passing_rows().max(1);
+                let wanted =
+                    self.tuples.max(POOL_ROWS) * index.slot_of_row().len() / filter.passing_rows().max(1);
                 let (pool, start) = (&pool[..pool.len().min(wanted)], pool_rows.len());
-                pool_rows.extend(pool.iter().filter(|&&row| filter.passes(row as usize)));
+                let passing = filter.passing();
+                pool_rows.extend(
+                    pool.iter().filter(|&&row| passing.is_none_or(|passing| passing.get(row as usize))),
+                );
                 let weight = (1.0 - donor_share[class]) / pool.len().max(1) as f64;
                 Span { start: start as u32, len: (pool_rows.len() - start) as u32, weight }
             });
@@ -139,9 +181,9 @@ impl Run<'_> {
         if let Some(pooled) = pooled {
             joined.append(&pooled);
         }
-        // Stand-ins assume independence, which is often off by a factor of two.
         let own_share = own_weight / joined.total_weight().max(f64::MIN_POSITIVE);
-        self.synopsis_variance += 0.25 * (1.0 - own_share).powi(2) / (1.0 + own_tuples / 50.0);
+        self.synopsis_variance +=
+            STAND_IN_VARIANCE * (1.0 - own_share).powi(2) / (1.0 + own_tuples / REASSURING_TUPLES);
         joined
     }
 }

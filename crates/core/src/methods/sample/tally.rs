@@ -3,9 +3,7 @@
 use super::batch::{Batch, CERTAIN};
 use crate::estimate::{Estimate, Method, Z_95};
 use crate::graph::Relation;
-
-/// How far off a count is taken to be when no tuple supports it.
-const UNSUPPORTED_FACTOR: f64 = 8.0;
+use crate::heuristics::widening::{UNSUPPORTED_FACTOR, UPPER_SKEW};
 
 /// The random draws of a run, in rounds that each shared out a known weight.
 pub struct Draws {
@@ -54,7 +52,14 @@ impl Draws {
         if was_limited {
             variance += (rows / batch.len() as f64).powi(2);
         }
-        Tally { rows, draw_variance: variance / (rows * rows), synopsis_variance, was_limited, ceiling: None }
+        Tally {
+            rows,
+            draw_variance: variance / (rows * rows),
+            synopsis_variance,
+            was_limited,
+            ceiling: None,
+            steps: 0,
+        }
     }
 }
 
@@ -67,6 +72,7 @@ pub struct Tally {
     was_limited: bool,
     /// If no tuple supports the count, the most that it could plausibly be.
     ceiling: Option<f64>,
+    pub steps: usize,
 }
 
 impl Tally {
@@ -80,17 +86,30 @@ impl Tally {
             synopsis_variance: 0.0,
             was_limited,
             ceiling: Some(ceiling),
+            steps: 0,
         }
+    }
+
+    pub fn after(self, steps: usize) -> Self {
+        Self { steps, ..self }
     }
 
     pub fn is_supported(&self) -> bool {
         self.ceiling.is_none()
     }
 
-    /// Takes the count for a mere guess if it is less than `rows` and was left to chance.
-    pub fn distrusted_below(self, rows: f64) -> Self {
-        let is_guess = self.was_limited && self.rows < rows;
-        Self { draw_variance: self.draw_variance.max(if is_guess { 1.0 } else { 0.0 }), ..self }
+    /// Whether the count is less than `rows`, and was left to chance.
+    pub fn is_drawn_below(&self, rows: f64) -> bool {
+        self.was_limited && self.rows < rows
+    }
+
+    /// Takes the count for a mere guess.
+    pub fn distrusted(self) -> Self {
+        Self { draw_variance: self.draw_variance.max(1.0), ..self }
+    }
+
+    pub fn is_of_whole_tables(&self) -> bool {
+        self.is_supported() && self.synopsis_variance == 0.0
     }
 
     pub fn relative_error(&self) -> f64 {
@@ -127,7 +146,7 @@ impl Tally {
 fn with_variance(rows: f64, relative_variance: f64) -> Estimate {
     let (even, error) =
         (Estimate::with_log_variance(rows, relative_variance, Method::Sample), relative_variance.sqrt());
-    Estimate { high: even.high * (Z_95 * error * (0.1 + error.min(1.0))).exp(), ..even }
+    Estimate { high: even.high * (Z_95 * error * (UPPER_SKEW + error.min(1.0))).exp(), ..even }
 }
 
 /// The count of one relation. If no sampled row passes, half of one is the guess.

@@ -2,6 +2,7 @@
 
 use super::source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 use crate::graph::{Attribute, JoinGraph, Relation, Test};
+use crate::methods::sample::FirstRows;
 use crate::synopsis::{Column, DEGREE_CLASSES, KeyIndex, KeyInfo, NULL_CODE, StandIns, Table};
 use crate::util::frame::Array;
 use crate::util::hash::{Map, hash_integer, hash_key, mix};
@@ -13,6 +14,9 @@ use std::rc::Rc;
 const FEW_ROWS: f64 = 32.0;
 /// The most rows of other keys that stand in for the unsampled rows of one.
 const MAX_STAND_INS: usize = 32;
+
+/// Listing a row takes about this fraction of a lookup.
+const LISTED_ROWS_PER_STEP: usize = 16;
 
 struct OpenColumn {
     id: ColumnId,
@@ -41,6 +45,8 @@ pub struct SampledRows {
     columns: Vec<OpenColumn>,
     accesses: RefCell<Vec<Access>>,
     unkeyed: OnceCell<Candidates>,
+    /// The most passing rows that are listed for walks to start from.
+    start_rows: usize,
     listed: RefCell<Vec<(u32, f32)>>,
 }
 
@@ -82,8 +88,14 @@ impl SampledRows {
             columns,
             accesses: RefCell::default(),
             unkeyed: OnceCell::new(),
+            start_rows: usize::MAX,
             listed: RefCell::default(),
         })
+    }
+
+    /// Lets the first `rows` passing rows stand for all, which saves a pass when the walks are few.
+    pub fn starting_from(self, rows: usize) -> Self {
+        Self { start_rows: rows, ..self }
     }
 
     /// The columns that walks may read.
@@ -97,6 +109,10 @@ impl SampledRows {
             Some(key) if columns.len() > 1 => key.distinct.max(1.0),
             _ => columns.iter().filter_map(|&id| self.open(id)).map(|open| open.domain_keys).product(),
         }
+    }
+
+    pub fn sampled_passing_rows(&self) -> usize {
+        self.relation.filter.passing_rows()
     }
 
     /// The table's rows that have a key, whatever the filter, if the key's degrees were counted.
@@ -142,6 +158,13 @@ impl SampledRows {
         match filter.passing().filter(|_| !filter.passes_all()) {
             None => {
                 Candidates { numbers: 0..table.sampled_rows() as u64, is_complete: self.relation.is_exact() }
+            }
+            Some(_) if filter.passing_rows() > self.start_rows => {
+                let first = FirstRows::new(&self.relation, self.start_rows);
+                self.list(
+                    first.rows.into_iter().zip(first.weights.into_iter().map(|weight| weight as f32)),
+                    false,
+                )
             }
             Some(passing) => {
                 self.list(passing.ones().map(|row| (row as u32, self.weight(row) as f32)), table.is_whole())
@@ -209,7 +232,7 @@ impl RowSource for SampledRows {
     }
 
     /// A damaged part ends the walks as a spent budget does.
-    fn find(&self, key: &Key, _: &mut Steps) -> Result<Candidates, Spent> {
+    fn find(&self, key: &Key, steps: &mut Steps) -> Result<Candidates, Spent> {
         if key.is_empty() {
             return Ok(self.unkeyed.get_or_init(|| self.find_all()).clone());
         }
@@ -233,6 +256,12 @@ impl RowSource for SampledRows {
             return Ok(found.clone());
         }
         let found = self.find_key(access, hash);
+        // Only probes pay for listing, since the price depends on what was asked before.
+        if self.start_rows != usize::MAX {
+            steps.0 = steps
+                .0
+                .saturating_sub((found.numbers.end - found.numbers.start) as usize / LISTED_ROWS_PER_STEP);
+        }
         access.found.insert(hash, found.clone());
         Ok(found)
     }

@@ -5,6 +5,7 @@ mod access;
 use super::check::Check;
 use super::plan::{Access, Action, Join, Plan, Step, trace_liveness};
 use crate::graph::{Attribute, Condition, JoinGraph, JoinKind, Test};
+use crate::heuristics::counting::{ROOT_GROUPED_FACTOR, ROOT_GUESSED_FACTOR, ROOT_SIZE_POWER};
 use crate::util::relation_set::RelationSet;
 use smallvec::SmallVec;
 
@@ -78,24 +79,16 @@ impl<'a> Planner<'a> {
         roots.into_iter().filter_map(|(_, root)| self.plan(root))
     }
 
-    /// Only the root's filter costs no tuples, and only its rows come tilted toward heavy keys. So the
-    /// best root is selective and joins on many keys.
+    /// Only the root's filter costs no tuples, so the best root is a selective one.
     fn root_cost(&self, root: usize) -> f64 {
         let relation = &self.graph.relations[root];
         let passing = relation.filter.passing_rows() as f64 + 0.5;
-        let mut partners: SmallVec<[RelationSet; 4]> = SmallVec::new();
-        for &class in self.class_relations.iter().filter(|class| class.contains(root) && class.len() > 1) {
-            if !partners.iter().any(|other| other.without(root).overlaps(class)) {
-                partners.push(class);
-            }
-        }
-        let mut cost = passing / (relation.table.sampled_rows() as f64 + 0.5) * passing.sqrt().sqrt().sqrt();
-        cost *= 0.4f64.powi(partners.len() as i32);
+        let mut cost = passing / (relation.table.sampled_rows() as f64 + 0.5) * passing.powf(ROOT_SIZE_POWER);
         if relation.filter.evaluated_rows() < relation.table.sampled_rows() {
-            cost *= 0.1;
+            cost *= ROOT_GUESSED_FACTOR;
         }
         if matches!(self.goal, Goal::Rows(grouped) if grouped.contains(root)) {
-            cost *= 0.01;
+            cost *= ROOT_GROUPED_FACTOR;
         }
         cost
     }

@@ -1,0 +1,139 @@
+//! Tier 1: sees from keys and their degrees that a query is cheap under any plausible plan. It reads no sample.
+
+use super::Policy;
+use super::cost::{Paths, of_probes};
+use crate::estimate::{Estimate, Method};
+use crate::heuristics::costs::{COMPARED_PAIR_MICROS, JOINED_ROW_MICROS};
+use crate::heuristics::tiers::{CHEAP_QUERY_MICROS, LIGHT_KEY_SPREAD, WALKED_ROWS_PER_FETCH};
+use crate::synopsis::{KeySummary, PartId, Table};
+use crate::util::relation_set::RelationSet;
+use crate::value::ColumnId;
+use smallvec::SmallVec;
+use std::rc::Rc;
+
+/// A relation as its keys and indexes show it. Counts are upper ends.
+#[derive(Default)]
+pub struct Outline {
+    pub paths: Paths,
+    /// The rows that pass its restrictions.
+    pub rows: f64,
+    pub ties: SmallVec<[Tie; 2]>,
+    /// If an index reads it in the query's order and soon reaches the limit, the rows that this fetches.
+    pub limited_rows: Option<f64>,
+    /// Whether joining it can drop rows of the others.
+    pub is_filtering: bool,
+}
+
+impl Outline {
+    /// The union of two relations, whose ties are those of the same columns.
+    pub fn plus(mut self, other: &Outline) -> Self {
+        self.paths.pages += other.paths.pages;
+        self.paths.rows += other.paths.rows;
+        self.paths.indexed_rows += other.paths.indexed_rows;
+        self.rows += other.rows;
+        for (own, other) in self.ties.iter_mut().zip(&other.ties) {
+            own.degree += other.degree;
+            own.is_indexed &= other.is_indexed;
+        }
+        self
+    }
+}
+
+/// An equality of one of the relation's columns with a column of any of `others`.
+pub struct Tie {
+    pub others: RelationSet,
+    /// The relation's rows for one value.
+    pub degree: f64,
+    pub is_indexed: bool,
+}
+
+/// Whether some relation is found by an index, and all others through it, within a cost that could not repay
+/// a look at the samples.
+pub fn is_cheap(relations: &[Outline], policy: &Policy) -> bool {
+    let limit = CHEAP_QUERY_MICROS / policy.effort.0;
+    let is_cheap_from = |start: usize| {
+        let own = &relations[start];
+        let others_filter = (0..relations.len()).any(|other| other != start && relations[other].is_filtering);
+        match own.limited_rows {
+            Some(rows) if !others_filter => cost_from(relations, start, rows, of_probes(1.0, rows)) <= limit,
+            _ => {
+                own.paths.indexed_rows < own.paths.rows
+                    && cost_from(relations, start, own.rows, own.paths.cost(own.rows)) <= limit
+            }
+        }
+    };
+    (0..relations.len()).any(is_cheap_from)
+}
+
+/// Whether the planner could prefer walking a table in order, until `limit` of its `rows` matches have come, to
+/// fetching and sorting them.
+pub fn is_walk_plausible(rows: f64, table_rows: f64, limit: f64) -> bool {
+    limit * table_rows / rows.max(1.0) < WALKED_ROWS_PER_FETCH * rows
+}
+
+/// Joins the other relations to `rows` rows of `start`, the one that adds the fewest first.
+fn cost_from(relations: &[Outline], start: usize, mut rows: f64, mut cost: f64) -> f64 {
+    let (all, mut joined) = (RelationSet::first(relations.len()), RelationSet::single(start));
+    while joined != all {
+        let step = |next: usize| {
+            let own = &relations[next];
+            let ties = || own.ties.iter().filter(|tie| tie.others.overlaps(joined));
+            let matches = ties().map(|tie| tie.degree).fold(own.rows, f64::min);
+            // Without an index, a planner that expects one row compares every pair.
+            let looped = own.paths.cost(own.rows) + rows * own.rows * COMPARED_PAIR_MICROS;
+            let probed = ties().filter(|tie| tie.is_indexed).map(|tie| of_probes(rows, rows * tie.degree));
+            (next, matches.max(1.0), probed.fold(looped, f64::min))
+        };
+        let rank = |&(_, matches, cost): &(usize, f64, f64)| cost + of_probes(rows * matches, 0.0);
+        let Some((next, matches, own_cost)) =
+            (all - joined).iter().map(step).min_by(|a, b| rank(a).total_cmp(&rank(b)))
+        else {
+            break;
+        };
+        (joined, rows) = (joined.with(next), rows * matches);
+        cost += own_cost + rows * JOINED_ROW_MICROS;
+    }
+    cost
+}
+
+/// The degrees of one join key, from the few kilobytes of its summary.
+pub struct KeyDegrees {
+    summary: KeySummary,
+    /// Of a key that is not known to be heavy: the degree to expect, and the most that it is likely to have.
+    light: (f64, f64),
+}
+
+impl KeyDegrees {
+    pub fn of(table: &Table, column: ColumnId) -> Option<Rc<Self>> {
+        let number = table.manifest.key_number(&[column])?;
+        table.cached(number as u64, || {
+            let summary = table.read(PartId::KeySummary(number as u16), KeySummary::decode)?;
+            let heavy = || summary.heavy.iter().map(|key| key.1 as f64);
+            let rows = (summary.rows as f64 - heavy().sum::<f64>()).max(1.0);
+            let mean = rows / (summary.distinct - summary.heavy.len() as f64).max(1.0);
+            // Queries name keys about as often as rows have them.
+            let named = (summary.self_join_rows - heavy().map(|degree| degree * degree).sum::<f64>()) / rows;
+            let ceiling = heavy().fold(table.manifest.keys[number].max_degree as f64, f64::min);
+            Some(Self {
+                light: (named.max(mean).min(ceiling), (LIGHT_KEY_SPREAD * named.max(mean)).min(ceiling)),
+                summary,
+            })
+        })
+    }
+
+    /// The rows of the key with this hash.
+    pub fn of_key(&self, hash: u64) -> Estimate {
+        let KeySummary { heavy, sketch, .. } = &self.summary;
+        let counted = heavy.binary_search_by_key(&hash, |key| key.0).ok().map(|place| heavy[place].1);
+        match counted.or_else(|| sketch.count(hash)) {
+            Some(degree) => Estimate::exact(degree as f64, Method::Keys),
+            None if hash < sketch.threshold() => Estimate::exact(0.0, Method::Keys),
+            None => Estimate { rows: self.light.0, low: 0.0, high: self.light.1, method: Method::Keys },
+        }
+    }
+
+    /// The rows that a key has on average, when it is met through the rows of a table.
+    pub fn of_joined_key(&self) -> f64 {
+        self.summary.self_join_rows / (self.summary.rows as f64).max(1.0)
+    }
+}

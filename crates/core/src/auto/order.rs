@@ -1,0 +1,141 @@
+//! Where a query's matches lie along a scan that stops at a LIMIT.
+
+use super::Pipeline;
+use crate::estimate::{Method, Z_95};
+use crate::graph::Relation;
+use crate::heuristics::plans::{CLUSTERED_FACTOR, ORDERED_ROWS, ORDERING_TUPLES, TELLING_MATCHES};
+use crate::methods::sample::{FirstRows, Sample};
+use crate::synopsis::Table;
+use crate::util::memo::{name_of, remembered};
+use crate::value::ColumnId;
+
+#[derive(Clone, Copy)]
+pub enum ScanOrder {
+    /// That of a sequential scan.
+    Stored,
+    /// The column's kind is ordered. NULL counts as the greatest value.
+    Column { id: ColumnId, is_descending: bool },
+}
+
+impl ScanOrder {
+    fn name(self) -> u64 {
+        match self {
+            Self::Stored => u64::MAX,
+            Self::Column { id, is_descending } => (id as u64) << 1 | u64::from(is_descending),
+        }
+    }
+
+    /// A number for each sampled row, which grows along the scan.
+    fn ranks(self, table: &Table) -> Option<impl Fn(u32) -> u32> {
+        let column = match self {
+            Self::Stored => None,
+            Self::Column { id, is_descending } => {
+                Some((table.column(id)?, if is_descending { u32::MAX } else { 0 }))
+            }
+        };
+        Some(move |row: u32| match &column {
+            Some((column, flip)) => column.codes().get(row as usize).wrapping_sub(1) ^ flip,
+            None => table.order().stored_rows()[row as usize],
+        })
+    }
+}
+
+impl Pipeline {
+    /// The share of `range` that a scan of `relation` must pass before the whole join has `limit` rows, beyond
+    /// what an even spread of them gives. Without `order`, it is not known where they lie.
+    pub fn delay(
+        &mut self,
+        relation: usize,
+        order: Option<ScanOrder>,
+        range: &Relation,
+        limit: f64,
+    ) -> Option<f64> {
+        let (graph, all) = (self.graph().clone(), self.graph().all());
+        let estimate = self.estimate(all).ok()?;
+        // A scan that finds too few runs to its end, so a count that may be too high is taken at less.
+        let cautious_rows = if self.is_partly_guessed(all) {
+            estimate.rows
+        } else {
+            (estimate.rows * estimate.low.max(1.0)).sqrt()
+        };
+        let by_count = (limit / cautious_rows).min(1.0) - (limit / estimate.rows).min(1.0);
+        let is_in_graph = self.variants.only().is_some()
+            && self.is_in_graph(relation)
+            && self.policy.allows(Method::Sample);
+        let by_place = order.filter(|_| is_in_graph).and_then(|order| {
+            let look = || {
+                let matches =
+                    Sample::new(graph.clone(), self.policy.effort).rows_of(all, relation, ORDERING_TUPLES)?;
+                // Each of the relation's rows may join many, or fail a restriction that could not be run.
+                let rows_each = estimate.rows / matches.iter().map(|own| own.1).sum::<f64>();
+                Some(walked_share(range, order, &matches, limit / rows_each).unwrap_or(0.0))
+            };
+            let own = [
+                range.filter.name(),
+                relation as u64,
+                order.name(),
+                limit.to_bits(),
+                estimate.rows.to_bits(),
+            ];
+            graph.name(all).map_or_else(look, |join| remembered(name_of(own.into_iter().chain([join])), look))
+        });
+        Some(by_count + by_place.unwrap_or(0.0))
+    }
+}
+
+/// The share of `range` that comes before `limit` of the weighted `matches`, if they cluster toward its end.
+/// Zero if they are spread evenly, as far as a sample can tell.
+fn walked_share(range: &Relation, order: ScanOrder, matches: &[(u32, f64)], limit: f64) -> Option<f64> {
+    let rank = order.ranks(&range.table)?;
+    let mut matches: Vec<(u32, f64)> = matches.iter().map(|&(row, weight)| (rank(row), weight)).collect();
+    matches.sort_unstable_by_key(|own| own.0);
+    let (all, mut found) = (matches.iter().map(|own| own.1).sum::<f64>(), 0.0);
+    // One drawn row says little of where the rows lie that it stands for.
+    let (_, last) = (1..).zip(&matches).find(|(count, own)| {
+        found += own.1;
+        found >= limit && (*count >= TELLING_MATCHES || found <= *count as f64)
+    })?;
+    let walked = FirstRows::new(range, ORDERING_TUPLES);
+    let before = walked.rows.iter().zip(&walked.weights).filter(|own| rank(*own.0) < last.0).map(|own| own.1);
+    let share = before.sum::<f64>() / walked.weights.iter().sum::<f64>();
+    let even_share = found / all;
+    Some(if share > CLUSTERED_FACTOR * even_share { share - even_share } else { 0.0 })
+}
+
+/// The share of the table that a scan passes for `limit` rows of one value of `key`, when the value is not known.
+/// A few values whose rows come late can outweigh all others, so this is the upper end over the values.
+pub fn walked_share_for_any_key(
+    relation: &Relation,
+    key: ColumnId,
+    order: ScanOrder,
+    limit: f64,
+) -> Option<f64> {
+    let table = &relation.table;
+    let name = name_of([table.id, relation.filter.name(), key as u64, order.name(), limit.to_bits()]);
+    remembered(name, || {
+        let (rank, column) = (order.ranks(table)?, table.column(key)?);
+        let mut everything: Vec<(u32, f64)> = {
+            let all = FirstRows::new(&Relation::unfiltered(table.clone()), ORDERING_TUPLES);
+            all.rows.iter().map(|&row| rank(row)).zip(all.weights).collect()
+        };
+        everything.sort_unstable_by_key(|own| own.0);
+        (1..everything.len()).for_each(|place| everything[place].1 += everything[place - 1].1);
+        let share_before = |first: u32| match everything.partition_point(|own| own.0 < first) {
+            0 => 0.0,
+            place => everything[place - 1].1 / everything[everything.len() - 1].1,
+        };
+        // For each value: its first rank, and its rows.
+        let mut values = vec![(u32::MAX, 0.0); column.dictionary.omitted_code() as usize + 1];
+        let passing = FirstRows::new(relation, ORDERED_ROWS);
+        for (&row, weight) in passing.rows.iter().zip(&passing.weights) {
+            let value = &mut values[column.codes().get(row as usize) as usize];
+            *value = (value.0.min(rank(row)), value.1 + weight);
+        }
+        let seen = values[1..].iter().filter(|value| value.1 > 0.0);
+        let shares: Vec<f64> =
+            seen.map(|&(first, rows)| (share_before(first) + limit / rows).min(1.0)).collect();
+        let mean = shares.iter().sum::<f64>() / shares.len() as f64;
+        let variance = shares.iter().map(|share| (share - mean).powi(2)).sum::<f64>() / shares.len() as f64;
+        Some(mean + Z_95 * variance.sqrt()).filter(|share| share.is_finite())
+    })
+}

@@ -1,0 +1,147 @@
+//! A query level as the pipeline takes it: one join graph, or the sum of several.
+
+use super::{Counter, Input, NO_ANSWER, Policy, Reason, rescale};
+use crate::estimate::{Counted, Effort, Estimate, Estimator, Method};
+use crate::graph::{JoinGraph, JoinKind};
+use crate::methods::bound::{Bound, QuickBound};
+use crate::methods::learned::Model;
+use crate::util::relation_set::RelationSet;
+use smallvec::SmallVec;
+use std::rc::Rc;
+
+/// The join of one input of each relation. A query whose relations are unions is the sum of several.
+pub struct Variant {
+    /// For each relation, the place of the chosen input among its own.
+    pub choice: Vec<usize>,
+    pub inputs: Vec<Input>,
+    pub graph: Rc<JoinGraph>,
+    /// The sets of relations that the graph fails to join as the query does.
+    pub obstacles: Vec<(RelationSet, Reason)>,
+    pub models: Vec<Rc<Model>>,
+}
+
+impl Variant {
+    pub fn check(&self, relations: RelationSet) -> Result<(), Reason> {
+        let obstacle = self.obstacles.iter().find(|obstacle| relations.includes(obstacle.0));
+        obstacle.map_or(Ok(()), |obstacle| Err(obstacle.1))
+    }
+
+    fn quick_bound(&self) -> QuickBound {
+        QuickBound::after_changes(self.graph.clone(), |relation| self.inputs[relation].assumed.changed_rows)
+    }
+
+    fn is_provable(&self, relations: RelationSet) -> bool {
+        self.check(relations).is_ok() && relations.iter().all(|own| self.inputs[own].assumed.is_provable)
+    }
+}
+
+/// All variants of a query level, each with what counts and bounds it.
+pub(super) struct Variants {
+    variants: Vec<Variant>,
+    counters: Vec<(Counter, QuickBound)>,
+    /// The relations with several inputs, and those with several that are not just new rows of one.
+    split: RelationSet,
+    unions: RelationSet,
+}
+
+impl Variants {
+    pub fn new(variants: Vec<Variant>, policy: &Policy) -> Self {
+        let counter = |variant: &Variant| {
+            (Counter::new(policy, &variant.graph, variant.models.clone()), variant.quick_bound())
+        };
+        let those = |test: &dyn Fn(&Variant, usize) -> bool| {
+            let is_one =
+                |&own: &usize| variants.iter().any(|variant| variant.choice[own] > 0 && test(variant, own));
+            variants[0].graph.all().iter().filter(is_one).collect()
+        };
+        let (split, unions) =
+            (those(&|_, _| true), those(&|variant, own| !variant.inputs[own].assumed.is_new));
+        Self { counters: variants.iter().map(counter).collect(), split, unions, variants }
+    }
+
+    pub fn graph(&self) -> &Rc<JoinGraph> {
+        &self.variants[0].graph
+    }
+
+    pub fn only(&self) -> Option<&Variant> {
+        self.variants.first().filter(|_| self.split.is_empty())
+    }
+
+    pub fn len(&self) -> usize {
+        self.variants.len()
+    }
+
+    /// The present rows of the join, from what `count` says of each variant.
+    pub fn count(
+        &mut self,
+        relations: RelationSet,
+        count: impl Fn(&mut Counter) -> Option<Counted>,
+    ) -> Result<Counted, Reason> {
+        let inner = self.graph().inner_sides(relations) & self.split;
+        if inner.overlaps(self.unions) {
+            return Err("a union on the inner side of an outer, semi or anti join");
+        }
+        let joins = self.graph().special_joins.iter();
+        let is_anti = joins.filter(|join| join.kind == JoinKind::Anti).any(|join| join.right.overlaps(inner));
+        // Variants that differ only on an inner side count the same outer rows.
+        let (mut by_outer_rows, mut steps) = (SmallVec::<[(usize, Estimate); 2]>::new(), 0);
+        for number in self.numbers_of(relations) {
+            let variant = &self.variants[number];
+            variant.check(relations)?;
+            let counted = count(&mut self.counters[number].0).ok_or(NO_ANSWER)?;
+            let estimate = rescale::join(counted.estimate, &variant.graph, &variant.inputs, relations);
+            steps += counted.steps;
+            let has_same_outer_rows = |other: usize| {
+                (relations - inner).iter().all(|own| self.variants[other].choice[own] == variant.choice[own])
+            };
+            match by_outer_rows.iter_mut().find(|known| has_same_outer_rows(known.0)) {
+                Some(known) => known.1 = against_both(known.1, estimate, is_anti),
+                None => by_outer_rows.push((number, estimate)),
+            }
+        }
+        let none = Estimate::exact(0.0, Method::Sample);
+        Ok(Counted { estimate: by_outer_rows.iter().fold(none, |sum, own| sum.plus(own.1)), steps })
+    }
+
+    /// A bound from the greatest degrees alone.
+    pub fn quick_bound(&mut self, relations: RelationSet) -> Option<f64> {
+        let numbers = self.provable_numbers(relations)?;
+        numbers.into_iter().map(|number| Some(self.counters[number].1.estimate(relations)?.rows)).sum()
+    }
+
+    pub fn bound(&self, relations: RelationSet, effort: Effort) -> Option<f64> {
+        let bound = |number: usize| {
+            let variant = &self.variants[number];
+            let bound = match relations.iter().any(|own| variant.inputs[own].assumed.changed_rows > 0.0) {
+                true => variant.quick_bound().estimate(relations),
+                false => Bound::new(variant.graph.clone(), effort).estimate(relations),
+            };
+            Some(bound?.rows)
+        };
+        self.provable_numbers(relations)?.into_iter().map(bound).sum()
+    }
+
+    /// The variants that differ within `relations`.
+    fn numbers_of(&self, relations: RelationSet) -> SmallVec<[usize; 2]> {
+        let others = self.split - relations;
+        let is_counted =
+            |&number: &usize| others.iter().all(|other| self.variants[number].choice[other] == 0);
+        (0..self.variants.len()).filter(is_counted).collect()
+    }
+
+    fn provable_numbers(&self, relations: RelationSet) -> Option<SmallVec<[usize; 2]>> {
+        let numbers = self.numbers_of(relations);
+        let is_sum = !self.graph().inner_sides(relations).overlaps(self.split);
+        (is_sum && numbers.iter().all(|&number| self.variants[number].is_provable(relations)))
+            .then_some(numbers)
+    }
+}
+
+/// The same outer rows against the old and the new rows of an inner side. Old rows mostly match old ones, and
+/// new rows new ones, so the side with more matches stands for both. The interval has the other case too.
+fn against_both(one: Estimate, other: Estimate, is_anti: bool) -> Estimate {
+    match is_anti {
+        true => Estimate { rows: one.rows.min(other.rows), low: 0.0, high: one.high.min(other.high), ..one },
+        false => Estimate { rows: one.rows.max(other.rows), low: one.low.max(other.low), ..one.plus(other) },
+    }
+}

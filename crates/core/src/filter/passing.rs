@@ -1,0 +1,106 @@
+//! The sampled rows that one predicate passes. They are selected only when a count needs them.
+
+use super::CodeSet;
+use crate::synopsis::{Column, Table};
+use crate::util::bitmap::Bitmap;
+use crate::util::memo::name_of;
+use crate::value::ColumnId;
+use std::cell::OnceCell;
+use std::ops::Deref;
+use std::rc::Rc;
+
+pub struct Passing {
+    rows: OnceCell<Bitmap>,
+    source: Option<Source>,
+}
+
+struct Source {
+    table: Rc<Table>,
+    id: ColumnId,
+    column: Rc<Column>,
+    codes: CodeSet,
+}
+
+impl Source {
+    /// The rows of a few values of a join key, from its index.
+    fn looked_up(&self) -> Option<Bitmap> {
+        /// A lookup costs about as much as a pass over this many rows.
+        const ROWS_PER_KEY: usize = 2048;
+        /// A pass over this many rows costs as much as setting one bit at random.
+        const ROWS_PER_BIT: usize = 16;
+        let (table, dictionary, rows) = (&self.table, &self.column.dictionary, self.table.sampled_rows());
+        let codes = || self.codes.ranges().iter().flat_map(Clone::clone);
+        // Few values have narrow codes, which a pass is quick with, and many rows each.
+        let is_key =
+            table.manifest.key_number(&[self.id]).is_some() && dictionary.len() as usize > ROWS_PER_BIT;
+        if !is_key || codes().nth(rows / ROWS_PER_KEY).is_some() {
+            return None;
+        }
+        let (index, mut selected) = (table.key_index(&[self.id])?, Bitmap::empty(rows));
+        for code in codes() {
+            let value = dictionary.value(code);
+            for &row in index.rows_of(index.find(table.hash_value(self.id, self.column.kind, value)?)) {
+                // Equal hashes, and for some types equal values, may have other codes.
+                selected.set(row as usize, self.codes.contains(self.column.codes().get(row as usize)));
+            }
+        }
+        Some(selected)
+    }
+}
+
+impl Passing {
+    pub fn of_codes(table: &Rc<Table>, id: ColumnId, column: Rc<Column>, codes: CodeSet) -> Self {
+        Self { rows: OnceCell::new(), source: Some(Source { table: table.clone(), id, column, codes }) }
+    }
+
+    /// The same for the same rows of the same table.
+    pub fn name(&self) -> u64 {
+        let Some(Source { table, id, codes, .. }) = &self.source else {
+            return xxhash_rust::xxh3::xxh3_64(bytemuck::cast_slice(self.words()));
+        };
+        let ranges = codes.ranges().iter().map(|range| u64::from(range.start) << 32 | u64::from(range.end));
+        name_of([table.id, *id as u64].into_iter().chain(ranges))
+    }
+
+    /// About the share of the values that pass, if the rows have not been selected yet.
+    pub(super) fn pending_share(&self) -> Option<f64> {
+        let Source { column, codes, .. } = self.source.as_ref().filter(|_| self.rows.get().is_none())?;
+        let passing: usize = codes.ranges().iter().map(ExactSizeIterator::len).sum();
+        Some(passing as f64 / f64::from(column.dictionary.omitted_code()))
+    }
+
+    /// Removes the rows that fail. If they are few, each is tested and no pass is made.
+    pub(super) fn narrow(&self, rows: &mut Bitmap) {
+        /// A pass over this many rows costs as much as testing one at random.
+        const ROWS_PER_TEST: usize = 256;
+        match &self.source {
+            Some(Source { column, codes, .. })
+                if self.rows.get().is_none() && rows.count() * ROWS_PER_TEST < rows.len() =>
+            {
+                let failing: Vec<usize> =
+                    rows.ones().filter(|&row| !codes.contains(column.codes().get(row))).collect();
+                failing.into_iter().for_each(|row| rows.set(row, false));
+            }
+            _ => rows.intersect(self),
+        }
+    }
+}
+
+impl From<Bitmap> for Passing {
+    fn from(rows: Bitmap) -> Self {
+        Self { rows: rows.into(), source: None }
+    }
+}
+
+impl Deref for Passing {
+    type Target = Bitmap;
+
+    fn deref(&self) -> &Bitmap {
+        self.rows.get_or_init(|| {
+            let source = self.source.as_ref().expect("rows or their source");
+            source
+                .looked_up()
+                .unwrap_or_else(|| source.codes.select(&source.column, source.table.sampled_rows()))
+        })
+    }
+}

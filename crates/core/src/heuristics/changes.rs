@@ -1,0 +1,33 @@
+//! When changed rows are looked at, and what is made of them.
+
+/// Fewer changed rows cannot turn "one row" into a count for which another plan is ten times better.
+pub const MIN_DOUBTING_ROWS: f64 = 8.0;
+/// Two counts contradict each other if their intervals are this far apart. Less seldom changes a plan. Arbitrary.
+pub const REFUTING_FACTOR: f64 = 1.5;
+/// ANALYZE reads 30,000 rows by default, so it has seen 30 of a value with this share.
+pub const RESOLVED_SHARE: f64 = 0.001;
+/// Statistics are outdated at twice the share of changes at which autovacuum renews them.
+pub const OUTDATED_SHARE: f64 = 0.2;
+/// Where changes go uncounted, this share of the rows may have: the default threshold for a refresh.
+pub const UNKNOWN_CHANGED_SHARE: f64 = 0.1;
+/// A column is a status if its values have this many sampled rows on average, so that none was missed by chance.
+pub const ROWS_PER_STATUS: f64 = 100.0;
+/// So many passing rows tell a count to within a factor of two.
+pub const TELLING_HITS: f64 = 8.0;
+
+/// The entries and the rows that a count in an index reads. They take about 0.15 ms each, so together less than a
+/// tenth of the cheapest query that gets here.
+pub const COUNTED_ENTRIES: usize = 8192;
+pub const COUNTED_ROWS: usize = 128;
+
+/// The least and the most blocks in a sample. The least have some 2,400 rows, and so tell a share of 0.3%.
+pub const MIN_BLOCKS: usize = 16;
+pub const MOST_BLOCKS: usize = 64;
+/// Bounds a sample's memory at any effort, to 8 MB of rows.
+pub const MAX_BLOCKS: usize = 1024;
+/// The tables that one query level samples, so that a thousand new partitions cost no more than a few. Arbitrary.
+pub const SAMPLES_PER_LEVEL: usize = 8;
+/// Appended rows are sampled if they could add this share to a filter's count. Arbitrary.
+pub const NOTICED_APPENDED_SHARE: f64 = 0.25;
+/// They are joined apart from the old rows once they are this much of a filter's. Arbitrary.
+pub const APPENDED_MAJORITY: f64 = 0.8;

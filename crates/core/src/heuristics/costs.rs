@@ -1,0 +1,27 @@
+//! What work takes, in microseconds. These only size budgets, so a factor of two does no harm.
+
+/// A sequential scan's page, and its row with a simple filter: 6.5 million rows take about 0.35 s.
+pub const PAGE_MICROS: f64 = 1.0;
+pub const SCANNED_ROW_MICROS: f64 = 0.05;
+/// A row that goes into or comes out of a hash join, and a pair that a nested loop compares. Each is taken to be
+/// about as much as a scanned row.
+pub const JOINED_ROW_MICROS: f64 = 0.06;
+pub const COMPARED_PAIR_MICROS: f64 = 0.05;
+/// A descent of an index, and a row fetched through it: 222,000 probes of 4 rows each take 0.55 s.
+pub const PROBE_MICROS: f64 = 1.0;
+pub const FETCH_MICROS: f64 = 0.4;
+/// A unit of PostgreSQL's cost. By default it charges 0.0125 for a scanned row.
+pub const COST_UNIT_MICROS: f64 = SCANNED_ROW_MICROS / 0.0125;
+/// The join search, for each join that it makes and each relation of the query: 11 relations in a star take 25 ms.
+pub const JOIN_PAIR_MICROS: f64 = 2.0;
+/// A genetic search takes about as long as an exhaustive one of 12 relations in a star, which makes this many.
+pub const GENETIC_JOINS: usize = 2048;
+
+/// A step of our own. One of a walk measures 0.09 once its pages are cached, and this allows for some that are not.
+pub const STEP_MICROS: f64 = 0.2;
+/// A page that a probe reads counts as this many steps, which makes it about a descent.
+pub const PAGE_STEPS: usize = 8;
+/// A step through whole tables draws no stand-ins. At this ratio, the median first plan on stats takes no longer.
+pub const WHOLE_TABLE_SPEEDUP: f64 = 5.0;
+/// Parsing and encoding the 150 rows of a typical block, at a few columns of 50 ns each.
+pub const BLOCK_MICROS: f64 = 25.0;

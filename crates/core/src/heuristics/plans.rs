@@ -1,0 +1,33 @@
+//! When the cost model's assumptions are corrected.
+
+/// The matches of a LIMIT cluster if the first come this many times later than an even spread would have them.
+/// By chance, the third of them comes that late less than once in a hundred.
+pub const CLUSTERED_FACTOR: f64 = 3.0;
+pub const TELLING_MATCHES: usize = 3;
+/// The tuples that place them along the scan, to within a two-thousandth of it.
+pub const ORDERING_TUPLES: usize = 2048;
+/// The sampled rows that place each value of a key along it. A pass over them takes about a millisecond.
+pub const ORDERED_ROWS: usize = 1 << 18;
+
+/// The best plan depends on a parameter if one value has this share of the rows, about where a bitmap scan reads
+/// every page, and another is this much rarer. Arbitrary.
+pub const COMMON_VALUE_SHARE: f64 = 0.02;
+pub const SKEWED_FACTOR: f64 = 100.0;
+/// A smaller table is scanned in about a millisecond, which planning each time would not win back.
+pub const MIN_SKEWED_ROWS: f64 = 20_000.0;
+
+/// The rows that probes fetch are counted for outer sides of up to so many relations. Larger ones are too many to
+/// count. Without these counts, one query in 100 on stats20 gets four times slower.
+pub const MAX_PROBING_RELATIONS: usize = 3;
+/// What reading a cached page at random costs, in tuples processed. On stats20, 8 and 16 give the same run time,
+/// 28 gives 3% more, and PostgreSQL's own price 18% more.
+pub const CACHED_PAGE_TUPLES: f64 = 12.0;
+/// A smaller error in an index's rows seldom changes a plan, and making the paths again takes time. Arbitrary.
+pub const TOLERATED_INDEX_ERROR: f64 = 2.0;
+/// Nor is a smaller rise in a join's cost worth offering its rivals again. Arbitrary.
+pub const TOLERATED_COST_ERROR: f64 = 1.25;
+/// The filters of a probe may favour the heavier keys, so only one this much cheaper is believed. Arbitrary.
+pub const LIGHTER_FACTOR: f64 = 2.0;
+/// Beyond so many fetched rows for one that passes, those that join are seldom as rare among their key's as among
+/// the table's. Arbitrary.
+pub const MAX_FETCHED_PER_ROW: f64 = 100.0;

@@ -1,0 +1,73 @@
+//! How much work a query gets. `cardest.effort` scales every amount.
+
+/// From this effort on, nothing is limited by the query's cost. It is part of the setting's meaning.
+pub const FULL_EFFORT: f64 = 10.0;
+
+// Tier 1
+
+/// A query that cannot take longer stops here. Tier 2 takes up to 3 ms on sampled tables that it meets anew, and
+/// from 1,000 to 4,000 the run time of stats20 is the same.
+pub const CHEAP_QUERY_MICROS: f64 = 4000.0;
+/// A key that is not known to be heavy may have this many times the usual rows. Arbitrary.
+pub const LIGHT_KEY_SPREAD: f64 = 3.0;
+/// The planner may take an index that it believes to be up to this much wider than the best. Arbitrary.
+pub const RIVAL_INDEX_FACTOR: f64 = 2.0;
+/// The planner prices a fetched row at `random_page_cost`, and a walked one at about a hundredth of that.
+pub const WALKED_ROWS_PER_FETCH: f64 = 100.0;
+/// It will not walk if it expects to pass this many times the rows that it really would. Arbitrary.
+pub const SHUNNED_WALK_FACTOR: f64 = 10.0;
+/// Even if so many changed rows all had one key, fetching and joining them would take a twentieth of the limit.
+pub const TOLERATED_CHANGED_ROWS: f64 = 100.0;
+/// The outline takes time cubic in the relations, and a larger join is planned for longer than tier 2 takes.
+pub const MAX_OUTLINED_RELATIONS: usize = 16;
+/// Three leaf pages, or 20 microseconds. More rows than these are seldom cheap to join.
+pub const GLANCED_ENTRIES: usize = 1024;
+/// A walk is tried for so many rows, of a microsecond each, or until so many match: enough for a factor of two.
+pub const GLANCED_ROWS: usize = 64;
+pub const GLANCED_MATCHES: f64 = 4.0;
+
+// Tier 2
+
+/// The first batch of the whole join, and of a sub-plan. Three times as many change no run time on stats20.
+pub const FIRST_WHOLE_TUPLES: usize = 96;
+pub const FIRST_SUB_TUPLES: usize = 32;
+/// With more sub-plans, they are composed from the small ones. This is about all those of six relations.
+pub const DIRECT_SUB_PLANS: usize = 64;
+/// The small ones then get more work, since their errors multiply: within the tiers, and without. Arbitrary.
+pub const TIERED_COMPOSING_EFFORT: f64 = 2.0;
+pub const COMPOSING_EFFORT: f64 = 8.0;
+
+// Tier 3
+
+/// The share of a query's cost that one kind of work may take. The run time of stats20 is level from 0.03 to 0.05,
+/// and 3% worse at 0.2.
+pub const REPAID_SHARE: f64 = 0.04;
+/// How much of that goes to larger batches, and to probes: for all unlikely sub-plans, for all likely ones, and
+/// for the whole join. Few queries use up more than one. Giving the likely ones their own took the 90th percentile
+/// of stats20's joins from 3.6 to 2.9. Without probes for the others, one query in 200 gets four times slower.
+pub const BATCH_SHARES: [f64; 3] = [0.5, 0.5, 0.25];
+pub const PROBE_SHARES: [f64; 3] = [0.5, 1.0, 0.25];
+/// The most pages that the probes of each of these read, however costly the query. Arbitrary.
+pub const PROBE_PAGES: [usize; 3] = [1000, 1000, 6000];
+/// One probe gets this fraction of what is left, so that the first cannot starve the rest. Arbitrary.
+pub const PROBE_DIVISORS: [usize; 3] = [3, 2, 1];
+/// Some ten walks. Probes of 12 pages improve no estimate on stats20.
+pub const MIN_PROBE_PAGES: usize = 32;
+/// The sampled rows that walks start from. Listing all takes milliseconds, and no budget affords more walks.
+pub const PROBE_START_ROWS: usize = 512;
+/// The relative standard error above which a count gets larger batches. A sub-plan only has to be ranked among its
+/// rivals. Arbitrary.
+pub const WHOLE_JOIN_ERROR: f64 = 0.08;
+pub const SUB_PLAN_ERROR: f64 = 0.2;
+/// The ratio of an interval's ends above which it is probed. For sub-plans, 4 gains nothing on stats20.
+pub const LOOSE_WHOLE_JOIN: f64 = 2.0;
+pub const LOOSE_SUB_PLAN: f64 = 8.0;
+/// The largest batch. Its error of drawing is near 1%, and far below that of the samples.
+pub const MOST_TUPLES: usize = 8192;
+/// Sampled tables are counted from one more root for each so many tuples, up to a few. Arbitrary.
+pub const ROOT_TUPLES: usize = 256;
+pub const MAX_ROOTS: usize = 3;
+/// The least and the most tuples for counting groups. Unseen groups are inferred from those seen twice, and among
+/// n groups that takes about the square root of n tuples: the least serve a few million.
+pub const MIN_GROUPING_TUPLES: usize = 2048;
+pub const GROUPING_TUPLES: usize = 32_768;

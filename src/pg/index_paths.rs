@@ -1,0 +1,186 @@
+//! The paths that scan an index, and making a table's scans again with other selectivities.
+
+use super::index::Index;
+use super::node::{cast, list_of, pointers};
+use super::paths::Path;
+use super::planner::{Clause, Order, Rel, Root};
+use pgrx::pg_sys::{self, NodeTag};
+use std::cell::RefCell;
+
+/// The index scan that a path is, or that alone makes its bitmap.
+#[derive(Clone, Copy)]
+pub struct IndexScan {
+    pub index: Index,
+    /// The share of the table that it fetches.
+    pub selectivity: f64,
+    clauses: *mut pg_sys::List,
+}
+
+impl IndexScan {
+    /// # Safety
+    /// `path` is null or a valid path.
+    unsafe fn new(path: *mut pg_sys::Path) -> Option<Self> {
+        // SAFETY: the tag names the struct.
+        unsafe {
+            let scan = cast::<pg_sys::IndexPath>(path.cast(), NodeTag::T_IndexPath)?;
+            Some(Self {
+                index: Index::new(scan.indexinfo)?,
+                selectivity: scan.indexselectivity,
+                clauses: scan.indexclauses,
+            })
+        }
+    }
+
+    /// The clauses that the index applies.
+    pub fn clauses(self) -> impl Iterator<Item = Clause> + Clone {
+        // SAFETY: the path's own list.
+        unsafe { pointers::<pg_sys::IndexClause>(self.clauses).filter_map(|own| Clause::new((*own).rinfo)) }
+    }
+}
+
+impl Path {
+    pub fn index_scan(self) -> Option<IndexScan> {
+        // SAFETY: the tag names the struct, whose input is a path.
+        unsafe {
+            let bitmap = cast::<pg_sys::BitmapHeapPath>(self.as_ptr().cast(), NodeTag::T_BitmapHeapPath);
+            IndexScan::new(bitmap.map_or(self.as_ptr(), |bitmap| bitmap.bitmapqual))
+        }
+    }
+
+    /// The first key of the order that it gives its rows in.
+    pub fn order(self) -> Option<Order> {
+        // SAFETY: the path's own list.
+        unsafe { Order::list(self.pathkeys) }.next()
+    }
+
+    /// A copy of an index or bitmap scan, whose rows and costs can be changed without harm to the original.
+    pub fn copy_of_scan(self) -> Option<Path> {
+        let size = match self.type_ {
+            NodeTag::T_IndexPath => size_of::<pg_sys::IndexPath>(),
+            NodeTag::T_BitmapHeapPath => size_of::<pg_sys::BitmapHeapPath>(),
+            _ => return None,
+        };
+        // SAFETY: the tag gives the struct's size.
+        unsafe { self.shallow_copy(size) }
+    }
+}
+
+/// A selectivity of zero is taken to be this, so that a factor can correct it.
+pub const LEAST_SELECTIVITY: f64 = 1e-15;
+
+/// Scans of `index` by exactly these restrictions, and any join clauses, fetch `factor` times the rows that the
+/// planner expects.
+#[derive(Clone)]
+pub struct Correction {
+    pub index: Index,
+    pub clauses: Vec<Clause>,
+    pub factor: f64,
+    /// What one more entry costs to process, and to read. A scan that is repeated pays for its pages once.
+    pub entry_costs: (f64, f64),
+}
+
+thread_local! {
+    /// Each with its index's own cost function.
+    static CORRECTIONS: RefCell<Vec<(Correction, pg_sys::amcostestimate_function)>> = RefCell::default();
+}
+
+fn cost_function(index: Index) -> *mut pg_sys::amcostestimate_function {
+    // SAFETY: the index's own field, which has that type in all but its declaration.
+    unsafe { (&raw mut (*index.as_ptr()).amcostestimate).cast() }
+}
+
+/// While it lives, the indexes are costed through `corrected_cost`.
+struct Correcting(usize);
+
+impl Correcting {
+    fn begin(corrections: Vec<Correction>) -> Self {
+        CORRECTIONS.with_borrow_mut(|all| {
+            let earlier = all.len();
+            // SAFETY: restored on drop.
+            let replace =
+                |own: &Correction| unsafe { cost_function(own.index).replace(Some(corrected_cost)) };
+            all.extend(corrections.into_iter().map(|own| (replace(&own), own)).map(|pair| (pair.1, pair.0)));
+            Self(earlier)
+        })
+    }
+}
+
+impl Drop for Correcting {
+    fn drop(&mut self) {
+        for (correction, original) in CORRECTIONS.with_borrow_mut(|all| all.split_off(self.0)) {
+            // SAFETY: as in `begin`.
+            unsafe { cost_function(correction.index).write(original) };
+        }
+    }
+}
+
+/// An error may jump over this frame, which therefore holds nothing with a destructor during the call.
+unsafe extern "C-unwind" fn corrected_cost(
+    root: *mut pg_sys::PlannerInfo,
+    path: *mut pg_sys::IndexPath,
+    loops: f64,
+    startup: *mut pg_sys::Cost,
+    total: *mut pg_sys::Cost,
+    selectivity: *mut pg_sys::Selectivity,
+    correlation: *mut f64,
+    pages: *mut f64,
+) {
+    // SAFETY: the planner's arguments, passed on unchanged, and then its results.
+    unsafe {
+        let Some(scan) = IndexScan::new(path.cast()) else { return };
+        let found = CORRECTIONS.with_borrow(|all| {
+            let (own, original) = all.iter().find(|own| own.0.index == scan.index)?;
+            let applies = scan.clauses().all(|clause| own.clauses.contains(&clause) || clause.is_join())
+                && own.clauses.iter().all(|&clause| scan.clauses().any(|applied| applied == clause));
+            Some(((*original)?, applies.then_some((own.factor, own.entry_costs))))
+        });
+        let Some((original, correction)) = found else { return };
+        original(root, path, loops, startup, total, selectivity, correlation, pages);
+        if let Some((factor, (processing, reading))) = correction {
+            let corrected = ((*selectivity).max(LEAST_SELECTIVITY) * factor).min(1.0);
+            let entries = (corrected - *selectivity) * (*scan.index.rel).tuples;
+            let least = *startup + (*total - *startup) * factor.min(1.0);
+            (*selectivity, *total) =
+                (corrected, (*total + entries * (processing + reading / loops)).max(least));
+        }
+    }
+}
+
+impl Rel {
+    /// Offers a plain table's scans again, with the indexes' corrections.
+    pub fn remake_scan_paths(self, root: Root, corrections: Vec<Correction>) {
+        // WHERE CURRENT OF can be run by nothing but its TID scan.
+        if self.paths().any(|path| path.pathtype == NodeTag::T_TidScan) {
+            return;
+        }
+        let _correcting = Correcting::begin(corrections);
+        let (root, rel) = (root.as_ptr(), self.as_ptr());
+        let is_remade = |path: &Path| {
+            use NodeTag::*;
+            matches!(path.pathtype, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan)
+        };
+        // SAFETY: as set_plain_rel_pathlist does.
+        unsafe {
+            (*rel).pathlist =
+                list_of(Path::list(self.pathlist).filter(|path| !is_remade(path)).map(Path::as_ptr));
+            (*rel).partial_pathlist =
+                list_of(Path::list(self.partial_pathlist).filter(|path| !is_remade(path)).map(Path::as_ptr));
+            pg_sys::add_path(rel, pg_sys::create_seqscan_path(root, rel, std::ptr::null_mut(), 0));
+            if self.consider_parallel {
+                let workers = pg_sys::compute_parallel_worker(
+                    rel,
+                    self.pages.into(),
+                    -1.0,
+                    pg_sys::max_parallel_workers_per_gather,
+                );
+                if workers > 0 {
+                    pg_sys::add_partial_path(
+                        rel,
+                        pg_sys::create_seqscan_path(root, rel, std::ptr::null_mut(), workers),
+                    );
+                }
+            }
+            pg_sys::create_index_paths(root, rel);
+        }
+    }
+}

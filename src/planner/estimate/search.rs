@@ -1,0 +1,38 @@
+//! Whether a search of all join orders would gain more than it takes.
+
+use super::planning::Planning;
+use crate::pg::join_search::is_genetic;
+use crate::pg::paths::Path;
+use crate::pg::planner::{Rel, Root};
+use crate::planner::translate::outline;
+use crate::store::cache;
+use cardest_core::auto::search;
+use cardest_core::graph::connected_sets;
+use cardest_core::heuristics::tiers::CHEAP_QUERY_MICROS;
+use cardest_core::util::relation_set::RelationSet;
+
+/// `join` has all of the level's relations, in the best order that a limited search has found.
+pub fn is_repaid(root: Root, join: Rel) -> bool {
+    let (planning, rels) = (Planning::of(root), root.base_rels().collect::<Vec<_>>());
+    let Some(path) = join.paths().find(|path| path.parameters().is_none() && !path.is_disabled()) else {
+        return false;
+    };
+    if !cache::is_installed() || rels.len() > RelationSet::CAPACITY {
+        return false;
+    }
+    let share = root.limit().map_or(1.0, |limit| (limit / join.rows).min(1.0));
+    let is_ordered = |path: &Path| root.order().is_none() || path.order() == root.order();
+    let early = join
+        .paths()
+        .filter(is_ordered)
+        .map(|own| own.startup_cost + share * (own.total_cost - own.startup_cost));
+    let good_micros = || match planning.cheap_level(root) {
+        Some(_) => Some(CHEAP_QUERY_MICROS / planning.policy.effort.0),
+        None => planning.level(root).ok()?.query_micros(),
+    };
+    let tied =
+        |own: &outline::JoinedColumns| own.iter().fold(RelationSet::EMPTY, |all, column| all | column.others);
+    let neighbours: Vec<RelationSet> = outline::joined_columns(root, &rels).iter().map(tied).collect();
+    let joins = |limit| if is_genetic(rels.len()) { None } else { Some(connected_sets(&neighbours, limit)) };
+    search::is_repaid(early.fold(path.total_cost, f64::min), rels.len(), joins, good_micros)
+}

@@ -1,0 +1,173 @@
+//! Samples a table's blocks while planning, where no synopsis has their rows.
+
+use super::context::Context;
+use super::fragment::Fragment;
+use super::restriction;
+use crate::allow_list;
+use crate::pg::access::ReadAccess;
+use crate::pg::guard::sandboxed;
+use crate::pg::heap::{Snapshot, scan_blocks};
+use crate::pg::numeric;
+use crate::pg::planner::Rel;
+use crate::pg::relation::{Column, Relation};
+use crate::store::synopsis::{Blobs, Columns, TableHost};
+use cardest_core::auto::changes::{blocks_to_read, could_be_costly};
+use cardest_core::auto::{Assumed, Input, Paths};
+use cardest_core::build::{ColumnBuffer, Layout, Limits, Sample};
+use cardest_core::graph;
+use cardest_core::heuristics::changes::SAMPLES_PER_LEVEL;
+use cardest_core::synopsis::{StoredRows, Table};
+use cardest_core::util::hash::Map;
+use cardest_core::util::memo::name_of;
+use cardest_core::value::{ColumnInfo, Row};
+use pgrx::pg_sys::Oid;
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+thread_local! {
+    /// The samples used last, each named by the row versions in it.
+    static KEPT: RefCell<VecDeque<Rc<Table>>> = RefCell::default();
+}
+
+/// Reads blocks for one query level, within its allowance.
+pub struct BlockReader<'a> {
+    context: Context<'a>,
+    samples_left: usize,
+}
+
+/// A relation that is one table, with the user's rights to it.
+#[derive(Clone, Copy)]
+pub struct Scanned {
+    pub rel: Rel,
+    pub oid: Oid,
+    pub access: ReadAccess,
+}
+
+impl<'a> BlockReader<'a> {
+    pub fn new(context: Context<'a>) -> Self {
+        Self { context, samples_left: SAMPLES_PER_LEVEL }
+    }
+
+    fn tables(&self) -> Vec<Paths> {
+        let paths =
+            |rel: Rel| Paths { pages: rel.pages.into(), rows: rel.tuples.max(rel.rows), ..Paths::default() };
+        self.context.root.rels().map(paths).collect()
+    }
+
+    /// The most blocks that a sample has.
+    pub fn blocks_each(&self) -> u32 {
+        blocks_to_read(&self.tables(), self.context.policy) as u32
+    }
+
+    /// The filtered rows of some blocks from all over the table, unless the query is cheap.
+    pub fn whole_table(&mut self, table: Scanned) -> Option<Fragment> {
+        let Context { root, policy, .. } = self.context;
+        // A subquery does not know yet what it will be joined to.
+        let is_worth_it = root.parent().is_some() || could_be_costly(&self.tables(), policy);
+        if is_worth_it && policy.may_probe() { self.starting_at(table, 0, f64::INFINITY) } else { None }
+    }
+
+    /// The same of the blocks from `first` on. Updates fill blocks too, so they may stand for only `most_rows`.
+    pub fn starting_at(&mut self, table: Scanned, first: u32, most_rows: f64) -> Option<Fragment> {
+        self.samples_left = self.samples_left.checked_sub(1)?;
+        let relation = Relation::open(table.oid).filter(|own| own.is_heap() && !own.is_system())?;
+        let all = relation.blocks().saturating_sub(first);
+        let read = all.min(self.blocks_each());
+        // The middle block of each equal stretch.
+        let middle =
+            |stretch| first + ((2 * u64::from(stretch) + 1) * u64::from(all) / (2 * u64::from(read))) as u32;
+        let blocks: Vec<u32> = (0..read).map(middle).collect();
+        let used = table.rel.used_columns();
+        let mut columns = relation.columns();
+        columns.retain(|own| {
+            used.contains(&own.number)
+                && table.access.allows(own.number)
+                && allow_list::allows_type(&own.value_type)
+        });
+        let table_rows = |rows: usize| (rows as f64 * f64::from(all) / f64::from(read)).min(most_rows);
+        let sample = sandboxed(|| sample(&relation, &columns, &blocks, table_rows))??;
+        // Like rows lie together, so a whole stretch may differ from the block that stands for it.
+        let changed_rows = if read < all { sample.rows() / f64::from(read) } else { 0.0 };
+        let assumed = Assumed {
+            is_new: true,
+            is_provable: false,
+            changed_rows,
+            lost_rows: changed_rows,
+            ..Assumed::NOTHING
+        };
+        let input = Input { relation: graph::Relation::unfiltered(sample), assumed };
+        let unfiltered = Fragment { input, columns: Columns::of_table(&columns), synopsis: None };
+        Some(restriction::apply(self.context, table.rel, &unfiltered))
+    }
+}
+
+/// `None` if the blocks have no visible row. A table that is empty now is about to be filled, and a plan for no
+/// rows could outlive that.
+fn sample(
+    relation: &Relation,
+    columns: &[Column],
+    blocks: &[u32],
+    table_rows: impl Fn(usize) -> f64,
+) -> Option<Rc<Table>> {
+    let snapshot = Snapshot::active()?;
+    let describe = |Column { number, value_type }: &Column| {
+        [*number as u64, value_type.base.to_u32().into(), value_type.collation.to_u32().into()]
+    };
+    let storage = [relation.oid().to_u32(), relation.file_node()].map(u64::from);
+    let (mut id, mut rows) = (name_of(columns.iter().flat_map(describe).chain(storage)), 0);
+    // An earlier sample serves only if it is the very one that another connection would take now.
+    scan_blocks(relation, &snapshot, &[], blocks.iter().copied(), |_, row| {
+        (id, rows) = (
+            name_of([id ^ row.place.0 as u64, u64::from(row.version) << 32 | u64::from(row.command)]),
+            rows + 1,
+        );
+    });
+    let table_rows = Some(table_rows(rows).round() as u64).filter(|_| rows > 0)?.max(rows as u64);
+    let id = name_of([id, table_rows]);
+    let kept = KEPT.with_borrow_mut(|kept| kept.remove(kept.iter().position(|table| table.id == id)?));
+    let table = kept.or_else(|| {
+        let _toast = relation.try_lock_toast()?;
+        let mut buffers: Vec<_> =
+            columns.iter().map(|column| ColumnBuffer::new(column.value_type.kind)).collect();
+        scan_blocks(relation, &snapshot, columns, blocks.iter().copied(), |_, row| {
+            buffers.iter_mut().enumerate().for_each(|(column, buffer)| buffer.push(row.value(column)));
+        });
+        Some(to_table(relation.oid(), id, columns, buffers, rows, table_rows)?.into())
+    })?;
+    KEPT.with_borrow_mut(|kept| {
+        kept.push_front(table.clone());
+        kept.truncate(2 * SAMPLES_PER_LEVEL);
+    });
+    Some(table)
+}
+
+fn to_table(
+    oid: Oid,
+    id: u64,
+    columns: &[Column],
+    buffers: Vec<ColumnBuffer>,
+    rows: usize,
+    table_rows: u64,
+) -> Option<Table> {
+    let is_whole = table_rows == rows as u64;
+    let weights = if is_whole { Vec::new() } else { vec![table_rows as f32 / rows as f32; rows] };
+    let sample =
+        Sample { table_rows, rows: StoredRows { weights, importance: vec![0; rows] }, columns: buffers };
+    let info = |column: &Column| ColumnInfo { id: column.number, kind: column.value_type.kind };
+    let layout = Layout { columns: columns.iter().map(info).collect(), keys: Vec::new() };
+    let mut parts = Map::default();
+    let mut manifest = sample.write(
+        &layout,
+        &[],
+        Limits { sample_rows: rows, memory_bytes: 0 },
+        |_, bytes| numeric::position(bytes),
+        |part, blob| drop(parts.insert(part, blob)),
+    );
+    manifest.extrapolated = !is_whole;
+    Table::open(
+        id,
+        manifest,
+        TableHost::new(oid, id, Blobs::InMemory(parts.into()), Columns::of_table(columns)),
+    )
+}

@@ -1,0 +1,92 @@
+//! The restrictions that each index of a relation would apply.
+
+use crate::pg::expr::{Constant, Expr, Shape};
+use crate::pg::index::Index;
+use crate::pg::planner::{Clause, Rel, Root};
+use cardest_core::auto::Paths;
+use smallvec::SmallVec;
+
+/// The ways to read a relation, by PostgreSQL's own numbers.
+pub fn paths(root: Root, rel: Rel) -> Paths {
+    let restricted = Restricted::all_of(rel);
+    let indexed_rows = Index::all(rel).filter_map(|index| stock_rows(root, rel, index, &restricted));
+    Paths {
+        // A partitioned table or a subquery knows only its result.
+        rows: rel.tuples.max(rel.rows),
+        pages: rel.pages.into(),
+        indexed_rows: indexed_rows.fold(rel.tuples.max(rel.rows), f64::min),
+        indexed_columns: Index::all(rel).map(|index| index.column(0)).collect(),
+    }
+}
+
+/// Each index that the restrictions narrow down, with those that it would apply.
+pub fn index_conditions(rel: Rel) -> Vec<(Index, Vec<Clause>)> {
+    let restricted = Restricted::all_of(rel);
+    let conditions = |index: Index| {
+        let clauses = on_index(index, &restricted).map(|own| own.clause);
+        let clauses: Vec<Clause> =
+            clauses.filter(|&clause| !index.implied_restrictions().any(|own| own == clause)).collect();
+        (!clauses.is_empty() || !index.indpred.is_null()).then_some((index, clauses))
+    };
+    Index::all(rel).filter_map(conditions).collect()
+}
+
+/// A restriction that an index might apply.
+pub(super) struct Restricted {
+    pub clause: Clause,
+    /// The column, or zero for an expression.
+    pub column: i16,
+    pub operand: Expr,
+    /// The values that it must equal, if it is an equality or a list. One that is not a constant is `None`.
+    pub values: Option<SmallVec<[Option<Constant>; 1]>>,
+}
+
+impl Restricted {
+    pub fn all_of(rel: Rel) -> SmallVec<[Self; 4]> {
+        rel.restrictions().filter_map(Self::new).collect()
+    }
+
+    pub fn new(clause: Clause) -> Option<Self> {
+        let constant =
+            |expr: Expr| if let Shape::Constant(constant) = expr.shape() { Some(constant) } else { None };
+        let (operand, values) = match clause.expr().shape() {
+            Shape::Operator(operator) => {
+                let (own, other) = match clause.left_relids.is_null() {
+                    true => (operator.right, operator.left),
+                    false => (operator.left, operator.right),
+                };
+                if clause.sides().is_some() {
+                    return None;
+                }
+                (own, clause.is_equality().then(|| smallvec::smallvec![constant(other)]))
+            }
+            Shape::Quantified { operator, is_any: true } => {
+                let listed = constant(operator.right)
+                    .filter(|_| operator.is_equality())
+                    .and_then(|array| array.elements());
+                (operator.left, listed.map(|listed| listed.into_iter().map(Some).collect()))
+            }
+            Shape::NullTest { argument, .. } | Shape::Not(argument) => (argument, None),
+            Shape::Var(_) => (clause.expr(), None),
+            _ => return None,
+        };
+        Some(Self { clause, column: operand.as_var().map_or(0, |var| var.column), operand, values })
+    }
+
+    pub fn is_on(&self, index: Index, place: usize) -> bool {
+        index.column(place) == self.column && (self.column != 0 || index.has_expression(place, self.operand))
+    }
+}
+
+pub(super) fn on_index(index: Index, restricted: &[Restricted]) -> impl Iterator<Item = &Restricted> + Clone {
+    restricted.iter().filter(move |own| (0..index.key_columns()).any(|place| own.is_on(index, place)))
+}
+
+/// The rows that PostgreSQL expects the index to fetch, if the restrictions narrow it down.
+pub(super) fn stock_rows(root: Root, rel: Rel, index: Index, restricted: &[Restricted]) -> Option<f64> {
+    if !restricted.iter().any(|own| own.is_on(index, 0)) {
+        return (!index.indpred.is_null()).then_some(index.tuples);
+    }
+    let clauses: SmallVec<[Clause; 4]> = on_index(index, restricted).map(|own| own.clause).collect();
+    Some((rel.tuples * root.stock_selectivity(&clauses)).min(index.tuples))
+}
