@@ -60,7 +60,7 @@ const JOINS: [&str; 10] = [
 const PROTECTED_TABLES: [&str; 4] = ["guarded", "revealed", "barrier", "invoked_barrier"];
 
 /// These call the code of user_code.sql.
-const USER_FILTERS: [&str; 10] = [
+const USER_FILTERS: [&str; 11] = [
     "same(@.key) < #",
     "same(@.key) = #",
     "@.key + same(@.id) > #",
@@ -70,6 +70,7 @@ const USER_FILTERS: [&str; 10] = [
     "@.id::checked > #",
     "@.key <<< #",
     "@.key === #",
+    "@.key ==? #",
     "@.key === ANY (ARRAY[1, 3, #])",
 ];
 const USER_JOINS: [&str; 6] = [

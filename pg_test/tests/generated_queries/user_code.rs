@@ -45,6 +45,21 @@ fn every_kind_of_call_is_counted() {
 }
 
 #[test]
+fn the_estimator_of_an_operator_is_not_asked_again() {
+    let database = analyzed_database();
+    let (mut stock, mut ours) = (database.connect_unloaded(), database.connect());
+    ours.run("SET cardest.effort = 10");
+    for query in [
+        "SELECT FROM partitioned WHERE key ==? 193",
+        "SELECT FROM parent p LEFT JOIN child c USING (id) WHERE c.key ==? 193 OR p.flag",
+    ] {
+        let [allowed, calls] =
+            [&mut stock, &mut ours].map(|session| calls_in_planning(session, query).unwrap());
+        assert!(calls <= allowed, "{calls} calls instead of {allowed} in: {query}");
+    }
+}
+
+#[test]
 fn on_whole_tables() {
     compare_calls(&database_with_samples_of(MANY_ROWS), "SET cardest.effort = 10", 30);
 }

@@ -171,6 +171,11 @@ fn containers() {
 }
 
 #[test]
+fn containers_that_differ_only_in_shape() {
+    compare_each(&[ARRAY_SHAPES, JSONB_SHAPES]);
+}
+
+#[test]
 fn numbers_of_two_types() {
     compare_both_ways(&[
         (INT2, INT8),

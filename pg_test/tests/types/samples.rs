@@ -128,3 +128,7 @@ pub const JSONB: Sample = sample(
     r##"null|true|false|1|1.0|"1"|""|[]|[2]|[2.00]|{"a":1,"b":2}|{"b":2,"a":1.0}|{"a":"n#"}|100000000000000000000#"##,
 );
 pub const TSVECTOR: Sample = sample("tsvector", "|a|a b|b a|a:1|a:1A|w#");
+
+/// Values that differ, but to which the server's hash functions give one hash.
+pub const ARRAY_SHAPES: Sample = sample("int[]", "{1,2}|[0:1]={1,2}|{{1,2}}|{{1},{2}}|{#}");
+pub const JSONB_SHAPES: Sample = sample("jsonb", "1|[1]|[[1]]|[]|[[]]|{}|[{}]|[1#]");
