@@ -1,0 +1,98 @@
+//! Planning spends what a query can repay.
+
+use pg_test::{Database, Session};
+
+/// Customer 7 has a tenth of the orders, and every other one has a few. Both tables are sampled.
+fn shop() -> (Database, Session) {
+    let database = Database::new();
+    let mut session = database.connect();
+    session.run(
+        "CREATE TABLE customers AS SELECT i AS id, i % 20 AS region, i % 20 AS zone FROM generate_series(1, 40000) i;
+         CREATE TABLE orders AS
+         SELECT i AS id, CASE WHEN i % 10 = 0 THEN 7 ELSE 1 + i % 39989 END AS customer_id, i % 100 AS shelf
+         FROM generate_series(1, 200000) i;
+         ALTER TABLE customers ADD PRIMARY KEY (id);
+         ALTER TABLE orders ADD PRIMARY KEY (id), ADD FOREIGN KEY (customer_id) REFERENCES customers;
+         CREATE INDEX ON orders (customer_id);
+         SELECT pg_stat_force_next_flush()",
+    );
+    session.run("ANALYZE; SET cardest.sample_rows = 8000; SELECT cardest_analyze()");
+    (database, session)
+}
+
+fn orders_of(customers: &str) -> String {
+    format!("SELECT * FROM customers c JOIN orders o ON o.customer_id = c.id WHERE {customers}")
+}
+
+/// The highest tier of the plan's nodes, and their steps together.
+fn spent(session: &mut Session, query: &str) -> (i32, i64) {
+    let sql = format!("SELECT max(tier), sum(steps)::bigint FROM cardest_explain($q${query}$q$)");
+    let row = session.query(&sql).remove(0);
+    (row.get(0), row.get(1))
+}
+
+#[test]
+fn a_lookup_stops_at_the_keys_and_a_heavy_key_does_not() {
+    let (_database, mut session) = shop();
+    for cheap in ["c.id = 12", "c.id IN (12, 13, 14)", "o.id = 70", "o.id BETWEEN 100 AND 104"] {
+        assert_eq!(spent(&mut session, &orders_of(cheap)), (1, 0), "{cheap}");
+    }
+    for heavy in ["c.id = 7", "c.id IN (12, 7)"] {
+        assert!(spent(&mut session, &orders_of(heavy)).0 > 1, "{heavy}");
+        session.assert_estimate_near(&orders_of(heavy), 1.5);
+    }
+}
+
+#[test]
+fn a_lookup_reads_no_sample() {
+    let (database, mut session) = shop();
+    session.run("UPDATE cardest.parts SET data = '' WHERE sort IN (0, 1)");
+    let mut fresh = database.connect();
+    fresh.estimate(&orders_of("c.id = 12"));
+    assert_eq!(fresh.take_warnings(), [""; 0]);
+    fresh.estimate(&orders_of("c.region = 3"));
+    assert!(!fresh.take_warnings().is_empty(), "the damage must show once a sample is read");
+}
+
+#[test]
+fn a_page_in_the_order_of_an_index_is_cheap_only_if_its_rows_come_soon() {
+    let (_database, mut session) = shop();
+    let page = |filter| format!("{} ORDER BY o.id DESC LIMIT 10", orders_of(filter));
+    assert_eq!(spent(&mut session, &page("o.shelf < 50 OR o.shelf > 70")), (1, 0));
+    assert!(spent(&mut session, &page("o.shelf + o.id < 300")).0 > 1);
+}
+
+#[test]
+fn effort_scales_the_work_and_at_ten_reaches_cheap_queries() {
+    let (_database, mut session) = shop();
+    let costly = orders_of("c.region = 3 AND c.zone = 3 AND o.shelf < 30");
+    let steps = [0.1, 1.0, 10.0].map(|effort| {
+        session.run(&format!("SET cardest.effort = {effort}"));
+        spent(&mut session, &costly).1
+    });
+    assert!(0 < steps[0] && steps[0] < steps[1] && steps[1] < steps[2], "{steps:?}");
+    assert_eq!(spent(&mut session, &orders_of("c.id = 12")).0, 3);
+    session.assert_estimate_near(&orders_of("c.id = 12"), 1.0);
+}
+
+#[test]
+fn remembered_counts_are_those_that_a_new_connection_makes() {
+    let (database, mut session) = shop();
+    let queries = [
+        orders_of("c.region = 3 AND c.zone = 3"),
+        orders_of("c.region = 3 AND c.zone = 3 AND o.shelf < 30"),
+        orders_of("c.region = 3 AND c.zone = 4"),
+        "SELECT FROM orders p JOIN orders o USING (customer_id) JOIN customers c ON c.id = customer_id
+         WHERE c.region = 3 AND c.zone = 3 AND o.shelf < 30"
+            .into(),
+        "SELECT FROM customers c LEFT JOIN orders o ON o.customer_id = c.id AND o.shelf < 30 WHERE c.region = 3".into(),
+    ];
+    let explain = |session: &mut Session, query: &str| {
+        session.text(&format!("TABLE cardest_explain($q${query}$q$)").replace("TABLE", "SELECT * FROM"))
+    };
+    for query in queries.iter().chain(queries.iter().rev()) {
+        assert_eq!(explain(&mut session, query), explain(&mut database.connect(), query), "{query}");
+    }
+    session.run("UPDATE customers SET zone = 4 WHERE region = 3; SELECT cardest_analyze()");
+    session.assert_estimate_near(&queries[2], 1.3);
+}
