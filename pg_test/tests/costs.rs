@@ -1,0 +1,174 @@
+//! The corrections of costs: each changes a bad plan that a right count alone leaves.
+
+use pg_test::{Database, Session};
+use serde_json::Value;
+
+fn analyzed(setup: &str) -> Session {
+    let mut session = Database::with_settings(&[("max_parallel_workers_per_gather", "0")]).connect();
+    session.run(&format!("{setup}; SELECT pg_stat_force_next_flush()"));
+    session.run("VACUUM ANALYZE");
+    session.run("SELECT cardest_analyze()");
+    session
+}
+
+/// The rows that the plan's nodes handle when it is run, rejected ones included.
+fn work(session: &mut Session, query: &str) -> f64 {
+    fn of(node: &Value) -> f64 {
+        let counts = ["Actual Rows", "Rows Removed by Filter", "Rows Removed by Join Filter"];
+        let own = 1.0 + counts.iter().filter_map(|count| node[count].as_f64()).sum::<f64>();
+        let inputs = node["Plans"].as_array().into_iter().flatten();
+        own * node["Actual Loops"].as_f64().unwrap() + inputs.map(of).sum::<f64>()
+    }
+    of(&session.explain("ANALYZE, TIMING OFF", query)["Plan"])
+}
+
+/// Asserts that the corrections save nine tenths of the work, and change no row.
+#[track_caller]
+fn assert_corrected(session: &mut Session, query: &str) {
+    let [(before, expected), (after, rows)] = ["off", "on"].map(|setting| {
+        session.run(&format!("SET cardest.correct_costs = {setting}"));
+        let mut rows = session.rows(query);
+        rows.sort();
+        (work(session, query), rows)
+    });
+    assert_eq!(rows, expected, "{query}");
+    assert!(after * 10.0 < before, "{before} rows of work became {after}, in: {query}");
+}
+
+#[track_caller]
+fn assert_same_plan(session: &mut Session, query: &str) {
+    let [before, after] = ["off", "on"].map(|setting| {
+        session.run(&format!("SET cardest.correct_costs = {setting}"));
+        session.text(&format!("EXPLAIN (COSTS OFF) {query}"))
+    });
+    assert_eq!(after, before);
+}
+
+const JOURNAL: &str = "CREATE TABLE journal AS SELECT i AS id, i / 100 AS batch, i % 20 AS actor FROM generate_series(1, 200000) i;
+                       ALTER TABLE journal ADD PRIMARY KEY (id); CREATE INDEX ON journal (batch); CREATE INDEX ON journal (actor)";
+
+#[test]
+fn a_walk_pays_for_where_the_matches_lie() {
+    let mut session = analyzed(JOURNAL);
+    for query in [
+        "SELECT * FROM journal WHERE batch BETWEEN 20 AND 70 ORDER BY id DESC LIMIT 10",
+        "SELECT * FROM journal WHERE batch BETWEEN 1920 AND 1970 ORDER BY id LIMIT 5 OFFSET 5",
+        "SELECT min(id) FROM journal WHERE batch >= 1950",
+        "SELECT max(id) FROM journal WHERE batch < 50",
+        "SELECT count(*) FROM (SELECT * FROM journal WHERE batch >= 1200 AND actor + id > 0 LIMIT 1) first",
+    ] {
+        assert_corrected(&mut session, query);
+    }
+    assert_same_plan(&mut session, "SELECT * FROM journal WHERE batch < 50 ORDER BY id LIMIT 10");
+    assert_same_plan(&mut session, "SELECT * FROM journal WHERE actor = 3 ORDER BY id DESC LIMIT 10");
+}
+
+#[test]
+fn so_does_one_whose_filter_comes_through_a_join() {
+    let mut session = analyzed(&format!(
+        "{JOURNAL}; CREATE TABLE batches AS SELECT i AS batch, i / 40 AS season FROM generate_series(0, 2000) i;
+         ALTER TABLE batches ADD PRIMARY KEY (batch)"
+    ));
+    assert_corrected(
+        &mut session,
+        "SELECT id FROM journal JOIN batches USING (batch) WHERE season = 1 ORDER BY id DESC LIMIT 5",
+    );
+}
+
+#[test]
+fn the_first_rows_of_each_key_are_priced_for_the_worst_keys() {
+    let mut session = analyzed(
+        "CREATE TABLE readings AS
+         SELECT i AS at, CASE WHEN i <= 30 THEN 100 + i % 6 ELSE i % 60 END AS sensor FROM generate_series(1, 120000) i;
+         CREATE INDEX ON readings (sensor); CREATE INDEX ON readings (at)",
+    );
+    assert_corrected(
+        &mut session,
+        "SELECT * FROM generate_series(100, 105) s, LATERAL (SELECT at FROM readings WHERE sensor = s ORDER BY at DESC LIMIT 2) r",
+    );
+}
+
+#[test]
+fn an_index_is_priced_for_its_own_conditions() {
+    let mut session = analyzed(
+        "CREATE TABLE items AS SELECT i AS id, g AS a, g AS b, g AS c, g AS d
+         FROM (SELECT i, CASE WHEN i % 8 = 0 THEN 0 ELSE 1 + i % 301 END g FROM generate_series(1, 150000) i) s;
+         ALTER TABLE items ADD PRIMARY KEY (id); CREATE INDEX ON items (a, b, c, d)",
+    );
+    let ids: Vec<String> = (1..300).map(|id| (id * 401).to_string()).collect();
+    let filter = format!("a = 0 AND b = 0 AND c = 0 AND d = 0 AND id IN ({})", ids.join(","));
+    assert_corrected(&mut session, &format!("SELECT id FROM items WHERE {filter}"));
+}
+
+#[test]
+fn probes_are_priced_for_the_keys_that_they_will_have() {
+    let mut session = analyzed(
+        "CREATE TABLE packages AS SELECT i AS id, CASE WHEN i <= 100 THEN 0 ELSE 1 + i % 20 END AS product FROM generate_series(1, 10100) i;
+         CREATE TABLE alerts AS
+         SELECT i AS id, CASE WHEN i % 30 = 0 THEN 100 + i / 30 ELSE 1 + abs(hashint4(i) % 100) END AS package_id FROM generate_series(1, 300000) i;
+         ALTER TABLE packages ADD PRIMARY KEY (id); CREATE INDEX ON packages (product); CREATE INDEX ON alerts (package_id)",
+    );
+    assert_corrected(
+        &mut session,
+        "SELECT a.id FROM packages p JOIN alerts a ON a.package_id = p.id WHERE product = 9",
+    );
+}
+
+#[test]
+fn a_nearly_empty_join_is_seen_beyond_the_counted_keys() {
+    let mut session = analyzed(
+        "CREATE TABLE permits AS SELECT i AS id, i % 100 AS office FROM generate_series(1, 250000) i;
+         CREATE TABLE checks AS SELECT i AS id, p + (p % 100 = 42)::int AS permit_id
+         FROM (SELECT i, 1 + abs(hashint4(i) % 249999) p FROM generate_series(1, 600000) i) s;
+         ALTER TABLE permits ADD PRIMARY KEY (id); ALTER TABLE checks ADD FOREIGN KEY (permit_id) REFERENCES permits",
+    );
+    let of_office =
+        |office| format!("SELECT FROM permits p JOIN checks ON permit_id = p.id WHERE office = {office}");
+    assert!(session.estimate(&of_office(42)) < 100.0);
+    session.assert_estimate_near(&of_office(50), 1.3);
+}
+
+#[test]
+fn the_plan_cache_keeps_planning_only_where_the_parameter_decides() {
+    let mut session = analyzed(
+        "CREATE TABLE letters AS SELECT i AS id, CASE WHEN i % 50000 = 0 THEN 9 ELSE i % 4 END AS channel, i % 1000 AS desk
+         FROM generate_series(1, 100000) i;
+         ALTER TABLE letters ADD PRIMARY KEY (id); CREATE INDEX ON letters (channel); CREATE INDEX ON letters (desk)",
+    );
+    let mut generic_plans = |settings: &str, column: &str| {
+        session.run(&format!("RESET ALL; DEALLOCATE ALL; {settings}"));
+        session.run(&format!(
+            "PREPARE latest AS SELECT * FROM letters WHERE {column} = $1 ORDER BY id DESC LIMIT 20"
+        ));
+        (0..8).for_each(|run| session.run(&format!("EXECUTE latest({})", run % 4)));
+        session.text("SELECT generic_plans FROM pg_prepared_statements WHERE name = 'latest'")
+    };
+    assert_eq!(generic_plans("", "channel"), "0");
+    assert_eq!(generic_plans("SET cardest.correct_costs = off", "channel"), "3");
+    assert_eq!(generic_plans("SET plan_cache_mode = force_generic_plan", "channel"), "8");
+    assert_eq!([generic_plans("", "id"), generic_plans("", "desk")], ["3", "3"]);
+}
+
+#[test]
+fn a_costly_join_is_searched_past_the_collapse_limit_unless_that_was_set() {
+    let mut session = analyzed(
+        "CREATE TABLE labels AS SELECT i AS id, i::text AS label FROM generate_series(0, 49) i;
+         CREATE TABLE parcels AS SELECT i AS id, i % 50 a, i % 47 b, i % 43 c, i % 41 d, i % 37 e, i % 31 f, i % 29 g, i % 23 h
+         FROM generate_series(1, 300000) i;
+         CREATE TABLE complaints AS SELECT i * 13 AS parcel_id, i % 1000 AS desk FROM generate_series(1, 10000) i;
+         ALTER TABLE labels ADD PRIMARY KEY (id); ALTER TABLE parcels ADD PRIMARY KEY (id); CREATE INDEX ON complaints (desk)",
+    );
+    for kind in ["JOIN", "LEFT JOIN"] {
+        let joins: String =
+            "abcdefgh".chars().map(|own| format!(" {kind} labels {own} ON {own}.id = p.{own}")).collect();
+        let query =
+            format!("SELECT * FROM parcels p{joins} JOIN complaints ON parcel_id = p.id WHERE desk = 17");
+        assert_corrected(&mut session, &query);
+        session.run("SET geqo_threshold = 9");
+        let unlimited = session.count(&query);
+        session.run("RESET geqo_threshold; SET join_collapse_limit = 8");
+        assert_eq!(session.count(&query), unlimited);
+        assert!(work(&mut session, &query) > 300_000.0);
+        session.run("RESET join_collapse_limit");
+    }
+}
