@@ -25,6 +25,7 @@ pub mod join_paths;
 pub mod join_search;
 pub mod mapping;
 pub mod memory;
+mod merge_ranges;
 mod node;
 pub mod numeric;
 pub mod parallel;

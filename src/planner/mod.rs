@@ -36,6 +36,7 @@ use crate::pg::join_search;
 use crate::pg::paths::clamp_rows;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::settings;
+use crate::store::cache;
 use cardest_core::auto::Reason;
 use cardest_core::estimate::Estimate;
 use estimate::planning::{self, Planning};
@@ -86,6 +87,14 @@ fn on_scan(root: Root, rel: Rel) {
     }
     if generic::depends_on_parameter(root, rel) {
         Planning::of(root).wants_parameters.set(true);
+    }
+    let is_last_of_join = root.base_rels().skip(1).last() == Some(rel);
+    if is_last_of_join
+        && estimated.is_none()
+        && cache::is_installed()
+        && Planning::of(root).cheap_level(root).is_some()
+    {
+        apply::join_costs::spare_merge_ranges(root);
     }
     let Some((level, _)) = estimated.filter(|_| root.is_plain_table(rel)) else { return };
     let planning = Planning::of(root);

@@ -7,7 +7,7 @@ use super::index_costs::{cached_share, cost_of_cached_probe, cost_of_fetched_row
 use crate::pg::costs::Costs;
 use crate::pg::join_paths::{JoinPair, JoinPath};
 use crate::pg::paths::{Path, clamp_rows};
-use crate::pg::planner::{Rel, Root};
+use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::estimate::Level;
 use cardest_core::estimate::Estimate;
 use cardest_core::heuristics::plans::{LIGHTER_FACTOR, MAX_FETCHED_PER_ROW, TOLERATED_COST_ERROR};
@@ -141,4 +141,10 @@ fn cost_of_passing_row(scan: Path) -> f64 {
         1.0
     };
     fetched * cost_of_fetched_row(scan)
+}
+
+/// To see whether a merge join could end early, the planner reads both ends of both columns' indexes. That is a
+/// quarter of a lookup's planning, and a query that is cheap by its keys has no use for the answer.
+pub fn spare_merge_ranges(root: Root) {
+    root.merge_clauses().for_each(Clause::assume_whole_merge);
 }

@@ -1,0 +1,46 @@
+//! The planner's cache of how much of its inputs a merge join reads.
+
+use super::node::list_of;
+use super::planner::{Clause, Root};
+use pgrx::pg_sys;
+
+impl Root {
+    /// The equalities between relations that the planner has made so far.
+    pub fn merge_clauses(self) -> impl Iterator<Item = Clause> {
+        let derived = self.classes().flat_map(|class| {
+            #[cfg(not(feature = "pg18"))]
+            let list = class.ec_derives;
+            #[cfg(feature = "pg18")]
+            let list = class.ec_derives_list;
+            // SAFETY: the class's own list.
+            unsafe { Clause::list(list) }
+        });
+        let clauses = derived.chain(self.base_rels().flat_map(|rel| rel.join_clauses()));
+        clauses.filter(|clause| clause.can_join && clause.is_equality())
+    }
+}
+
+impl Clause {
+    /// Has an ascending merge join on this equality costed for the whole of both inputs.
+    pub fn assume_whole_merge(self) {
+        // SAFETY: the clause's own class and cache, filled as cached_scansel does. An equality has a family.
+        unsafe {
+            let Some(class) = self.left_ec.as_ref().filter(|_| self.scansel_cache.is_null()) else { return };
+            let Some(opfamily) = super::node::oids(class.ec_opfamilies).next() else { return };
+            let entry =
+                pg_sys::palloc(size_of::<pg_sys::MergeScanSelCache>()).cast::<pg_sys::MergeScanSelCache>();
+            entry.write(pg_sys::MergeScanSelCache {
+                opfamily,
+                collation: class.ec_collation,
+                #[cfg(not(feature = "pg18"))]
+                strategy: pg_sys::BTLessStrategyNumber as i32,
+                #[cfg(feature = "pg18")]
+                cmptype: pg_sys::CompareType::COMPARE_LT,
+                leftendsel: 1.0,
+                rightendsel: 1.0,
+                ..Default::default()
+            });
+            (*self.as_ptr()).scansel_cache = list_of([entry]);
+        }
+    }
+}
