@@ -133,8 +133,12 @@ fn on_relation(root: Root, rel: Rel) -> Option<(Rc<Level>, Estimate)> {
 fn on_grouping(root: Root, step: Grouping) {
     let planning = Planning::of(root);
     let Some(estimate) = guarded(|| groups::of_grouping(&planning, root, step)).flatten() else { return };
-    let kept_share = step.set_groups(estimate.rows) / clamp_rows(estimate.rows);
-    planning.having_shares.borrow_mut().insert(root, kept_share);
+    let (stock_rows, groups) = (step.output.path_rows(), clamp_rows(estimate.rows));
+    let kept_share = step.set_groups(estimate.rows) / groups;
+    // The share that HAVING keeps is a mere default, so more groups are no reason to expect more rows of it.
+    let joined_share =
+        stock_rows.filter(|_| kept_share < 1.0).map_or(kept_share, |rows| kept_share.min(rows / groups));
+    planning.having_shares.borrow_mut().insert(root, joined_share);
     record::note_result(root, estimate.scaled(kept_share));
 }
 

@@ -23,7 +23,7 @@ pub fn of_grouping(planning: &Planning, root: Root, step: Grouping) -> Option<Es
     }
     let keys = if step.is_distinct() { query.distinct_on() } else { query.group_by() }?;
     let level = planning.level(root).ok()?;
-    let mut builder = level.whole_join()?;
+    let mut builder = level.whole_join(level.grouping_effort()?)?;
     let varying = keys.iter().filter(|key| !matches!(key.shape(), Shape::Constant(_)));
     let attributes: Vec<_> =
         varying.map(|&key| Some(builder.attribute(key, key.collation(), true)?.0)).collect::<Option<_>>()?;

@@ -14,7 +14,7 @@ use crate::planner::translate::numbering::Numbering;
 use crate::planner::translate::relations::Relations;
 use cardest_core::auto::order::ScanOrder;
 use cardest_core::auto::{Input, NO_ANSWER, Pipeline, Policy, Reason, Spent, Variant, Verdict};
-use cardest_core::estimate::Estimate;
+use cardest_core::estimate::{Effort, Estimate};
 use cardest_core::graph::{Attribute, Relation};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -81,12 +81,12 @@ impl Level {
     }
 
     /// A new graph of the whole join, if every relation of the query has exactly one fragment.
-    pub fn whole_join(&self) -> Option<GraphBuilder<'_>> {
+    pub fn whole_join(&self, effort: Effort) -> Option<GraphBuilder<'_>> {
         let fragments: Vec<&Fragment> = self.relations.fragments.iter().flatten().collect();
         let is_simple = fragments.len() == self.root.base_rels().count()
             && fragments.len() == self.relations.fragments.len()
             && self.pipeline.is_some();
-        is_simple.then(|| GraphBuilder::new(self.root, self.numbering(), fragments, self.policy.effort))
+        is_simple.then(|| GraphBuilder::new(self.root, self.numbering(), fragments, effort))
     }
 
     /// The fragments of a base relation that is one table of this database.
@@ -122,6 +122,10 @@ impl Level {
         });
         self.has_failed.set(verdict.is_none());
         verdict.unwrap_or(Err(FAILED))
+    }
+
+    pub fn grouping_effort(&self) -> Option<Effort> {
+        Some(self.pipeline.as_ref()?.borrow_mut().grouping_effort())
     }
 
     pub fn groups(&self, whole_join: &Variant, attributes: &[Attribute]) -> Option<Estimate> {

@@ -1,7 +1,7 @@
 //! The output of a subquery as filtered tables, so that joins to it can be counted like any other.
 //!
 //! Grouping keeps one row of each group, a set operation keeps some rows of each side, and a join under a
-//! grouping only decides which rows of one table take fragment. All of these are again filters of samples.
+//! grouping only decides which rows of one table take part. All of these are again filters of samples.
 
 use super::level::Level;
 use super::planning::Planning;
@@ -9,7 +9,7 @@ use crate::pg::expr::{Expr, Shape, Strategy};
 use crate::pg::planner::Root;
 use crate::pg::query::{SetOperation, SetOperator};
 use crate::planner::translate::fragment::{Fragment, MAX_FRAGMENTS};
-use cardest_core::auto::{Counter, surviving_rows};
+use cardest_core::auto::{Counter, Policy, surviving_rows};
 use cardest_core::estimate::Estimator;
 use cardest_core::filter::{CodeSet, Predicate};
 use cardest_core::graph::{Attribute, Condition, JoinGraph, JoinKind, SpecialJoin, Test};
@@ -80,13 +80,15 @@ fn carrier(level: &Level, keys: Option<&[Expr]>) -> Option<(usize, Vec<Fragment>
         return Some((rel.index(), level.relations.fragments[0].clone()));
     }
     let index = level.numbering().set_of(vars.iter().map(|var| var.relation))?.only()?;
-    let (variant, own) = (level.whole_join()?.finish()?, &level.relations.fragments[index][0]);
+    let (variant, own) =
+        (level.whole_join(level.policy.effort)?.finish()?, &level.relations.fragments[index][0]);
     let (graph, all) = (&variant.graph, variant.graph.all());
     variant.check(all).ok()?;
     if graph.inner_sides(all).contains(index) || !Rc::ptr_eq(graph.table(index), &own.relation.table) {
         return None;
     }
-    let mut reduced = own.reduced_to(surviving_rows(&level.policy, graph, index)?);
+    let policy = Policy { effort: level.grouping_effort()?, ..level.policy.clone() };
+    let mut reduced = own.reduced_to(surviving_rows(&policy, graph, index)?);
     reduced.assumed.is_provable &=
         variant.inputs.iter().all(|input| input.assumed.is_provable && input.relation.is_exact());
     Some((vars[0].relation, vec![reduced]))
@@ -103,6 +105,7 @@ fn distinct(
         let ids: Vec<_> =
             numbers.iter().map(|&number| Some(fragment.columns.get(number)?.id)).collect::<Option<_>>()?;
         ids.first()?;
+        let is_first = taken.is_empty();
         let mut reduced = fragment.reduced_to(first_row_of_each_group(&fragment.relation, &ids, taken)?);
         if fragment.relation.table.is_whole() || reduced.relation.filter.passing_rows() == 0 {
             return Some(reduced);
@@ -112,8 +115,10 @@ fn distinct(
         let attributes: Vec<_> = ids.iter().map(|&column| Attribute { relation: 0, column }).collect();
         let groups =
             Counter::new(&planning.policy, &graph, Vec::new()).groups(graph.all(), &attributes)?.rows;
-        let own_groups =
-            first_row_of_each_group(&fragment.relation, &ids, &mut Set::default())?.count() as f64;
+        let own_groups = match is_first {
+            true => reduced.relation.filter.passing_rows(),
+            false => first_row_of_each_group(&fragment.relation, &ids, &mut Set::default())?.count(),
+        } as f64;
         let new_groups = groups * reduced.relation.filter.passing_rows() as f64 / own_groups;
         reduced.assumed.unevaluated *= new_groups / reduced.relation.passing_weight();
         Some(reduced.with_growth(1.0))

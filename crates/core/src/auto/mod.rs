@@ -24,6 +24,7 @@ pub mod changes;
 mod cost;
 mod count;
 mod fanout;
+mod groups;
 pub mod keys;
 pub mod order;
 mod policy;
@@ -43,8 +44,8 @@ pub use rescale::{Assumed, Input, scan_all};
 pub use variant::Variant;
 pub use widen::Change;
 
-use crate::estimate::{Counted, Effort, Estimate, Estimator, Method, Work};
-use crate::graph::{Attribute, JoinGraph, Test, connected_sets};
+use crate::estimate::{Counted, Estimate, Method, Work};
+use crate::graph::{JoinGraph, Test, connected_sets};
 use crate::heuristics::tiers::{
     DIRECT_SUB_PLANS, LOOSE_SUB_PLAN, LOOSE_WHOLE_JOIN, SUB_PLAN_ERROR, WHOLE_JOIN_ERROR,
 };
@@ -203,7 +204,9 @@ impl Pipeline {
     fn paid_role(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Role> {
         match self.role(relations) {
             Role::WholeJoin => Some(Role::WholeJoin),
-            _ => self.budget().role_of_sub_plan(relations, estimate),
+            // The sub-plans of a large join are composed because they are too many to work on.
+            _ => (self.budget().role_of_sub_plan(relations, estimate))
+                .filter(|&role| role == Role::Likely || estimate.method != Method::Ceg),
         }
     }
 
@@ -231,23 +234,6 @@ impl Pipeline {
         let least_rows = self.first_count(graph.all()).map_or(0.0, |whole| whole.estimate.low);
         plan.micros *= self.limit.map_or(1.0, |limit| (limit / least_rows).min(1.0));
         plan
-    }
-
-    /// The distinct combinations of `attributes` in `variant`, which is the whole join with their columns.
-    pub fn groups(&mut self, variant: &Variant, attributes: &[Attribute]) -> Option<Estimate> {
-        let all = variant.graph.all();
-        variant.check(all).ok()?;
-        let effort = self.grouping_effort();
-        let counted = Counter::new(&Policy { effort, ..self.policy.clone() }, &variant.graph, Vec::new())
-            .groups(all, attributes)?;
-        let grouped = attributes.iter().map(|attribute| attribute.relation).collect();
-        Some(rescale::groups(counted, &variant.inputs, grouped))
-    }
-
-    /// The effort at which a batch for counting groups is affordable.
-    pub fn grouping_effort(&mut self) -> Effort {
-        let relations = self.graph().relations.len();
-        if self.policy.is_tiered() { self.budget().grouping_effort(relations) } else { self.policy.effort }
     }
 
     pub fn graph(&self) -> &Rc<JoinGraph> {

@@ -47,8 +47,9 @@ pub const REPAID_SHARE: f64 = 0.04;
 /// of stats20's joins from 3.6 to 2.9. Without probes for the others, one query in 200 gets four times slower.
 pub const BATCH_SHARES: [f64; 3] = [0.5, 0.5, 0.25];
 pub const PROBE_SHARES: [f64; 3] = [0.5, 1.0, 0.25];
-/// The most pages that the probes of each of these read, however costly the query. Arbitrary.
-pub const PROBE_PAGES: [usize; 3] = [1000, 1000, 6000];
+/// The most pages that the probes of each of these read, however costly the query. Four times as many for the whole
+/// join improve no estimate on stats20.
+pub const PROBE_PAGES: [usize; 3] = [500, 1000, 1500];
 /// One probe gets this fraction of what is left, so that the first cannot starve the rest. Arbitrary.
 pub const PROBE_DIVISORS: [usize; 3] = [3, 2, 1];
 /// Some ten walks. Probes of 12 pages improve no estimate on stats20.
