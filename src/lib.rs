@@ -26,6 +26,7 @@ pgrx::pg_module_magic!();
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
     worker::register();
+    pg::plan_cost::install();
     pg::join_search::install(planner::is_wider_search_repaid);
     pg::hooks::install(planner::on_event, |table| {
         store::cache::invalidate(table);

@@ -21,7 +21,7 @@ pub enum Event {
     Grouping(Grouping),
     SetOperation(Rel),
     /// The query level has its final paths.
-    Finished(Rel),
+    Finished,
 }
 
 struct Hooks {
@@ -135,7 +135,7 @@ unsafe extern "C-unwind" fn upper_hook(
             UpperRelationKind::UPPERREL_GROUP_AGG if !extra.is_null() => grouping(extra.cast()),
             UpperRelationKind::UPPERREL_DISTINCT => grouping(std::ptr::null_mut()),
             UpperRelationKind::UPPERREL_SETOP => Rel::new(output).map(Event::SetOperation),
-            UpperRelationKind::UPPERREL_FINAL => Rel::new(output).map(Event::Finished),
+            UpperRelationKind::UPPERREL_FINAL => Some(Event::Finished),
             _ => None,
         };
         raise(root, event);

@@ -30,6 +30,7 @@ mod node;
 pub mod numeric;
 pub mod parallel;
 pub mod paths;
+pub mod plan_cost;
 pub mod planner;
 pub mod query;
 pub mod relation;

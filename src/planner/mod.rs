@@ -62,13 +62,13 @@ pub fn on_event(root: Root, event: Event) {
                 record::note_result(root, estimate);
             }
         }
-        Event::Finished(result) if root.parent().is_none() => {
+        Event::Finished if root.parent().is_none() => {
             record::note_finished(root);
             if planning::finish(root).is_some_and(|planning| planning.wants_parameters.get()) {
-                apply::generic_plan::discourage(result);
+                apply::generic_plan::discourage();
             }
         }
-        Event::Grouping(_) | Event::SetOperation(_) | Event::Finished(_) => {}
+        Event::Grouping(_) | Event::SetOperation(_) | Event::Finished => {}
     }
 }
 
