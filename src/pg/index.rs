@@ -121,7 +121,7 @@ impl Index {
             let operator = pg_sys::get_opfamily_member(*self.opfamily.add(place), input, input, equal);
             let is_usual =
                 pg_sys::get_op_opfamily_strategy(operator, value_type.btree_family()) == i32::from(equal);
-            self.comparison(place, operator, value_type.collation).filter(|_| is_usual)
+            if is_usual { self.comparison(place, operator, value_type.collation) } else { None }
         }
     }
 

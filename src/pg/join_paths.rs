@@ -193,7 +193,7 @@ impl JoinPair {
             let (serial, partial) = (Path::list(self.join.pathlist), Path::list(self.join.partial_pathlist));
             ((*join).pathlist, (*join).partial_pathlist) = (std::ptr::null_mut(), std::ptr::null_mut());
             let earlier = Path::new((&raw mut (*join).cheapest_total_path).replace(std::ptr::null_mut()));
-            let earlier = earlier.filter(|_| has_lost_lead);
+            let earlier = if has_lost_lead { earlier } else { None };
             serial.chain(earlier).for_each(|path| pg_sys::add_path(join, path.as_ptr()));
             partial.for_each(|path| pg_sys::add_partial_path(join, path.as_ptr()));
             if has_lost_lead && pg_sys::enable_hashjoin {

@@ -25,7 +25,7 @@ impl Clause {
     pub fn assume_whole_merge(self) {
         // SAFETY: the clause's own class and cache, filled as cached_scansel does. An equality has a family.
         unsafe {
-            let Some(class) = self.left_ec.as_ref().filter(|_| self.scansel_cache.is_null()) else { return };
+            let (Some(class), true) = (self.left_ec.as_ref(), self.scansel_cache.is_null()) else { return };
             let Some(opfamily) = super::node::oids(class.ec_opfamilies).next() else { return };
             let entry =
                 pg_sys::palloc(size_of::<pg_sys::MergeScanSelCache>()).cast::<pg_sys::MergeScanSelCache>();

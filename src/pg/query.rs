@@ -73,7 +73,7 @@ impl Query {
     }
 
     pub fn group_by(self) -> Option<Vec<Expr>> {
-        self.expressions_of(self.groupClause).filter(|_| self.groupingSets.is_null())
+        if self.groupingSets.is_null() { self.expressions_of(self.groupClause) } else { None }
     }
 
     pub fn distinct_on(self) -> Option<Vec<Expr>> {

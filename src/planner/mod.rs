@@ -96,7 +96,10 @@ fn on_scan(root: Root, rel: Rel) {
     {
         apply::join_costs::spare_merge_ranges(root);
     }
-    let Some((level, _)) = estimated.filter(|_| root.is_plain_table(rel)) else { return };
+    let Some((level, _)) = estimated else { return };
+    if !root.is_plain_table(rel) {
+        return;
+    }
     let planning = Planning::of(root);
     let misjudged = guarded(|| scans::misjudged_indexes(planning.context(root), &level, rel));
     apply::index_costs::correct_indexes(root, rel, misjudged.unwrap_or_default());
@@ -136,8 +139,10 @@ fn on_grouping(root: Root, step: Grouping) {
     let (stock_rows, groups) = (step.output.path_rows(), clamp_rows(estimate.rows));
     let kept_share = step.set_groups(estimate.rows) / groups;
     // The share that HAVING keeps is a mere default, so more groups are no reason to expect more rows of it.
-    let joined_share =
-        stock_rows.filter(|_| kept_share < 1.0).map_or(kept_share, |rows| kept_share.min(rows / groups));
+    let joined_share = match stock_rows {
+        Some(rows) if kept_share < 1.0 => kept_share.min(rows / groups),
+        _ => kept_share,
+    };
     planning.having_shares.borrow_mut().insert(root, joined_share);
     record::note_result(root, estimate.scaled(kept_share));
 }

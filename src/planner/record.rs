@@ -147,15 +147,16 @@ impl Recorder {
         check_stack();
         let (query, rels) = (root.query(), root.base_rels().collect::<Vec<_>>());
         let place = (self.number(root), rels.iter().map(|rel| rel.index()).collect());
-        let joined = match (&rels[..], self.record.entries.get(&place).copied()) {
-            (&[only], Some(Entry { verdict: Err(_), .. }))
-                if only.restrictions().next().is_none()
-                    && let Source::Subquery(subroot) = root.source(only) =>
-            {
-                self.result_of(subroot).filter(|_| !subroot.query().has_limit())
-            }
-            (_, entry) => entry.map(|entry| Entry { upper_bound: upper_bound(root, &place.1), ..entry }),
-        };
+        let joined =
+            match (&rels[..], self.record.entries.get(&place).copied()) {
+                (&[only], Some(Entry { verdict: Err(_), .. }))
+                    if only.restrictions().next().is_none()
+                        && let Source::Subquery(subroot) = root.source(only) =>
+                {
+                    if subroot.query().has_limit() { None } else { self.result_of(subroot) }
+                }
+                (_, entry) => entry.map(|entry| Entry { upper_bound: upper_bound(root, &place.1), ..entry }),
+            };
         let is_bounded = !query.hasTargetSRFs && query.groupingSets.is_null();
         // An aggregate without groups has a row even if the join has none.
         let least = f64::from(query.aggregates());

@@ -54,10 +54,8 @@ impl Level {
         let variants: Vec<Variant> = (0..count).map(|number| self.variant(number)).collect::<Option<_>>()?;
         let inputs = |own: &Vec<Fragment>| own.iter().map(|fragment| Input::clone(fragment)).collect();
         let rels = &self.numbering().rels;
-        let limit = self
-            .root
-            .limit()
-            .filter(|_| self.root.order().is_none() || Walk::find(self.root, rels).is_some());
+        let can_stop_early = self.root.order().is_none() || Walk::find(self.root, rels).is_some();
+        let limit = if can_stop_early { self.root.limit() } else { None };
         let indexes = LiveIndexes::new(
             self.root,
             self.relations.clone(),
@@ -124,34 +122,47 @@ impl Level {
         verdict.unwrap_or(Err(FAILED))
     }
 
+    /// Asks the pipeline under the guard, unless it has failed before.
+    fn ask<T>(&self, question: impl FnOnce(&mut Pipeline) -> Option<T>) -> Option<T> {
+        let pipeline = self.pipeline.as_ref()?;
+        if self.has_failed.get() {
+            return None;
+        }
+        let answer = guarded(|| in_planner_memory(self.root, || question(&mut pipeline.borrow_mut())));
+        self.has_failed.set(answer.is_none());
+        answer?
+    }
+
+    fn has_all_relations(&self) -> bool {
+        self.numbering().rels.len() == self.root.base_rels().count()
+    }
+
     pub fn grouping_effort(&self) -> Option<Effort> {
-        Some(self.pipeline.as_ref()?.borrow_mut().grouping_effort())
+        self.ask(|pipeline| Some(pipeline.grouping_effort()))
     }
 
     pub fn groups(&self, whole_join: &Variant, attributes: &[Attribute]) -> Option<Estimate> {
-        self.pipeline.as_ref()?.borrow_mut().groups(whole_join, attributes)
+        self.ask(|pipeline| pipeline.groups(whole_join, attributes))
     }
 
     /// See `Pipeline::delay`.
     pub fn delay(&self, rel: Rel, order: Option<ScanOrder>, range: &Relation, limit: f64) -> Option<f64> {
         let relation = self.numbering().index_of(rel.index())?;
-        let has_all_relations = self.numbering().rels.len() == self.root.base_rels().count();
-        has_all_relations
-            .then(|| self.pipeline.as_ref()?.borrow_mut().delay(relation, order, range, limit))?
+        self.has_all_relations()
+            .then(|| self.ask(|pipeline| pipeline.delay(relation, order, range, limit)))?
     }
 
     /// What the user is told of `estimate`, which is the relation's.
     pub fn report(&self, rel: Rel, estimate: Estimate) -> (Estimate, Spent) {
-        let reported = |set| guarded(|| self.pipeline.as_ref()?.borrow_mut().reported(set))?;
-        let known = self.numbering().set_of(rel.relations()).filter(|_| !rel.is_child()).and_then(reported);
+        let reported = |set| self.ask(|pipeline| pipeline.reported(set));
+        let known =
+            if rel.is_child() { None } else { self.numbering().set_of(rel.relations()).and_then(reported) };
         known.unwrap_or((estimate, Spent { tier: if self.policy.is_tiered() { 2 } else { 3 }, steps: 0 }))
     }
 
     /// The cost of `Pipeline::good_plan`. `None` unless every relation has an estimate.
     pub fn query_micros(&self) -> Option<f64> {
-        let has_all_relations = self.numbering().rels.len() == self.root.base_rels().count();
-        let pipeline = self.pipeline.as_ref().filter(|_| has_all_relations && !self.has_failed.get())?;
-        guarded(|| in_planner_memory(self.root, || pipeline.borrow_mut().good_plan().micros))
+        self.has_all_relations().then(|| self.ask(|pipeline| Some(pipeline.good_plan().micros)))?
     }
 
     pub fn is_partly_guessed(&self, rel: Rel) -> bool {
@@ -176,15 +187,14 @@ impl Level {
         };
         let key = [attribute(operator.left)?, attribute(operator.right)?];
         let [outer, inner] = sides.map(|side| self.numbering().set_of(side.relations()));
-        guarded(|| self.pipeline.as_ref()?.borrow().key_selectivity(key, [outer?, inner?]))?
+        self.ask(|pipeline| pipeline.key_selectivity(key, [outer?, inner?]))
     }
 
     /// See `Pipeline::fetched_rows`.
     pub fn fetched_rows(&self, outer: Rel, probed: Rel) -> Option<Estimate> {
         let numbering = self.numbering();
         let (outer, probed) = (numbering.set_of(outer.relations())?, numbering.index_of(probed.index())?);
-        let pipeline = self.pipeline.as_ref().filter(|_| !self.has_failed.get())?;
-        guarded(|| in_planner_memory(self.root, || pipeline.borrow_mut().fetched_rows(outer, probed)))?
+        self.ask(|pipeline| pipeline.fetched_rows(outer, probed))
     }
 
     /// A join of partitions gets the share of their parents' join that they have of the parents' rows.

@@ -59,7 +59,10 @@ pub fn delay_of(context: Context, level: &Level, rel: Rel, path: Path) -> Option
     let (order, range) = match (context.root.order(), path.pathtype) {
         (None, NodeTag::T_SeqScan) => (Some(ScanOrder::Stored), fragment.unfiltered()),
         (Some(wanted), NodeTag::T_IndexScan | NodeTag::T_IndexOnlyScan) if path.order() == Some(wanted) => {
-            let scan = path.index_scan().filter(|_| path.parameters().is_none())?;
+            if path.parameters().is_some() {
+                return None;
+            }
+            let scan = path.index_scan()?;
             let column = wanted
                 .columns()
                 .find(|var| var.relation == rel.index())

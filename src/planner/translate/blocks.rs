@@ -123,7 +123,10 @@ fn sample(
             rows + 1,
         );
     });
-    let table_rows = Some(table_rows(rows).round() as u64).filter(|_| rows > 0)?.max(rows as u64);
+    if rows == 0 {
+        return None;
+    }
+    let table_rows = (table_rows(rows).round() as u64).max(rows as u64);
     let id = name_of([id, table_rows]);
     let kept = KEPT.with_borrow_mut(|kept| kept.remove(kept.iter().position(|table| table.id == id)?));
     let table = kept.or_else(|| {

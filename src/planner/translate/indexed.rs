@@ -61,9 +61,11 @@ impl Restricted {
                 (own, clause.is_equality().then(|| smallvec::smallvec![constant(other)]))
             }
             Shape::Quantified { operator, is_any: true } => {
-                let listed = constant(operator.right)
-                    .filter(|_| operator.is_equality())
-                    .and_then(|array| array.elements());
+                let listed = if operator.is_equality() {
+                    constant(operator.right).and_then(|array| array.elements())
+                } else {
+                    None
+                };
                 (operator.left, listed.map(|listed| listed.into_iter().map(Some).collect()))
             }
             Shape::NullTest { argument, .. } | Shape::Not(argument) => (argument, None),

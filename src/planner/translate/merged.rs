@@ -79,8 +79,11 @@ pub fn fragment(
     for (place, clause) in
         parent.restrictions().enumerate().filter(|own| !allow_list::allows_folding(own.1.expr()))
     {
+        if copies.len() != parent.restrictions().count() {
+            return None;
+        }
         let copy = copies.get(place).filter(|copy| copy.norm_selec >= 0.0);
-        clause.copy_selectivity(*copy.filter(|_| copies.len() == parent.restrictions().count())?);
+        clause.copy_selectivity(*copy?);
     }
     let code_of = |mark: &PartitionMark| {
         Some(column.dictionary.integers().binary_search(&mark.oid.into()).ok()? as u32 + 1)

@@ -46,7 +46,9 @@ pub fn joined_columns(root: Root, rels: &[Rel]) -> Vec<JoinedColumns> {
             rels[place(var)?].restrictions().find(is_its_list)
         });
         for var in &vars {
-            if let Some(own) = place(var).filter(|_| all.len() > 1) {
+            if let Some(own) = place(var)
+                && all.len() > 1
+            {
                 joined[own].push(JoinedColumn { column: var.column, others: all.without(own), list });
             }
         }
@@ -168,7 +170,9 @@ impl Table {
         let combinations: Option<usize> = (0..index.key_columns())
             .map(|place| Some(self.values(index, place)?.len()))
             .try_fold(1usize, |all, own: Option<usize>| all.checked_mul(own?));
-        if let Some(combinations) = combinations.filter(|_| index.unique) {
+        if let Some(combinations) = combinations
+            && index.unique
+        {
             return Some(at_most(stock_rows, combinations as f64));
         }
         let mut conditions = on_index(index, &self.restricted);
@@ -189,8 +193,9 @@ impl Table {
             return believed;
         }
         match count(index, stock_rows) {
-            Some(entries) => Some(at_most(entries, entries)).filter(|_| entries.is_finite()),
-            None => believed.filter(|_| !self.known().has_changed),
+            Some(entries) => entries.is_finite().then(|| at_most(entries, entries)),
+            None if self.known().has_changed => None,
+            None => believed,
         }
     }
 

@@ -103,9 +103,12 @@ pub fn check(
         return Some(yielded);
     }
 
+    if believed.low >= 1.0 {
+        return None;
+    }
     // Blocks hold like rows together, so they are trusted only on values that the synopsis lacks altogether.
     let is_new = |predicate: &&Predicate| alone(analyzed, predicate).filter.passing_rows() == 0;
-    let new_value = filter.predicates().iter().find(is_new).filter(|_| believed.low < 1.0)?;
+    let new_value = filter.predicates().iter().find(is_new)?;
     if let Some(found) = witnesses.sample_blocks().as_ref().and_then(count_of_blocks) {
         return refutes(found, believed).then(|| with_count(analyzed, found.at_most(ceiling)));
     }

@@ -50,7 +50,7 @@ impl Pipeline {
         let [left, right] = key.map(|own| RelationSet::single(own.relation));
         let is_plain = graph.is_equi_join(left | right)
             && graph.shared_key(key[0].relation, key[1].relation).0.len() == 1;
-        let skewed = || Some(rows(left | right)? / (rows(left)? * rows(right)?)).filter(|_| is_plain);
-        Some(skewed().unwrap_or(0.0).max(even))
+        let skewed = || Some(rows(left | right)? / (rows(left)? * rows(right)?));
+        Some(if is_plain { skewed().unwrap_or(0.0).max(even) } else { even })
     }
 }

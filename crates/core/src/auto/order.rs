@@ -62,7 +62,10 @@ impl Pipeline {
         let is_in_graph = self.variants.only().is_some()
             && self.is_in_graph(relation)
             && self.policy.allows(Method::Sample);
-        let by_place = order.filter(|_| is_in_graph).and_then(|order| {
+        if !is_in_graph {
+            return Some(by_count);
+        }
+        let by_place = order.and_then(|order| {
             let look = || {
                 let matches =
                     Sample::new(graph.clone(), self.policy.effort).rows_of(all, relation, ORDERING_TUPLES)?;

@@ -64,7 +64,7 @@ impl Variants {
     }
 
     pub fn only(&self) -> Option<&Variant> {
-        self.variants.first().filter(|_| self.split.is_empty())
+        if let [only] = &self.variants[..] { Some(only) } else { None }
     }
 
     pub fn len(&self) -> usize {

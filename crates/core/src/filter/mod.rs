@@ -160,6 +160,11 @@ impl Filter {
         }
     }
 
+    /// The same, and also `None` if every row passes.
+    pub fn passing_unless_all(&self) -> Option<&Bitmap> {
+        if self.passes_all() { None } else { self.passing() }
+    }
+
     pub fn to_bitmap(&self) -> Bitmap {
         self.passing().cloned().unwrap_or_else(|| Bitmap::full(self.sampled_rows))
     }

@@ -64,7 +64,10 @@ impl Passing {
 
     /// About the share of the values that pass, if the rows have not been selected yet.
     pub(super) fn pending_share(&self) -> Option<f64> {
-        let Source { column, codes, .. } = self.source.as_ref().filter(|_| self.rows.get().is_none())?;
+        if self.rows.get().is_some() {
+            return None;
+        }
+        let Source { column, codes, .. } = self.source.as_ref()?;
         let passing: usize = codes.ranges().iter().map(ExactSizeIterator::len).sum();
         Some(passing as f64 / f64::from(column.dictionary.omitted_code()))
     }

@@ -67,7 +67,7 @@ fn limits(graph: &JoinGraph, attributes: &[Attribute], tuples: f64) -> (f64, f64
     for attribute in attributes {
         let table = graph.table(attribute.relation);
         let counted = table.manifest.key_number(&[attribute.column]).map(|key| &table.manifest.keys[key]);
-        let listed = table.column(attribute.column).filter(|_| table.is_whole());
+        let listed = if table.is_whole() { table.column(attribute.column) } else { None };
         at_most *= match (listed, counted) {
             (Some(column), _) => f64::from(column.dictionary.len() + 1),
             (None, Some(key)) => key.distinct + 1.0,

@@ -27,7 +27,7 @@ impl Run<'_> {
     pub fn join(&mut self, join: &Join, live: RelationSet, mut batch: Batch) -> Batch {
         self.evidence = usize::MAX;
         let relation = &self.graph.relations[join.relation];
-        let passing = relation.filter.passing().filter(|_| !relation.filter.passes_all());
+        let passing = relation.filter.passing_unless_all();
         match &join.access {
             Access::Scan => {
                 let all = self.start(join.relation);
@@ -94,7 +94,7 @@ impl Run<'_> {
     pub fn narrowed(&self, relation: usize, index: &KeyIndex, affordable: usize) -> Option<Rc<Narrowed>> {
         let filter = &self.graph.relations[relation].filter;
         let is_cheap = !filter.passes_all() && filter.passing_rows() <= affordable;
-        Some(self.messages.narrowed(relation, index, filter.passing().filter(|_| is_cheap)?))
+        if is_cheap { Some(self.messages.narrowed(relation, index, filter.passing()?)) } else { None }
     }
 
     pub fn join_own_rows(
@@ -116,7 +116,7 @@ impl Run<'_> {
         let mut entries = Entries {
             rows: index.rows(),
             weights,
-            passing: filter.passing().filter(|_| !filter.passes_all()),
+            passing: filter.passing_unless_all(),
             are_in_row_order: true,
         };
         let candidates: usize = spans.iter().map(|span| span.len as usize).sum();
@@ -128,8 +128,9 @@ impl Run<'_> {
                 .for_each(|(span, &slot)| (span.start, span.len) = narrowed.span(slot));
             (entries.rows, entries.passing) = (&narrowed.rows, None);
         }
-        if let Some(stand_ins) =
-            index.stand_ins.as_ref().filter(|_| filter.passes_all() && !live.contains(relation))
+        if let Some(stand_ins) = &index.stand_ins
+            && filter.passes_all()
+            && !live.contains(relation)
         {
             let masses = stand_ins.masses();
             return multiply(batch, live, slots.iter().map(|&slot| masses[slot as usize].own.into()));

@@ -155,7 +155,7 @@ impl SampledRows {
 
     fn find_all(&self) -> Candidates {
         let Relation { table, filter } = &self.relation;
-        match filter.passing().filter(|_| !filter.passes_all()) {
+        match filter.passing_unless_all() {
             None => {
                 Candidates { numbers: 0..table.sampled_rows() as u64, is_complete: self.relation.is_exact() }
             }
