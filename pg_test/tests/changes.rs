@@ -219,8 +219,9 @@ fn blocks_are_read_with_the_rights_and_the_snapshot_of_the_query() {
 #[test]
 fn a_table_with_appended_rows_is_one_table_on_an_inner_side() {
     let (_database, mut session) = analyzed(
-        "CREATE TABLE orders AS SELECT i AS id, i % 2 AS kind FROM generate_series(1, 30000) i;
-         CREATE TABLE lines AS SELECT i AS order_id, i % 4 AS kind FROM generate_series(1, 30000) i WHERE i % 3 > 0",
+        "CREATE TABLE orders (id int, kind int); CREATE TABLE lines (order_id int, kind int);
+         INSERT INTO orders SELECT i, i % 2 FROM generate_series(1, 30000) i;
+         INSERT INTO lines SELECT i, i % 4 FROM generate_series(1, 30000) i WHERE i % 3 > 0",
     );
     session.run(
         "INSERT INTO orders SELECT i, 7 FROM generate_series(30001, 33000) i;

@@ -135,13 +135,11 @@ fn strings() {
 #[test]
 fn strings_in_other_collations() {
     let mut session = connect();
-    if session.count("SELECT FROM pg_collation WHERE collprovider = 'i'") == 0.0 {
+    let collations = "CREATE COLLATION lexical (provider = icu, locale = 'und');
+                      CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)";
+    if session.try_rows(collations).is_err() {
         return skip("this PostgreSQL has no ICU");
     }
-    session.run(
-        "CREATE COLLATION lexical (provider = icu, locale = 'und');
-         CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)",
-    );
     let samples = ["text COLLATE lexical", "text COLLATE caseless"].map(|name| TEXT.as_type(name));
     compare_pairs(&mut session, samples.into_iter().flat_map(|sample| [(sample, TEXT), (TEXT, sample)]));
 }

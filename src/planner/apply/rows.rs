@@ -3,17 +3,20 @@
 use crate::pg::costs::Costs;
 use crate::pg::paths::{Parameters, Path, clamp_rows};
 use crate::pg::planner::{Rel, Root};
+use pgrx::pg_sys::NodeTag;
 
 pub fn set(root: Root, rel: Rel, rows: f64) {
     let (before, rows) = (rel.path_rows().unwrap_or(rel.rows).max(1.0), clamp_rows(rows));
     rel.set_rows(rows);
-    // Those of an Append have no count: each of its paths has the sum of its children, which are corrected.
+    // In PostgreSQL 15, those of an Append have no count.
     for parameters in rel.parameterizations().filter(|parameters| parameters.ppi_rows > 0.0) {
         parameters.set_rows(clamp_rows(rows_per_probe(root, rel, parameters, before).min(rows)));
     }
     for path in rel.paths() {
+        // An Append has the sum of its children, which are corrected.
+        let is_sum = matches!(path.pathtype, NodeTag::T_Append | NodeTag::T_MergeAppend);
         path.set_rows(match path.parameters() {
-            Some(parameters) if parameters.ppi_rows > 0.0 => parameters.ppi_rows,
+            Some(parameters) if parameters.ppi_rows > 0.0 && !is_sum => parameters.ppi_rows,
             Some(_) => path.rows.min(rows),
             _ if path.parallel_workers > 0 => clamp_rows(rows / parallel_divisor(path)),
             _ => rows,
