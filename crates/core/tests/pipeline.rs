@@ -163,3 +163,15 @@ fn an_index_refutes_a_count_only_by_what_has_changed_and_beyond_chance() {
     assert_eq!(checked(5000.0, 640.0, 1.0), None);
     assert_eq!(checked(2.0, 640.0, 16.0), None);
 }
+
+#[test]
+fn no_cost_buys_an_exhaustive_search_of_a_huge_join() {
+    use cardest_core::util::relation_set::RelationSet;
+    let is_repaid = |relations: usize| {
+        let mut star = vec![RelationSet::single(0); relations];
+        star[0] = RelationSet::first(relations).without(0);
+        let joins = |limit| Some(cardest_core::graph::connected_sets(&star, limit));
+        cardest_core::auto::search::is_repaid(1e15, relations, joins, || Some(1000.0))
+    };
+    assert!(is_repaid(11) && !is_repaid(18));
+}

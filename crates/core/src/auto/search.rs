@@ -12,7 +12,11 @@ pub fn is_repaid(
 ) -> bool {
     // The search is paid for certain and the gain is not, so that must be twice as large, and half of the plan.
     let (micros, micros_each) = (cost * COST_UNIT_MICROS, 2.0 * relations as f64 * JOIN_PAIR_MICROS);
-    let affordable = (micros / micros_each) as usize;
-    let price = joins(affordable.saturating_add(1)).unwrap_or(GENETIC_JOINS) as f64 * micros_each;
+    // With `geqo` off, only this keeps an absurd cost from buying a search that never ends.
+    let joins = joins(GENETIC_JOINS).unwrap_or(GENETIC_JOINS);
+    if joins > GENETIC_JOINS {
+        return false;
+    }
+    let price = joins as f64 * micros_each;
     price < micros && good_micros().is_some_and(|good| micros - good > price.max(good))
 }
