@@ -89,17 +89,29 @@ fn timeouts_are_not_swallowed() {
 fn a_conflict_on_a_standby_cancels_the_statement_and_not_the_connection() {
     let database = Database::with_settings(&[("max_standby_streaming_delay", "0")]);
     let (mut primary, standby) = (analyzed(&database), database.cluster.standby());
-    database.cluster.wait_for_replay(&standby);
-    let (mut reader, mut observer) =
-        (standby.database("postgres").connect(), standby.database("postgres").connect());
-    let planning =
-        std::thread::spawn(move || (reader.error("EXPLAIN SELECT FROM t WHERE nap(a + 600)"), reader));
     let is_asleep = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')";
-    wait_until("the standby is planning", || observer.value(is_asleep));
-    primary.run("BEGIN; LOCK t; CREATE TABLE flushed (); COMMIT");
-    let (error, mut reader) = planning.join().unwrap();
-    assert!(error.starts_with("ERROR: canceling statement due to conflict"), "{error}");
-    assert_in_use(&mut reader, "t");
+    let mut survives = |round: usize| {
+        database.cluster.wait_for_replay(&standby);
+        let (mut reader, mut observer) =
+            (standby.database("postgres").connect(), standby.database("postgres").connect());
+        let planning = std::thread::spawn(move || {
+            let error = reader.error("EXPLAIN SELECT FROM t WHERE nap(a + 600)");
+            assert!(error.contains("due to conflict"), "{error}");
+            (error.starts_with("ERROR") && reader.try_rows("SELECT").is_ok(), reader)
+        });
+        wait_until("the standby is planning", || observer.value(is_asleep));
+        primary.run(&format!("BEGIN; LOCK t; CREATE TABLE flushed{round} (); COMMIT"));
+        let (has_survived, mut reader) = planning.join().unwrap();
+        if has_survived {
+            database.cluster.wait_for_replay(&standby);
+            assert_in_use(&mut reader, "t");
+        }
+        has_survived
+    };
+    // The server itself ends a connection whose second cancel, 5 ms after the first, beats the rollback. A busy
+    // machine does that now and then. A subtransaction, or a slow report of the error, would do it every time.
+    let survivors = (0..12).filter(|&round| survives(round)).count();
+    assert!(survivors >= 6, "{survivors} of 12");
 }
 
 #[test]

@@ -42,6 +42,14 @@ pub(super) fn report_of(caught: &CaughtError) -> &pg_sys::panic::ErrorReportWith
     }
 }
 
+/// Under `RUST_BACKTRACE`, printing a backtrace takes a tenth of a second, in which no interrupt is served.
+pub(super) fn without_backtrace(caught: CaughtError) -> Box<ErrorReport> {
+    let report = report_of(&caught);
+    let message = Message::new(report.sql_error_code(), report.message());
+    let message = report.detail().into_iter().fold(message, Message::detail);
+    Box::new(report.hint().into_iter().fold(message, Message::hint).0)
+}
+
 /// Whether an error is meant for the statement as a whole, whatever happened to be running.
 pub(super) fn ends_the_statement(caught: &CaughtError) -> bool {
     use PgSqlErrorCode::*;

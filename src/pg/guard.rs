@@ -4,11 +4,11 @@
 //! resource owner of its own instead, and an error is cleaned up as the server's background processes do
 //! it. That is enough only because the work never runs a user's code: see `allow_list`.
 
-use super::error::{caught, ends_the_statement, report_of};
+use super::error::{caught, ends_the_statement, report_of, without_backtrace};
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, pg_sys};
 use std::cell::{Cell, RefCell};
-use std::panic::AssertUnwindSafe;
+use std::panic::{AssertUnwindSafe, resume_unwind};
 
 thread_local! {
     /// One for each depth of guards. An inner one serves every call until the outermost guard ends.
@@ -36,13 +36,14 @@ pub(super) unsafe fn at_boundary(work: impl FnOnce()) {
         Err(panic @ CaughtError::RustPanic { .. }) => return log(&panic),
         Err(error) => error,
     };
+    let report = without_backtrace(error);
     // SAFETY: the caller's promise. A standby repeats its cancel every few milliseconds. One that arrived while
     // the first was unwinding would end the connection once that is idle, so it is raised in its place.
     unsafe {
         if (&raw const pg_sys::QueryCancelPending).read_volatile() != 0 {
             ProcessInterrupts();
         }
-        pg_sys::panic::pgrx_extern_c_guard(AssertUnwindSafe(|| error.rethrow()))
+        pg_sys::panic::pgrx_extern_c_guard(AssertUnwindSafe(|| resume_unwind(report)))
     }
 }
 
