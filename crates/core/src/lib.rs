@@ -9,6 +9,7 @@ pub mod akmv;
 pub mod auto;
 pub mod build;
 pub mod codec;
+pub mod derive;
 pub mod discovery;
 pub mod estimate;
 pub mod filter;

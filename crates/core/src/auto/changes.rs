@@ -158,7 +158,7 @@ fn alone(input: &Input, predicate: &Predicate) -> Relation {
 }
 
 /// Nothing tells which keys the counted rows have, so they are taken to be a share of the whole table.
-fn with_count(input: &Input, count: Estimate) -> Input {
+pub fn with_count(input: &Input, count: Estimate) -> Input {
     let table = input.relation.table.clone();
     let rows = count.rows.max(0.5);
     let assumed = Assumed {

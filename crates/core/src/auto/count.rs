@@ -2,6 +2,7 @@
 
 use super::Policy;
 use super::calibrate::Calibrated;
+use super::distinct::ByDistinctKeys;
 use super::remember::Remembered;
 use crate::estimate::{Counted, Effort, Estimate, Estimator, Method, Work};
 use crate::graph::{Attribute, JoinGraph};
@@ -96,8 +97,8 @@ const CEG_EFFORT: f64 = 4.0 * COMPOSING_EFFORT;
 
 /// The method that counts. Adding an estimator takes its module and a line here.
 fn estimator(policy: &Policy, graph: &Rc<JoinGraph>, effort: Effort) -> Option<Box<dyn Estimator>> {
-    let graph = graph.clone();
-    Some(match policy.method {
+    let (whole, graph) = (graph, graph.clone());
+    let direct: Box<dyn Estimator> = match policy.method {
         None if !policy.allows(Method::Sample) => return None,
         None if policy.allows(Method::Cse) => Box::new(Remembered::new(graph, effort, Calibrated::new)),
         Some(Method::Cse) => Box::new(Calibrated::new(graph, effort)),
@@ -112,7 +113,8 @@ fn estimator(policy: &Policy, graph: &Rc<JoinGraph>, effort: Effort) -> Option<B
         Some(Method::Bound) => Box::new(Bound::new(graph, effort)),
         Some(Method::Drs) => Box::new(Drs::new(graph, effort)),
         Some(Method::Learned | Method::Keys) => return None,
-    })
+    };
+    Some(if policy.method.is_none() { ByDistinctKeys::around(direct, whole) } else { direct })
 }
 
 /// The sampled rows of `relation` that take part in the graph's join. Only `sample` can tell them, of whole tables.

@@ -1,6 +1,7 @@
 //! The rows that a join handles beyond its result: those that its probes fetch, and the pairs that it compares.
 
 use super::budget::{Budget, Role};
+use super::distinct::keys_of;
 use super::remember::Remembered;
 use super::{Pipeline, rescale};
 use crate::estimate::{Estimate, Estimator, Method};
@@ -11,23 +12,32 @@ use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 
 impl Pipeline {
-    /// The join of `outer` with all rows of `probed`, if one column is all that ties them.
+    /// The join of `outer` with all rows of `probed`, on the one column that is equal in both.
     pub fn fetched_rows(&mut self, outer: RelationSet, probed: usize) -> Option<Estimate> {
         let (graph, relations) = (self.graph().clone(), outer.with(probed));
         let is_plain = outer.len() <= MAX_PROBING_RELATIONS
             && self.policy.allows(Method::Sample)
-            && graph.is_equi_join(relations)
+            && graph.inner_sides(relations).is_empty()
             && graph.joined_columns(probed, outer).len() == 1;
         let variant = self.variants.only().filter(|only| is_plain && only.check(relations).is_ok())?;
         let counter = self.unfiltered_counters.entry(probed).or_insert_with(|| {
             let mut graph = JoinGraph::clone(&graph);
             graph.relations[probed] = Relation::unfiltered(graph.table(probed).clone());
+            graph.conditions.retain(|condition| !condition.relations.contains(probed));
             Remembered::new(Rc::new(graph), self.policy.effort, Sample::new)
         });
         let counted =
             counter.count(relations, Some(Budget::first_work(self.policy.effort, Role::WholeJoin)))?;
         let rescaled = rescale::join(counted.estimate, &graph, &variant.inputs, relations);
         Some(rescaled.scaled(1.0 / variant.inputs[probed].assumed.unevaluated))
+    }
+
+    /// The values that `key` has in the join of `relations`, if that picks rows of its table at random.
+    pub fn values_in(&self, key: Attribute, relations: RelationSet) -> Option<f64> {
+        let own = &self.graph().relations[key.relation];
+        let (rows, values) = (own.passing_weight().max(1.0), keys_of(own, &[key.column])?);
+        let picked_share = (self.known(relations)?.0.rows / rows).min(1.0);
+        Some(values * (1.0 - (1.0 - picked_share).powf(rows / values)))
     }
 
     /// The share of the pairs of rows of two `sides` that agree in `key`, which has a column of each.

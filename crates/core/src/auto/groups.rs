@@ -1,16 +1,36 @@
 //! The groups of a query level's whole join.
 
-use super::{Counter, Pipeline, Policy, Variant, rescale};
-use crate::estimate::{Effort, Estimate, Estimator};
+use super::{Counter, Pipeline, Policy, Variant, dependencies, rescale};
+use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::graph::{Attribute, JoinGraph};
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 
 impl Pipeline {
     /// The distinct combinations of `attributes` in `variant`, which is the whole join with their columns.
-    pub fn groups(&mut self, variant: &Variant, attributes: &[Attribute]) -> Option<Estimate> {
+    /// `expected` is PostgreSQL's guess.
+    pub fn groups(&mut self, variant: &Variant, attributes: &[Attribute], expected: f64) -> Option<Estimate> {
+        let graph = &variant.graph;
+        variant.check(graph.all()).ok()?;
+        if self.policy.method.is_some() {
+            return self.count_groups(variant, attributes);
+        }
+        let attributes = dependencies::essential(graph, attributes);
+        let rows_of =
+            |own: usize| self.known(RelationSet::single(own)).map_or(f64::INFINITY, |known| known.0.rows);
+        let growth = variant.inputs.iter().map(|input| input.assumed.growth).fold(1.0, f64::max);
+        let most = dependencies::most_groups(graph, &attributes, rows_of) * growth;
+        match self.count_groups(variant, &attributes) {
+            Some(counted) if counted.low == counted.high => Some(counted),
+            Some(counted) => Some(Estimate { high: counted.high, ..counted.at_most(most) }),
+            None => {
+                (most < expected).then_some(Estimate { low: 0.0, ..Estimate::exact(most, Method::Sample) })
+            }
+        }
+    }
+
+    fn count_groups(&mut self, variant: &Variant, attributes: &[Attribute]) -> Option<Estimate> {
         let (graph, all) = (&variant.graph, variant.graph.all());
-        variant.check(all).ok()?;
         let policy = Policy { effort: self.grouping_effort(), ..self.policy.clone() };
         let count = |graph: &Rc<JoinGraph>, relations, attributes: &[Attribute]| {
             Counter::new(&policy, graph, Vec::new()).groups(relations, attributes)

@@ -23,6 +23,8 @@ mod calibrate;
 pub mod changes;
 mod cost;
 mod count;
+mod dependencies;
+mod distinct;
 mod fanout;
 mod groups;
 pub mod keys;
@@ -38,6 +40,7 @@ mod widen;
 
 pub use cost::{GreedyPlan, Paths};
 pub use count::{Counter, surviving_rows};
+pub use distinct::share_of_unread_key;
 pub use policy::Policy;
 pub use probe::{Findings, Indexes};
 pub use rescale::{Assumed, Input, scan_all};
@@ -71,6 +74,14 @@ pub struct Spent {
     pub tier: u8,
     /// See `budget`. A count that is remembered from another statement has the steps that it took there.
     pub steps: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Guesses {
+    /// The relations with a restriction or a join clause that could not be run.
+    pub clauses: RelationSet,
+    /// Those of which no sampled row passes the filter.
+    pub unseen: RelationSet,
 }
 
 /// Estimates the scans and joins of one query level.
@@ -135,7 +146,12 @@ impl Pipeline {
         }
         let headroom =
             |own: usize| self.inputs[own].iter().map(|input| input.assumed.headroom).fold(1.0, f64::max);
-        estimate = rescale::allow_for_guesses(estimate, relations.iter().map(headroom).product());
+        let guessed_share: f64 =
+            self.guessed_conditions(relations).map(|guess| guess.1.max(f64::EPSILON)).product();
+        estimate = rescale::allow_for_guesses(
+            estimate,
+            relations.iter().map(headroom).product::<f64>() / guessed_share,
+        );
         Ok((self.cap(relations, estimate), spent))
     }
 
@@ -150,7 +166,7 @@ impl Pipeline {
                 let estimate = rescale::scan_without_guesses(&self.inputs[relation], &self.policy);
                 estimate.map(|estimate| Counted { estimate, steps: 0 }).ok_or(NO_ANSWER)
             }
-            _ => self.variants.count(relations, |counter| counter.count_within(relations, work)),
+            _ => self.variants.count(relations, |counter, own| counter.count_within(own, work)),
         };
         self.first_counts.insert(relations, counted);
         counted
@@ -168,7 +184,7 @@ impl Pipeline {
             (relations.len() * self.variants.len(), relations.overlaps(self.blind_spots.sampled));
         let role = self.paid_role(relations, first)?;
         let work: Work = self.budget().more_work(role, size, is_sampled)?;
-        self.variants.count(relations, |counter| counter.count_directly(relations, work)).ok()
+        self.variants.count(relations, |counter, own| counter.count_directly(own, work)).ok()
     }
 
     fn probe(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Counted> {
@@ -256,13 +272,28 @@ impl Pipeline {
         Some((Estimate { high, ..widened }, spent))
     }
 
-    /// Whether a restriction or a join clause among `relations` keeps PostgreSQL's selectivity.
-    pub fn is_partly_guessed(&self, relations: RelationSet) -> bool {
+    /// The join clauses among `relations` that keep PostgreSQL's selectivity: what each reads, and that share.
+    fn guessed_conditions(&self, relations: RelationSet) -> impl Iterator<Item = (RelationSet, f64)> {
         let graph = self.graph();
-        let mut conditions =
-            graph.conditions.iter().chain(graph.special_joins.iter().flat_map(|join| &join.on));
-        relations.iter().flat_map(|own| &self.inputs[own]).any(|input| input.assumed.is_guessed)
-            || conditions.any(|own| matches!(own.test, Test::Guess(_)) && relations.includes(own.relations))
+        let conditions = graph.conditions.iter().chain(graph.special_joins.iter().flat_map(|join| &join.on));
+        conditions.filter(move |own| relations.includes(own.relations)).filter_map(|own| match own.test {
+            Test::Guess(share) => Some((own.relations, share)),
+            _ => None,
+        })
+    }
+
+    /// What the count of `relations` has from PostgreSQL's statistics, and not from the synopses.
+    pub fn guesses(&self, relations: RelationSet) -> Guesses {
+        let those = |test: fn(&Input) -> bool| -> RelationSet {
+            relations.iter().filter(|&own| self.inputs[own].iter().any(test)).collect()
+        };
+        let joined = self.guessed_conditions(relations).fold(RelationSet::EMPTY, |all, guess| all | guess.0);
+        let is_walked = self.known(relations).is_some_and(|known| known.0.method == Method::Walk);
+        let unseen = those(|input| !input.relation.is_exact() && input.relation.filter.passing_rows() == 0);
+        Guesses {
+            clauses: those(|input| input.assumed.is_guessed) | joined,
+            unseen: if is_walked { RelationSet::EMPTY } else { unseen },
+        }
     }
 
     /// A union, or a relation with computed columns or on an inner side, stands in a graph only in part.

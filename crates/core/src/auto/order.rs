@@ -53,7 +53,7 @@ impl Pipeline {
         let (graph, all) = (self.graph().clone(), self.graph().all());
         let estimate = self.estimate(all).ok()?;
         // A scan that finds too few runs to its end, so a count that may be too high is taken at less.
-        let cautious_rows = if self.is_partly_guessed(all) {
+        let cautious_rows = if !self.guesses(all).clauses.is_empty() {
             estimate.rows
         } else {
             (estimate.rows * estimate.low.max(1.0)).sqrt()

@@ -75,28 +75,40 @@ impl Variants {
     pub fn count(
         &mut self,
         relations: RelationSet,
-        count: impl Fn(&mut Counter) -> Option<Counted>,
+        count: impl Fn(&mut Counter, RelationSet) -> Option<Counted>,
     ) -> Result<Counted, Reason> {
-        let inner = self.graph().inner_sides(relations) & self.split;
-        if inner.overlaps(self.unions) {
-            return Err("a union on the inner side of an outer, semi or anti join");
-        }
-        let joins = self.graph().special_joins.iter();
-        let is_anti = joins.filter(|join| join.kind == JoinKind::Anti).any(|join| join.right.overlaps(inner));
+        let graph = self.graph().clone();
+        let inner = graph.inner_sides(relations) & self.split;
+        let mut joins = graph
+            .special_joins
+            .iter()
+            .filter(|join| join.is_within(relations) && join.inner_side().overlaps(inner));
+        let is_anti = joins.clone().any(|join| join.kind == JoinKind::Anti);
+        let over_union = match (joins.next(), joins.next()) {
+            _ if !inner.overlaps(self.unions) => None,
+            (Some(only), None) if only.kind != JoinKind::Full => Some(only),
+            _ => return Err("unions on the inner sides of several joins, or in a full join"),
+        };
         // Variants that differ only on an inner side count the same outer rows.
         let (mut by_outer_rows, mut steps) = (SmallVec::<[(usize, Estimate); 2]>::new(), 0);
         for number in self.numbers_of(relations) {
             let variant = &self.variants[number];
             variant.check(relations)?;
-            let counted = count(&mut self.counters[number].0).ok_or(NO_ANSWER)?;
+            let counted = count(&mut self.counters[number].0, relations).ok_or(NO_ANSWER)?;
             let estimate = rescale::join(counted.estimate, &variant.graph, &variant.inputs, relations);
             steps += counted.steps;
             let has_same_outer_rows = |other: usize| {
                 (relations - inner).iter().all(|own| self.variants[other].choice[own] == variant.choice[own])
             };
-            match by_outer_rows.iter_mut().find(|known| has_same_outer_rows(known.0)) {
-                Some(known) => known.1 = against_both(known.1, estimate, is_anti),
-                None => by_outer_rows.push((number, estimate)),
+            match (by_outer_rows.iter_mut().find(|known| has_same_outer_rows(known.0)), over_union) {
+                (Some(known), None) => known.1 = against_both(known.1, estimate, is_anti),
+                (Some(known), Some(join)) => {
+                    let outer = relations - join.right;
+                    let counted = count(&mut self.counters[number].0, outer).ok_or(NO_ANSWER)?.estimate;
+                    let outer_rows = rescale::join(counted, &variant.graph, &variant.inputs, outer).rows;
+                    known.1 = against_branches(known.1, estimate, join.kind, outer_rows);
+                }
+                (None, _) => by_outer_rows.push((number, estimate)),
             }
         }
         let none = Estimate::exact(0.0, Method::Sample);
@@ -143,5 +155,20 @@ fn against_both(one: Estimate, other: Estimate, is_anti: bool) -> Estimate {
     match is_anti {
         true => Estimate { rows: one.rows.min(other.rows), low: 0.0, high: one.high.min(other.high), ..one },
         false => Estimate { rows: one.rows.max(other.rows), low: one.low.max(other.low), ..one.plus(other) },
+    }
+}
+
+/// The same against two branches of a union, which are taken to match `outer_rows` independently.
+fn against_branches(one: Estimate, other: Estimate, kind: JoinKind, outer_rows: f64) -> Estimate {
+    let (sum, in_both) =
+        (one.plus(other), one.rows * other.rows / outer_rows.max(one.rows).max(other.rows).max(1.0));
+    let (low, most) = (one.low.max(other.low), one.rows.max(other.rows));
+    match kind {
+        JoinKind::Semi => Estimate { rows: sum.rows - in_both, low, ..sum },
+        JoinKind::Anti => Estimate { rows: in_both, low: 0.0, high: one.high.min(other.high), ..one },
+        // Each count has every outer row, and nothing tells how many of them had a match.
+        JoinKind::Left | JoinKind::Full => {
+            Estimate { rows: ((sum.rows - outer_rows).max(most) * sum.rows).sqrt(), low, ..sum }
+        }
     }
 }

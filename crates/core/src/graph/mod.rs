@@ -2,6 +2,7 @@
 
 pub mod hypergraph;
 mod name;
+mod outer_keys;
 
 use crate::filter::{Filter, Passing};
 use crate::synopsis::Table;

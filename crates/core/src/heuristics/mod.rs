@@ -6,6 +6,7 @@
 pub mod changes;
 pub mod costs;
 pub mod counting;
+pub mod derived;
 pub mod plans;
 pub mod tiers;
 pub mod widening;

@@ -31,3 +31,10 @@ pub const LIGHTER_FACTOR: f64 = 2.0;
 /// Beyond so many fetched rows for one that passes, those that join are seldom as rare among their key's as among
 /// the table's. Arbitrary.
 pub const MAX_FETCHED_PER_ROW: f64 = 100.0;
+
+/// Our plan replaces PostgreSQL's if that costs this many times as much: the first where the counts are exact, and
+/// up to the second where they are loose. Arbitrary.
+pub const CLEAR_GAIN: f64 = 1.25;
+pub const DOUBTED_GAIN: f64 = 2.0;
+/// Finding PostgreSQL's plan may take this share of the query, which a query of some 50 ms affords. Arbitrary.
+pub const SECOND_SEARCH_SHARE: f64 = 0.004;

@@ -16,8 +16,6 @@ pub struct KeyIndex {
     pub fingerprint: u64,
     /// Keys with a smaller hash and no slot are not in the table.
     pub known_below: u64,
-    /// The most sampled rows that any key has.
-    pub max_sampled_degree: u32,
     /// Present unless the table is whole.
     pub stand_ins: Option<StandIns>,
     keys: u32,
@@ -128,16 +126,13 @@ impl KeyIndex {
         starts.extend([rows.len() as u32; 2]);
 
         let mut slot_of_row = vec![hashes.len() as u32; row_hashes.len()];
-        let mut max_degree = 0;
         for (slot, range) in starts.windows(2).enumerate() {
-            max_degree = max_degree.max(range[1] - range[0]);
             rows[range[0] as usize..range[1] as usize]
                 .iter()
                 .for_each(|&row| slot_of_row[row as usize] = slot as u32);
         }
         let frame = FrameWriter::default()
             .scalar(degrees.map_or(HASH_RANGE, Degrees::known_below))
-            .scalar(max_degree)
             .array(&hashes)
             .array(&directory(&hashes))
             .array(&slot_of_row)
@@ -151,12 +146,11 @@ impl KeyIndex {
 
     pub(super) fn open(fingerprint: u64, frame: Buffer) -> Option<Self> {
         let mut frame = FrameReader::new(frame);
-        let (known_below, max_sampled_degree) = (frame.scalar()?, frame.scalar()?);
+        let known_below = frame.scalar()?;
         let hashes = frame.array::<u64>()?;
         Some(Self {
             fingerprint,
             known_below,
-            max_sampled_degree,
             keys: hashes.len() as u32,
             hashes,
             directory: frame.array()?,

@@ -48,6 +48,7 @@ pub struct Table {
     even_order: OnceCell<RowOrder>,
     /// For a view, the table whose rows it has.
     base: Option<Rc<Table>>,
+    is_made_while_planning: bool,
     loaded: RefCell<Map<(TypeId, u64), Rc<dyn Any>>>,
 }
 
@@ -55,7 +56,30 @@ impl Table {
     /// Reads nothing yet.
     pub fn new(id: u64, manifest: Manifest, host: Rc<dyn Host>) -> Self {
         let (order, even_order) = Default::default();
-        Self { manifest, id, host, order, even_order, base: None, loaded: RefCell::default() }
+        let loaded = RefCell::default();
+        Self { manifest, id, host, order, even_order, base: None, is_made_while_planning: false, loaded }
+    }
+
+    /// A table that has no stored parts, and so no degrees and no sketches. `columns` are those of the manifest.
+    pub fn in_memory<'a>(
+        id: u64,
+        manifest: Manifest,
+        rows: &StoredRows,
+        columns: impl Iterator<Item = &'a StoredColumn>,
+        host: Rc<dyn Host>,
+    ) -> Option<Self> {
+        let (order, mut loaded) = (RowOrder::open(rows.to_frame())?, Map::<_, Rc<dyn Any>>::default());
+        for (info, stored) in manifest.columns.iter().zip(columns) {
+            let frame = stored.to_frame(order.stored_rows().iter().map(|&row| row as usize));
+            let name = (TypeId::of::<Column>(), frame_name(Shape::Column, &[info.id]));
+            loaded.insert(name, Rc::new(Column::open(info.kind, frame)?));
+        }
+        let (order, loaded) = (order.into(), loaded.into());
+        Some(Self { order, loaded, is_made_while_planning: true, ..Self::new(id, manifest, host) })
+    }
+
+    pub fn is_made_while_planning(&self) -> bool {
+        self.base.as_deref().unwrap_or(self).is_made_while_planning
     }
 
     /// A table whose rows are known to be readable.
@@ -242,7 +266,9 @@ impl Table {
     }
 
     pub fn has_degrees(&self, key: &[ColumnId]) -> bool {
-        !self.base.as_deref().unwrap_or(self).is_whole() && self.manifest.key_number(key).is_some()
+        !self.base.as_deref().unwrap_or(self).is_whole()
+            && !self.is_made_while_planning()
+            && self.manifest.key_number(key).is_some()
     }
 
     /// The index on any columns. It knows the degrees of unsampled keys only if `has_degrees`.

@@ -5,4 +5,6 @@ pub mod frame;
 pub mod hash;
 pub mod memo;
 pub mod patterns;
+pub mod recent;
 pub mod relation_set;
+pub mod slots;

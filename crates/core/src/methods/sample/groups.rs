@@ -47,8 +47,7 @@ pub fn count(graph: &JoinGraph, batch: &Batch, attributes: &[Attribute]) -> Opti
     if most_unseen == 0.0 {
         return (seen > 0.0).then(|| Estimate::exact(seen, Method::Sample));
     }
-    // Chao and Lin's estimator for sampling without replacement. It is a lower bound when groups are uneven.
-    let unseen = singles * singles / (2.0 * doubles + singles * singles / most_unseen);
+    let unseen = unseen_groups(singles, doubles, most_unseen);
     let (at_least, at_most) = limits(graph, attributes, batch.total_weight());
     let bounded = |groups: f64| groups.max(at_least).min(at_most).max(seen);
     let high = bounded(seen + (3.0 * unseen).min(most_unseen * 1.1));
@@ -58,6 +57,16 @@ pub fn count(graph: &JoinGraph, batch: &Batch, attributes: &[Attribute]) -> Opti
         high,
         method: Method::Sample,
     })
+}
+
+/// Chao and Lin's estimator for sampling without replacement, from the groups seen once and twice. It is a lower
+/// bound when groups are uneven.
+pub fn unseen_groups(singles: f64, doubles: f64, most_unseen: f64) -> f64 {
+    if most_unseen > 0.0 {
+        singles * singles / (2.0 * doubles + singles * singles / most_unseen)
+    } else {
+        0.0
+    }
 }
 
 /// What counts of all rows say about the groups. A keyed sample holds whole keys, so it hides how many

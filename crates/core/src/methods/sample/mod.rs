@@ -21,9 +21,10 @@ mod stand_ins;
 mod tally;
 
 pub use first_rows::FirstRows;
-pub use groups::first_row_of_each_group;
+pub use groups::{first_row_of_each_group, unseen_groups};
 pub use tally::scan;
 
+use crate::derive::Tuples;
 use crate::estimate::{Counted, Effort, Estimate, Estimator, Method, Work};
 use crate::graph::{Attribute, JoinGraph, JoinKind};
 use crate::heuristics::counting::{PRECISION_DECAY, RIVAL_ADVANTAGE, SURPRISE};
@@ -174,7 +175,7 @@ impl Sample {
     /// About `tuples` of the rows of `relation` that take part in the join of `relations`, with their weights.
     pub fn rows_of(&self, relations: RelationSet, relation: usize, tuples: usize) -> Option<Vec<(u32, f64)>> {
         let piece = self.graph.components(relations).into_iter().find(|piece| piece.contains(relation))?;
-        let plan = self.plan_grouping(piece, RelationSet::single(relation))?;
+        let plan = self.plan(piece, Goal::Rows(RelationSet::single(relation)))?;
         let batch = self.run(&plan, tuples, piece.0).tuples_of(&plan);
         let rows = batch.rows(relation).iter().copied().zip(batch.weights.iter().copied());
         Some(rows.filter(|own| own.0 != crate::graph::NULL_ROW).collect())
@@ -189,7 +190,21 @@ impl Sample {
         is_complete.then_some(surviving)
     }
 
-    fn plan_grouping(&self, relations: RelationSet, grouped: RelationSet) -> Option<Plan> {
+    /// About `tuples` weighted tuples of the whole join, with their rows of the relations in `kept`.
+    pub fn tuples(&self, kept: RelationSet, tuples: usize) -> Option<Tuples> {
+        let all = self.graph.all();
+        let plan = self.plan(all, Goal::Tuples(kept))?;
+        let mut run = self.run(&plan, tuples, all.0);
+        let batch = run.tuples_of(&plan);
+        Some(Tuples {
+            rows: all.iter().map(|relation| batch.rows(relation).to_vec()).collect(),
+            is_exact: !run.was_limited && run.synopsis_variance == 0.0,
+            weights: batch.weights,
+            group_weights: Vec::new(),
+        })
+    }
+
+    fn plan(&self, relations: RelationSet, goal: Goal) -> Option<Plan> {
         let has_full_join = self
             .graph
             .special_joins
@@ -198,7 +213,7 @@ impl Sample {
         if has_full_join {
             return None;
         }
-        Planner::new(&self.graph, relations, Goal::Rows(grouped), &[])?.plans().next()
+        Planner::new(&self.graph, relations, goal, &[])?.plans().next()
     }
 }
 
@@ -209,8 +224,8 @@ impl Estimator for Sample {
             let own: Vec<Attribute> =
                 attributes.iter().copied().filter(|a| piece.contains(a.relation)).collect();
             if !own.is_empty() {
-                let plan = self.plan_grouping(piece, own.iter().map(|a| a.relation).collect())?;
-                let run = self.run(&plan, self.effort.scale(GROUPING_TUPLES), piece.0);
+                let plan = self.plan(piece, Goal::Rows(own.iter().map(|a| a.relation).collect()))?;
+                let mut run = self.run(&plan, self.effort.scale(GROUPING_TUPLES), piece.0);
                 product = product.times(groups::count(&self.graph, &run.tuples_of(&plan), &own)?);
             }
         }

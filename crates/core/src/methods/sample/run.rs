@@ -81,7 +81,7 @@ impl<'a> Run<'a> {
     }
 
     /// The tuples of the join. Each weight is one over the tuple's chance of being among them.
-    pub fn tuples_of(mut self, plan: &Plan) -> Batch {
+    pub fn tuples_of(&mut self, plan: &Plan) -> Batch {
         self.is_grouping = plan.is_grouping;
         let batch = self.start(plan.root);
         self.apply_all(&plan.steps, batch)

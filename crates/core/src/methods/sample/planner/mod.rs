@@ -14,6 +14,8 @@ pub enum Goal {
     Count,
     /// The combinations of rows of these relations that occur, however often.
     Rows(RelationSet),
+    /// The same, each weighted by how often it occurs.
+    Tuples(RelationSet),
 }
 
 /// A special join as it is run: a full join is either a left join or a reversed anti join.
@@ -111,7 +113,7 @@ impl<'a> Planner<'a> {
     fn output(&self) -> RelationSet {
         match self.goal {
             Goal::Count => RelationSet::EMPTY,
-            Goal::Rows(grouped) => grouped,
+            Goal::Rows(kept) | Goal::Tuples(kept) => kept,
         }
     }
 
@@ -125,7 +127,7 @@ impl<'a> Planner<'a> {
         self.visit(&mut scope, root, true);
         let mut steps = self.order(&mut scope)?;
         trace_liveness(&mut steps, self.output(), &mut RelationSet::default());
-        Some(Plan { root, steps, is_grouping: self.goal != Goal::Count })
+        Some(Plan { root, steps, is_grouping: matches!(self.goal, Goal::Rows(_)) })
     }
 
     fn visit(&self, scope: &mut Scope, relation: usize, is_source: bool) {
@@ -238,7 +240,7 @@ impl<'a> Planner<'a> {
             vec![step(Action::Join(Join { relation, access, takes_stand_ins: true }), expected_factor)];
         own.extend(checks.into_iter().map(|check| step(Action::Check(check), 0.1)));
         self.visit(scope, relation, !is_leaf);
-        if self.goal != Goal::Count && is_leaf && is_keyed && scope.relations == self.relations {
+        if matches!(self.goal, Goal::Rows(_)) && is_leaf && is_keyed && scope.relations == self.relations {
             self.add_ready_checks(scope, &mut own)?;
             let semi =
                 Action::Special { kind: JoinKind::Semi, right: RelationSet::single(relation), steps: own };

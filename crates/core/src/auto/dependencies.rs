@@ -1,0 +1,80 @@
+//! What keys say of a grouping: which of its columns the others determine, and how many values each can have.
+
+use crate::graph::{Attribute, JoinGraph};
+use crate::synopsis::KeyInfo;
+use crate::util::relation_set::RelationSet;
+
+/// The attribute, and those that equal it in every row of the join.
+fn equal_to(graph: &JoinGraph, attribute: Attribute) -> impl Iterator<Item = Attribute> {
+    let inner_sides = graph.inner_sides(graph.all());
+    let class = graph
+        .classes
+        .iter()
+        .find(|class| class.contains(&attribute) && !inner_sides.contains(attribute.relation));
+    let others = class.into_iter().flatten().filter(move |own| !inner_sides.contains(own.relation));
+    [attribute].into_iter().chain(others.copied())
+}
+
+fn unique_keys(graph: &JoinGraph, relation: usize) -> impl Iterator<Item = &KeyInfo> {
+    let table = graph.table(relation);
+    table.manifest.keys.iter().filter(|key| key.max_degree <= 1 && key.rows == table.manifest.rows)
+}
+
+/// The relations of which the values of `attributes` leave one row.
+fn determined(graph: &JoinGraph, attributes: &[Attribute]) -> RelationSet {
+    let mut found = RelationSet::EMPTY;
+    loop {
+        let is_given =
+            |own| equal_to(graph, own).any(|own| found.contains(own.relation) || attributes.contains(&own));
+        let has_key = |&relation: &usize| {
+            unique_keys(graph, relation)
+                .any(|key| key.columns.iter().all(|&column| is_given(Attribute { relation, column })))
+        };
+        let Some(next) = (graph.all() - found).iter().find(has_key) else { return found };
+        found = found.with(next);
+    }
+}
+
+/// As few attributes as make the same groups, each from a whole table if one has it. A row that stands in for a
+/// missing one has another key, so the columns of samples would pair values that never meet.
+pub fn essential(graph: &JoinGraph, attributes: &[Attribute]) -> Vec<Attribute> {
+    let is_whole = |own: &Attribute| graph.table(own.relation).is_whole();
+    let mut kept: Vec<Attribute> =
+        attributes.iter().map(|&own| equal_to(graph, own).find(is_whole).unwrap_or(own)).collect();
+    for place in (0..kept.len()).rev() {
+        let own = kept.remove(place);
+        let known = determined(graph, &kept);
+        if kept.is_empty()
+            || !equal_to(graph, own).any(|own| kept.contains(&own) || known.contains(own.relation))
+        {
+            kept.insert(place, own);
+        }
+    }
+    kept
+}
+
+/// The most combinations that `attributes` can have. `rows_of` gives the rows of a scan.
+pub fn most_groups(graph: &JoinGraph, attributes: &[Attribute], rows_of: impl Fn(usize) -> f64) -> f64 {
+    let own_values = |Attribute { relation, column }| {
+        let (table, filter) = (graph.table(relation), &graph.relations[relation].filter);
+        let counted = table.manifest.key_number(&[column]).map(|key| table.manifest.keys[key].distinct + 1.0);
+        let listed = filter.predicates().iter().filter(|own| own.column == Some(column)).filter_map(|own| {
+            let values = own.values.as_ref()?;
+            Some(values.points()?.count() as f64 + f64::from(values.has_null))
+        });
+        listed.chain(counted).fold(rows_of(relation), f64::min)
+    };
+    let values = |own: Attribute| equal_to(graph, own).map(own_values).fold(f64::INFINITY, f64::min);
+    let (grouped, inner_sides): (RelationSet, _) =
+        (attributes.iter().map(|own| own.relation).collect(), graph.inner_sides(graph.all()));
+    let of_relation = |relation: usize| {
+        let own = attributes.iter().filter(|own| own.relation == relation);
+        let of_key = |key: &KeyInfo| {
+            key.columns.iter().map(|&column| values(Attribute { relation, column })).product()
+        };
+        let rows = unique_keys(graph, relation).map(of_key).fold(rows_of(relation), f64::min);
+        own.map(|&own| values(own)).product::<f64>().min(rows).max(1.0)
+            + f64::from(inner_sides.contains(relation))
+    };
+    grouped.iter().map(of_relation).product()
+}

@@ -1,0 +1,92 @@
+//! The groups of weighted rows, and their aggregates.
+
+use super::{Order, Rows, Values};
+use crate::heuristics::derived::TUPLES_PER_AGGREGATE;
+use crate::methods::sample::unseen_groups;
+use crate::synopsis::NULL_CODE;
+use crate::util::hash::Map;
+use crate::util::memo::name_of;
+
+pub struct Groups<'a> {
+    pub(super) rows: &'a Rows,
+    pub(super) members: Vec<Vec<u32>>,
+    /// The groups that each stands for.
+    pub(super) weights: Vec<f64>,
+}
+
+impl<'a> Groups<'a> {
+    /// `counted` is their number, if it is known better than these rows tell it.
+    pub fn new(rows: &'a Rows, keys: &[usize], counted: Option<f64>) -> Self {
+        let (mut places, mut members) = (Map::<u64, usize>::default(), Vec::<Vec<u32>>::new());
+        for row in 0..rows.len() {
+            let name = name_of(keys.iter().map(|&key| rows.columns[key].stored.codes[row].into()));
+            let place = *places.entry(name).or_insert(members.len());
+            members.resize_with(members.len().max(place + 1), Vec::new);
+            members[place].push(row as u32);
+        }
+        let mut groups = Self { rows, weights: vec![1.0; members.len()], members };
+        if !rows.group_weights.is_empty() {
+            groups.weights = groups.members.iter().map(|own| rows.group_weights[own[0] as usize]).collect();
+        } else if !rows.is_exact && !keys.is_empty() {
+            groups.stand_for_unseen(counted);
+        }
+        groups
+    }
+
+    /// The groups that the sample lacks are most like those of which it has the least.
+    fn stand_for_unseen(&mut self, counted: Option<f64>) {
+        let (seen, least) = (self.members.len() as f64, self.members.iter().map(Vec::len).min().unwrap_or(0));
+        let of_size = |size: usize| self.members.iter().filter(move |own| own.len() == size);
+        let most_unseen = of_size(1).map(|own| (self.rows.weights[own[0] as usize] - 1.0).max(0.0)).sum();
+        let inferred =
+            seen + unseen_groups(of_size(1).count() as f64, of_size(2).count() as f64, most_unseen);
+        let (all, rarest) =
+            (counted.unwrap_or(inferred).min(self.rows.total()), of_size(least).count() as f64);
+        for (weight, own) in self.weights.iter_mut().zip(&self.members) {
+            if all < seen {
+                *weight = all / seen;
+            } else if own.len() == least {
+                *weight += (all - seen) / rarest;
+            }
+        }
+    }
+
+    /// Whether the sample has enough of each group to tell its aggregates.
+    pub fn are_complete(&self) -> bool {
+        self.rows.is_exact
+            || !self.rows.group_weights.is_empty()
+            || self.rows.len() as f64 >= TUPLES_PER_AGGREGATE * self.members.len() as f64
+    }
+
+    /// One row of each group: the first in `order`, if there is one.
+    pub fn first_rows(&self, order: Option<Order>) -> Rows {
+        let rows: Vec<u32> = self.members.iter().map(|own| self.sorted(own, order)[0]).collect();
+        self.rows.at(&rows, self.weights.clone())
+    }
+
+    pub(super) fn sorted(&self, members: &[u32], order: Option<Order>) -> Vec<u32> {
+        let mut members = members.to_vec();
+        order.inspect(|&order| self.rows.sort(&mut members, order));
+        members
+    }
+
+    /// For each group, the sum of a number over its rows. NaN stands for NULL, and is left out.
+    pub fn sums(&self, number: impl Fn(usize) -> f64) -> Vec<f64> {
+        let term = |&row: &u32| number(row as usize) * self.rows.weights[row as usize];
+        let sum = |own: &Vec<u32>| own.iter().map(term).filter(|term| !term.is_nan()).reduce(|a, b| a + b);
+        self.members
+            .iter()
+            .zip(&self.weights)
+            .map(|(own, weight)| sum(own).unwrap_or(f64::NAN) / weight)
+            .collect()
+    }
+
+    /// For each group, the value that comes first in `order`, NULL apart.
+    pub fn extremes(&self, order: Order) -> Values {
+        let column = &self.rows.columns[order.column];
+        let is_value = |row: &u32| column.stored.codes[*row as usize] != NULL_CODE;
+        let first =
+            |own: &Vec<u32>| self.sorted(own, Some(order)).into_iter().find(is_value).unwrap_or(own[0]);
+        column.at(&self.members.iter().map(first).collect::<Vec<_>>())
+    }
+}
