@@ -17,6 +17,7 @@ mod sampling;
 mod settings;
 mod store;
 mod train;
+mod watch;
 mod worker;
 
 pgrx::pg_module_magic!();
@@ -26,8 +27,13 @@ pgrx::pg_module_magic!();
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
     worker::register();
-    pg::plan_cost::install();
-    pg::join_search::install(planner::is_wider_search_repaid);
+    watch::install();
+    #[cfg(feature = "pg18")]
+    pg::explain_option::install(api::explain_option::EXPLAINER);
+    pg::join_search::install(pg::join_search::Decider {
+        widens: planner::is_wider_search_repaid,
+        replaces: planner::stock_join_unless_beaten,
+    });
     pg::hooks::install(planner::on_event, |table| {
         store::cache::invalidate(table);
         store::models::invalidate(table);

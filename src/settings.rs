@@ -102,6 +102,14 @@ pub fn define() {
         GucContext::Suset,
         plain,
     );
+    configuration::define_query_ids(
+        c"cardest.disabled_queries",
+        c"The identifiers of queries that cardest leaves to PostgreSQL.",
+    );
+    configuration::define_share(
+        c"cardest.trial_share",
+        c"The share of statements that cardest plans. Below 1, cardest_queries compares both sides.",
+    );
     define_refresh();
     configuration::reserve_prefix(c"cardest");
 }
@@ -159,6 +167,14 @@ pub fn refresh_threshold() -> f64 {
 
 pub fn is_enabled() -> bool {
     ENABLED.get()
+}
+
+pub fn is_disabled_query(id: i64) -> bool {
+    configuration::is_listed_query(id)
+}
+
+pub fn trial_share() -> f64 {
+    configuration::share()
 }
 
 pub fn trusted_functions() -> String {

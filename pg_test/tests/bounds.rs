@@ -63,7 +63,7 @@ fn subqueries_obey_the_choice_of_methods() {
     assert_ne!(session.estimate(membership), session.stock_estimate(membership));
     for setting in ["method = bucket_sketch", "disabled_methods = 'sample, walk'"] {
         session.run(&format!("RESET ALL; SET cardest.{setting}"));
-        assert_eq!(session.text(&join_method), "stock: a subquery that cannot be traced to one table");
+        assert_eq!(session.text(&join_method), "stock: a subquery whose rows cannot be sampled");
         session.assert_estimate_is_stock(membership);
     }
 }

@@ -35,13 +35,28 @@ fn assert_corrected(session: &mut Session, query: &str) {
     assert!(after * 10.0 < before, "{before} rows of work became {after}, in: {query}");
 }
 
-#[track_caller]
-fn assert_same_plan(session: &mut Session, query: &str) {
-    let [before, after] = ["off", "on"].map(|setting| {
+/// Without the corrections, and with them.
+fn plans(session: &mut Session, query: &str) -> [String; 2] {
+    ["off", "on"].map(|setting| {
         session.run(&format!("SET cardest.correct_costs = {setting}"));
         session.text(&format!("EXPLAIN (COSTS OFF) {query}"))
-    });
+    })
+}
+
+#[track_caller]
+fn assert_same_plan(session: &mut Session, query: &str) {
+    let [before, after] = plans(session, query);
     assert_eq!(after, before);
+}
+
+/// Asserts that the corrections take `node` out of the plan, and keep the result of a query of one row.
+#[track_caller]
+fn assert_plan_loses(session: &mut Session, query: &str, node: &str) {
+    let [before, after] = plans(session, query);
+    assert!(before.contains(node) && !after.contains(node), "{before}\nbecame\n{after}");
+    let result = session.text(query);
+    session.run("SET cardest.enabled = off");
+    assert_eq!(session.text(query), result);
 }
 
 const JOURNAL: &str = "CREATE TABLE journal AS SELECT i AS id, i / 100 AS batch, i % 20 AS actor FROM generate_series(1, 200000) i;
@@ -98,6 +113,59 @@ fn an_index_is_priced_for_its_own_conditions() {
     let ids: Vec<String> = (1..300).map(|id| (id * 401).to_string()).collect();
     let filter = format!("a = 0 AND b = 0 AND c = 0 AND d = 0 AND id IN ({})", ids.join(","));
     assert_corrected(&mut session, &format!("SELECT id FROM items WHERE {filter}"));
+}
+
+#[test]
+fn a_second_index_that_removes_nothing_is_not_intersected() {
+    let mut session = analyzed(
+        "CREATE TABLE parcels AS SELECT i AS id, g AS town, g AS postcode, repeat('x', 100) AS note
+         FROM (SELECT i, abs(hashint4(i)) % 40 g FROM generate_series(1, 300000) i) s;
+         CREATE INDEX ON parcels (town); CREATE INDEX ON parcels (postcode)",
+    );
+    session.run("SET cardest.effort = 10");
+    assert_plan_loses(
+        &mut session,
+        "SELECT sum(id) FROM parcels WHERE town = 7 AND postcode = 7",
+        "BitmapAnd",
+    );
+}
+
+#[test]
+fn a_hash_join_is_not_charged_for_a_common_value_that_the_filter_removes() {
+    let mut session = analyzed(
+        "CREATE TABLE calls AS SELECT i AS id, i % 2 = 0 AS is_lost, i % 2 * i AS line FROM generate_series(1, 60000) i;
+         CREATE TABLE faults AS SELECT i AS id, i % 2 = 0 AS is_lost, i % 2 * i AS line FROM generate_series(1, 60000) i;
+         CREATE INDEX ON faults (line)",
+    );
+    let query =
+        "SELECT count(*) FROM calls c JOIN faults f USING (line) WHERE NOT c.is_lost AND NOT f.is_lost";
+    assert_plan_loses(&mut session, query, "Nested Loop");
+}
+
+#[test]
+fn a_memoize_is_priced_for_the_keys_of_its_outer_rows() {
+    let mut session = analyzed(
+        "CREATE TABLE hosts AS SELECT i AS id, i % 9 AS rack FROM generate_series(1, 300000) i;
+         CREATE TABLE hits AS SELECT 1 + abs(hashint4(i)) % 300000 AS host_id FROM generate_series(1, 100000) i;
+         ALTER TABLE hosts ADD PRIMARY KEY (id); ALTER TABLE hits ALTER host_id SET (n_distinct = 50)",
+    );
+    assert_plan_loses(&mut session, "SELECT sum(rack) FROM hits JOIN hosts ON id = host_id", "Memoize");
+}
+
+#[test]
+fn postgresqls_order_stays_unless_ours_is_clearly_cheaper() {
+    let mut session = analyzed(
+        "SET work_mem = '64MB';
+         CREATE TABLE sent AS SELECT i AS id, i % 2 AS a, i % 2 AS b FROM generate_series(1, 200000) i;
+         CREATE TABLE seen AS SELECT i AS id, i % 5 AS c FROM generate_series(1, 200000) i;
+         CREATE TABLE letters AS SELECT i AS sent_id, 200001 - i AS seen_id FROM generate_series(1, 200000) i",
+    );
+    let query = "SELECT count(*) FROM letters JOIN sent ON sent.id = sent_id JOIN seen ON seen.id = seen_id WHERE a = 0 AND b = 0 AND c < 2";
+    let [by_counts, ours] = plans(&mut session, query);
+    session.run("SET cardest.enabled = off");
+    let stock = session.text(&format!("EXPLAIN (COSTS OFF) {query}"));
+    let joins_sent_first = |plan: String| plan.find("sent_id") > plan.find("seen_id");
+    assert_eq!([stock, by_counts, ours].map(joins_sent_first), [true, false, true]);
 }
 
 #[test]

@@ -30,10 +30,12 @@ fn dropping_tables_removes_all_that_is_stored() {
     for drop in drops {
         let (database, _) = analyzed();
         let mut session = database.connect_unloaded();
-        session.run("INSERT INTO cardest.models VALUES ('t'::regclass, 0, '', ARRAY['t'::regclass])");
-        session.run(
+        session.run(&tampering(
+            "INSERT INTO cardest.models VALUES ('t'::regclass, 0, ''::bytea, ARRAY['t'::regclass])",
+        ));
+        session.run(&tampering(
             "INSERT INTO cardest.known_joins VALUES ('t'::regclass, '{1}', 'u'::regclass, '{1}', 'names')",
-        );
+        ));
         session.run(drop);
         assert_eq!(stored_rows(&mut session), 0.0, "after {drop}");
         assert!(decoded_files(&database).is_empty(), "after {drop}");
@@ -171,7 +173,9 @@ fn a_table_that_gets_the_oid_of_a_dropped_one_does_not_get_its_synopsis() {
     let old = admin.text("SELECT 't'::regclass::oid");
     admin.run("DROP TABLE t");
     for table in ["synopses", "parts"] {
-        admin.run(&format!("UPDATE cardest.{table} SET relid = 'u'::regclass WHERE relid = {old}"));
+        admin.run(&tampering(&format!(
+            "UPDATE cardest.{table} SET relid = 'u'::regclass WHERE relid = {old}"
+        )));
     }
     let mut session = database.connect();
     assert_unused(&mut session, "u");
@@ -212,10 +216,10 @@ fn a_drop_and_the_analysis_of_its_partner_do_not_wait_for_each_other() {
     let (database, mut owner) = analyzed();
     let mut dropper = database.connect();
     dropper
-        .run("INSERT INTO cardest.models VALUES ('t'::regclass, 0, '', ARRAY['t'::regclass, 'u'::regclass])");
-    dropper.run(
+        .run(&tampering("INSERT INTO cardest.models VALUES ('t'::regclass, 0, ''::bytea, ARRAY['t'::regclass, 'u'::regclass])"));
+    dropper.run(&tampering(
         "INSERT INTO cardest.known_joins VALUES ('t'::regclass, '{1}', 'u'::regclass, '{1}', 'planner')",
-    );
+    ));
     [&mut owner, &mut dropper].into_iter().for_each(|session| session.run("SET lock_timeout = '10s'"));
     dropper.run("BEGIN; DROP TABLE u");
     owner.run("BEGIN; SELECT cardest_analyze('t')");
@@ -234,4 +238,58 @@ fn analysis_holds_no_lock_while_it_waits_for_ddl() {
     altering.run("DROP TABLE t; COMMIT");
     let reported = analysis.join().unwrap();
     assert!(reported.ends_with(": skipped: it was dropped, u: kept whole"), "{reported}");
+}
+
+#[test]
+fn ddl_and_dropping_the_extension_work_without_the_library() {
+    let (database, _) = analyzed();
+    let mut admin = database.connect_unloaded();
+    admin.run("UPDATE pg_proc SET probin = '$libdir/cardest_gone' WHERE probin = '$libdir/cardest'");
+    for ddl in [
+        "ALTER TABLE t ADD c int, DROP b",
+        "ALTER TABLE t RENAME a TO z",
+        "BEGIN ISOLATION LEVEL REPEATABLE READ; CREATE TEMP TABLE x (a int); ALTER TABLE x ADD b int; COMMIT",
+        "CREATE PUBLICATION everything FOR ALL TABLES",
+        "DROP TABLE t",
+    ] {
+        admin.run(ddl);
+    }
+    assert!(admin.take_warnings().iter().any(|warning| warning.contains("could not update what it stores")));
+    admin.run("DROP EXTENSION cardest");
+    assert_eq!(
+        admin.count(
+            "SELECT FROM pg_namespace WHERE nspname = 'cardest' UNION ALL SELECT FROM pg_event_trigger"
+        ),
+        0.0
+    );
+}
+
+#[test]
+fn it_does_not_matter_what_becomes_of_the_role_that_created_the_extension() {
+    let mut admin = pg_test::Cluster::start(&[]).database("postgres").connect();
+    admin.run("CREATE ROLE founder SUPERUSER; CREATE ROLE heir; SET ROLE founder; CREATE EXTENSION cardest; RESET ROLE");
+    for fate in [
+        "ALTER ROLE founder NOSUPERUSER",
+        "REASSIGN OWNED BY founder TO heir; DROP OWNED BY founder; DROP ROLE founder",
+    ] {
+        admin.run(fate);
+        create(&mut admin, "t", 5000);
+        admin.run("SELECT cardest_configure('t', 9000); SELECT cardest_analyze()");
+        assert_in_use(&mut admin, "t");
+        admin.run("DROP TABLE t");
+        assert_eq!((stored_rows(&mut admin), admin.take_warnings()), (0.0, Vec::new()), "after {fate}");
+    }
+    assert!(admin.error("SET ROLE heir; TABLE cardest.parts").contains("permission denied"));
+}
+
+#[test]
+fn refreshing_every_materialized_view_loses_nothing() {
+    let (database, mut owner) = analyzed();
+    let mut admin = database.connect();
+    let before = stored_rows(&mut admin);
+    for name in admin.rows("SELECT schemaname || '.' || matviewname FROM pg_matviews").concat() {
+        admin.run(&format!("REFRESH MATERIALIZED VIEW {name}"));
+    }
+    assert_eq!(stored_rows(&mut admin), before);
+    assert_in_use(&mut owner, "t");
 }

@@ -10,7 +10,7 @@ fn stored(session: &mut Session, table: &str) -> String {
     session.text(&format!(
         "SELECT coalesce(min(a.attname::text), '?') || e.columns::text
          FROM cardest.parts e
-         LEFT JOIN cardest.parts c ON (c.relid, c.sort, c.data) = (e.relid, 1, e.data) AND c.number < 2000
+         LEFT JOIN cardest.parts c ON (c.relid, c.sort, c.data::bytea) = (e.relid, 1, e.data::bytea) AND c.number < 2000
          LEFT JOIN pg_attribute a ON (a.attrelid, a.attnum) = (c.relid, c.number)
          WHERE e.relid = '{table}'::regclass AND e.sort = 1 AND e.number >= 2000 GROUP BY e.number, e.columns ORDER BY 1"
     ))

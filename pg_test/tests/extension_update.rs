@@ -34,11 +34,13 @@ fn what_was_stored_and_written_works_before_and_after() {
 }
 
 #[test]
-fn a_view_of_the_old_function_outlives_the_update() {
+fn views_of_the_old_function_and_tables_outlive_the_update() {
     let mut session = of_first_release();
-    session.run(&format!("CREATE VIEW watched AS SELECT * FROM {EXPLAIN}"));
-    let before = session.text("TABLE watched");
+    session.run(&format!(
+        "CREATE VIEW watched AS SELECT * FROM {EXPLAIN}; CREATE VIEW declared AS TABLE cardest.declared_joins"
+    ));
+    let before = session.text("TABLE watched; TABLE declared");
     session.run("ALTER EXTENSION cardest UPDATE");
-    assert_eq!(session.text("TABLE watched"), before);
+    assert_eq!(session.text("TABLE watched; TABLE declared"), before);
     assert_eq!(session.count(&format!("SELECT tier FROM {EXPLAIN}")), 3.0);
 }

@@ -14,7 +14,7 @@ fn a_damaged_or_unknown_blob_means_stock_estimates_and_one_warning() {
     let damages = [
         (format!("UPDATE cardest.synopses SET {}", flipped("descriptor")), "checksum does not match"),
         ("UPDATE cardest.synopses SET descriptor = set_byte(descriptor, 2, 9)".into(), "format version 9"),
-        ("UPDATE cardest.synopses SET descriptor = ''".into(), "malformed"),
+        ("UPDATE cardest.synopses SET descriptor = ''::bytea".into(), "malformed"),
         (format!("UPDATE cardest.parts SET {} WHERE sort = 0", flipped("data")), "checksum does not match"),
         (format!("UPDATE cardest.parts SET {} WHERE sort = 1", flipped("data")), "checksum does not match"),
         ("UPDATE cardest.parts SET data = (SELECT descriptor FROM cardest.synopses)".into(), "malformed"),
@@ -23,7 +23,7 @@ fn a_damaged_or_unknown_blob_means_stock_estimates_and_one_warning() {
     for (damage, reason) in damages {
         admin.run("SELECT cardest_analyze()");
         assert_in_use(&mut admin, "t");
-        admin.run(&damage);
+        admin.run(&tampering(&damage));
         let mut session = database.connect();
         for _ in 0..3 {
             assert_unused(&mut session, "t");
@@ -42,7 +42,10 @@ fn a_damaged_partition_is_read_again() {
     let database = Database::new();
     let mut admin = database.connect();
     create_partitioned(&mut admin, 2, 5000);
-    admin.run("SELECT cardest_analyze(); UPDATE cardest.parts SET data = '' WHERE relid = 'p1'::regclass AND sort = 1");
+    admin.run("SELECT cardest_analyze()");
+    admin.run(&tampering(
+        "UPDATE cardest.parts SET data = ''::bytea WHERE relid = 'p1'::regclass AND sort = 1",
+    ));
     report_changes(&mut admin);
     let reported = statuses(&mut database.connect(), "cardest_analyze()");
     assert_eq!(reported, "p: kept whole, p0: unchanged, p1: kept whole");
@@ -53,7 +56,7 @@ const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures");
 fn with_fixture_tables() -> Session {
     let mut session = Cluster::start(&[]).database("postgres").connect();
     session.run(include_str!("../fixtures/tables.sql"));
-    session.run("CREATE EXTENSION cardest; SELECT cardest_add_join('sales', '{code}', 'shops', '{code}')");
+    session.run("CREATE EXTENSION cardest VERSION '0.1.0'; SELECT cardest_add_join('sales', '{code}', 'shops', '{code}')");
     session
 }
 
@@ -61,6 +64,7 @@ fn with_fixture_tables() -> Session {
 fn synopses_of_format_1_are_read() {
     let mut session = with_fixture_tables();
     session.run(&std::fs::read_to_string(format!("{FIXTURES}/format-1.sql")).unwrap());
+    session.run("ALTER EXTENSION cardest UPDATE");
     assert_eq!(session.count("SELECT FROM cardest_tables WHERE status = 'in use'"), 5.0);
     assert_in_use(&mut session, "visits");
     assert_in_use(&mut session, "late");

@@ -136,9 +136,9 @@ fn the_worker_leaves_a_queue_alone_and_spaces_out_large_refreshes() {
         session
     };
     rows_after_round("0 20000 100")
-        .run("UPDATE cardest.synopses SET analyzed_at = now() - interval '2 hours'");
+        .run(&tampering("UPDATE cardest.synopses SET analyzed_at = now() - interval '2 hours'"));
     rows_after_round("0 16000 100")
-        .run("UPDATE cardest.synopses SET analyzed_at = now() - interval '61 hours'");
+        .run(&tampering("UPDATE cardest.synopses SET analyzed_at = now() - interval '61 hours'"));
     rows_after_round("3 16000 100");
 }
 

@@ -1,5 +1,7 @@
 //! `cardest_train`, and when the planner uses its models.
 
+mod upkeep;
+
 use pg_test::{Database, Session};
 
 /// Week, batch and lot follow from the day. Depot and price follow from the shop, as does its region.
@@ -98,7 +100,9 @@ fn a_model_that_loses_is_used_only_by_name_and_a_damaged_one_never() {
     session.run("SET cardest.method = learned");
     assert!(is_learned(&mut session, scan));
 
-    session.run("UPDATE cardest.models SET data = set_byte(data, 40, get_byte(data, 40) # 1)");
+    session.run(&upkeep::tampering(
+        "UPDATE cardest.models SET data = set_byte(data, 40, get_byte(data, 40) # 1)",
+    ));
     let mut fresh = database.connect_with("postgres", "-c cardest.method=learned");
     assert!(!is_learned(&mut fresh, scan) && !is_learned(&mut fresh, scan));
     let warnings = fresh.take_warnings();

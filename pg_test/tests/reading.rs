@@ -41,7 +41,7 @@ fn planning_waits_for_no_lock_on_what_holds_the_synopsis() {
         holder.text("SELECT reltoastrelid::regclass FROM pg_class WHERE oid = 'cardest.parts'::regclass");
     let query = "SELECT FROM t WHERE a = 7 AND b = 7 AND note < 'c'";
     for lock in [
-        "LOCK cardest.parts".into(),
+        "REFRESH MATERIALIZED VIEW cardest.parts".into(),
         "REINDEX INDEX cardest.parts_pkey".into(),
         format!("REINDEX TABLE {toast}"),
     ] {

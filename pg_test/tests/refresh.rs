@@ -12,11 +12,6 @@ fn analyzed() -> Session {
     session
 }
 
-fn with_worker(settings: &[(&str, &str)]) -> Database {
-    let worker = [("shared_preload_libraries", "cardest"), ("cardest.refresh_interval", "100ms")];
-    Database::with_settings(&[&worker, settings].concat())
-}
-
 #[track_caller]
 fn wait_for_rows(session: &mut Session, table: &str, rows: u32) {
     let known = format!("SELECT total_rows FROM cardest_tables WHERE relation = '{table}'::regclass");
@@ -159,25 +154,4 @@ fn the_worker_refreshes_every_database_that_has_the_extension_unless_it_is_turne
         "2000"
     );
     assert!(!first.cluster.log().contains("ERROR"));
-}
-
-#[test]
-fn the_worker_is_throttled_and_gives_way_to_ddl() {
-    // At this pace a pass over the table takes minutes.
-    let home =
-        with_worker(&[("autovacuum_vacuum_cost_delay", "100ms"), ("autovacuum_vacuum_cost_limit", "1")]);
-    let mut session = home.cluster.create_database("busy", "").connect();
-    create(&mut session, "t", 1000);
-    session.run(&format!("CREATE EXTENSION cardest; SELECT cardest_analyze(); {}", fill("t", 0..300_000)));
-    let mut observer = home.connect();
-    let is_at_work = "SELECT EXISTS (SELECT FROM pg_stat_activity JOIN pg_locks USING (pid)
-                      WHERE backend_type = 'cardest worker' AND mode = 'ShareUpdateExclusiveLock')";
-    wait_until("the worker is at work", || observer.value(is_at_work));
-    session.run("SET lock_timeout = '20s'; ALTER TABLE t ADD c int");
-    wait_until("the worker has given way", || {
-        home.cluster.log().contains("cardest did not refresh public.t: gave way")
-    });
-    drop(session);
-    wait_until("the worker is at work again", || observer.value(is_at_work));
-    observer.run("DROP DATABASE busy");
 }

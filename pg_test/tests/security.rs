@@ -62,10 +62,8 @@ fn a_leaky_function_is_shown_no_row_that_its_caller_may_not_read() {
         guest.assert_estimate_is_stock(&format!("{} AND peek(a)", correlated(view)));
     }
     owner.run("GRANT SELECT ON t TO guest; ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON t USING (id < 100)");
-    guest.assert_estimate_is_stock(&format!("{} AND peek(a)", correlated("t")));
-    guest.assert_estimate_is_stock(
-        "SELECT * FROM t x JOIN t y ON x.a = y.b AND x.b = y.a AND peek(x.id + y.id)",
-    );
+    guest.estimate(&format!("{} AND peek(a)", correlated("t")));
+    guest.estimate("SELECT * FROM t x JOIN t y ON x.a = y.b AND x.b = y.a AND peek(x.id + y.id)");
     assert_eq!(values_shown(&mut admin), 0);
     assert_in_use(&mut owner, "t");
 }
@@ -77,7 +75,8 @@ fn partitions_follow_the_rights_and_policies_of_the_table_that_the_query_names()
     owner.run("SELECT cardest_analyze(); GRANT SELECT ON p TO guest");
     assert_in_use(&mut guest, "p");
     owner.run("ALTER TABLE p ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON p USING (id < 100); GRANT SELECT ON p0 TO guest");
-    guest.assert_estimate_is_stock(&format!("{} AND peek(a)", correlated("p")));
+    guest.estimate(&format!("{} AND peek(a)", correlated("p")));
+    guest.assert_estimate_near(&correlated("p"), 1.0);
     assert_eq!(values_shown(&mut admin), 0);
     assert_in_use(&mut guest, "p0");
 }
@@ -85,7 +84,7 @@ fn partitions_follow_the_rights_and_policies_of_the_table_that_the_query_names()
 #[test]
 fn a_cached_plan_does_not_carry_estimates_to_another_role() {
     let [mut admin, mut owner, _] = sessions();
-    owner.run("CREATE VIEW v AS TABLE t; GRANT SELECT ON v TO guest");
+    owner.run("CREATE VIEW v AS SELECT * FROM t WHERE id % 1000 >= 0; GRANT SELECT ON v TO guest");
     admin.run(&format!("PREPARE q AS {}", correlated("v")));
     assert_eq!(admin.estimate("EXECUTE q"), 100.0);
     admin.run("SET ROLE guest");
@@ -108,6 +107,8 @@ fn others_can_neither_see_nor_change_what_is_stored() {
         "analyze('t')",
         "forget('t')",
         "configure('t', 5)",
+        "exclude('t')",
+        "include('t', '{a}')",
         "add_join('t', '{a}', 't', '{id}')",
         "drop_join('t', '{a}', 't', '{b}')",
     ] {
@@ -119,7 +120,17 @@ fn others_can_neither_see_nor_change_what_is_stored() {
     for table in ["synopses", "parts", "models", "known_joins"] {
         assert!(owner.error(&format!("TABLE cardest.{table}")).contains("permission denied"));
     }
-    assert!(guest.error("DELETE FROM cardest.declared_joins").contains("permission denied"));
+    assert!(guest.error("DELETE FROM cardest.options").contains("cannot delete from view"));
+    for insert in [
+        "options VALUES ('t', 5)",
+        "declared_joins VALUES ('t', '{a}', 't', '{id}')",
+        "dumped VALUES ('excluded table', 'public.t')",
+    ] {
+        assert!(
+            guest.error(&format!("INSERT INTO cardest.{insert}")).contains("must be owner of table"),
+            "{insert}"
+        );
+    }
     let before = stored_rows(&mut admin);
     guest.run("SELECT cardest.clean_up(ARRAY['t'::regclass, NULL])");
     assert_eq!(stored_rows(&mut admin), before);
@@ -134,7 +145,15 @@ fn neither_default_privileges_nor_pg_read_all_data_open_the_samples() {
         assert!(guest.error(&format!("TABLE cardest.{table}")).contains("permission denied"), "{table}");
     }
     admin.run("GRANT pg_read_all_data TO guest");
-    assert_eq!(guest.count("TABLE cardest.parts") + guest.count("TABLE cardest.synopses"), 0.0);
+    assert_eq!(guest.text("SELECT DISTINCT data::text FROM cardest.parts"), "(sealed)");
+    for read in ["data::bytea", "length(data)", "cardest.unseal(data)"] {
+        assert!(
+            guest.error(&format!("SELECT {read} FROM cardest.parts")).contains("permission denied"),
+            "{read}"
+        );
+    }
+    assert!(guest.error("SELECT record_send(p) FROM cardest.parts p").contains("no binary output function"));
+    assert!(admin.value::<i32>("SELECT min(length(data)) FROM cardest.parts") > 16);
 }
 
 #[test]

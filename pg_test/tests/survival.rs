@@ -3,7 +3,7 @@
 mod upkeep;
 
 use pg_test::postgres::NoTls;
-use pg_test::{Database, Session, output_of, wait_until};
+use pg_test::{Database, Session, output_of};
 use std::sync::atomic::{AtomicBool, Ordering};
 use upkeep::*;
 
@@ -44,19 +44,18 @@ fn a_cancel_or_a_crash_halfway_through_writing_leaves_the_old_synopsis_whole() {
     let database = Database::new();
     let mut session = analyzed(&database);
     let before = session.text(STORED);
-    session.run(
-        "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM pg_sleep(600); END $$;
-         CREATE TRIGGER stall BEFORE INSERT ON cardest.parts FOR EACH ROW WHEN (NEW.number = 2) EXECUTE FUNCTION stall()",
-    );
     for crashes in [false, true] {
+        // Its row lock stops the analysis at the second column.
+        let mut holder = database.connect();
+        holder
+            .run(&format!("BEGIN; {}", tampering("DELETE FROM cardest.parts WHERE sort = 1 AND number = 2")));
         let mut victim = database.connect();
         let (pid, token) = (victim.backend_pid(), victim.client.cancel_token());
         let analysis = std::thread::spawn(move || {
             assert!(victim.try_rows("SET cardest.sample_rows = 10; SELECT cardest_analyze()").is_err());
             victim
         });
-        let is_stalled = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')";
-        wait_until("the analysis is writing", || session.value(is_stalled));
+        wait_for_lock_wait(&mut session, pid);
         assert_in_use(&mut database.connect(), "t");
         if crashes {
             database.cluster.kill_backend(pid)
@@ -64,6 +63,7 @@ fn a_cancel_or_a_crash_halfway_through_writing_leaves_the_old_synopsis_whole() {
             token.cancel_query(NoTls).unwrap()
         }
         let victim = analysis.join().unwrap();
+        drop(holder);
         session = if crashes { database.connect() } else { victim };
         assert_eq!(session.text(STORED), before);
         session.assert_estimate_near(JOIN, 1.01);

@@ -1,5 +1,7 @@
 //! Planning spends what a query can repay.
 
+mod upkeep;
+
 use pg_test::{Database, Session};
 
 /// Customer 7 has a tenth of the orders, and every other one has a few. Both tables are sampled.
@@ -46,7 +48,7 @@ fn a_lookup_stops_at_the_keys_and_a_heavy_key_does_not() {
 #[test]
 fn a_lookup_reads_no_sample() {
     let (database, mut session) = shop();
-    session.run("UPDATE cardest.parts SET data = '' WHERE sort IN (0, 1)");
+    session.run(&upkeep::tampering("UPDATE cardest.parts SET data = ''::bytea WHERE sort IN (0, 1)"));
     let mut fresh = database.connect();
     fresh.estimate(&orders_of("c.id = 12"));
     assert_eq!(fresh.take_warnings(), [""; 0]);

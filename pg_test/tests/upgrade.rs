@@ -1,4 +1,4 @@
-//! pg_upgrade to a newer major version.
+//! Upgrades of a whole data directory: to a newer major version, and from an earlier release of cardest.
 
 use std::process::Command;
 
@@ -58,4 +58,42 @@ fn synopses_and_declared_joins_outlive_pg_upgrade() {
     for query in QUERIES {
         session.assert_estimate_near(query, 1.5);
     }
+}
+
+#[test]
+#[ignore = "needs a build of the first release; run it with make test-upgrade"]
+fn a_data_directory_of_the_first_release_opens_before_and_after_the_update() {
+    let old =
+        Cluster::create(&Installation::at(std::env::var_os("OLD_PG_CONFIG").expect("OLD_PG_CONFIG")), &[]);
+    old.start_again();
+    let mut session = old.create_database("shop", "").connect();
+    session.load_shop(0.05);
+    session.run("CREATE EXTENSION cardest; SELECT cardest_add_join('customers', '{country}', 'suppliers', '{country}')");
+    assert_eq!(session.text("SELECT extversion FROM pg_extension WHERE extname = 'cardest'"), "0.1.0");
+    session.run("SELECT cardest_configure('orders', 9000), pg_stat_force_next_flush()");
+    session
+        .run("SET cardest.sample_rows = 8000; SELECT cardest_analyze(); SELECT cardest_train('suppliers')");
+    let stored = "SELECT j::text FROM cardest_joins j UNION ALL SELECT o::text FROM cardest.options o
+                  UNION ALL SELECT (relation, sampled_rows, analyzed_at, status)::text FROM cardest_tables
+                  UNION ALL SELECT md5(data) FROM cardest.parts UNION ALL SELECT md5(data) FROM cardest.models ORDER BY 1";
+    let before = session.text(stored);
+    drop(session);
+    old.stop();
+
+    let new = Cluster::create(Installation::from_env(), &[]);
+    std::fs::remove_dir_all(new.data_directory()).unwrap();
+    std::fs::rename(old.data_directory(), new.data_directory()).unwrap();
+    new.start_again();
+    let mut session = new.database("shop").connect();
+    for step in ["SET cardest.effort = 10", "ALTER EXTENSION cardest UPDATE"] {
+        session.run(step);
+        assert_eq!(session.text(stored), before, "after {step}");
+        QUERIES.into_iter().for_each(|query| session.assert_estimate_near(query, 1.5));
+        let modelled = "SET LOCAL cardest.method = learned; SELECT method FROM cardest_estimate('SELECT FROM suppliers WHERE id < 9')";
+        assert_eq!(session.text(modelled), "learned", "after {step}");
+        session.run("BEGIN; SELECT cardest_analyze('customers'), cardest_forget('tickets')");
+        QUERIES.into_iter().for_each(|query| session.assert_estimate_near(query, 1.5));
+        session.run("ROLLBACK");
+    }
+    assert_eq!(session.take_warnings(), [""; 0]);
 }

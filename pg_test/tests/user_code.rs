@@ -111,7 +111,11 @@ fn costly_functions_of_the_server_keep_the_stock_selectivity_and_say_so() {
         "same(b) = 7",
     ] {
         let query = format!("SELECT FROM t WHERE a = 7 AND {test}");
-        assert_eq!(method(&mut session, &query), "sample, with stock selectivity for a clause", "{test}");
+        assert_eq!(
+            method(&mut session, &query),
+            "sample, with stock selectivity for a clause on t",
+            "{test}"
+        );
         assert!((session.estimate(&query) - session.stock_estimate(&query)).abs() <= 1.0, "{test}");
         let high: f64 = session.value(&format!("SELECT high FROM cardest_estimate($q${query}$q$)"));
         assert_eq!(high, 100.0, "{test}");
@@ -193,7 +197,7 @@ fn a_password_check_is_not_run_on_other_users_hashes() {
     }
     let mut session = session("CREATE EXTENSION pgcrypto");
     let login = "SELECT FROM t WHERE a = 7 AND note = crypt('secret', note)";
-    assert_eq!(method(&mut session, login), "sample, with stock selectivity for a clause");
+    assert_eq!(method(&mut session, login), "sample, with stock selectivity for a clause on t");
 }
 
 #[test]

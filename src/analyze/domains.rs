@@ -33,7 +33,8 @@ impl Summaries<'_> {
 }
 
 pub struct Domains<'a> {
-    pub joins: Vec<Join>,
+    /// Under each of their tables.
+    joins: Map<u32, Vec<Join>>,
     partners: Map<Key, Vec<Key>>,
     summaries: Summaries<'a>,
 }
@@ -84,7 +85,18 @@ impl<'a> Domains<'a> {
         for (key, partner) in joins.iter().flat_map(Join::sides) {
             partners.entry(key.clone()).or_default().push(partner.clone());
         }
-        Self { joins, partners, summaries }
+        let mut by_table: Map<u32, Vec<Join>> = Map::default();
+        for join in joins {
+            if join.a.table != join.b.table {
+                by_table.entry(join.b.table).or_default().push(join.clone());
+            }
+            by_table.entry(join.a.table).or_default().push(join);
+        }
+        Self { joins: by_table, partners, summaries }
+    }
+
+    pub fn joins_of(&self, table: u32) -> impl Iterator<Item = &Join> {
+        self.joins.get(&table).into_iter().flatten()
     }
 
     pub fn has_partner(&self, key: &Key) -> bool {

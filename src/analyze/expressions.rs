@@ -154,7 +154,10 @@ impl Computation<'_> {
                 self.add(calculator.of_row(tuple), results);
             }
         });
-        assert!(results.rows() > row, "a row that the snapshot has seen");
+        // The worker's snapshot may have moved past the row.
+        if results.rows() == row {
+            results.push(Value::Omitted);
+        }
     }
 
     /// Omits values wherever the column is ahead of its budget, so that no stretch of the table gets none.

@@ -7,7 +7,6 @@ use super::reading::Reading;
 use super::save::Built;
 use super::spool::{Spool, Spooled};
 use crate::pg::error::Failure;
-use crate::pg::heap::Snapshot;
 use crate::pg::relation::Relation;
 use crate::pg::tuple::Place;
 use crate::store::descriptor::{Request, StorageMark, Trace};
@@ -20,6 +19,7 @@ pub struct Counted {
     scan: Scan,
     pub storage: StorageMark,
     trace: Option<Trace>,
+    snapshot_number: usize,
     /// The rows of the table for each row read.
     factor: f64,
     segment_rows: Vec<u64>,
@@ -54,7 +54,8 @@ impl Counted {
     ) -> Result<Self, Failure> {
         let start = Instant::now();
         // Changes are counted before the snapshot and blocks after it, so that no row escapes both.
-        let (counters, snapshot) = (StorageMark::of(relation), Snapshot::latest());
+        let (counters, snapshot) = (StorageMark::of(relation), progress.snapshot());
+        let snapshot_number = progress.snapshot_number();
         let storage = StorageMark { blocks: relation.blocks(), ..counters };
         let scan = Scan { reading: Reading::new(relation, layout, request.block_share, after), snapshot };
         let (Profile { degrees, pilot, .. }, segment_rows, trace) =
@@ -68,7 +69,18 @@ impl Counted {
         let (row_bytes, pilot, seconds) =
             (pilot.row_bytes, spool.put(pilot.encode()), start.elapsed().as_secs_f64());
         let trace = relation.is_heap().then_some(trace);
-        Ok(Self { scan, storage, trace, factor, segment_rows, degrees: spooled, pilot, row_bytes, seconds })
+        Ok(Self {
+            scan,
+            storage,
+            trace,
+            snapshot_number,
+            factor,
+            segment_rows,
+            degrees: spooled,
+            pilot,
+            row_bytes,
+            seconds,
+        })
     }
 
     pub fn rows(&self) -> u64 {
@@ -115,8 +127,9 @@ impl Counted {
             sample.extrapolate(self.rows());
         }
         let degrees = profile.degrees.into_iter().enumerate();
+        let is_consistent = progress.snapshot_number() == self.snapshot_number;
         Ok(Built {
-            trace: self.trace,
+            trace: self.trace.map(|trace| if is_consistent { trace } else { trace.unconfirmable() }),
             last_full: None,
             layout: self.scan.reading.layout.clone(),
             places,

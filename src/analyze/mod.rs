@@ -2,8 +2,10 @@
 
 mod domains;
 mod expressions;
+pub mod groups;
 mod growth;
 mod leaf;
+mod manners;
 mod occasion;
 mod partitions;
 pub mod passes;
@@ -25,12 +27,14 @@ use crate::pg::error::Failure;
 use crate::pg::relation::{display_name, same_column};
 use crate::settings;
 use crate::store::descriptor::Request;
-use crate::store::family::roots_of;
+use crate::store::family::{roots_of, with_partitions};
 use crate::store::joins::{self, Join};
 use crate::store::preparation;
 use cardest_core::build::{Layout, Limits};
 use cardest_core::discovery::{Candidates, Key};
 use cardest_core::synopsis::Manifest;
+use cardest_core::util::hash::{Map, Set};
+use cardest_core::value::KeyColumns;
 use domains::Domains;
 use pgrx::pg_sys::Oid;
 use spool::Spool;
@@ -84,22 +88,26 @@ impl Summary {
 
 pub fn analyze(Targets { tables, skipped }: Targets, occasion: &Occasion) -> Vec<Report> {
     let schemas = schema::load(&tables);
-    let known_joins = in_terms_of_roots(joins::all(), &tables);
+    let considered = schemas.iter().map(|schema| schema.id.into());
+    let related: Vec<Oid> = tables.iter().copied().flat_map(with_partitions).chain(considered).collect();
+    let known_joins = in_terms_of_roots(joins::of(&related), &tables.iter().copied().collect());
+    let mut known_keys: Map<u32, Vec<KeyColumns>> = Map::default();
+    for (key, _) in known_joins.iter().filter(|join| !join.source.is_guess()).flat_map(Join::sides) {
+        known_keys.entry(key.table).or_default().push(key.columns.clone());
+    }
     let candidates = Candidates::new(&schemas);
     let mut progress = if matches!(occasion, Occasion::Background) {
-        Progress::background()
+        Progress::background(&tables)
     } else {
         Progress::notices(tables.len())
     };
     let mut spool = Spool::new(settings::maintenance_bytes() / 16);
     let (mut profiled, mut reports, mut failures) = (Vec::new(), Vec::new(), Vec::new());
 
-    for schema in tables.iter().filter_map(|table| schemas.iter().find(|schema| schema.id == table.to_u32()))
-    {
-        let known = known_joins.iter().filter(|join| !join.source.is_guess()).flat_map(|join| join.sides());
-        let keys = candidates
-            .keys(schema, known.filter(|side| side.0.table == schema.id).map(|side| side.0.columns.clone()));
-        progress.note_lock(schema.id.into());
+    let schema_of =
+        |table: &Oid| schemas.get(schemas.binary_search_by_key(&table.to_u32(), |own| own.id).ok()?);
+    for schema in tables.iter().filter_map(schema_of) {
+        let keys = candidates.keys(schema, known_keys.remove(&schema.id).unwrap_or_default());
         progress.start_pass();
         match Profiled::scan(schema, &keys, occasion, &mut spool, &mut progress) {
             Ok(table) => profiled.push(table),
@@ -142,7 +150,7 @@ fn failed(table: Oid, failure: Failure, occasion: &Occasion) -> Report {
 }
 
 /// Partitions have the keys of their partitioned table, so a join of one becomes a join of that table.
-fn in_terms_of_roots(mut joins: Vec<Join>, analyzed: &[Oid]) -> Vec<Join> {
+fn in_terms_of_roots(mut joins: Vec<Join>, analyzed: &Set<Oid>) -> Vec<Join> {
     let roots =
         roots_of(&joins.iter().flat_map(Join::sides).map(|side| side.0.table.into()).collect::<Vec<_>>());
     let lifted = |key: &Key| {

@@ -9,7 +9,7 @@ use super::spool::{Spool, Spooled};
 use super::stored::{count_key, covers, with_synopsis};
 use super::{Occasion, Outcome, Report, Summary, limits, rescan, sample_limits};
 use crate::pg::error::Failure;
-use crate::pg::relation::{Lock, Relation, display_name, same_column};
+use crate::pg::relation::{Relation, display_name, same_column};
 use crate::pg::tuple::Place;
 use crate::store::descriptor::{PARTITION_COLUMN, PartitionMark, Request, StorageMark};
 use crate::store::family::Tree;
@@ -111,8 +111,7 @@ fn count(
     progress: &mut Progress,
 ) -> Result<State, Failure> {
     let relation =
-        Lock::Analyze.try_take(leaf).then(|| Relation::open(leaf)).flatten().ok_or_else(|| busy(leaf))?;
-    progress.note_lock(leaf);
+        progress.lock_for_reading(leaf).then(|| Relation::open(leaf)).flatten().ok_or_else(|| busy(leaf))?;
     let counted =
         Counted::scan(&relation, layout.clone(), request, Place::default(), spool, progress, |_, _| ());
     counted.map(|counted| State::Counted(counted.into())).map_err(|failure| failure.in_partition(leaf))
@@ -130,7 +129,6 @@ impl Partitions {
         mut inspect: impl FnMut(usize, Degrees),
     ) -> Result<Self, Failure> {
         let (parent, tree) = (parent.oid(), Tree::of(parent.oid()));
-        tree.branches.iter().for_each(|&branch| progress.note_lock(branch));
         let wants_rescan = rescan::rule(occasion, parent);
         let mut rescans_left = if progress.is_background() { MAX_BACKGROUND_RESCANS } else { usize::MAX };
         let mut leaves = Vec::new();

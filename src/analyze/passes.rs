@@ -184,10 +184,10 @@ pub fn serve(job: &[u8], tasks: Tasks) -> Vec<u8> {
     Lock::Read.wait_for(reading.table());
     let scan = Scan { reading, snapshot: Snapshot::active().expect("the leader's snapshot") };
     match job {
-        Job::Profile(limits) => to_bytes(&scan.profile_segments(tasks, limits, &mut Progress::Silent)),
+        Job::Profile(limits) => to_bytes(&scan.profile_segments(tasks, limits, &mut Progress::silent())),
         Job::Sample(profile, sampling) => {
             let profile = profile.unpack().expect(INTACT);
-            to_bytes(&Builders::new(&scan, &profile, &sampling).read_all(tasks, &mut Progress::Silent))
+            to_bytes(&Builders::new(&scan, &profile, &sampling).read_all(tasks, &mut Progress::silent()))
         }
     }
 }

@@ -1,99 +1,95 @@
 //! What happens between the blocks of a scan: notices for a user, or the manners of a background worker.
 
-use crate::pg::background;
-use crate::pg::error::Message;
-use crate::pg::relation::display_name;
-use pgrx::PgSqlErrorCode;
+use super::manners::Manners;
+use crate::pg::heap::Snapshot;
+use crate::pg::relation::{Lock, display_name};
+use crate::watch;
 use pgrx::pg_sys::Oid;
 use std::time::{Duration, Instant};
 
 const NOTICE_INTERVAL: Duration = Duration::from_secs(5);
-const YIELD_INTERVAL: Duration = Duration::from_millis(50);
 
-pub enum Progress {
-    Silent,
-    Notices {
-        step: usize,
-        steps: usize,
-        last: Instant,
-    },
-    /// Sleeps as autovacuum does, and gives up when a command waits for one of the `locked` tables.
-    Background {
-        locked: Vec<Oid>,
-        paid_cost: i64,
-        last: Instant,
-    },
+pub struct Progress {
+    /// The passes that have begun.
+    passes: usize,
+    audience: Audience,
+}
+
+enum Audience {
+    None,
+    User { passes: usize, last: Instant },
+    Background(Manners),
 }
 
 impl Progress {
-    pub fn notices(tables: usize) -> Self {
-        Self::Notices { step: 0, steps: 2 * tables, last: Instant::now() }
+    pub fn silent() -> Self {
+        Self { passes: 0, audience: Audience::None }
     }
 
-    pub fn background() -> Self {
-        Self::Background { locked: Vec::new(), paid_cost: background::buffer_cost(), last: Instant::now() }
+    pub fn notices(tables: usize) -> Self {
+        Self { passes: 0, audience: Audience::User { passes: 2 * tables, last: Instant::now() } }
+    }
+
+    pub fn background(locked: &[Oid]) -> Self {
+        Self { passes: 0, audience: Audience::Background(Manners::new(locked)) }
+    }
+
+    fn manners(&mut self) -> Option<&mut Manners> {
+        if let Audience::Background(manners) = &mut self.audience { Some(manners) } else { None }
     }
 
     pub fn is_background(&self) -> bool {
-        matches!(self, Self::Background { .. })
+        matches!(self.audience, Audience::Background(_))
     }
 
     pub fn start_pass(&mut self) {
-        if let Self::Notices { step, .. } = self {
-            *step += 1;
-        }
+        self.passes += 1;
     }
 
-    pub fn note_lock(&mut self, table: Oid) {
-        if let Self::Background { locked, .. } = self {
-            locked.push(table);
-        }
+    /// Never waits.
+    pub fn lock_for_reading(&mut self, table: Oid) -> bool {
+        self.manners()
+            .map_or_else(|| Lock::Analyze.try_take(table), |manners| manners.lock_for_reading(table))
+    }
+
+    pub fn lock_for_writing(&mut self, table: Oid) {
+        self.manners().into_iter().for_each(|manners| manners.lock_for_writing(table));
+    }
+
+    /// Sees all that is committed now.
+    pub fn snapshot(&mut self) -> Snapshot {
+        self.manners().map(Manners::renew_snapshot).map_or_else(Snapshot::latest, |()| Snapshot::MOVING)
+    }
+
+    /// Stays the same for as long as `snapshot` sees the same rows.
+    pub fn snapshot_number(&mut self) -> usize {
+        self.manners().map_or(0, |manners| manners.renewals)
     }
 
     /// For work other than a scan.
     pub fn pause(&mut self) {
-        if self.is_background() {
-            self.tick(Oid::INVALID, None);
-        }
+        self.manners().into_iter().for_each(|manners| manners.rest(true));
     }
 
-    /// `done` is the share of `table` that this pass has read, if it is known.
+    /// For work that reads no table, and so is not slowed down.
+    pub fn give_way(&mut self) {
+        self.manners().into_iter().for_each(|manners| manners.sleep(Duration::ZERO, true));
+    }
+
+    /// `done` is the share of `table` that this pass has read, if it is between two blocks of a heap.
     pub fn tick(&mut self, table: Oid, done: Option<f64>) {
         pgrx::check_for_interrupts!();
-        match self {
-            Self::Notices { step, steps, last } if last.elapsed() >= NOTICE_INTERVAL => {
+        match &mut self.audience {
+            Audience::User { passes, last } if last.elapsed() >= NOTICE_INTERVAL => {
                 *last = Instant::now();
                 let place = done.map_or("in".into(), |done| format!("{:.0}% through", done * 100.0));
-                pgrx::notice!("cardest: scan {step} of {steps}, {place} {}", display_name(table));
+                pgrx::notice!("cardest: scan {} of {passes}, {place} {}", self.passes, display_name(table));
             }
-            Self::Background { locked, paid_cost, last } => {
-                let cost = background::buffer_cost();
-                let mut debt =
-                    background::delay_per_cost().mul_f64((cost - std::mem::replace(paid_cost, cost)) as f64);
-                loop {
-                    if last.elapsed() >= YIELD_INTERVAL {
-                        *last = Instant::now();
-                        give_way(locked);
-                    }
-                    if debt.is_zero() {
-                        break;
-                    }
-                    std::thread::sleep(debt.min(YIELD_INTERVAL));
-                    debt = debt.saturating_sub(YIELD_INTERVAL);
-                }
+            Audience::Background(manners) => {
+                done.inspect(|&done| watch::worker::note_scan(self.passes, done));
+                manners.rest(done.is_some());
             }
             _ => {}
         }
-    }
-}
-
-fn give_way(locked: &[Oid]) {
-    pgrx::check_for_interrupts!();
-    if background::is_in_the_way(locked) {
-        Message::new(
-            PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE,
-            "gave way to a command that waits for a lock",
-        )
-        .raise();
     }
 }

@@ -9,7 +9,7 @@ use crate::store::catalog::Listing;
 use crate::store::family::{Tree, roots_of};
 use crate::store::freshness::Need;
 use crate::store::synopsis::Synopsis;
-use crate::store::{cache, catalog};
+use crate::store::{cache, catalog, exclusions};
 use cardest_core::util::hash::Set;
 use pgrx::pg_sys::Oid;
 
@@ -21,7 +21,7 @@ const SLIGHT_NEED_ROUNDS: f64 = 60.0;
 
 /// The analyzed tables that the caller may analyze and that have changed enough. A partition counts
 /// toward its partitioned table, if that has a synopsis.
-pub fn due_tables(occasion: &Occasion) -> Vec<Oid> {
+pub fn due_tables(occasion: &Occasion, mut pause: impl FnMut()) -> Vec<Oid> {
     let listings = catalog::list();
     let listed: Vec<Oid> = listings.iter().map(|listing| listing.table).collect();
     let (roots, all) = (roots_of(&listed), listed.iter().copied().collect::<Set<Oid>>());
@@ -30,7 +30,7 @@ pub fn due_tables(occasion: &Occasion) -> Vec<Oid> {
         let has_waited = |need| !matches!(occasion, Occasion::Background) || has_waited(listing, need);
         stands_alone && may_analyze(listing.table) && need_of(listing.table).is_some_and(has_waited)
     };
-    listings.into_iter().filter(is_due).map(|listing| listing.table).collect()
+    listings.into_iter().inspect(|_| pause()).filter(is_due).map(|listing| listing.table).collect()
 }
 
 fn has_waited(listing: &Listing, need: Need) -> bool {
@@ -50,7 +50,12 @@ pub fn need_of(table: Oid) -> Option<Need> {
     let Some(synopsis) = cache::synopsis(table) else {
         return catalog::is_listed(table).then_some(Need::Urgent);
     };
+    let (excluded, left_out) = (exclusions::of(table), &synopsis.descriptor.addendum.excluded);
     if synopsis.lacks_columns_of(&relation)
+        || relation
+            .columns()
+            .iter()
+            .any(|column| excluded.has(column.number) != left_out.contains(&column.number))
         || synopsis.descriptor.request != Occasion::Refresh.request(table)
         || synopsis.is_known_damaged()
     {

@@ -43,6 +43,6 @@ fn is_unchanged(leaf: &Synopsis) -> bool {
         Reading::new(&relation, Layout::default(), leaf.descriptor.request.block_share, Default::default());
     let mut trace = Trace::default();
     let is_read =
-        |segment| reading.rows(segment, &snapshot, &mut Progress::Silent, |row| trace.add(row)).is_ok();
+        |segment| reading.rows(segment, &snapshot, &mut Progress::silent(), |row| trace.add(row)).is_ok();
     (0..reading.segments).all(is_read) && trace == stored
 }

@@ -34,6 +34,9 @@ impl Built<'_> {
     /// Replaces the synopsis of the locked `table`.
     pub fn save(mut self, table: Oid, progress: &mut Progress) -> Summary {
         let relation = Relation::open(table).expect("a locked table");
+        let is_kept = |number: &i16| self.layout.columns.iter().any(|column| column.id == *number);
+        let excluded =
+            relation.columns().iter().map(|column| column.number).filter(|own| !is_kept(own)).collect();
         let mut addendum = expressions::add_to(
             &mut self.sample,
             &mut self.layout,
@@ -43,11 +46,13 @@ impl Built<'_> {
             progress,
         );
         drop(self.places);
-        (addendum.trace, addendum.last_full) = (self.trace, self.last_full);
+        (addendum.trace, addendum.last_full, addendum.excluded) = (self.trace, self.last_full, excluded);
         let definition =
             |column: &Column| Some((column.number, definitions::of_type(column.value_type.base)?));
         addendum.type_definitions.extend(relation.columns().iter().filter_map(definition));
-        let mut writer = Writer::begin(&relation);
+        progress.lock_for_writing(table);
+        let mut sources = self.partitions.iter().map(|partition| partition.oid.into()).chain([table]);
+        let mut writer = Writer::begin(&relation, sources.any(Relation::is_unlogged));
         let mut store = |part, blob| writer.add(part, blob, source_columns(&self.layout, &addendum, part));
         self.sketches.into_iter().for_each(|(part, blob)| store(part, blob));
         let position = |_, bytes: &[u8]| numeric::position(bytes);

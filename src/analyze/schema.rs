@@ -7,13 +7,29 @@ use cardest_core::discovery::{ColumnSchema, IndexSchema, TableSchema};
 use cardest_core::util::hash::Map;
 use pgrx::pg_sys::{self, Oid};
 
-/// The given tables and those analyzed before, ascending by OID. Partitions count only if given.
+/// The earlier analyses that one considers. Those of the largest tables come first, since any join between whole
+/// tables is estimated, known or not. Opening this many takes a tenth of a second.
+const MAX_EARLIER_TABLES: i64 = 512;
+
+/// The given tables and some analyzed before, ascending by OID. Partitions count only if given.
 pub fn load(tables: &[Oid]) -> Vec<TableSchema> {
     // Names travel as bytes, since they need not be UTF-8.
     const TABLES: &str = "
-        SELECT oid, convert_to(relname::text, 'SQL_ASCII') FROM pg_class
-        WHERE oid IN (SELECT unnest($1)) OR NOT relispartition AND oid IN (SELECT relid FROM cardest.synopses)
-        ORDER BY oid";
+        WITH tables AS NOT MATERIALIZED (
+            SELECT oid, relname, relnamespace, relispartition,
+                   (SELECT true FROM pg_class other
+                    WHERE other.relname = c.relname AND other.oid <> c.oid AND other.relkind IN ('r', 'm', 'p', 'f')
+                      AND other.relpersistence <> 't' LIMIT 1) IS NOT NULL AS has_namesake
+            FROM pg_class c),
+        earlier AS (
+            SELECT oid FROM tables JOIN cardest.synopses ON relid = oid
+            WHERE NOT relispartition AND oid <> ALL ($1)
+              AND (relnamespace = ANY (ARRAY(SELECT DISTINCT relnamespace FROM pg_class WHERE oid = ANY ($1)))
+                   OR NOT has_namesake)
+            ORDER BY oid IN (SELECT partner FROM cardest.known_joins WHERE relid = ANY ($1)) DESC, stored_bytes DESC, oid
+            LIMIT $2)
+        SELECT oid, convert_to(relname::text, 'SQL_ASCII'), relnamespace, has_namesake FROM tables
+        WHERE oid IN (SELECT unnest($1) UNION ALL TABLE earlier) ORDER BY oid";
     const COLUMNS: &str = "
         SELECT attrelid, attnum, convert_to(attname::text, 'SQL_ASCII'), atttypid, attcollation FROM pg_attribute
         WHERE attrelid IN (SELECT unnest($1)) AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v'
@@ -27,9 +43,11 @@ pub fn load(tables: &[Oid]) -> Vec<TableSchema> {
         let table = |row: Fields| TableSchema {
             id: row.get::<Oid>(1).to_u32(),
             name: name(&row, 2),
+            namespace: row.get::<Oid>(3).to_u32(),
+            has_namesake: row.get(4),
             ..Default::default()
         };
-        let mut schemas = spi::query(TABLES, &[tables.to_vec().into()], table);
+        let mut schemas = spi::query(TABLES, &[tables.to_vec().into(), MAX_EARLIER_TABLES.into()], table);
         let places: Map<Oid, usize> =
             schemas.iter().enumerate().map(|(place, schema)| (schema.id.into(), place)).collect();
         let oids = || [places.keys().copied().collect::<Vec<Oid>>().into()];

@@ -15,7 +15,7 @@ pub fn with_synopsis<T>(table: Oid, read: impl FnOnce(&Synopsis) -> Option<T>) -
     cache::synopsis(table).and_then(|synopsis| read(&synopsis))
 }
 
-/// Whether the synopsis has every column and key of `layout`, with sound checksums.
+/// Whether the synopsis has just the columns and every key of `layout`, with sound checksums.
 pub fn covers(synopsis: &Synopsis, layout: &Layout) -> bool {
     let table = &synopsis.table;
     let has_column =
@@ -26,7 +26,9 @@ pub fn covers(synopsis: &Synopsis, layout: &Layout) -> bool {
             table.is_whole() || table.read(PartId::Degrees(number as u16), unseal).is_some()
         })
     };
-    layout.columns.iter().all(|column| has_column(column.id)) && (0..layout.keys.len()).all(has_key)
+    synopsis.columns.iter().count() == layout.columns.len()
+        && layout.columns.iter().all(|column| has_column(column.id))
+        && (0..layout.keys.len()).all(has_key)
 }
 
 /// Adds the rows of a stored table to `counter`.

@@ -12,7 +12,7 @@ use crate::pg::error::Failure;
 use crate::pg::relation::{Relation, RelationKind};
 use crate::pg::tuple::Place;
 use crate::store::descriptor::Request;
-use crate::store::joins;
+use crate::store::{exclusions, joins};
 use cardest_core::build::{DomainWeights, Layout};
 use cardest_core::discovery::{Key, TableSchema};
 use cardest_core::synopsis::{Degrees, KeyInfo, KeySummary};
@@ -31,7 +31,7 @@ pub struct Profiled<'a> {
 }
 
 enum Rows {
-    Own(Counted),
+    Own(Box<Counted>),
     Grown(Box<Grown>),
     Partitioned(Partitions),
 }
@@ -60,15 +60,18 @@ impl<'a> Profiled<'a> {
             )?),
             _ => match Grown::scan(&relation, &layout, request, occasion, spool, progress, &mut summarize)? {
                 Some(grown) => Rows::Grown(grown.into()),
-                None => Rows::Own(Counted::scan(
-                    &relation,
-                    layout.clone(),
-                    request,
-                    Place::default(),
-                    spool,
-                    progress,
-                    summarize,
-                )?),
+                None => Rows::Own(
+                    Counted::scan(
+                        &relation,
+                        layout.clone(),
+                        request,
+                        Place::default(),
+                        spool,
+                        progress,
+                        summarize,
+                    )?
+                    .into(),
+                ),
             },
         };
         let summaries = summaries.into_iter().map(|summary| spool.put(summary)).collect();
@@ -120,7 +123,7 @@ impl<'a> Profiled<'a> {
             Rows::Partitioned(partitions) => partitions.sample(&weights, spool, progress, trim)?,
         };
         if Relation::open(table).is_some_and(|relation| !relation.is_temporary()) {
-            joins::remember(table, domains.joins.iter());
+            joins::remember(table, domains.joins_of(self.schema.id));
         }
         let seconds = self.seconds + start.elapsed().as_secs_f64();
         reports.insert(0, Report { table, outcome: Outcome::Analyzed(summary), seconds });
@@ -129,7 +132,8 @@ impl<'a> Profiled<'a> {
 }
 
 fn layout_of(relation: &Relation, keys: &[KeyColumns]) -> Layout {
-    let columns = relation.columns();
+    let (mut columns, excluded) = (relation.columns(), exclusions::of(relation.oid()));
+    columns.retain(|column| !excluded.has(column.number));
     let place = |id: &ColumnId| columns.iter().position(|column| column.number == *id);
     Layout {
         columns: columns

@@ -1,10 +1,11 @@
 //! Which tables an analysis covers, and their locks.
 
 use crate::pg::access::may_analyze;
-use crate::pg::error::Message;
+use crate::pg::error::{Message, attempt};
 use crate::pg::relation::{Lock, Relation, RelationKind, display_name};
 use crate::pg::spi;
 use crate::store::catalog::{as_keeper, is_listed};
+use crate::store::exclusions;
 use crate::store::family::{Tree, parents_among, roots_of, with_partitions};
 use cardest_core::util::hash::Set;
 use pgrx::PgSqlErrorCode;
@@ -50,6 +51,24 @@ pub fn inheritance_children(tables: &[Oid]) -> impl Iterator<Item = Oid> {
         .filter(|&child| may_analyze(child))
 }
 
+/// Every table that the caller could ANALYZE, apart from the system's and the extension's.
+pub fn analyzable_tables() -> Vec<Oid> {
+    const TABLES: &str = "
+        SELECT oid FROM pg_class
+        WHERE relkind IN ('r', 'm', 'p', 'f') AND oid >= 16384 AND relnamespace <> 'cardest'::regnamespace
+          AND NOT pg_is_other_temp_schema(relnamespace)
+        ORDER BY oid";
+    let mut tables = as_keeper(|| spi::query(TABLES, &[], |row| row.get::<Oid>(1)));
+    tables.retain(|&table| may_analyze(table));
+    // The partitions of a table that cannot be merged stand alone, but once only.
+    let roots = roots_of(&tables);
+    let mut merged: Set<Oid> = roots.values().copied().collect();
+    merged.retain(|&root| may_analyze(root) && !exclusions::of(root).is_whole);
+    let is_leaf = |table: Oid| Relation::kind_of(table) != RelationKind::Partitioned;
+    tables.retain(|table| roots.get(table).is_none_or(|root| !merged.contains(root) && is_leaf(*table)));
+    tables
+}
+
 impl Targets {
     pub fn named(mut tables: Vec<Oid>) -> Self {
         tables.iter().copied().for_each(require_owner);
@@ -60,20 +79,22 @@ impl Targets {
         targets
     }
 
-    /// Every table that the caller could ANALYZE, apart from the system's and the extension's.
     pub fn all() -> Self {
-        const TABLES: &str = "
-            SELECT oid FROM pg_class
-            WHERE relkind IN ('r', 'm', 'p', 'f') AND oid >= 16384 AND relnamespace <> 'cardest'::regnamespace
-              AND NOT pg_is_other_temp_schema(relnamespace)
-            ORDER BY oid";
-        let mut tables = as_keeper(|| spi::query(TABLES, &[], |row| row.get::<Oid>(1)));
-        tables.retain(|&table| may_analyze(table));
-        // The partitions of another role's table stand alone, but once only.
-        let roots = roots_of(&tables);
-        let is_leaf = |table: Oid| Relation::kind_of(table) != RelationKind::Partitioned;
-        tables.retain(|table| roots.get(table).is_none_or(|&root| !may_analyze(root) && is_leaf(*table)));
-        Self::lock(tables)
+        /// A sixth of the locks that a server has by default.
+        const MANY_TABLES: usize = 1000;
+        const ADVICE: &str = "CALL cardest_analyze_all() locks few tables at a time.";
+        let tables = analyzable_tables();
+        if tables.len() <= MANY_TABLES {
+            return Self::lock(tables);
+        }
+        let text = format!("lock {} tables in one transaction", tables.len());
+        let targets = attempt(|| Self::lock(tables));
+        let targets = targets
+            .unwrap_or_else(|failure| failure.explaining(format!("could not {text}")).hint(ADVICE).raise());
+        Message::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, format!("cardest has to {text}"))
+            .hint(ADVICE)
+            .notice();
+        targets
     }
 
     /// Locks one table, without its partitions, for a change to what is stored about it.
@@ -84,11 +105,12 @@ impl Targets {
         obstacle(table).inspect(|reason| refuse_wrong_kind(table, reason));
     }
 
-    /// For the background worker, which locks a leaf partition only if it comes to read it. The locks
-    /// on the partitioned tables already keep partitions from coming and going.
+    /// For the background worker, which reads under a lock that keeps nobody out but DDL. It takes that on a leaf
+    /// partition only if it comes to read it, and does not begin while a vacuum or an analysis runs.
     pub fn without_waiting(table: Oid) -> Self {
-        let is_locked = Lock::Analyze.try_take(table)
-            && Tree::of(table).branches.into_iter().all(|branch| Lock::Analyze.try_take(branch));
+        let is_locked = Lock::Analyze.try_hold(table).is_some()
+            && Lock::Read.try_take(table)
+            && Tree::of(table).branches.into_iter().all(|branch| Lock::Read.try_take(branch));
         let mut targets = Self::default();
         targets.add(table, is_locked);
         targets
@@ -125,6 +147,7 @@ fn obstacle(table: Oid) -> Option<&'static str> {
         Some(relation) if relation.is_system() => Some(SYSTEM),
         Some(relation) if !relation.is_readable() => Some("it holds no data that can be read"),
         Some(_) if !may_analyze(table) => Some("it has a new owner"),
+        Some(_) if exclusions::of(table).is_whole => Some("it is excluded, or a partition of it is"),
         Some(_) => None,
     }
 }

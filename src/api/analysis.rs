@@ -1,9 +1,9 @@
-//! `cardest_analyze`, `cardest_refresh` and `cardest_forget`.
+//! `cardest_analyze`, `cardest_analyze_all`, `cardest_refresh` and `cardest_forget`.
 
 use super::required;
 use crate::analyze::targets::{Targets, inheritance_children, lock_all, require_owner, with_relatives};
-use crate::analyze::{Occasion, Outcome, Report, analyze, refresh};
-use crate::pg::access::require_writable;
+use crate::analyze::{Occasion, Outcome, Report, analyze, groups, refresh};
+use crate::pg::access::{may_analyze, require_writable};
 use crate::pg::error::Message;
 use crate::pg::relation::Lock;
 use crate::pg::spi;
@@ -83,7 +83,7 @@ fn cardest_refresh() -> TableIterator<
     ),
 > {
     require_writable(c"cardest_refresh()");
-    let targets = Targets::lock(refresh::due_tables(&Occasion::Refresh));
+    let targets = Targets::lock(refresh::due_tables(&Occasion::Refresh, || ()));
     cleanup::remove_orphans();
     let reports = analyze(targets, &Occasion::Refresh).into_iter();
     preparation::prepare_all(|| ());
@@ -97,11 +97,40 @@ fn cardest_forget(tables: Vec<Option<Oid>>) {
     require_writable(c"cardest_forget()");
     let named = oids(tables);
     named.iter().copied().for_each(require_owner);
+    writer::forget(&lock_with_children(&named));
+}
+
+/// The tables with their partitions and heirs, once all are locked.
+pub(super) fn lock_with_children(named: &[Oid]) -> Vec<Oid> {
     let tables: Vec<Oid> =
-        named.iter().copied().flat_map(with_partitions).chain(inheritance_children(&named)).collect();
+        named.iter().copied().flat_map(with_partitions).chain(inheritance_children(named)).collect();
     lock_all(&tables);
     tables.iter().for_each(|&table| Lock::Analyze.wait_for(table));
-    writer::forget(&tables);
+    tables
+}
+
+/// The first step of `cardest_analyze_all`.
+#[pg_extern(sql = false)]
+fn table_groups() -> SetOfIterator<'static, Vec<Oid>> {
+    require_writable(c"cardest_analyze_all()");
+    cleanup::remove_orphans();
+    advise_on_preloading();
+    SetOfIterator::new(groups::all())
+}
+
+/// Each further step. It returns the tables and partitions that have a synopsis now, and those that do not.
+#[pg_extern(sql = false)]
+fn analyze_group(
+    tables: Vec<Option<Oid>>,
+) -> TableIterator<'static, (name!(analyzed, i64), name!(skipped, i64))> {
+    require_writable(c"cardest_analyze_all()");
+    let mut tables: Vec<Oid> = oids(tables).into_iter().filter(|&table| may_analyze(table)).collect();
+    tables.sort_unstable_by_key(|table| table.to_u32());
+    tables.dedup();
+    let reports = analyze(Targets::lock(tables), &Occasion::WholeDatabase);
+    let skipped =
+        reports.iter().filter(|own| matches!(own.outcome, Outcome::Skipped(_) | Outcome::Failed(_))).count();
+    TableIterator::once(((reports.len() - skipped) as i64, skipped as i64))
 }
 
 /// Gives the statement that loads the library into other connections, keeping what they load already.

@@ -3,12 +3,19 @@
 #![allow(unsafe_code, reason = "pg_extern generates the C entry points")]
 
 mod analysis;
+mod compare;
+mod exclusions;
 mod explain;
+#[cfg(feature = "pg18")]
+pub mod explain_option;
 mod joins;
 mod sample;
+mod sealed;
+mod steps;
 mod train;
 mod upkeep;
 mod views;
+mod watch;
 
 use crate::pg::error::Message;
 use pgrx::PgSqlErrorCode;

@@ -39,7 +39,9 @@ fn cardest_configure(relation: Option<Oid>, sample_rows: Option<i32>, block_shar
 #[pg_extern(sql = false)]
 fn clean_up(tables: Vec<Option<Oid>>) {
     require_writable(c"cardest.clean_up()");
-    cleanup::clean_up(&tables.into_iter().flatten().collect::<Vec<_>>());
+    let tables: Vec<Oid> = tables.into_iter().flatten().collect();
+    cleanup::clean_up(&tables);
+    cleanup::apply_exclusions(&tables);
 }
 
 /// Only a superuser can drop the extension, and nobody else may empty everyone's cache.

@@ -6,8 +6,8 @@ use crate::pg::relation::{Lock, Relation, RelationKind};
 use crate::store::cache::{self, Found};
 use crate::store::catalog::{self, Listing};
 use crate::store::family::Tree;
-use crate::store::joins;
 use crate::store::synopsis::Synopsis;
+use crate::store::{exclusions, joins};
 use cardest_core::discovery::Key;
 use pgrx::datum::TimestampWithTimeZone;
 use pgrx::pg_sys::Oid;
@@ -50,6 +50,17 @@ fn condition(synopsis: &Synopsis) -> (Option<f64>, String) {
     (is_known.then(|| changed_rows / synopsis.table.rows().max(1.0)), status)
 }
 
+fn why_withdrawn(table: Oid) -> &'static str {
+    let (excluded, relation) = (exclusions::of(table), Relation::open(table));
+    let has_excluded =
+        relation.is_some_and(|own| own.columns().iter().any(|column| excluded.has(column.number)));
+    match Relation::kind_of(table) {
+        RelationKind::Partitioned if has_excluded => "stale: a column was excluded, or a partition removed",
+        RelationKind::Partitioned => "stale: a partition was removed",
+        _ => "stale: a column was excluded",
+    }
+}
+
 /// Whether the caller may learn facts about `columns` of the table, or about all if there are none.
 fn may_see(table: Oid, columns: &[i16]) -> bool {
     let allows = |access: ReadAccess| match columns {
@@ -84,7 +95,10 @@ fn table_states() -> TableIterator<
         let unreadable = |status: String| (table, None, None, None, stored_bytes, analyzed_at, None, status);
         let row = inspect(table, |found| match found {
             Found::Damaged(_, damage) => unreadable(format!("damaged: {damage}")),
-            Found::Nothing if stored_bytes == 0 => unreadable("stale: a partition was removed".into()),
+            Found::Lost => {
+                unreadable("stale: an unlogged table's sample is on no standby, and outlasts no crash".into())
+            }
+            Found::Nothing if stored_bytes == 0 => unreadable(why_withdrawn(table).into()),
             Found::Nothing => unreadable("busy".into()),
             Found::Open(synopsis) => {
                 let (manifest, (changed_share, status)) =

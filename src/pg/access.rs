@@ -26,17 +26,16 @@ impl ReadAccess {
     /// `None` if row-level security hides rows from the role. The rights of a view's owner do not count,
     /// since an estimate would tell of rows that the view hides.
     pub fn of(table: Oid) -> Option<Self> {
-        // SAFETY: catalog lookups of a locked table.
-        unsafe {
-            if pg_sys::check_enable_rls(table, Oid::INVALID, true)
-                == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
-            {
-                return None;
-            }
-            let has_all =
-                pg_sys::pg_class_aclcheck(table, current_role(), pg_sys::ACL_SELECT as _) == GRANTED;
-            Some(if has_all { Self::All } else { Self::SomeColumnsOf(table) })
-        }
+        // SAFETY: a catalog lookup of a locked table.
+        let security = unsafe { pg_sys::check_enable_rls(table, Oid::INVALID, true) };
+        (security != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32).then(|| Self::in_visible_rows(table))
+    }
+
+    /// The columns that the role may read in the rows that its policies show it.
+    pub fn in_visible_rows(table: Oid) -> Self {
+        // SAFETY: a catalog lookup of a locked table.
+        let rights = unsafe { pg_sys::pg_class_aclcheck(table, current_role(), pg_sys::ACL_SELECT as _) };
+        if rights == GRANTED { Self::All } else { Self::SomeColumnsOf(table) }
     }
 
     pub fn allows(self, column: i16) -> bool {
@@ -65,21 +64,29 @@ pub fn may_analyze(table: Oid) -> bool {
         }
         let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relowner;
         pg_sys::ReleaseSysCache(row);
-        let role = current_role();
-        #[cfg(feature = "pg15")]
-        let owns_database = pg_sys::pg_database_ownercheck(pg_sys::MyDatabaseId, role);
-        #[cfg(not(feature = "pg15"))]
-        let owns_database = pg_sys::object_ownercheck(pg_sys::DatabaseRelationId, pg_sys::MyDatabaseId, role);
-        owns_database || pg_sys::has_privs_of_role(role, owner)
+        owns_database() || has_rights_of(owner)
     }
+}
+
+pub fn owns_database() -> bool {
+    has_rights_of(pg_sys::ROLE_PG_DATABASE_OWNER.into())
+}
+
+pub fn has_rights_of(role: Oid) -> bool {
+    // SAFETY: catalog lookups that tolerate any OID.
+    unsafe { pg_sys::has_privs_of_role(current_role(), role) }
 }
 
 /// Runs `work` as `role`, with restricted operations and a safe search path, as maintenance commands do.
 /// After an error, the rollback restores the role and the settings.
 pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
-    // A policy is to fail a query and not hide rows from it, and none of ours is worth compiling.
-    const SETTINGS: [(&CStr, &CStr); 3] =
-        [(c"search_path", c"pg_catalog, pg_temp"), (c"row_security", c"off"), (c"jit", c"off")];
+    // A policy is to fail a query and not hide rows from it, and none of ours is worth compiling or estimating.
+    const SETTINGS: [(&CStr, &CStr); 4] = [
+        (c"search_path", c"pg_catalog, pg_temp"),
+        (c"row_security", c"off"),
+        (c"jit", c"off"),
+        (c"cardest.enabled", c"off"),
+    ];
     let (mut caller, mut context) = (Oid::INVALID, 0);
     // SAFETY: the sequence of do_analyze_rel.
     unsafe {

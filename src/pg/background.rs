@@ -75,7 +75,10 @@ pub fn transaction<T>(activity: &str, work: impl FnOnce() -> T) -> T {
         pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
         pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, activity.as_ptr());
         let result = work();
-        pg_sys::PopActiveSnapshot();
+        // One that was renewed in a subtransaction has gone with its rollback.
+        if pg_sys::ActiveSnapshotSet() {
+            pg_sys::PopActiveSnapshot();
+        }
         pg_sys::CommitTransactionCommand();
         pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_IDLE, std::ptr::null());
         result
@@ -103,7 +106,7 @@ pub fn nap(duration: impl Fn() -> Duration) {
     }
 }
 
-/// Takes up a reloaded configuration. Call it between transactions.
+/// Takes up a reloaded configuration. Autovacuum does so within a transaction too.
 pub fn reload_configuration() {
     // SAFETY: the flag is set by a signal handler, and by nothing else.
     unsafe {
@@ -138,35 +141,6 @@ pub fn databases() -> Vec<Database> {
         pg_sys::table_close(catalog, lock);
     }
     databases
-}
-
-/// Whether a command waits for ANALYZE's lock on one of `tables`, which this transaction holds, or for
-/// this database to be unused.
-pub fn is_in_the_way(tables: &[Oid]) -> bool {
-    // SAFETY: reads a global.
-    let database = unsafe { pg_sys::MyDatabaseId };
-    let tag = |kind: pg_sys::LockTagType::Type, [first, second, third]: [Oid; 3]| pg_sys::LOCKTAG {
-        locktag_field1: first.to_u32(),
-        locktag_field2: second.to_u32(),
-        locktag_field3: third.to_u32(),
-        locktag_field4: 0,
-        locktag_type: kind as u8,
-        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
-    };
-    let of_table = |table| tag(pg_sys::LockTagType::LOCKTAG_RELATION, [database, table, Oid::INVALID]);
-    let of_database =
-        tag(pg_sys::LockTagType::LOCKTAG_OBJECT, [Oid::INVALID, pg_sys::DatabaseRelationId, database]);
-    let (held, probe) = (pg_sys::ShareUpdateExclusiveLock as i32, pg_sys::RowExclusiveLock as i32);
-    // SAFETY: ANALYZE's lock never takes the fast path, which has no list of waiters to look at.
-    unsafe {
-        if pg_sys::LockAcquire(&of_database, probe, false, true)
-            == pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
-        {
-            return true;
-        }
-        pg_sys::LockRelease(&of_database, probe, false);
-        tables.iter().any(|&table| pg_sys::LockHasWaiters(&of_table(table), held, false))
-    }
 }
 
 /// What this process's buffer accesses have cost so far, in the units of `vacuum_cost_limit`.

@@ -27,18 +27,12 @@ pub struct Unavailable;
 impl OwnTable {
     /// `None` unless the extension is installed. A namesake that a user made is never taken for ours.
     pub fn find(name: &CStr, index: &CStr) -> Option<Self> {
-        // SAFETY: catalog lookups that tolerate unknown names.
-        unsafe {
-            let schema = pg_sys::get_namespace_oid(c"cardest".as_ptr(), true);
-            let (oid, index) = (
-                pg_sys::get_relname_relid(name.as_ptr(), schema),
-                pg_sys::get_relname_relid(index.as_ptr(), schema),
-            );
-            if oid == Oid::INVALID || index == Oid::INVALID {
-                return None;
-            }
-            (schema == own_schema()?).then_some(Self { oid, index })
-        }
+        Some(Self { oid: own_relation(name)?, index: own_relation(index)? })
+    }
+
+    /// Takes the locks that `scan` would not wait for.
+    pub fn wait_for_locks(self) {
+        [self.oid, self.index].into_iter().for_each(|oid| Lock::Read.wait_for(oid));
     }
 
     /// Maps the latest committed rows, and this transaction's own, that start with `keys`.
@@ -73,6 +67,16 @@ impl OwnTable {
     }
 }
 
+/// A relation in the extension's schema.
+pub fn own_relation(name: &CStr) -> Option<Oid> {
+    // SAFETY: catalog lookups that tolerate unknown names.
+    unsafe {
+        let schema = pg_sys::get_namespace_oid(c"cardest".as_ptr(), true);
+        let oid = pg_sys::get_relname_relid(name.as_ptr(), schema);
+        (oid != Oid::INVALID && schema == own_schema()?).then_some(oid)
+    }
+}
+
 /// The schema that the extension has made. It is known by the function of an event trigger, which only a
 /// superuser can create. Unlike `pg_depend`, that is in the catalog caches, so it needs no scan and no lock.
 fn own_schema() -> Option<Oid> {
@@ -93,7 +97,7 @@ fn open(oid: Oid) -> Result<(HeldLock, Relation), Unavailable> {
 }
 
 impl Key {
-    fn to_scan_key(self, column: i16) -> pg_sys::ScanKeyData {
+    pub(super) fn to_scan_key(self, column: i16) -> pg_sys::ScanKeyData {
         let (equals, value) = match self {
             Key::Oid(oid) => (pg_sys::F_OIDEQ, oid.into_datum().unwrap_or(Datum::null())),
             Key::Small(number) => (pg_sys::F_INT2EQ, Datum::from(number)),
@@ -121,29 +125,30 @@ impl StoredRow<'_> {
         unsafe { (*self.tuple.t_data).t_choice.t_heap.t_xmin.into() }
     }
 
-    /// The datum of a column that has this type and is not NULL.
-    fn datum(&mut self, column: i32, type_oid: Oid) -> Option<Datum> {
+    /// The datum of a column that is not NULL, and whose type has this length.
+    fn datum(&mut self, column: i32, length: i16) -> Option<Datum> {
         let mut is_null = false;
         // SAFETY: a tuple of the table. Both functions check the column's number.
         unsafe {
             let descriptor = (*self.table.as_ptr()).rd_att;
             let datum = pg_sys::SPI_getbinval(self.tuple, descriptor, column, &mut is_null);
-            (!is_null && pg_sys::SPI_gettypeid(descriptor, column) == type_oid).then_some(datum)
+            (!is_null && pg_sys::get_typlen(pg_sys::SPI_gettypeid(descriptor, column)) == length)
+                .then_some(datum)
         }
     }
 
     pub fn small_integer(&mut self, column: i32) -> Option<i16> {
-        Some(self.datum(column, pg_sys::INT2OID)?.value() as i16)
+        Some(self.datum(column, 2)?.value() as i16)
     }
 
     pub fn time(&mut self, column: i32) -> Option<i64> {
-        Some(self.datum(column, pg_sys::TIMESTAMPTZOID)?.value() as i64)
+        Some(self.datum(column, 8)?.value() as i64)
     }
 
-    /// A `bytea` column, by its number.
+    /// A column of type `cardest.sealed` or `bytea`, by its number.
     pub fn bytes(&mut self, column: i32) -> Option<Vec<u8>> {
-        let stored = self.datum(column, pg_sys::BYTEAOID)?.cast_mut_ptr::<pg_sys::varlena>();
-        // SAFETY: a `bytea`. A detoasted copy is freed once it has been copied.
+        let stored = self.datum(column, -1)?.cast_mut_ptr::<pg_sys::varlena>();
+        // SAFETY: a value of variable length. A detoasted copy is freed once it has been copied.
         unsafe {
             let is_external = pgrx::varlena::varatt_is_1b_e(stored);
             let Some(_locks) = (if is_external { self.table.try_lock_toast() } else { Some(Vec::new()) })

@@ -1,7 +1,7 @@
 //! The kinds of settings that pgrx does not offer, and the server's own.
 
 use pgrx::pg_sys;
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::ptr::{null, null_mut};
 use std::sync::OnceLock;
@@ -73,14 +73,10 @@ pub fn subset() -> u32 {
 /// # Safety
 /// `text` is null or a string.
 unsafe fn parse_subset(text: *const c_char) -> Option<u32> {
-    // SAFETY: the caller's promise.
-    let text = if text.is_null() { "" } else { unsafe { CStr::from_ptr(text) }.to_str().ok()? };
     let place =
         |word: &str| SUBSET_CHOICES.get()?.iter().position(|choice| choice.eq_ignore_ascii_case(word));
-    text.split(',')
-        .map(str::trim)
-        .filter(|word| !word.is_empty())
-        .try_fold(0, |bits, word| Some(bits | 1 << place(word)?))
+    // SAFETY: the caller's promise.
+    unsafe { words(text) }?.try_fold(0, |bits, word| Some(bits | 1 << place(word)?))
 }
 
 #[pgrx::pg_guard]
@@ -101,6 +97,119 @@ unsafe extern "C-unwind" fn check_subset(
                 pg_sys::pstrdup(CString::new(hint).unwrap_or_default().as_ptr());
         }
         is_valid
+    }
+}
+
+thread_local! {
+    static QUERY_IDS: RefCell<Vec<i64>> = const { RefCell::new(Vec::new()) };
+}
+static mut QUERY_IDS_TEXT: *mut c_char = null_mut();
+
+/// Defines the one setting whose value is a comma-separated list of query identifiers.
+pub fn define_query_ids(name: &'static CStr, description: &'static CStr) {
+    let (text, context, flags) =
+        (&raw mut QUERY_IDS_TEXT, pg_sys::GucContext::PGC_USERSET, pg_sys::GUC_LIST_INPUT as i32);
+    let (check, assign) = (Some(check_query_ids as _), Some(assign_query_ids as _));
+    // SAFETY: all pointers are static.
+    unsafe {
+        pg_sys::DefineCustomStringVariable(
+            name.as_ptr(),
+            description.as_ptr(),
+            null(),
+            text,
+            c"".as_ptr(),
+            context,
+            flags,
+            check,
+            assign,
+            None,
+        )
+    }
+}
+
+pub fn is_listed_query(id: i64) -> bool {
+    id != 0 && QUERY_IDS.with_borrow(|ids| ids.contains(&id))
+}
+
+/// # Safety
+/// `text` is null or a string.
+unsafe fn words<'a>(text: *const c_char) -> Option<impl Iterator<Item = &'a str>> {
+    // SAFETY: the caller's promise.
+    let text = if text.is_null() { "" } else { unsafe { CStr::from_ptr(text) }.to_str().ok()? };
+    Some(text.split(',').map(str::trim).filter(|word| !word.is_empty()))
+}
+
+#[pgrx::pg_guard]
+unsafe extern "C-unwind" fn check_query_ids(
+    text: *mut *mut c_char,
+    _extra: *mut *mut c_void,
+    _source: pg_sys::GucSource::Type,
+) -> bool {
+    // SAFETY: the server passes the proposed value, and takes over the hint, which is in its own memory.
+    unsafe {
+        let is_valid = words(*text).is_some_and(|mut ids| ids.all(|id| id.parse::<i64>().is_ok()));
+        if !is_valid {
+            pg_sys::GUC_check_errhint_string =
+                pg_sys::pstrdup(c"List query identifiers, separated by commas.".as_ptr());
+        }
+        is_valid
+    }
+}
+
+#[pgrx::pg_guard]
+unsafe extern "C-unwind" fn assign_query_ids(text: *const c_char, _extra: *mut c_void) {
+    // SAFETY: the server passes the new value.
+    let ids: Vec<i64> =
+        unsafe { words(text) }.into_iter().flatten().filter_map(|id| id.parse().ok()).collect();
+    let needs_ids = !ids.is_empty();
+    if QUERY_IDS.replace(ids.clone()) != ids {
+        plan_anew(needs_ids);
+    }
+}
+
+static mut SHARE: f64 = 1.0;
+
+/// Defines the one setting whose value is a share of the statements, all by default. Only a superuser sets it.
+pub fn define_share(name: &'static CStr, description: &'static CStr) {
+    #[pgrx::pg_guard]
+    unsafe extern "C-unwind" fn assign(new: f64, _extra: *mut c_void) {
+        if new != share() {
+            plan_anew(new < 1.0);
+        }
+    }
+    let (value, context) = (&raw mut SHARE, pg_sys::GucContext::PGC_SUSET);
+    // SAFETY: all pointers are static.
+    unsafe {
+        pg_sys::DefineCustomRealVariable(
+            name.as_ptr(),
+            description.as_ptr(),
+            null(),
+            value,
+            1.0,
+            0.0,
+            1.0,
+            context,
+            0,
+            None,
+            Some(assign),
+            None,
+        )
+    }
+}
+
+pub fn share() -> f64 {
+    // SAFETY: reads a setting.
+    unsafe { SHARE }
+}
+
+/// Makes a change reach prepared statements. They are parsed again too, and so get an identifier.
+fn plan_anew(needs_query_ids: bool) {
+    // SAFETY: both only set flags.
+    unsafe {
+        if needs_query_ids {
+            pg_sys::EnableQueryId();
+        }
+        pg_sys::ResetPlanCache();
     }
 }
 

@@ -101,6 +101,14 @@ pub(super) fn caught<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>>
     outcome
 }
 
+/// The same in a subtransaction that is rolled back in any case.
+pub(super) fn undone<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
+    let subtransaction = Subtransaction::begin();
+    let outcome = caught(work);
+    subtransaction.end(false);
+    outcome
+}
+
 /// An error that was caught, to be reported or raised later.
 pub struct Failure {
     code: PgSqlErrorCode,

@@ -2,6 +2,8 @@
 
 use super::node::{cast, handle, oids, pointers};
 use super::types::ValueType;
+use cardest_core::util::hash::hash_bytes;
+use cardest_core::util::memo::name_of;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 use smallvec::SmallVec;
@@ -175,9 +177,24 @@ impl Expr {
                         plan: subplan.plan_id as usize,
                     }
                 }
+                // A correlated EXISTS comes with the same test as an uncorrelated IN.
+                NodeTag::T_AlternativeSubPlan => {
+                    Expr::list((*node.cast::<pg_sys::AlternativeSubPlan>()).subplans).last()?.read_shape()?
+                }
                 _ => return None,
             })
         }
+    }
+
+    pub fn as_constant(self) -> Option<Constant> {
+        if let Shape::Constant(constant) = self.shape() { Some(constant) } else { None }
+    }
+
+    /// The number of the parameter that it is, if a subquery or an outer row sets that.
+    pub fn internal_parameter(self) -> Option<i32> {
+        // SAFETY: the tag names the struct.
+        let parameter = unsafe { cast::<pg_sys::Param>(self.stripped().as_ptr(), NodeTag::T_Param) }?;
+        (parameter.paramkind == pg_sys::ParamKind::PARAM_EXEC).then_some(parameter.paramid)
     }
 
     pub fn as_var(self) -> Option<Var> {
@@ -204,6 +221,19 @@ impl Expr {
     pub fn collation(self) -> Oid {
         // SAFETY: a valid expression.
         unsafe { pg_sys::exprCollation(self.as_ptr()) }
+    }
+
+    /// A name for the results of running it, unless they can change from one statement to the next.
+    pub fn name(self) -> Option<u64> {
+        if self.needs_folding() {
+            return None;
+        }
+        // SAFETY: an expression, whose text is freed with the planner's memory.
+        let text =
+            unsafe { std::ffi::CStr::from_ptr(pg_sys::nodeToString(self.as_ptr().cast())) }.to_str().ok()?;
+        let pieces =
+            text.split(":location ").map(|piece| piece.trim_start_matches(|own: char| own.is_ascii_digit()));
+        Some(name_of(pieces.map(|piece| hash_bytes(piece.as_bytes()))))
     }
 
     /// Whether it has a parameter or a function that is not immutable.
@@ -251,47 +281,10 @@ impl Expr {
         self.nodes().filter(|node| node.type_ == NodeTag::T_Var).filter_map(Expr::as_var)
     }
 
-    /// A copy in which the column `replacement` stands for each occurrence of `pattern`, whose own columns are
-    /// those of range table index 1. It recurses, so the caller limits the size.
-    pub fn replacing(self, pattern: Expr, replacement: Var) -> Expr {
-        type Mutator = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> *mut pg_sys::Node;
-        unsafe extern "C-unwind" {
-            #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
-            fn expression_tree_mutator(
-                node: *mut pg_sys::Node,
-                mutator: Mutator,
-                context: *mut c_void,
-            ) -> *mut pg_sys::Node;
-            fn equal(a: *const c_void, b: *const c_void) -> bool;
-        }
-        unsafe extern "C-unwind" fn replace(node: *mut pg_sys::Node, pair: *mut c_void) -> *mut pg_sys::Node {
-            // SAFETY: the pair that `replacing` passes. An error may jump over this frame, which has no destructor.
-            unsafe {
-                let [pattern, column] = *pair.cast::<[*mut pg_sys::Node; 2]>();
-                if equal(node.cast(), pattern.cast()) {
-                    column
-                } else {
-                    expression_tree_mutator(node, replace, pair)
-                }
-            }
-        }
-        // SAFETY: valid expressions, of which only copies are changed.
-        unsafe {
-            let own = pg_sys::copyObjectImpl(pattern.as_ptr().cast()).cast::<pg_sys::Node>();
-            pg_sys::ChangeVarNodes(own, 1, replacement.relation as i32, 0);
-            let (relation, modifier) = (replacement.relation as i32, pg_sys::exprTypmod(own));
-            let column = pg_sys::makeVar(
-                relation,
-                replacement.column,
-                pattern.type_oid(),
-                modifier,
-                pattern.collation(),
-                0,
-            );
-            let mut pair = [own, column.cast()];
-            Expr::new(pg_sys::ffi::pg_guard_ffi_boundary(|| replace(self.as_ptr(), (&raw mut pair).cast())))
-                .unwrap_or(self)
-        }
+    /// Whether it can neither fail nor otherwise tell of the values that it is run on.
+    pub fn is_leakproof(self) -> bool {
+        // SAFETY: a valid expression.
+        !unsafe { pg_sys::contain_leaked_vars(self.as_ptr()) }
     }
 
     /// The size of its constants of variable length, uncompressed.
@@ -309,7 +302,7 @@ impl Expr {
 #[derive(Clone, Copy)]
 pub struct Constant {
     type_oid: Oid,
-    datum: Option<Datum>,
+    pub(super) datum: Option<Datum>,
 }
 
 impl Constant {
@@ -392,13 +385,21 @@ handle!(
 
 impl EquivalenceClass {
     /// The members that are expressions of the query's own relations, not of their partitions.
+    fn own_members(self) -> impl Iterator<Item = pg_sys::EquivalenceMember> {
+        // SAFETY: the list holds members.
+        unsafe { pointers::<pg_sys::EquivalenceMember>(self.ec_members).map(|member| *member) }
+            .filter(|own| !own.em_is_child)
+    }
+
     pub fn members(self) -> impl Iterator<Item = Expr> {
-        // SAFETY: the list holds members, and each has an expression.
-        unsafe {
-            let members = pointers::<pg_sys::EquivalenceMember>(self.ec_members)
-                .filter(|&member| !(*member).em_is_child);
-            members.filter_map(|member| Expr::new((*member).em_expr.cast()))
-        }
+        // SAFETY: each member has an expression.
+        self.own_members().filter_map(|member| unsafe { Expr::new(member.em_expr.cast()) })
+    }
+
+    /// For each member, the relations that it reads.
+    pub fn member_relations(self) -> impl Iterator<Item = impl Iterator<Item = usize>> {
+        // SAFETY: each member's own set.
+        self.own_members().map(|member| unsafe { super::node::members(member.em_relids) })
     }
 
     pub fn has_family(self, btree_family: Oid) -> bool {

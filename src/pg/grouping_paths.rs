@@ -50,6 +50,11 @@ impl Grouping {
         self.output.path_rows().unwrap_or(groups)
     }
 
+    /// Sets the rows that HAVING leaves.
+    pub fn set_passing_rows(&self, rows: f64) {
+        self.output.paths().for_each(|path| path.set_rows(clamp_rows(rows)));
+    }
+
     fn having(&self) -> *mut pg_sys::List {
         // SAFETY: valid during the hook. By now HAVING is a list.
         unsafe { self.aggregation.as_ref().map_or(std::ptr::null_mut(), |extra| extra.havingQual.cast()) }
@@ -126,7 +131,8 @@ impl Grouping {
     unsafe fn plain_paths(&self, groups: f64) -> Vec<Path> {
         let (root, rel, clauses) = (self.root.as_ptr(), self.output.as_ptr(), self.clauses());
         let (input, query) = (self.input.cheapest_total_path, self.root.query());
-        if input.is_null() || clauses.is_null() || query.hasDistinctOn && self.is_distinct() {
+        let is_special = if self.is_distinct() { query.hasDistinctOn } else { !query.groupingSets.is_null() };
+        if input.is_null() || clauses.is_null() || is_special {
             return Vec::new();
         }
         // SAFETY: mirrors add_paths_to_grouping_rel and create_final_distinct_paths.

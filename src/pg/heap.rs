@@ -9,20 +9,40 @@ use pgrx::pg_sys;
 const CACHE_LINE_BYTES: usize = 64;
 
 /// A registered snapshot. The resource owner releases it after an error.
-pub struct Snapshot(pg_sys::Snapshot);
+pub struct Snapshot(Option<pg_sys::Snapshot>);
 
 impl Snapshot {
     /// Sees all that is committed now. Take it after the table's lock, or a rewrite could hide every row.
     pub fn latest() -> Self {
         // SAFETY: called inside a transaction, outside parallel mode.
-        Self(unsafe { pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()) })
+        Self(Some(unsafe { pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()) }))
+    }
+
+    /// Whichever is active when a block is read. It holds nothing back by itself.
+    pub const MOVING: Self = Self(None);
+
+    /// Replaces the only active snapshot of a worker's transaction, so that vacuum can move on.
+    pub fn renew_active() {
+        // SAFETY: the caller's transaction has pushed one. The oldest row that we may see advances only while
+        // there is no snapshot at all.
+        unsafe {
+            pg_sys::PopActiveSnapshot();
+            pg_sys::InvalidateCatalogSnapshot();
+            pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+        }
+    }
+
+    fn get(&self) -> pg_sys::Snapshot {
+        // SAFETY: a moving snapshot is used within `background::transaction`.
+        self.0.unwrap_or_else(|| unsafe { pg_sys::GetActiveSnapshot() })
     }
 
     /// The snapshot of the running statement.
     pub fn active() -> Option<Self> {
         // SAFETY: checked to exist first.
         unsafe {
-            pg_sys::ActiveSnapshotSet().then(|| Self(pg_sys::RegisterSnapshot(pg_sys::GetActiveSnapshot())))
+            pg_sys::ActiveSnapshotSet()
+                .then(|| Self(Some(pg_sys::RegisterSnapshot(pg_sys::GetActiveSnapshot()))))
         }
     }
 
@@ -30,7 +50,7 @@ impl Snapshot {
     pub fn as_active<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: a registered snapshot. After an error, the rollback pops it.
         unsafe {
-            pg_sys::PushActiveSnapshot(self.0);
+            pg_sys::PushActiveSnapshot(self.get());
             let result = work();
             pg_sys::PopActiveSnapshot();
             result
@@ -40,9 +60,9 @@ impl Snapshot {
 
 impl Drop for Snapshot {
     fn drop(&mut self) {
-        if !std::thread::panicking() {
+        if let Some(registered) = self.0.filter(|_| !std::thread::panicking()) {
             // SAFETY: registered by this value, once.
-            unsafe { pg_sys::UnregisterSnapshot(self.0) }
+            unsafe { pg_sys::UnregisterSnapshot(registered) }
         }
     }
 }
@@ -82,13 +102,14 @@ fn list_visible(
     buffer: &LockedBuffer,
     visible: &mut Vec<(u16, pg_sys::HeapTupleHeader)>,
 ) {
+    let snapshot = snapshot.get();
     visible.clear();
     // SAFETY: a locked page of a heap. On a standby the page's flag cannot be trusted.
     unsafe {
         let page = buffer.page();
         let header = page.cast::<pg_sys::PageHeaderData>();
         let is_all_visible =
-            u32::from((*header).pd_flags) & pg_sys::PD_ALL_VISIBLE != 0 && !(*snapshot.0).takenDuringRecovery;
+            u32::from((*header).pd_flags) & pg_sys::PD_ALL_VISIBLE != 0 && !(*snapshot).takenDuringRecovery;
         let items = usize::from((*header).pd_lower).saturating_sub(pg_sys::SizeOfPageHeaderData())
             / size_of::<pg_sys::ItemIdData>();
         // These loads overlap, where parsing the tuples would wait for one cache miss after another.
@@ -108,7 +129,7 @@ fn list_visible(
                     ..Default::default()
                 };
                 pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, block, offset);
-                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.0, buffer.buffer())
+                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot, buffer.buffer())
             };
             if is_visible {
                 visible.push((offset, t_data));

@@ -9,6 +9,7 @@ use super::join_paths::JoinPair;
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, Oid, UpperRelationKind};
 use pgrx::{PgMemoryContexts, pg_guard};
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::sync::OnceLock;
 
@@ -33,6 +34,22 @@ struct Hooks {
 }
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();
+
+thread_local! {
+    static IS_MUTED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs a step of the planner as it would go without us.
+pub(super) fn without_events<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_MUTED.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_MUTED.replace(true));
+    work()
+}
 
 /// `on_invalidation` gets the relation that changed, or `None` for all. It must not touch the catalogs.
 pub fn install(on_event: fn(Root, Event), on_invalidation: fn(Option<Oid>)) {
@@ -76,6 +93,7 @@ unsafe fn raise(root: *mut pg_sys::PlannerInfo, event: Option<Event>) {
     // SAFETY: the caller's promise.
     if let (Some(hooks), Some(root), Some(event)) = (HOOKS.get(), unsafe { Root::new(root) }, event)
         && !is_in_guard()
+        && !IS_MUTED.get()
     {
         // SAFETY: no frame between here and the planner has a destructor.
         unsafe { at_boundary(|| (hooks.on_event)(root, event)) }

@@ -47,6 +47,19 @@ impl Path {
         }
     }
 
+    /// If it is a scan of the intersection of several indexes' bitmaps, those and the share that it expects.
+    pub fn intersected_scans(self) -> Option<(Vec<IndexScan>, f64)> {
+        // SAFETY: each tag names the struct, whose inputs are paths.
+        unsafe {
+            let bitmap = cast::<pg_sys::BitmapHeapPath>(self.as_ptr().cast(), NodeTag::T_BitmapHeapPath)?;
+            let all = cast::<pg_sys::BitmapAndPath>(bitmap.bitmapqual.cast(), NodeTag::T_BitmapAndPath)?;
+            Some((
+                pointers(all.bitmapquals).map(|own| IndexScan::new(own)).collect::<Option<_>>()?,
+                all.bitmapselectivity,
+            ))
+        }
+    }
+
     /// The first key of the order that it gives its rows in.
     pub fn order(self) -> Option<Order> {
         // SAFETY: the path's own list.
@@ -146,7 +159,42 @@ unsafe extern "C-unwind" fn corrected_cost(
     }
 }
 
+/// While it lives, bitmap scans are a last resort.
+struct WithoutBitmaps(bool);
+
+impl Drop for WithoutBitmaps {
+    fn drop(&mut self) {
+        // SAFETY: the variable of a setting.
+        unsafe { pg_sys::enable_bitmapscan = self.0 }
+    }
+}
+
 impl Rel {
+    /// Gives a scan of intersected bitmaps, which needs no parameter, the share of the table that it really reads.
+    /// The scans that it has displaced are then offered again, and so is each of its indexes alone.
+    pub fn correct_intersection(self, root: Root, path: Path, share: f64, corrections: Vec<Correction>) {
+        assert!(path.intersected_scans().is_some() && path.parameters().is_none());
+        let none = std::ptr::null_mut();
+        // SAFETY: the structs were just checked. Making the scans again frees none of those that it takes away.
+        unsafe {
+            let all =
+                (*path.as_ptr().cast::<pg_sys::BitmapHeapPath>()).bitmapqual.cast::<pg_sys::BitmapAndPath>();
+            (*all).bitmapselectivity = share;
+            let is_other =
+                |own: &Path| own.pathtype == NodeTag::T_BitmapHeapScan && own.parameters().is_some();
+            let others: Vec<Path> = Path::list(self.pathlist).filter(is_other).collect();
+            let without_bitmaps = WithoutBitmaps((&raw mut pg_sys::enable_bitmapscan).replace(false));
+            self.remake_scan_paths(root, corrections);
+            drop(without_bitmaps);
+            others.into_iter().for_each(|other| pg_sys::add_path(self.as_ptr(), other.as_ptr()));
+            for bitmap in pointers((*all).bitmapquals).chain([all.cast()]) {
+                let scan =
+                    pg_sys::create_bitmap_heap_path(root.as_ptr(), self.as_ptr(), bitmap, none, 1.0, 0);
+                pg_sys::add_path(self.as_ptr(), scan.cast());
+            }
+        }
+    }
+
     /// Offers a plain table's scans again, with the indexes' corrections.
     pub fn remake_scan_paths(self, root: Root, corrections: Vec<Correction>) {
         // WHERE CURRENT OF can be run by nothing but its TID scan.

@@ -1,5 +1,6 @@
 //! The paths of one join, and how to offer them again after their costs have changed.
 
+use super::expr::Expr;
 use super::node::{cast, cells, members};
 use super::paths::{Parameters, Path};
 use super::planner::{Clause, Rel, Root};
@@ -21,6 +22,15 @@ impl JoinPath {
         merge.is_some_and(|merge| {
             !merge.skip_mark_restore && !merge.materialize_inner && merge.innersortkeys.is_null()
         })
+    }
+
+    /// If it is a loop over a Memoize: the keys that it caches by, and the scan that each new one costs.
+    pub fn memoized(&self) -> Option<(Vec<Expr>, Path)> {
+        // SAFETY: the tag names the struct.
+        unsafe {
+            let memoize = cast::<pg_sys::MemoizePath>(self.inner.as_ptr().cast(), NodeTag::T_MemoizePath)?;
+            Some((Expr::list(memoize.param_exprs).collect(), Path::new(memoize.subpath)?))
+        }
     }
 
     /// The clauses of a merge join that merges on only some of its clauses. Otherwise empty.
@@ -47,6 +57,15 @@ pub struct JoinPair {
     pub(super) inner: *mut pg_sys::RelOptInfo,
     pub(super) kind: pg_sys::JoinType::Type,
     pub(super) extra: *mut pg_sys::JoinPathExtraData,
+}
+
+/// What a hash join is costed by.
+#[derive(Clone, Copy)]
+pub struct HashShares {
+    /// The share of the inner rows that each outer row is compared with.
+    pub bucket: f64,
+    /// The share of all pairs that match. It is negative until the planner has needed it.
+    pub pairs: f64,
 }
 
 thread_local! {
@@ -115,11 +134,16 @@ impl JoinPair {
         })
     }
 
-    /// If this is an inner join, the inner relation's scans that take all their parameters from the outer one.
-    pub fn probes(&self) -> impl Iterator<Item = Path> {
+    /// The inner relation's scans that take all their parameters from the outer one, if a loop over them returns
+    /// every row that they find.
+    pub fn probes(&self, root: Root) -> impl Iterator<Item = Path> {
         // SAFETY: the planner's arguments, and the inner relation's own list.
         unsafe {
-            let is_plain = self.kind == pg_sys::JoinType::JOIN_INNER
+            use pg_sys::JoinType::{JOIN_INNER, JOIN_LEFT, JOIN_UNIQUE_OUTER};
+            let is_plain = [JOIN_INNER, JOIN_LEFT, JOIN_UNIQUE_OUTER].contains(&self.kind)
+                && (*self.outer).lateral_relids.is_null()
+                && self.join.lateral_relids.is_null()
+                && root.placeholder_list.is_null()
                 && pg_sys::enable_nestloop
                 && (*self.inner).relid > 0;
             let outer = self.outer;
@@ -137,6 +161,40 @@ impl JoinPair {
         unsafe { cells((*self.extra).restrictlist) }.len()
     }
 
+    /// Where the planner keeps its `HashShares`, if this is an inner join on one clause that it has tried to hash.
+    fn hash_share_caches(&self) -> Option<[*mut f64; 2]> {
+        // SAFETY: the planner's arguments, and the clause's own caches.
+        unsafe {
+            let only = Clause::list((*self.extra).restrictlist).next().filter(|_| self.clauses() == 1)?;
+            let is_right =
+                members(only.right_relids).all(|own| members((*self.inner).relids).any(|has| has == own));
+            let own = only.as_ptr();
+            let bucket =
+                if is_right { &raw mut (*own).right_bucketsize } else { &raw mut (*own).left_bucketsize };
+            (self.kind == pg_sys::JoinType::JOIN_INNER && !(*self.extra).inner_unique && *bucket > 0.0)
+                .then_some([bucket, &raw mut (*own).norm_selec])
+        }
+    }
+
+    pub fn hash_shares(&self) -> Option<HashShares> {
+        // SAFETY: see `hash_share_caches`.
+        self.hash_share_caches()
+            .map(|[bucket, pairs]| unsafe { HashShares { bucket: *bucket, pairs: *pairs } })
+    }
+
+    /// They serve every join on the clause, so the caller sets them back.
+    pub fn set_hash_shares(&self, shares: HashShares) {
+        if let Some([bucket, pairs]) = self.hash_share_caches() {
+            // SAFETY: see `hash_share_caches`.
+            unsafe { (*bucket, *pairs) = (shares.bucket, shares.pairs) }
+        }
+    }
+
+    pub fn inner(&self) -> Rel {
+        // SAFETY: the planner's argument.
+        unsafe { Rel::new(self.inner) }.expect("a join has an inner relation")
+    }
+
     pub fn outer(&self) -> Rel {
         // SAFETY: the planner's argument.
         unsafe { Rel::new(self.outer) }.expect("a join has an outer relation")
@@ -144,7 +202,9 @@ impl JoinPair {
 
     /// Offers a nested loop over each of the outer relation's paths. `probe` is a copy of one of `probes`.
     pub fn offer_nested_loops(&self, root: Root, probe: Path) {
-        assert!(self.probes().any(|own| own.param_info == probe.param_info));
+        assert!(self.probes(root).any(|own| own.param_info == probe.param_info));
+        let is_made_unique = self.kind == pg_sys::JoinType::JOIN_UNIQUE_OUTER;
+        let kind = if is_made_unique { pg_sys::JoinType::JOIN_INNER } else { self.kind };
         let (root, join, none) = (root.as_ptr(), self.join.as_ptr(), std::ptr::null_mut());
         // SAFETY: as try_nestloop_path does for inputs that need no further parameter.
         unsafe {
@@ -153,18 +213,23 @@ impl JoinPair {
                 pg_sys::initial_cost_nestloop(
                     root,
                     &mut costs,
-                    self.kind,
+                    kind,
                     outer.as_ptr(),
                     probe.as_ptr(),
                     self.extra,
                 );
-                let order = pg_sys::build_join_pathkeys(root, join, self.kind, outer.pathkeys);
+                let order = pg_sys::build_join_pathkeys(root, join, kind, outer.pathkeys);
                 let (outer, inner, clauses) = (outer.as_ptr(), probe.as_ptr(), (*self.extra).restrictlist);
                 pg_sys::create_nestloop_path(
-                    root, join, self.kind, &mut costs, self.extra, outer, inner, clauses, order, none,
+                    root, join, kind, &mut costs, self.extra, outer, inner, clauses, order, none,
                 )
                 .cast()
             };
+            if is_made_unique {
+                let unique =
+                    Path::new((*self.outer).cheapest_unique_path).filter(|outer| outer.param_info.is_null());
+                return unique.into_iter().for_each(|outer| pg_sys::add_path(join, nested(outer)));
+            }
             for outer in Path::list((*self.outer).pathlist).filter(|outer| outer.param_info.is_null()) {
                 pg_sys::add_path(join, nested(outer));
             }

@@ -8,8 +8,13 @@ use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 use std::sync::OnceLock;
 
-/// Given the join of all relations, as a limited search has made it, whether to search without the limit.
-type Decider = fn(Root, Rel) -> bool;
+/// What is done with the join of all of a level's relations.
+pub struct Decider {
+    /// Whether to search again without the limit that has confined the search.
+    pub widens: fn(Root, Rel) -> bool,
+    /// Another join to take its place, after a search without a limit.
+    pub replaces: fn(Root, Rel) -> Option<Rel>,
+}
 
 static DECIDER: OnceLock<Decider> = OnceLock::new();
 
@@ -77,13 +82,18 @@ unsafe extern "C-unwind" fn search_hook(
         };
         let is_last = level.base_rels().all(|rel| members(join.relids).any(|own| own == rel.index()));
         let mut all = null_mut();
+        if is_last && level.base_rels().count() == levels as usize && !is_in_guard() {
+            let mut chosen = join;
+            at_boundary(|| chosen = (decider.replaces)(level, join).unwrap_or(join));
+            return chosen.as_ptr();
+        }
         if is_last
             && level.base_rels().count() > levels as usize
             && level.special_joins().all(|join| join.jointype != pg_sys::JoinType::JOIN_FULL)
             && !is_in_guard()
         {
             at_boundary(|| {
-                if decider(level, join) {
+                if (decider.widens)(level, join) {
                     all = list_of(level.base_rels().map(Rel::as_ptr));
                 }
             });

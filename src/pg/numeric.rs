@@ -93,3 +93,29 @@ pub fn hash(bytes: &[u8]) -> u64 {
         Err(_) => hash_bytes(bytes),
     }
 }
+
+/// The bytes of a `numeric` that has at least five digits of a finite number.
+pub fn from_float(number: f64) -> Vec<u8> {
+    // The server's cast prints and parses, which takes ten times as long.
+    if (1.0..1e14).contains(&number.abs()) {
+        const SHORT_WITH_FOUR_DECIMALS: u16 = 0x8000 | 4 << 7;
+        let scaled = (number.abs() * 1e4).round() as u64;
+        let weight = scaled.ilog(10_000) - 1;
+        let header = SHORT_WITH_FOUR_DECIMALS | u16::from(number < 0.0) << 13 | weight as u16;
+        let places = (0..=weight + 1)
+            .rev()
+            .take_while(|&place| !scaled.is_multiple_of(10_000u64.saturating_pow(place + 1)));
+        let digits = places.map(|place| (scaled / 10_000u64.pow(place) % 10_000) as u16);
+        return [header].into_iter().chain(digits).flat_map(u16::to_ne_bytes).collect();
+    }
+    // SAFETY: the server's own cast, whose result is a new plain varlena.
+    unsafe {
+        let converted = pgrx::direct_function_call_as_datum(
+            pgrx::pg_sys::float8_numeric,
+            &[Some(number.to_bits().into())],
+        );
+        converted.map_or_else(Vec::new, |datum| {
+            pgrx::varlena::varlena_to_byte_slice(datum.cast_mut_ptr()).to_vec()
+        })
+    }
+}

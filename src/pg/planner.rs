@@ -33,6 +33,10 @@ pub enum Source {
     Subquery(Root),
     /// A UNION ALL whose branches became children.
     Branches,
+    /// VALUES, or functions in FROM.
+    List,
+    /// The rows of a recursive CTE's last step.
+    WorkTable,
     Unsupported(&'static str),
 }
 
@@ -63,7 +67,7 @@ impl Root {
         self.rels().filter(|rel| rel.reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL)
     }
 
-    fn entry<'a>(self, rel: Rel) -> &'a pg_sys::RangeTblEntry {
+    pub(super) fn entry<'a>(self, rel: Rel) -> &'a pg_sys::RangeTblEntry {
         assert!(self.rel(rel.index()) == Some(rel), "a base or child relation of this query level");
         // SAFETY: such a relation has an entry under its own index.
         unsafe { &**self.simple_rte_array.add(rel.index()) }
@@ -80,18 +84,89 @@ impl Root {
             root.map_or(Source::Unsupported("a subquery without a plan"), Source::Subquery)
         };
         match entry.rtekind {
-            _ if !entry.securityQuals.is_null() || entry.security_barrier => {
-                Source::Unsupported("row-level security or a security barrier")
-            }
+            _ if entry.security_barrier => Source::Unsupported("a security barrier"),
+            pg_sys::RTEKind::RTE_SUBQUERY if !entry.inh => planned(rel.subroot()),
             _ if !rel.lateral_relids.is_null() => Source::Unsupported("a lateral reference"),
             pg_sys::RTEKind::RTE_RELATION if !entry.tablesample.is_null() => {
                 Source::Unsupported("TABLESAMPLE")
             }
             pg_sys::RTEKind::RTE_RELATION => Source::Table { oid: entry.relid, has_children: entry.inh },
-            pg_sys::RTEKind::RTE_SUBQUERY if entry.inh => Source::Branches,
-            pg_sys::RTEKind::RTE_SUBQUERY => planned(rel.subroot()),
-            pg_sys::RTEKind::RTE_CTE if !entry.self_reference => planned(self.cte_root(entry)),
+            pg_sys::RTEKind::RTE_SUBQUERY => Source::Branches,
+            pg_sys::RTEKind::RTE_CTE if entry.self_reference => Source::WorkTable,
+            pg_sys::RTEKind::RTE_CTE => planned(self.cte_root(entry)),
+            pg_sys::RTEKind::RTE_VALUES | pg_sys::RTEKind::RTE_FUNCTION => Source::List,
             _ => Source::Unsupported("not a table"),
+        }
+    }
+
+    /// In the database's encoding.
+    pub fn alias(self, rel: Rel) -> Vec<u8> {
+        // SAFETY: every entry has a name.
+        unsafe { std::ffi::CStr::from_ptr((*self.entry(rel).eref).aliasname) }.to_bytes().to_vec()
+    }
+
+    /// Whether row-level security, or the barrier of a view that is written to, restricts the relation.
+    pub fn has_policy(self, rel: Rel) -> bool {
+        !self.entry(rel).securityQuals.is_null()
+    }
+
+    /// Whether the clause may come from such a policy. The query's own have the highest level.
+    pub fn is_policy(self, clause: Clause) -> bool {
+        clause.security_level < self.qual_security_level
+    }
+
+    /// Whether it has no FROM and no WHERE.
+    pub fn is_bare_select(self) -> bool {
+        let is_bare = |rel| self.entry(rel).rtekind == pg_sys::RTEKind::RTE_RESULT;
+        // SAFETY: a query has a join tree.
+        self.rels().all(is_bare)
+            && unsafe { (*self.query().jointree).quals.is_null() }
+            && self.query().keeps_rows()
+    }
+
+    /// The rows of the level's result, once it is planned.
+    pub fn final_rows(self) -> Option<f64> {
+        // SAFETY: see above.
+        unsafe { Rel::list(self.upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize]) }
+            .next()?
+            .path_rows()
+    }
+
+    /// The level of the subquery that sets a parameter, and whether to an array of all its rows.
+    pub fn source_of_parameter(self, parameter: i32) -> Option<(Root, bool)> {
+        use pg_sys::SubLinkType::{ARRAY_SUBLINK, EXPR_SUBLINK};
+        // SAFETY: see above. `setParam` is a list of integers.
+        unsafe {
+            let levels = std::iter::successors(Some(self), |level| level.parent());
+            let mut plans =
+                levels.flat_map(|level| pointers::<pg_sys::SubPlan>(level.init_plans)).map(|plan| &*plan);
+            let plan =
+                plans.find(|plan| matches!(cells(plan.setParam), [only] if only.int_value == parameter))?;
+            let level = self.subplan_root(plan.plan_id as usize)?;
+            [EXPR_SUBLINK, ARRAY_SUBLINK]
+                .contains(&plan.subLinkType)
+                .then_some((level, plan.subLinkType == ARRAY_SUBLINK))
+        }
+    }
+
+    /// The groups that PostgreSQL expects `keys` to make of so many rows.
+    pub fn stock_groups(self, keys: &[Expr], rows: f64) -> f64 {
+        let (keys, none) = (list_of(keys.iter().map(|key| key.as_ptr())), std::ptr::null_mut());
+        // SAFETY: expressions of this query.
+        unguarded(|| unsafe { pg_sys::estimate_num_groups(self.as_ptr(), keys, rows, none, none.cast()) })
+    }
+
+    /// The values that PostgreSQL expects a column to have in its whole table.
+    pub fn stock_values(self, column: Expr) -> f64 {
+        let (mut statistics, mut is_default) = (pg_sys::VariableStatData::default(), false);
+        // SAFETY: an expression of this query. The row of statistics is released as ReleaseVariableStats does.
+        unsafe {
+            pg_sys::examine_variable(self.as_ptr(), column.as_ptr(), 0, &mut statistics);
+            let values = pg_sys::get_variable_numdistinct(&mut statistics, &mut is_default);
+            if let Some(release) = statistics.freefunc.filter(|_| !statistics.statsTuple.is_null()) {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| release(statistics.statsTuple));
+            }
+            values
         }
     }
 
@@ -321,6 +396,11 @@ impl Rel {
         let output = unsafe { Expr::list((*self.reltarget).exprs) };
         let used = output.chain(self.restrictions().map(Clause::expr)).flat_map(Expr::columns);
         used.map(|var| var.column).collect()
+    }
+
+    /// Whether it is read with the rights of a view's owner.
+    pub fn is_behind_view(self) -> bool {
+        self.userid != Oid::INVALID
     }
 
     /// The join clauses that no equivalence class stands for.

@@ -65,7 +65,7 @@ impl Query {
         }
     }
 
-    fn expressions_of(self, clauses: *mut pg_sys::List) -> Option<Vec<Expr>> {
+    pub(super) fn expressions_of(self, clauses: *mut pg_sys::List) -> Option<Vec<Expr>> {
         // SAFETY: the clauses refer to this query's target list.
         (!clauses.is_null()).then(|| {
             unsafe { Expr::list(pg_sys::get_sortgrouplist_exprs(clauses, self.targetList)) }.collect()
@@ -89,6 +89,15 @@ impl Query {
 
     pub fn has_limit(self) -> bool {
         !self.limitCount.is_null() || !self.limitOffset.is_null()
+    }
+
+    /// Whether every row of its join makes one row of its result.
+    pub fn keeps_rows(self) -> bool {
+        !self.aggregates()
+            && self.distinctClause.is_null()
+            && !self.has_limit()
+            && !self.hasWindowFuncs
+            && !self.hasTargetSRFs
     }
 
     pub fn is_select(self) -> bool {

@@ -2,6 +2,7 @@
 
 use super::background::is_standby;
 use super::syscache::CachedRow;
+use super::text::ServerText;
 use super::types::ValueType;
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{IntoDatum, PgRelation, direct_function_call};
@@ -101,6 +102,12 @@ impl Relation {
         self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP
     }
 
+    pub fn is_unlogged(oid: Oid) -> bool {
+        // SAFETY: a catalog lookup of a relation that exists.
+        Self::exists(oid)
+            && unsafe { pg_sys::get_rel_persistence(oid) } as u8 == pg_sys::RELPERSISTENCE_UNLOGGED
+    }
+
     /// False for a materialized view without data, and for another session's temporary table.
     pub fn is_readable(&self) -> bool {
         self.class().relispopulated && (!self.is_temporary() || self.0.rd_islocaltemp)
@@ -183,6 +190,14 @@ pub fn display_name(oid: Oid) -> String {
 pub fn column_number(oid: Oid, name: &CStr) -> Option<i16> {
     // SAFETY: a catalog lookup that tolerates unknown names.
     Some(unsafe { pg_sys::get_attnum(oid, name.as_ptr()) }).filter(|&number| number > 0)
+}
+
+/// The names of those of the columns that exist.
+pub fn column_names(table: Oid, numbers: &[i16]) -> Vec<ServerText> {
+    // SAFETY: a catalog lookup that tolerates unknown columns, and otherwise returns a string.
+    let name =
+        |&number: &i16| unsafe { Some(CStr::from_ptr(pg_sys::get_attname(table, number, true).as_ref()?)) };
+    numbers.iter().filter_map(name).map(|name| ServerText(name.to_bytes().to_vec())).collect()
 }
 
 /// The number that column `number` of `table` has in `relative`, its partition or its partitioned table.

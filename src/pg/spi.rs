@@ -23,6 +23,11 @@ impl Fields {
         value.unwrap_or_else(|error| panic!("unexpected result of an internal query: {error}"))
     }
 
+    pub fn columns(&self) -> usize {
+        // SAFETY: `query` keeps the descriptor while the row is read.
+        unsafe { (*self.descriptor).natts as usize }
+    }
+
     pub fn get<T: IntoDatum + FromDatum + Default>(&self, column: usize) -> T {
         self.optional(column).unwrap_or_default()
     }

@@ -76,12 +76,15 @@ impl Statement {
             .expect("a copy of a query")
     }
 
-    /// Plans without parallel workers, so that each node's rows are totals.
-    pub fn plan(&self, query: Query) -> Plan<'_> {
+    /// Without parallel workers, each node's rows are totals.
+    pub fn plan(&self, query: Query, may_be_parallel: bool) -> Plan<'_> {
+        let options = if may_be_parallel { pg_sys::CURSOR_OPT_PARALLEL_OK as i32 } else { 0 };
         // SAFETY: a rewritten query of this statement.
         Plan {
             text: &self.text,
-            planned: unsafe { pg_sys::pg_plan_query(query.as_ptr(), self.text.as_ptr(), 0, null_mut()) },
+            planned: unsafe {
+                pg_sys::pg_plan_query(query.as_ptr(), self.text.as_ptr(), options, null_mut())
+            },
         }
     }
 }
@@ -90,6 +93,32 @@ impl Plan<'_> {
     /// The plan's nodes. Like EXPLAIN, it checks the caller's privileges even if it does not `execute`.
     pub fn nodes(&self, execute: bool) -> PlanNode {
         let instrument = if execute { pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32 } else { 0 };
+        // SAFETY: the running executor's top node.
+        self.with_executor(execute, instrument, |query| unsafe { PlanNode::of((*query).planstate) })
+    }
+
+    /// Runs it, and discards its rows.
+    pub fn execute(&self) {
+        self.with_executor(true, 0, drop);
+    }
+
+    /// What `EXPLAIN (COSTS OFF)` prints.
+    pub fn shape(&self) -> Vec<u8> {
+        // SAFETY: the sequence of auto_explain.
+        self.with_executor(false, 0, |query| unsafe {
+            let state = pg_sys::NewExplainState();
+            (*state).costs = false;
+            pg_sys::ExplainPrintPlan(state, query);
+            CStr::from_ptr((*(*state).str_).data).to_bytes().trim_ascii_end().to_vec()
+        })
+    }
+
+    fn with_executor<T>(
+        &self,
+        execute: bool,
+        instrument: i32,
+        inspect: impl FnOnce(*mut pg_sys::QueryDesc) -> T,
+    ) -> T {
         // SAFETY: the sequence of ExplainOnePlan.
         unsafe {
             pg_sys::PushCopiedSnapshot(pg_sys::GetActiveSnapshot());
@@ -113,17 +142,19 @@ impl Plan<'_> {
                 pg_sys::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0);
                 pg_sys::ExecutorFinish(query);
             }
-            let nodes = self.describe((*query).planstate);
+            let result = inspect(query);
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
             pg_sys::PopActiveSnapshot();
-            nodes
+            result
         }
     }
+}
 
+impl PlanNode {
     /// # Safety
-    /// `state` is a node of this plan's running executor.
-    unsafe fn describe(&self, state: *mut pg_sys::PlanState) -> PlanNode {
+    /// `state` is a node of a running executor.
+    pub(super) unsafe fn of(state: *mut pg_sys::PlanState) -> PlanNode {
         // SAFETY: the caller's promise. Every plan node that `scan_name` knows starts with a Scan.
         unsafe {
             pg_sys::check_stack_depth();
@@ -132,8 +163,11 @@ impl Plan<'_> {
             let entry = scan.and_then(|_| {
                 let index = ((*plan.cast::<pg_sys::Scan>()).scanrelid as usize).checked_sub(1)?;
                 Some(
-                    (*cells((*self.planned).rtable).get(index)?.ptr_value.cast::<pg_sys::RangeTblEntry>())
-                        .eref,
+                    (*cells((*(*(*state).state).es_plannedstmt).rtable)
+                        .get(index)?
+                        .ptr_value
+                        .cast::<pg_sys::RangeTblEntry>())
+                    .eref,
                 )
             });
             let actual_rows = (*state).instrument.as_mut().and_then(|counts| {
@@ -147,8 +181,7 @@ impl Plan<'_> {
             let is_subplan = |child: &*mut pg_sys::PlanState| {
                 subplans.clone().any(|subplan| (*subplan).planstate == *child)
             };
-            let describe_all =
-                |states: Vec<_>| states.into_iter().map(|child| self.describe(child)).collect();
+            let describe_all = |states: Vec<_>| states.into_iter().map(|child| Self::of(child)).collect();
             let (subplans, children) = below.into_iter().partition(is_subplan);
             PlanNode {
                 name: scan.or(join_name((*plan).type_)),
@@ -165,7 +198,7 @@ impl Plan<'_> {
 
 #[pg_guard]
 unsafe extern "C-unwind" fn collect_child(child: *mut pg_sys::PlanState, children: *mut c_void) -> bool {
-    // SAFETY: `describe` passes such a vector.
+    // SAFETY: `PlanNode::of` passes such a vector.
     unsafe { (*children.cast::<Vec<*mut pg_sys::PlanState>>()).push(child) };
     false
 }

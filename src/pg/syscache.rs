@@ -25,14 +25,20 @@ impl CachedRow {
         unsafe { &*pg_sys::heap_tuple_get_struct::<T>(self.tuple) }
     }
 
+    /// Valid for as long as `self` is. `None` for NULL.
+    pub fn datum(&self, column: i16) -> Option<Datum> {
+        let mut is_null = false;
+        // SAFETY: a row of this cache.
+        let datum = unsafe { pg_sys::SysCacheGetAttr(self.cache, self.tuple, column, &mut is_null) };
+        (!is_null).then_some(datum)
+    }
+
     /// # Safety
     /// The column is of type `text` or `pg_node_tree`.
     pub unsafe fn text(&self, column: i16) -> Option<CString> {
-        let mut is_null = false;
         // SAFETY: the caller's promise. The string is a new copy.
         unsafe {
-            let datum = pg_sys::SysCacheGetAttr(self.cache, self.tuple, column, &mut is_null);
-            let copy = (!is_null).then(|| pg_sys::text_to_cstring(datum.cast_mut_ptr()))?;
+            let copy = pg_sys::text_to_cstring(self.datum(column)?.cast_mut_ptr());
             let text = CStr::from_ptr(copy).to_owned();
             pg_sys::pfree(copy.cast());
             Some(text)

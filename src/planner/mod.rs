@@ -37,6 +37,7 @@ use crate::pg::paths::clamp_rows;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::settings;
 use crate::store::cache;
+use crate::watch::{asides, choice};
 use cardest_core::auto::Reason;
 use cardest_core::estimate::Estimate;
 use estimate::planning::{self, Planning};
@@ -80,6 +81,12 @@ pub fn is_wider_search_repaid(root: Root, join: Rel) -> bool {
         && join_search::are_limits_default()
 }
 
+/// The join as PostgreSQL would have ordered it, unless `join` is clearly cheaper by our own counts.
+pub fn stock_join_unless_beaten(root: Root, join: Rel) -> Option<Rel> {
+    (record::is_active() && settings::corrects_costs())
+        .then(|| apply::stock_order::unless_beaten(root, join))?
+}
+
 fn on_scan(root: Root, rel: Rel) {
     let estimated = on_relation(root, rel);
     if !record::is_active() || !settings::corrects_costs() {
@@ -102,7 +109,11 @@ fn on_scan(root: Root, rel: Rel) {
     }
     let planning = Planning::of(root);
     let misjudged = guarded(|| scans::misjudged_indexes(planning.context(root), &level, rel));
-    apply::index_costs::correct_indexes(root, rel, misjudged.unwrap_or_default());
+    apply::index_costs::correct_indexes(root, rel, misjudged.unwrap_or_default(), || {
+        let path =
+            rel.paths().find(|path| path.parameters().is_none() && path.intersected_scans().is_some())?;
+        Some(path).zip(guarded(|| scans::misjudged_intersection(planning.context(root), &level, rel, path))?)
+    });
     apply::index_costs::price_probes_as_cached(root, rel);
     if root.limit().is_some() {
         for path in rel.paths() {
@@ -129,6 +140,7 @@ fn on_relation(root: Root, rel: Rel) -> Option<(Rc<Level>, Estimate)> {
     {
         apply::rows::set(root, rel, estimate.rows);
     }
+    verdict.err().into_iter().for_each(asides::note);
     record::note_relation(root, rel, verdict, level.as_deref());
     level.zip(verdict.ok())
 }
@@ -144,14 +156,15 @@ fn on_grouping(root: Root, step: Grouping) {
         _ => kept_share,
     };
     planning.having_shares.borrow_mut().insert(root, joined_share);
-    record::note_result(root, estimate.scaled(kept_share));
+    planning.groups.borrow_mut().insert(root, estimate.rows);
+    let passing = (!step.is_distinct()).then(|| guarded(|| groups::after_having(&planning, root))?).flatten();
+    passing.inspect(|passing| step.set_passing_rows(passing.rows));
+    record::note_result(root, passing.unwrap_or(estimate.scaled(kept_share)));
 }
 
 /// Keeps the queries that have nothing to gain from paying anything.
 fn is_worth_estimating(root: Root, rel: Rel) -> Result<(), Reason> {
-    if !record::is_active() {
-        return Err("cardest.enabled is off");
-    }
+    choice::obstacle().map_or(Ok(()), Err)?;
     if rel.rows == 0.0 {
         return Err("proven empty");
     }
@@ -163,7 +176,12 @@ fn is_worth_estimating(root: Root, rel: Rel) -> Result<(), Reason> {
         Source::Table { has_children: false, .. } if root.is_point_lookup(rel) => {
             Err("a unique index proves one row")
         }
-        Source::Subquery(_) if rel.restrictions().next().is_none() => Err("the subquery's own estimate"),
+        Source::Subquery(own) if rel.restrictions().next().is_none() && !own.query().hasWindowFuncs => {
+            Err("the subquery's own estimate")
+        }
+        Source::List | Source::WorkTable if root.query().keeps_rows() => {
+            Err("a list that is joined to nothing")
+        }
         _ => Ok(()),
     }
 }

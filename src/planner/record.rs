@@ -5,7 +5,7 @@ use super::estimate::planning::Planning;
 use crate::pg::guard::check_stack;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::pg::query::Query;
-use crate::settings;
+use crate::watch::choice::{self, Purpose, Side, planning_for};
 use cardest_core::auto::{Spent, Verdict};
 use cardest_core::estimate::Estimate;
 use cardest_core::util::hash::Map;
@@ -14,13 +14,13 @@ use std::cell::RefCell;
 /// A scan or a join: its query level, in the order that levels are met, and its range table indexes.
 pub type Place = (usize, Vec<usize>);
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Entry {
     pub rows: f64,
     pub verdict: Verdict,
     pub upper_bound: Option<f64>,
-    /// Whether some clause keeps PostgreSQL's selectivity.
-    pub is_partly_guessed: bool,
+    /// See `Level::describe_guesses`.
+    pub guesses: Vec<u8>,
     pub spent: Option<Spent>,
 }
 
@@ -46,27 +46,32 @@ struct Recorder {
 
 thread_local! {
     static RECORDER: RefCell<Option<Recorder>> = const { RefCell::new(None) };
-    static IS_STOCK: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }
 
-/// False also while a plan is made for comparison, without our estimates.
 pub fn is_active() -> bool {
-    settings::is_enabled() && !IS_STOCK.get()
+    choice::obstacle().is_none()
 }
 
 /// Records the planning of `query` that `plan` does. The whole query's bound is always recorded.
 pub fn record<T>(query: Query, is_stock: bool, bounded: Vec<Place>, plan: impl FnOnce() -> T) -> (T, Record) {
-    struct Restore(Option<Recorder>, bool);
+    struct Restore(Option<Recorder>);
     impl Drop for Restore {
         fn drop(&mut self) {
             RECORDER.set(self.0.take());
-            IS_STOCK.set(self.1);
         }
     }
     let recorder =
         Recorder { query, roots: Vec::new(), results: Map::default(), bounded, record: Record::default() };
-    let _restore = Restore(RECORDER.replace(Some(recorder)), IS_STOCK.replace(is_stock));
-    (plan(), RECORDER.take().map(|recorder| recorder.record).unwrap_or_default())
+    let _restore = Restore(RECORDER.replace(Some(recorder)));
+    let planned =
+        planning_for(if is_stock { Purpose::Comparison(Side::Stock) } else { Purpose::Inspection }, plan);
+    (planned, RECORDER.take().map(|recorder| recorder.record).unwrap_or_default())
+}
+
+/// Looks at what `record` has so far.
+#[cfg(feature = "pg18")]
+pub fn so_far<T>(look: impl FnOnce(&Record) -> T) -> Option<T> {
+    RECORDER.with_borrow(|recorder| Some(look(&recorder.as_ref()?.record)))
 }
 
 /// Runs `note` if `root` belongs to the statement being recorded, and not to one planned meanwhile.
@@ -96,11 +101,11 @@ pub fn note_relation(root: Root, rel: Rel, verdict: Verdict, level: Option<&Leve
                 }
                 _ => (verdict, is_cheap().then_some(Spent { tier: 1, steps: 0 })),
             };
-            let is_partly_guessed = level.is_some_and(|level| level.is_partly_guessed(rel));
+            let guesses = level.map(|level| level.describe_guesses(rel)).unwrap_or_default();
             recorder
                 .record
                 .entries
-                .insert(place, Entry { rows: rel.rows, verdict, upper_bound, is_partly_guessed, spent });
+                .insert(place, Entry { rows: rel.rows, verdict, upper_bound, guesses, spent });
         }
     });
 }
@@ -148,7 +153,7 @@ impl Recorder {
         let (query, rels) = (root.query(), root.base_rels().collect::<Vec<_>>());
         let place = (self.number(root), rels.iter().map(|rel| rel.index()).collect());
         let joined =
-            match (&rels[..], self.record.entries.get(&place).copied()) {
+            match (&rels[..], self.record.entries.get(&place).cloned()) {
                 (&[only], Some(Entry { verdict: Err(_), .. }))
                     if only.restrictions().next().is_none()
                         && let Source::Subquery(subroot) = root.source(only) =>
@@ -160,21 +165,18 @@ impl Recorder {
         let is_bounded = !query.hasTargetSRFs && query.groupingSets.is_null();
         // An aggregate without groups has a row even if the join has none.
         let least = f64::from(query.aggregates());
-        let upper_bound = joined.and_then(|joined| is_bounded.then_some(joined.upper_bound?.max(least)));
-        let is_partly_guessed = joined.is_some_and(|joined| joined.is_partly_guessed);
+        let upper_bound =
+            joined.as_ref().and_then(|joined| is_bounded.then_some(joined.upper_bound?.max(least)));
+        let guesses = joined.as_ref().map(|joined| joined.guesses.clone()).unwrap_or_default();
         match self.results.get(&root) {
-            Some(&estimate) => Some(Entry {
-                rows: estimate.rows,
-                verdict: Ok(estimate),
-                upper_bound,
-                is_partly_guessed,
-                spent: None,
-            }),
+            Some(&estimate) => {
+                Some(Entry { rows: estimate.rows, verdict: Ok(estimate), upper_bound, guesses, spent: None })
+            }
             None if query.aggregates() || query.distinct_on().is_some() || !is_bounded => Some(Entry {
                 rows: 1.0,
                 verdict: Err("groups that cannot be counted from the samples"),
                 upper_bound,
-                is_partly_guessed,
+                guesses,
                 spent: None,
             }),
             None => joined,

@@ -26,6 +26,8 @@ pub enum Found {
     #[default]
     Nothing,
     Open(Rc<Synopsis>),
+    /// See `Header::has_lost_its_parts`.
+    Lost,
     /// Which stored rows could not be read, so that they are complained of once.
     Damaged(u64, Damage),
 }
@@ -147,6 +149,9 @@ fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
         Some((descriptor, blobs)) if relation.is_temporary() => (Ok(descriptor), blobs),
         _ => {
             let Some(header) = catalog.header(table)? else { return Ok(Found::Nothing) };
+            if header.has_lost_its_parts() {
+                return Ok(Found::Lost);
+            }
             (header.descriptor, Blobs::Stored(catalog, header.versions))
         }
     };

@@ -2,6 +2,7 @@
 
 use super::descriptor::Descriptor;
 use crate::pg::access::as_role;
+use crate::pg::background::is_standby;
 use crate::pg::catalog_scan::{Key, OwnTable, StoredRow, Unavailable};
 use crate::pg::error::Message;
 use crate::pg::relation::{Lock, Relation, invalidate};
@@ -28,6 +29,13 @@ pub struct Header {
     pub versions: Vec<u32>,
 }
 
+impl Header {
+    /// A crash empties the parts of unlogged tables, and a standby has none.
+    pub fn has_lost_its_parts(&self) -> bool {
+        self.versions.len() == 1
+    }
+}
+
 impl Catalog {
     /// `None` in a database without the extension.
     pub fn find() -> Option<Self> {
@@ -46,7 +54,7 @@ impl Catalog {
         invalidate(self.synopses.oid);
     }
 
-    /// `None` also for a merged synopsis that was withdrawn.
+    /// `None` also for a synopsis that was withdrawn.
     pub fn header(&self, table: Oid) -> Result<Option<Header>, Unavailable> {
         let key = [Key::Oid(table)];
         let synopsis =
@@ -55,7 +63,7 @@ impl Catalog {
             return Ok(None);
         };
         let mut addendum = None;
-        let mut versions = self.parts.scan(&key, |mut row| {
+        let mut versions = self.scan_parts(&key, |mut row| {
             if row.small_integer(SORT_COLUMN) == Some(PartId::Addendum.to_stored().0) {
                 addendum = row.bytes(DATA_COLUMN);
             }
@@ -70,13 +78,30 @@ impl Catalog {
         Ok(Some(Header { descriptor, versions }))
     }
 
+    fn scan_parts<T>(
+        &self,
+        key: &[Key],
+        mut read: impl FnMut(StoredRow) -> T,
+    ) -> Result<Vec<T>, Unavailable> {
+        let logged = self.parts.scan(key, &mut read)?;
+        let may_be_unlogged = logged.is_empty() && !is_standby();
+        match may_be_unlogged.then(|| OwnTable::find(c"unlogged_parts", c"unlogged_parts_pkey")).flatten() {
+            Some(unlogged) => unlogged.scan(key, read),
+            None => Ok(logged),
+        }
+    }
+
+    /// Changes whenever the table is analyzed or forgotten, or its synopsis is withdrawn.
+    pub fn version(&self, table: Oid) -> Option<u32> {
+        self.synopses.scan(&[Key::Oid(table)], |row| row.version()).ok()?.pop()
+    }
+
     /// The part and the version of its row.
     pub fn part(&self, table: Oid, part: PartId) -> Result<Option<(u32, Vec<u8>)>, Unavailable> {
         let (sort, number) = part.to_stored();
         let key = [Key::Oid(table), Key::Small(sort), Key::Small(number)];
         Ok(self
-            .parts
-            .scan(&key, |mut row| (row.version(), row.bytes(DATA_COLUMN).unwrap_or_default()))?
+            .scan_parts(&key, |mut row| (row.version(), row.bytes(DATA_COLUMN).unwrap_or_default()))?
             .pop())
     }
 }
@@ -101,7 +126,7 @@ pub fn is_listed(table: Oid) -> bool {
 
 pub struct Listing {
     pub table: Oid,
-    /// Zero for a merged synopsis that was withdrawn.
+    /// Zero for a synopsis that was withdrawn.
     pub stored_bytes: i64,
     pub analyzed_at: Option<pgrx::datum::TimestampWithTimeZone>,
 }

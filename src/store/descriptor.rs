@@ -50,6 +50,8 @@ pub struct Addendum {
     pub trace: Option<Trace>,
     /// If new rows were merged into an earlier synopsis, the time and rows of the last analysis of all rows.
     pub last_full: Option<(i64, u64)>,
+    /// The columns that were left out on purpose.
+    pub excluded: Vec<ColumnId>,
 }
 
 /// Which versions of which rows an analysis saw. Unlike the counters, it is never late.
@@ -66,6 +68,11 @@ impl Trace {
     pub fn add(&mut self, row: &TupleReader) {
         let fingerprint = mix(mix(row.version.into()) ^ row.place.0 as u64);
         *self = self.with(Self { fingerprint, last: row.place });
+    }
+
+    /// For rows that were read under several snapshots, which no one look at the table can confirm.
+    pub fn unconfirmable(self) -> Self {
+        Self { fingerprint: !self.fingerprint, ..self }
     }
 
     #[inline]

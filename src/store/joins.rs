@@ -3,20 +3,31 @@
 pub use super::join::{Join, Source};
 
 use super::catalog::as_keeper;
-use super::{cleanup, observed};
+use super::{observed, rows};
 use crate::pg::spi::{self, Fields};
 use cardest_core::discovery::Key;
 use pgrx::pg_sys::Oid;
 
 /// Each join once, under its most trusted source. Some may name tables or columns that are gone.
 pub fn all() -> Vec<Join> {
+    find(None)
+}
+
+/// Those with a side in one of `tables`.
+pub fn of(tables: &[Oid]) -> Vec<Join> {
+    find(Some(tables))
+}
+
+fn find(tables: Option<&[Oid]>) -> Vec<Join> {
     const STORED: &str = "
-        SELECT a::oid, a_numbers, b::oid, b_numbers, 'declared' FROM cardest.declared_joins
-        UNION ALL
-        SELECT conrelid, conkey, confrelid, confkey, 'foreign key' FROM pg_constraint
-        WHERE contype = 'f' AND conparentid = 0
-        UNION ALL
-        SELECT relid, columns, partner, partner_columns, source FROM cardest.known_joins";
+        SELECT * FROM (
+            SELECT a::oid, a_numbers, b::oid, b_numbers, 'declared' FROM cardest.declared_joins
+            UNION ALL
+            SELECT conrelid, conkey, confrelid, confkey, 'foreign key' FROM pg_constraint
+            WHERE contype = 'f' AND conparentid = 0
+            UNION ALL
+            SELECT relid, columns, partner, partner_columns, source FROM cardest.known_joins
+        ) joins WHERE $1 IS NULL OR a = ANY ($1) OR b = ANY ($1)";
     let join = |row: Fields| {
         let key = |first: usize| Key {
             table: row.get::<Oid>(first).to_u32(),
@@ -29,7 +40,10 @@ pub fn all() -> Vec<Join> {
             source: Source::ALL.into_iter().find(|known| known.name() == source)?,
         })
     };
-    let mut joins: Vec<Join> = as_keeper(|| spi::query(STORED, &[], join)).into_iter().flatten().collect();
+    let mut joins: Vec<Join> = as_keeper(|| spi::query(STORED, &[tables.map(<[Oid]>::to_vec).into()], join))
+        .into_iter()
+        .flatten()
+        .collect();
     joins.extend(observed::list());
     joins.sort_unstable();
     let mut seen = cardest_core::util::hash::Set::default();
@@ -39,24 +53,20 @@ pub fn all() -> Vec<Join> {
 
 /// Records the joins of `table` that neither a constraint nor a declaration will tell of again.
 pub fn remember<'a>(table: Oid, joins: impl Iterator<Item = &'a Join>) {
-    const INSERT: &str = "INSERT INTO cardest.known_joins VALUES ($1, $2, $3, $4, $5)";
     as_keeper(|| {
-        cleanup::delete("known_joins", "relid = ANY ($1)", &[table]);
+        rows::known_joins().delete_unlocked("relid = ANY ($1)", &[table]);
         for join in joins.filter(|join| join.source >= Source::Observed) {
             let sides = if join.source.is_guess() { &join.sides()[..1] } else { &join.sides()[..] };
             for (own, partner) in sides.iter().filter(|side| side.0.table == table.to_u32()) {
                 let (columns, partner_columns) = (own.columns.to_vec(), partner.columns.to_vec());
                 let partner = Oid::from(partner.table);
-                spi::execute(
-                    INSERT,
-                    &[
-                        table.into(),
-                        columns.into(),
-                        partner.into(),
-                        partner_columns.into(),
-                        join.source.name().into(),
-                    ],
-                );
+                rows::known_joins().insert(&[
+                    table.into(),
+                    columns.into(),
+                    partner.into(),
+                    partner_columns.into(),
+                    join.source.name().into(),
+                ]);
             }
             if join.source == Source::Observed && [join.a.table, join.b.table].contains(&table.to_u32()) {
                 observed::remove(join);
@@ -75,17 +85,13 @@ fn arguments(a: &Key, b: &Key) -> [pgrx::datum::DatumWithOid<'static>; 4] {
 }
 
 pub fn declare(a: &Key, b: &Key) {
-    const INSERT: &str = "
-        INSERT INTO cardest.declared_joins
-        VALUES ($1, cardest.column_names($1, $2), $3, cardest.column_names($3, $4)) ON CONFLICT DO NOTHING";
+    withdraw(a, b);
     withdraw(b, a);
-    as_keeper(|| spi::execute(INSERT, &arguments(a, b)));
+    as_keeper(|| rows::insert_declared_join([a, b].map(|key| (key.table.into(), key.columns.to_vec()))));
 }
 
 /// Returns whether the join was declared, in this direction.
 pub fn withdraw(a: &Key, b: &Key) -> bool {
-    const DELETE: &str = "
-        DELETE FROM cardest.declared_joins
-        WHERE a = $1 AND a_numbers = $2 AND b = $3 AND b_numbers = $4 RETURNING true";
-    !as_keeper(|| spi::query(DELETE, &arguments(a, b), |_| ())).is_empty()
+    const SAME: &str = "a = $1 AND a_numbers = $2 AND b = $3 AND b_numbers = $4";
+    as_keeper(|| rows::declared_joins().delete(SAME, &arguments(a, b)))
 }

@@ -1,13 +1,14 @@
 //! Synopses in the extension's tables, and the caches in front of them.
 //!
-//! Each module uses only those before it: `descriptor`, `freshness`, `catalog`, `frame_files`, `columns`,
-//! `host`, `synopsis`, `cache`, `cleanup`, `writer`.
+//! Each module uses only those before it: `descriptor`, `freshness`, `rows`, `catalog`, `exclusions`,
+//! `frame_files`, `columns`, `host`, `synopsis`, `cache`, `cleanup`, `writer`.
 
 pub mod cache;
 pub mod catalog;
 pub mod cleanup;
 mod columns;
 pub mod descriptor;
+pub mod exclusions;
 pub mod family;
 pub mod frame_files;
 pub mod freshness;
@@ -18,5 +19,6 @@ pub mod models;
 pub mod observed;
 pub mod options;
 pub mod preparation;
+mod rows;
 pub mod synopsis;
 pub mod writer;

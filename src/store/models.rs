@@ -3,10 +3,11 @@
 //! A model is filed under the least of its tables. Whatever replaces or drops a synopsis deletes its models.
 
 use super::catalog::as_keeper;
+use super::rows;
+use crate::pg::background::is_standby;
 use crate::pg::catalog_scan::{Key, OwnTable};
 use crate::pg::error::Message;
 use crate::pg::relation::{self, display_name};
-use crate::pg::spi;
 use cardest_core::methods::learned::Model;
 use cardest_core::util::hash::Map;
 use pgrx::PgSqlErrorCode;
@@ -36,7 +37,9 @@ pub fn of_table(table: Oid) -> Vec<Rc<Model>> {
         return models;
     }
     let read = |catalog: OwnTable| catalog.scan(&[Key::Oid(table)], |mut row| row.bytes(DATA_COLUMN)).ok();
-    let Some(blobs) = OwnTable::find(c"models", c"models_pkey").and_then(read) else { return Vec::new() };
+    let Some(mut blobs) = OwnTable::find(c"models", c"models_pkey").and_then(read) else { return Vec::new() };
+    let unlogged = OwnTable::find(c"unlogged_models", c"unlogged_models_pkey").filter(|_| !is_standby());
+    blobs.extend(unlogged.and_then(read).into_iter().flatten());
     let warn = |damage| {
         let text = format!("cardest is ignoring a model of {}", display_name(table));
         Message::new(PgSqlErrorCode::ERRCODE_DATA_CORRUPTED, text)
@@ -52,15 +55,15 @@ pub fn of_table(table: Oid) -> Vec<Rc<Model>> {
 }
 
 /// Replaces the model of `tables`, which are ascending and locked against other writers.
-pub fn save(tables: &[Oid], model: &Model) {
-    const INSERT: &str = "
-        INSERT INTO cardest.models
-        SELECT $1, min(free), $2, $3
-        FROM (SELECT 0 UNION SELECT number + 1 FROM cardest.models WHERE relid = $1
-              EXCEPT SELECT number FROM cardest.models WHERE relid = $1) numbers (free)";
+pub fn save(tables: &[Oid], model: &Model, is_unlogged: bool) {
     as_keeper(|| {
-        spi::execute("DELETE FROM cardest.models WHERE tables = $1", &[tables.to_vec().into()]);
-        spi::execute(INSERT, &[tables[0].into(), model.encode().into(), tables.to_vec().into()]);
+        for models in rows::all_models() {
+            models.delete("tables = $1", &[tables.to_vec().into()]);
+        }
+        let models = rows::models(is_unlogged);
+        let taken = models.select("number", "relid = $1", &[tables[0].into()], |row| row.get::<i16>(1));
+        let free = (0..i16::MAX).find(|number| taken.iter().all(|row| row.1 != *number));
+        models.insert(&[tables[0].into(), free.into(), model.encode().into(), tables.to_vec().into()]);
     });
     relation::invalidate(tables[0]);
 }

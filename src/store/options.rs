@@ -1,6 +1,7 @@
 //! What `cardest_configure` has set for a table.
 
 use super::catalog::as_keeper;
+use super::rows;
 use crate::pg::spi::{self, Fields};
 use pgrx::pg_sys::Oid;
 
@@ -30,9 +31,10 @@ pub fn of(table: Oid) -> Options {
 
 /// Replaces the options of a locked table.
 pub fn set(table: Oid, sample_rows: Option<i32>, block_share: Option<f64>) {
-    const INSERT: &str = "INSERT INTO cardest.options SELECT $1, $2, $3 WHERE num_nonnulls($2, $3) > 0";
     as_keeper(|| {
-        spi::execute("DELETE FROM cardest.options WHERE relation = $1", &[table.into()]);
-        spi::execute(INSERT, &[table.into(), sample_rows.into(), block_share.into()]);
+        rows::options().delete("relation = $1", &[table.into()]);
+        if sample_rows.is_some() || block_share.is_some() {
+            rows::options().insert(&[table.into(), sample_rows.into(), block_share.into()]);
+        }
     });
 }

@@ -34,7 +34,8 @@ pub fn prepare_all(pause: impl FnMut()) {
 /// Skips what is prepared already, waits for no table, and puts no file out of the cache. `pause` is
 /// called whenever no table is locked.
 fn prepare(tables: &[Oid], mut pause: impl FnMut()) {
-    let tables: Vec<_> = tables.iter().filter_map(|&table| Some((table, claim(table)?))).collect();
+    let tables: Vec<_> =
+        tables.iter().inspect(|_| pause()).filter_map(|&table| Some((table, claim(table)?))).collect();
     if tables.is_empty() {
         return;
     }

@@ -69,7 +69,9 @@ impl Synopsis {
     pub fn lacks_columns_of(&self, relation: &Relation) -> bool {
         let (declared, stored) = (declarations(relation), &self.descriptor.addendum);
         let is_declared = |mark: &&ExpressionMark| mark.declarations.iter().any(|own| declared.contains(own));
-        self.columns.iter().count() < relation.columns().len()
+        let is_lacking =
+            |number: i16| self.columns.get(number).is_none() && !stored.excluded.contains(&number);
+        relation.columns().iter().any(|column| is_lacking(column.number))
             || declared.iter().any(|declaration| !stored.declarations.contains(declaration))
             || self.expressions.len() < stored.expressions.iter().filter(is_declared).count()
     }

@@ -2,15 +2,18 @@
 
 use super::catalog::{Catalog, as_keeper};
 use super::descriptor::Descriptor;
+use super::rows::{self, Rows};
 use super::synopsis::Blobs;
 use super::{cache, cleanup, frame_files};
+use crate::pg::counters::now;
 use crate::pg::memory::ScratchMemory;
 use crate::pg::relation::{Relation, invalidate};
-use crate::pg::spi;
+use crate::pg::spi::Fields;
 use cardest_core::codec;
 use cardest_core::synopsis::PartId;
 use cardest_core::util::hash::Map;
-use pgrx::pg_sys::Oid;
+use pgrx::datum::TimestampWithTimeZone;
+use pgrx::pg_sys::{ItemPointerData, Oid};
 
 /// Replaces a table's synopsis, part by part, and leaves a part that is the same as it is.
 /// The table's lock keeps other writers out.
@@ -18,19 +21,26 @@ pub struct Writer {
     table: Oid,
     /// A temporary table's parts stay in memory, so that none outlives the session.
     in_memory: Option<Map<PartId, Vec<u8>>>,
-    parts: Vec<PartId>,
+    parts: Rows,
+    /// The stored parts that have not been written again: the place and the columns of each.
+    earlier: Map<(i16, i16), (ItemPointerData, Vec<i16>)>,
     bytes: usize,
 }
 
 impl Writer {
-    pub fn begin(table: &Relation) -> Self {
-        delete_all_but_parts(table.oid());
-        Self {
-            table: table.oid(),
-            in_memory: table.is_temporary().then(Map::default),
-            parts: Vec::new(),
-            bytes: 0,
-        }
+    /// `is_unlogged` if any of the rows are an unlogged table's.
+    pub fn begin(relation: &Relation, is_unlogged: bool) -> Self {
+        let table = relation.oid();
+        let (parts, earlier) = as_keeper(|| {
+            let (parts, was_stored) = (rows::parts(is_unlogged), delete_all_but_parts(table));
+            for twin in rows::all_parts().filter(|&twin| was_stored && twin != parts) {
+                twin.delete("relid = $1", &[table.into()]);
+            }
+            let describe = |row: &Fields| ((row.get(1), row.get(2)), row.get(3));
+            (parts, parts.select("sort, number, columns", "relid = $1", &[table.into()], describe))
+        });
+        let earlier = earlier.into_iter().map(|(place, (part, columns))| (part, (place, columns))).collect();
+        Self { table, in_memory: relation.is_temporary().then(Map::default), parts, earlier, bytes: 0 }
     }
 
     /// `columns` are those whose values went into the part. It is deleted if one of them is dropped.
@@ -40,70 +50,71 @@ impl Writer {
             parts.insert(part, blob);
             return;
         }
-        const STORE: &str = "
-            INSERT INTO cardest.parts AS old VALUES ($1, $2, $3, $4, $5)
-            ON CONFLICT (relid, sort, number) DO UPDATE SET data = $4, columns = $5
-            WHERE old.data <> $4 OR old.columns <> $5";
-        self.parts.push(part);
         let (sort, number) = part.to_stored();
         ScratchMemory::new().run(|| {
-            let arguments = [self.table.into(), sort.into(), number.into(), blob.into(), columns.into()];
-            as_keeper(|| spi::execute(STORE, &arguments));
+            if let Some((place, earlier_columns)) = self.earlier.remove(&(sort, number)) {
+                let stored = Catalog::find().and_then(|catalog| catalog.part(self.table, part).ok()?);
+                if earlier_columns == columns && stored.is_some_and(|stored| stored.1 == blob) {
+                    return;
+                }
+                self.parts.delete_at(place);
+            }
+            self.parts.insert(&[self.table.into(), sort.into(), number.into(), blob.into(), columns.into()]);
         });
     }
 
     /// Returns the stored size.
     pub fn finish(mut self, descriptor: &Descriptor) -> usize {
         self.add(PartId::Addendum, descriptor.encode_addendum(), Vec::new());
+        for (place, _) in self.earlier.into_values() {
+            self.parts.delete_at(place);
+        }
         let blob = codec::encode(descriptor);
         let bytes = self.bytes + blob.len();
         if let Some(parts) = self.in_memory {
             cache::keep_temporary(self.table, Some((descriptor.clone(), Blobs::InMemory(parts.into()))));
         } else {
-            delete_parts(self.table, &self.parts);
             let partitions: Vec<Oid> =
                 descriptor.partitions.iter().map(|partition| partition.oid.into()).collect();
             let setting = descriptor.request.setting.map(|rows| rows as i32);
-            let arguments =
-                [self.table.into(), blob.into(), (bytes as i64).into(), partitions.into(), setting.into()];
-            as_keeper(|| {
-                spi::execute(
-                    "INSERT INTO cardest.synopses VALUES ($1, $2, clock_timestamp(), $3, $4, $5)",
-                    &arguments,
-                )
-            });
+            let (table, time, size) =
+                (self.table.into(), TimestampWithTimeZone::try_from(now()).ok(), bytes as i64);
+            rows::synopses().insert(&[
+                table,
+                blob.into(),
+                time.into(),
+                size.into(),
+                partitions.into(),
+                setting.into(),
+            ]);
         }
         invalidate(self.table);
         bytes
     }
 }
 
-fn delete_parts(table: Oid, except: &[PartId]) {
-    const DELETE: &str = "
-        DELETE FROM cardest.parts
-        WHERE relid = $1 AND (sort, number) NOT IN (SELECT * FROM unnest($2, $3))";
-    let (sorts, numbers): (Vec<i16>, Vec<i16>) = except.iter().map(|part| part.to_stored()).unzip();
-    as_keeper(|| spi::execute(DELETE, &[table.into(), sorts.into(), numbers.into()]));
-}
-
-fn delete_all_but_parts(table: Oid) {
-    as_keeper(|| {
-        spi::execute("DELETE FROM cardest.synopses WHERE relid = $1", &[table.into()]);
-        cleanup::delete("models", "tables && $1", &[table]);
-    });
+/// Returns whether the table had a stored synopsis.
+fn delete_all_but_parts(table: Oid) -> bool {
+    let was_stored = rows::synopses().delete("relid = $1", &[table.into()]);
+    if was_stored {
+        cleanup::forget_models(&[table]);
+    }
     cache::keep_temporary(table, None);
     frame_files::remove_table(table);
+    was_stored
 }
 
 /// Drops the synopses of locked tables, and withdraws the merged ones that hold their rows.
 pub fn forget(tables: &[Oid]) {
-    for &table in tables {
-        delete_all_but_parts(table);
-        delete_parts(table, &[]);
-        invalidate(table);
-    }
     as_keeper(|| {
-        cleanup::delete("known_joins", "relid = ANY ($1)", tables);
+        for &table in tables {
+            delete_all_but_parts(table);
+            invalidate(table);
+        }
+        for parts in rows::all_parts() {
+            parts.delete("relid = ANY ($1)", &[tables.to_vec().into()]);
+        }
+        rows::known_joins().delete_unlocked("relid = ANY ($1)", tables);
         cleanup::withdraw("partitions && $1", tables);
     });
     Catalog::find().inspect(Catalog::invalidate);

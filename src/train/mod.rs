@@ -5,7 +5,8 @@ mod subject;
 
 use crate::analyze::targets::Targets;
 use crate::pg::error::Message;
-use crate::pg::relation::display_name;
+use crate::pg::relation::{Relation, display_name};
+use crate::store::family::with_partitions;
 use crate::store::models;
 use cardest_core::methods::learned::{self, Evaluation, Schedule};
 use host::Host;
@@ -55,6 +56,10 @@ fn fit(tables: &[Oid]) -> Result<Evaluation, Refusal> {
     let model = learned::train(&graph, columns, Schedule::for_join(&graph), &mut host).ok_or_else(|| {
         Refusal::new(format!("there are no rows to learn from in {}", names.join(" joined to ")))
     })?;
-    models::save(tables, &model);
+    models::save(
+        tables,
+        &model,
+        tables.iter().flat_map(|&table| with_partitions(table)).any(Relation::is_unlogged),
+    );
     Ok(model.evaluation)
 }

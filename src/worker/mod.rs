@@ -5,9 +5,10 @@ use crate::analyze::{Occasion, Outcome, Progress, analyze, refresh};
 use crate::pg::background::{self, transaction};
 use crate::pg::error::attempt;
 use crate::pg::relation::display_name;
-use crate::settings;
+use crate::pg::waiters::is_database_awaited;
 use crate::store::catalog::Catalog;
 use crate::store::{cleanup, frame_files, preparation};
+use crate::{settings, watch};
 use pgrx::pg_sys::Oid;
 use std::time::Duration;
 
@@ -35,6 +36,7 @@ pub fn launch_forever() -> ! {
                 pgrx::log!("cardest could not start a worker, because max_worker_processes is used up");
                 break;
             }
+            watch::worker::note_gone(database.oid);
         }
         background::nap(settings::refresh_interval);
     }
@@ -44,32 +46,58 @@ pub fn launch_forever() -> ! {
 /// transaction of its own.
 pub fn visit(database: Oid) {
     background::connect(Some(database));
-    let due = transaction("cardest: looking for changed tables", || {
+    let due = step("looking for changed tables", || {
         if Catalog::find().is_none() {
             frame_files::remove_database();
-            return Vec::new();
+            return None;
         }
         cleanup::remove_orphans();
-        if background::is_standby() || !settings::auto_refresh() {
-            Vec::new()
+        let (is_on, mut progress) =
+            (!background::is_standby() && settings::auto_refresh(), Progress::background(&[]));
+        Some(if is_on {
+            refresh::due_tables(&Occasion::Background, || progress.give_way())
         } else {
-            refresh::due_tables(&Occasion::Background)
-        }
+            Vec::new()
+        })
     });
-    transaction("cardest: decoding synopses", || {
-        if Catalog::find().is_some() {
-            let mut progress = Progress::background();
-            if let Err(failure) = attempt(|| preparation::prepare_all(|| progress.pause())) {
-                pgrx::log!("cardest did not decode all synopses: {}", failure.message);
-            }
-        }
-    });
-    for table in due {
+    let Ok(Some(Some(due))) = due else { return };
+    watch::worker::note_round(due.len());
+    let decode = || {
+        let mut progress = Progress::background(&[]);
+        preparation::prepare_all(|| progress.pause())
+    };
+    if step("decoding synopses", decode).is_err() {
+        return;
+    }
+    for (place, &table) in due.iter().enumerate() {
         background::reload_configuration();
-        if settings::auto_refresh() {
-            transaction(&format!("cardest: refreshing table {}", table.to_u32()), || refresh_table(table));
+        watch::worker::note_table(table, due.len() - place - 1);
+        if !settings::auto_refresh()
+            || step(&format!("refreshing table {}", table.to_u32()), || refresh_table(table)).is_err()
+        {
+            return;
         }
     }
+}
+
+/// Someone is dropping or copying the database, which our connection prevents.
+struct Unwanted;
+
+/// Runs `work` in a transaction. `None` if it failed, which is logged.
+fn step<T>(activity: &str, work: impl FnOnce() -> T) -> Result<Option<T>, Unwanted> {
+    transaction(&format!("cardest: {activity}"), || {
+        if is_database_awaited() {
+            return Err(Unwanted);
+        }
+        Ok(attempt(work)
+            .map_err(|failure| complain(format!("cardest stopped {activity}: {}", failure.message)))
+            .ok())
+    })
+}
+
+fn complain(text: String) {
+    watch::worker::note_error(&text);
+    pgrx::log!("{text}");
 }
 
 fn refresh_table(table: Oid) {
@@ -83,9 +111,12 @@ fn refresh_table(table: Oid) {
     };
     match attempt(work).as_deref() {
         Ok([report, ..]) if matches!(report.outcome, Outcome::Analyzed(_)) => {
+            watch::worker::note_refreshed();
             pgrx::debug1!("cardest refreshed {} in {:.3} s", display_name(table), report.seconds)
         }
         Ok(_) => {}
-        Err(failure) => pgrx::log!("cardest did not refresh {}: {}", display_name(table), failure.message),
+        Err(failure) => {
+            complain(format!("cardest did not refresh {}: {}", display_name(table), failure.message))
+        }
     }
 }

@@ -38,7 +38,7 @@ usage: make demo|demo-psql [ARGS='--scale X']
 A DATASET is a folder, as docs/benchmarks.md describes. With none, the generated shop is measured.
 
   --parts A,B        run these parts (default: all but those on TPC-H; `all` includes them)
-  --write            rewrite these parts' tables in docs/benchmarks.md, and their plots
+  --write            rewrite these parts' tables and plots in docs
   --scale X          size of the shop (default 1, about 1.3 million rows)
   --large-scale X    size of the shop in large-tables and pgbench (default 5)
   --tpch-scales X,Y  TPC-H scale factors (default 0.3,3)

@@ -94,7 +94,7 @@ pub fn read_counts(reader: &mut Reader) -> Result<Vec<(u64, u64)>, Damage> {
 pub struct KeyCounts(HashTable<(u64, u64)>);
 
 impl KeyCounts {
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, hash: u64, count: u64) {
         let entry = self.0.entry(table_hash(hash), |entry| entry.0 == hash, |entry| table_hash(entry.0));
         entry.or_insert((hash, 0)).into_mut().1 += count;
@@ -125,6 +125,10 @@ pub struct AkmvBuilder {
 impl AkmvBuilder {
     pub fn new(capacity: usize) -> Self {
         Self { counts: KeyCounts::default(), capacity: capacity.max(2), threshold: HASH_RANGE }
+    }
+
+    pub fn threshold(&self) -> u64 {
+        self.threshold
     }
 
     /// Keys that the sketch does not hold, or no longer holds, go to `rejected` with their counts.

@@ -56,6 +56,15 @@ const JOINS: [&str; 10] = [
     "@.id = ~.key AND @.amount < ~.amount",
 ];
 
+/// `$` stands for a table, and `*` for the columns.
+const DERIVED_TABLES: [&str; 5] = [
+    "(SELECT * FROM $ JOIN (VALUES (1), (#), (NULL)) listed (k) ON key = k)",
+    "(SELECT * FROM $ JOIN generate_series(1, #, 3) k ON id = k)",
+    "(SELECT * FROM (SELECT *, rank() OVER (PARTITION BY key ORDER BY id) AS n FROM $) ranked WHERE n <= 2)",
+    "(SELECT * FROM unnest(ARRAY[1, #]) k, LATERAL (SELECT * FROM $ WHERE key = k ORDER BY 1, 2, 3, 4, 5, 6, 7 LIMIT 3) top)",
+    "(WITH RECURSIVE up (k) AS (SELECT # UNION SELECT key FROM up JOIN parent ON id = k) SELECT * FROM $ JOIN up ON key = k)",
+];
+
 /// The relations of rights.sql that hide rows from the role `reader`.
 const PROTECTED_TABLES: [&str; 4] = ["guarded", "revealed", "barrier", "invoked_barrier"];
 
@@ -94,10 +103,6 @@ pub struct Vocabulary {
 impl Vocabulary {
     pub fn plain() -> Self {
         Self { tables: TABLES.into(), filters: FILTERS.into(), joins: JOINS.into(), groups: vec!["@.key"] }
-    }
-
-    pub fn only_protected_tables() -> Self {
-        Self { tables: PROTECTED_TABLES.into(), ..Self::plain() }
     }
 
     pub fn with_protected_tables() -> Self {
@@ -149,6 +154,11 @@ impl Generator {
                 "SELECT count(*)::int AS id, {group} AS key, max({a}.wide_key) AS wide_key, min({a}.label) AS label, \
                  sum({a}.amount) AS amount, max({b}.day) AS day, {a}.flag {body} GROUP BY {group}, {a}.flag"
             ),
+            4 if self.rng.random_bool(0.5) => format!(
+                "SELECT count(*)::int AS id, {b}.key, max({a}.wide_key) AS wide_key, {b}.label, sum({a}.amount) AS amount, \
+                 min({b}.day) AS day, true AS flag {body} GROUP BY {} HAVING count(*) > 1",
+                self.pick(&["@.key, @.label", "ROLLUP (@.key, @.label)"]).replace('@', &b)
+            ),
             _ => format!("SELECT {columns} {body}"),
         }
     }
@@ -181,6 +191,10 @@ impl Generator {
                 format!("(WITH w AS MATERIALIZED ({}) SELECT {COLUMNS} FROM w)", self.select(depth - 1))
             }
             2 => format!("(TABLE {} UNION ALL TABLE {})", self.table(), self.table()),
+            3 => self
+                .fill(&DERIVED_TABLES, "", &[String::new()])
+                .replace('$', self.table())
+                .replace('*', COLUMNS),
             _ => self.table().to_owned(),
         };
         (format!("{source} {alias}"), alias)
@@ -194,11 +208,14 @@ impl Generator {
                 let filter = self.filter(&inner, relations);
                 let subquery = format!("SELECT {inner}.key FROM {source} WHERE {filter}");
                 let correlated = format!("{subquery} AND {}", self.join_clause(&inner, relations));
-                match self.rng.random_range(0..5) {
+                match self.rng.random_range(0..8) {
                     0 => format!("EXISTS ({correlated})"),
                     1 => format!("NOT EXISTS ({correlated})"),
                     2 => format!("{subject}.id IN ({subquery})"),
                     3 => format!("{subject}.id NOT IN ({subquery} AND {inner}.key > 0)"),
+                    4 => format!("{subject}.id = ANY (ARRAY({subquery}))"),
+                    5 => format!("({subject}.flag OR {subject}.key IN ({subquery}))"),
+                    6 => format!("{subject}.key <= (SELECT max(key) FROM ({subquery}) keys)"),
                     _ => format!("{subject}.key < (SELECT avg(key) FROM ({subquery}) keys)"),
                 }
             }

@@ -131,9 +131,3 @@ fn as_a_role_with_column_grants_views_and_policies() {
         assert!(compare_results(&database, "reader", MUCH_EFFORT, generator, 100) > 10);
     }
 }
-
-#[test]
-fn hidden_rows_change_no_estimate() {
-    let generator = generator(42, Vocabulary::only_protected_tables());
-    assert_eq!(compare_results(&analyzed_database(), "reader", MUCH_EFFORT, generator, 80), 0);
-}

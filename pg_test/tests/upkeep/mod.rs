@@ -59,7 +59,16 @@ pub fn statuses(session: &mut Session, call: &str) -> String {
 
 /// The number of rows in all of the extension's tables.
 pub fn stored_rows(session: &mut Session) -> f64 {
-    let tables = ["synopses", "parts", "models", "known_joins", "declared_joins", "options"];
+    let tables = [
+        "synopses",
+        "parts",
+        "models",
+        "known_joins",
+        "declared_joins",
+        "options",
+        "unlogged_parts",
+        "stored_exclusions",
+    ];
     tables.iter().map(|table| session.count(&format!("TABLE cardest.{table}"))).sum()
 }
 
@@ -86,4 +95,20 @@ pub fn report_changes(session: &mut Session) {
 pub fn wait_for_lock_wait(observer: &mut Session, pid: i32) {
     let waits = format!("SELECT EXISTS (SELECT FROM pg_locks WHERE pid = {pid} AND NOT granted)");
     wait_until("a session waits for a lock", || observer.value(&waits));
+}
+
+/// Lets `sql` change the extension's materialized views, by calling them tables meanwhile.
+pub fn tampering(sql: &str) -> String {
+    let relabel = |kind: char| {
+        format!(
+            "UPDATE pg_class SET relkind = '{kind}', relhasrules = '{kind}' = 'm'
+             WHERE relnamespace = 'cardest'::regnamespace AND relname IN ('synopses', 'parts', 'models', 'known_joins')"
+        )
+    };
+    format!("{}; {sql}; {}", relabel('r'), relabel('m'))
+}
+
+pub fn with_worker(settings: &[(&str, &str)]) -> Database {
+    let worker = [("shared_preload_libraries", "cardest"), ("cardest.refresh_interval", "100ms")];
+    Database::with_settings(&[&worker, settings].concat())
 }

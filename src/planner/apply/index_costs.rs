@@ -14,7 +14,13 @@ pub fn cached_share(root: Root) -> f64 {
 }
 
 /// Makes the table's scans again, with the rows that its indexes really fetch.
-pub fn correct_indexes(root: Root, rel: Rel, misjudged: Vec<Misjudged>) {
+/// `intersection` then finds a scan of several indexes that reads more than expected, and how many rows.
+pub fn correct_indexes(
+    root: Root,
+    rel: Rel,
+    misjudged: Vec<Misjudged>,
+    intersection: impl FnOnce() -> Option<(Path, f64)>,
+) {
     let costs = Costs::current();
     let correction = |Misjudged { index, clauses, rows, stock_rows }| Correction {
         factor: rows / stock_rows,
@@ -25,8 +31,12 @@ pub fn correct_indexes(root: Root, rel: Rel, misjudged: Vec<Misjudged>) {
         index,
         clauses,
     };
-    if !misjudged.is_empty() {
-        rel.remake_scan_paths(root, misjudged.into_iter().map(correction).collect());
+    let corrections: Vec<_> = misjudged.into_iter().map(correction).collect();
+    if !corrections.is_empty() {
+        rel.remake_scan_paths(root, corrections.clone());
+    }
+    if let Some((path, rows)) = intersection() {
+        rel.correct_intersection(root, path, (rows / rel.tuples).min(1.0), corrections);
     }
 }
 

@@ -5,7 +5,7 @@
 
 use super::index_costs::{cached_share, cost_of_cached_probe, cost_of_fetched_row};
 use crate::pg::costs::Costs;
-use crate::pg::join_paths::{JoinPair, JoinPath};
+use crate::pg::join_paths::{HashShares, JoinPair, JoinPath};
 use crate::pg::paths::{Path, clamp_rows};
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::estimate::Level;
@@ -18,19 +18,75 @@ pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
     if pair.is_offered_again() || !pair.join.fdwroutine.is_null() {
         return;
     }
-    let (mut is_far_off, cheapest_before) = (false, pair.cheapest_cost());
+    let (mut is_far_off, cheapest_before, buckets) = (false, pair.cheapest_cost(), Buckets::of(pair));
     for join in pair.inner_join_paths() {
-        let cost = join.path.total_cost + overlooked_cost(&join, level);
-        if cost > join.path.total_cost * TOLERATED_COST_ERROR {
-            join.path.set_costs(join.path.startup_cost, cost);
+        let is_hashed = join.path.pathtype == NodeTag::T_HashJoin;
+        let overlooked = if is_hashed {
+            buckets.map_or(0.0, |own| own.overlooked_cost)
+        } else {
+            overlooked_cost(root, &join, level)
+        };
+        if join.path.total_cost + overlooked > join.path.total_cost * TOLERATED_COST_ERROR {
+            join.path.set_costs(join.path.startup_cost, join.path.total_cost + overlooked);
             is_far_off = true;
         }
     }
-    if is_far_off {
-        pair.offer_again(root, pair.cheapest_cost() != cheapest_before);
+    let is_overpriced =
+        |(own, cheapest): (Buckets, f64)| -own.overlooked_cost > (TOLERATED_COST_ERROR - 1.0) * cheapest;
+    let has_lighter_buckets = buckets.zip(cheapest_before).is_some_and(is_overpriced);
+    if is_far_off || has_lighter_buckets {
+        buckets.inspect(|own| pair.set_hash_shares(own.shares));
+        pair.offer_again(root, has_lighter_buckets || pair.cheapest_cost() != cheapest_before);
+        buckets.inspect(|own| pair.set_hash_shares(own.stock));
     }
     offer_lighter_probes(root, pair, level, estimate.high);
     pair.keep_cheapest();
+}
+
+/// What a hash join compares. PostgreSQL takes that from its columns' most common values, whether or not the rows
+/// that are joined have those.
+#[derive(Clone, Copy)]
+struct Buckets {
+    shares: HashShares,
+    stock: HashShares,
+    overlooked_cost: f64,
+}
+
+impl Buckets {
+    fn of(pair: JoinPair) -> Option<Self> {
+        let (stock, outer, inner) = (pair.hash_shares()?, pair.outer().rows, pair.inner().rows);
+        // A row meets its matches, and about one other.
+        let (compared, expected) = (pair.join.rows / outer + 1.0, clamp_rows(inner * stock.bucket));
+        // More pairs than expected cost every method alike.
+        let pairs = stock.pairs.min(pair.join.rows / (outer * inner));
+        let costs = Costs::current();
+        let overlooked_cost = outer
+            * (0.5 * costs.operator * (compared - expected) + costs.tuple * inner * (pairs - stock.pairs));
+        Some(Self {
+            shares: HashShares { bucket: (compared / inner).min(1.0), pairs },
+            stock,
+            overlooked_cost,
+        })
+    }
+}
+
+/// What a Memoize's scans cost beyond their price: for more keys than PostgreSQL expects, and for the share of the
+/// `surplus_rows` that they fetch.
+fn cost_of_misses(root: Root, join: &JoinPath, level: &Level, surplus_rows: f64) -> Option<f64> {
+    let ((keys, scan), outer_rows) = (join.memoized()?, join.outer.rows);
+    let cost_of = |values: f64, expected: f64| {
+        let fetched = (surplus_rows * values / outer_rows).min(scan.rel().rows);
+        (values - expected).max(0.0) * scan.total_cost
+            + scan.index_scan().map_or(0.0, |_| fetched * cost_of_fetched_row(scan))
+    };
+    let could_matter =
+        |expected| cost_of(outer_rows, expected) > (TOLERATED_COST_ERROR - 1.0) * join.path.total_cost;
+    if !could_matter(0.0) || keys.iter().any(|key| key.as_var().is_none()) {
+        return None;
+    }
+    let expected = root.stock_groups(&keys, outer_rows);
+    let values = could_matter(expected).then(|| level.values_in(&keys, join.outer.rel()))?;
+    Some(cost_of(values.unwrap_or(expected).min(outer_rows), expected))
 }
 
 /// Each probe is costed for the mean key. If the outer rows have far lighter ones, a loop was overpriced and
@@ -38,12 +94,12 @@ pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
 fn offer_lighter_probes(root: Root, pair: JoinPair, level: &Level, most_rows: f64) {
     let rows = most_rows / pair.outer().rows.max(1.0);
     // A clause that the index does not apply rejects rows only after they have been fetched.
-    let applies_all = |probe: &Path| {
+    let applies_all = |probe: Path| {
         probe
             .index_scan()
             .is_some_and(|scan| scan.clauses().filter(|clause| clause.is_join()).count() >= pair.clauses())
     };
-    for probe in pair.probes().filter(applies_all) {
+    for probe in pair.probes(root) {
         // The rows that an index fetches fall with those that pass, but not below one.
         let Some(fetched) = probe.index_scan().map(|scan| scan.selectivity * probe.rel().tuples) else {
             continue;
@@ -60,42 +116,44 @@ fn offer_lighter_probes(root: Root, pair: JoinPair, level: &Level, most_rows: f6
                 && pair.cheapest_cost().is_none_or(|cheapest| cost * pair.outer().rows < cheapest)
         };
         let mut cost = cost_of(rows / probe.rows);
-        if could_win(cost)
-            && let Some(counted) = counted_fetches(level, pair.outer(), probe)
-        {
-            cost = cost.max(cost_of(counted / (pair.outer().rows * fetched)));
+        if could_win(cost) {
+            match counted_fetches(level, pair.outer(), probe, !applies_all(probe)) {
+                Some(counted) => cost = cost.max(cost_of(counted / (pair.outer().rows * fetched))),
+                None if !applies_all(probe) => continue,
+                None => {}
+            }
         }
         if could_win(cost)
             && let Some(lighter) = probe.copy_of_scan()
         {
             lighter.set_rows(clamp_rows(rows));
-            lighter.set_costs(probe.startup_cost, cost);
+            lighter.set_costs(probe.startup_cost.min(cost), cost);
             pair.offer_nested_loops(root, lighter);
         }
     }
 }
 
 /// What all the probes fetch for the keys that `outer` really has. It is counted only where the join's own count
-/// does not tell it: for a filtered table, and an index that applies the key alone.
-fn counted_fetches(level: &Level, outer: Rel, probe: Path) -> Option<f64> {
+/// does not tell it: for a filtered table or a join with `more_clauses`, and an index that applies the key alone.
+fn counted_fetches(level: &Level, outer: Rel, probe: Path, more_clauses: bool) -> Option<f64> {
     let (scan, table) = (probe.index_scan()?, probe.rel());
     let is_hidden = !scan.index.unique
         && scan.index.indpred.is_null()
         && scan.clauses().count() == 1
-        && table.rows * LIGHTER_FACTOR < table.tuples;
+        && (more_clauses || table.rows * LIGHTER_FACTOR < table.tuples);
     Some(is_hidden.then(|| level.fetched_rows(outer, table))??.rows)
 }
 
 /// What the probes of a nested loop cost beyond their price, which is that of the mean key.
 fn cost_of_heavier_keys(level: &Level, JoinPath { outer, inner, .. }: JoinPath, surplus_rows: f64) -> f64 {
     let expected = inner.index_scan().map_or(0.0, |scan| outer.rows * scan.selectivity * inner.rel().tuples);
-    match counted_fetches(level, outer.rel(), inner) {
+    match counted_fetches(level, outer.rel(), inner, false) {
         Some(fetched) => (fetched - expected).max(surplus_rows) * cost_of_fetched_row(inner),
         None => surplus_rows * cost_of_passing_row(inner),
     }
 }
 
-fn overlooked_cost(join: &JoinPath, level: &Level) -> f64 {
+fn overlooked_cost(root: Root, join: &JoinPath, level: &Level) -> f64 {
     let JoinPath { path, outer, inner } = *join;
     let surplus_rows = (path.rows - outer.rows * inner.rows).max(0.0);
     match path.pathtype {
@@ -111,6 +169,7 @@ fn overlooked_cost(join: &JoinPath, level: &Level) -> f64 {
         }
         NodeTag::T_NestLoop if inner.pathtype == NodeTag::T_Memoize => {
             surplus_rows * Costs::current().operator
+                + cost_of_misses(root, join, level, surplus_rows).unwrap_or(0.0)
         }
         NodeTag::T_NestLoop if inner.parameters().is_some() => {
             cost_of_heavier_keys(level, *join, surplus_rows)

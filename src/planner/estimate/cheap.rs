@@ -3,6 +3,7 @@
 use crate::pg::planner::{Rel, Root, Source};
 use crate::planner::probe::glance;
 use crate::planner::translate::outline::{self, JoinedColumn, JoinedColumns, Table};
+use crate::planner::translate::visible;
 use cardest_core::auto::keys::{self, Outline};
 use cardest_core::auto::{Paths, Policy, Verdict};
 use cardest_core::estimate::Estimate;
@@ -15,13 +16,16 @@ pub struct Cheap {
     scans: SmallVec<[(usize, Estimate); 4]>,
     may_probe: bool,
     counts_light_keys: bool,
+    is_sealed: bool,
 }
 
 impl Cheap {
     /// `is_cheap` tells the same of a subquery's level.
     pub fn recognize(root: Root, policy: &Policy, is_cheap: impl Fn(Root) -> bool) -> Option<Self> {
+        let is_sealed = visible::is_sealed(root);
         let attempt = |counts_light_keys| {
-            let cheap = Self { scans: SmallVec::new(), may_probe: policy.may_probe(), counts_light_keys };
+            let may_probe = policy.may_probe() && !is_sealed;
+            let cheap = Self { scans: SmallVec::new(), may_probe, counts_light_keys, is_sealed };
             cheap.outline(root, policy, &is_cheap)
         };
         // A light key is counted in its index where that is little beside the planning, or could spare it tier 2.
@@ -47,6 +51,7 @@ impl Cheap {
                 Source::Table { .. } => self.of_table(root, rel, &joined)?,
                 Source::Subquery(subroot) if is_cheap(subroot) => of_result(rel, f64::INFINITY),
                 Source::Subquery(_) => return None,
+                Source::List | Source::WorkTable => of_result(rel, f64::INFINITY),
                 Source::Unsupported(_) => of_result(rel, rel.tuples.max(rel.rows)),
             });
         }
@@ -77,9 +82,13 @@ impl Cheap {
 
     fn of_table(&mut self, root: Root, rel: Rel, joined: &JoinedColumns) -> Option<Outline> {
         let Source::Table { oid, has_children: false } = root.source(rel) else { return None };
-        let table = Table::new(root, rel, oid, self.counts_light_keys);
+        let has_policy = |own: Rel| root.has_policy(own);
+        let is_private = self.is_sealed
+            || has_policy(rel)
+            || rel.top_parents().filter_map(|own| root.rel(own)).any(has_policy);
+        let table = Table::new(root, rel, oid, self.counts_light_keys, is_private);
         let count = |index, stock_rows| {
-            self.may_probe.then(|| glance::count_entries(root, rel, index, stock_rows))?
+            (self.may_probe && !is_private).then(|| glance::count_entries(root, rel, index, stock_rows))?
         };
         let found = table.outline(joined, count);
         self.scans.extend(found.scan.map(|scan| (rel.index(), scan)));

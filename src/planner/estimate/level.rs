@@ -12,10 +12,12 @@ use crate::planner::translate::fragment::Fragment;
 use crate::planner::translate::graph::GraphBuilder;
 use crate::planner::translate::numbering::Numbering;
 use crate::planner::translate::relations::Relations;
+use crate::planner::translate::visible::PART_OF_VIEW;
 use cardest_core::auto::order::ScanOrder;
-use cardest_core::auto::{Input, NO_ANSWER, Pipeline, Policy, Reason, Spent, Variant, Verdict};
+use cardest_core::auto::{Guesses, Input, NO_ANSWER, Pipeline, Policy, Reason, Spent, Variant, Verdict};
 use cardest_core::estimate::{Effort, Estimate};
-use cardest_core::graph::{Attribute, Relation};
+use cardest_core::graph::{Attribute, JoinGraph, Relation};
+use cardest_core::util::relation_set::RelationSet;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
@@ -25,6 +27,8 @@ pub struct Level {
     pub root: Root,
     pub relations: Rc<Relations>,
     pub policy: Policy,
+    /// What PostgreSQL expects of each of the graph's relations.
+    pub stock_rows: Vec<f64>,
     pipeline: Option<RefCell<Pipeline>>,
     /// Set by an error, after which the pipeline may be halfway through anything.
     has_failed: Cell<bool>,
@@ -33,9 +37,11 @@ pub struct Level {
 impl Level {
     pub fn new(context: Context) -> Self {
         let (root, policy) = (context.root, context.policy.clone());
+        let relations = Rc::new(Relations::new(context));
         let mut level = Self {
             root,
-            relations: Relations::new(context).into(),
+            stock_rows: relations.numbering.rels.iter().map(|rel| rel.rows).collect(),
+            relations,
             policy,
             pipeline: None,
             has_failed: Cell::new(false),
@@ -50,8 +56,14 @@ impl Level {
 
     fn pipeline(&self) -> Option<Pipeline> {
         let fragments = &self.relations.fragments;
-        let count = fragments.iter().map(Vec::len).reduce(|product, own| product * own)?;
-        let variants: Vec<Variant> = (0..count).map(|number| self.variant(number)).collect::<Option<_>>()?;
+        fragments.first()?;
+        let variant = |(choice, chosen): (Vec<usize>, Vec<&Fragment>)| {
+            let models = models::of(&chosen, &self.policy);
+            let variant =
+                GraphBuilder::new(self.root, self.numbering(), chosen, self.policy.effort).finish()?;
+            Some(Variant { choice, models, ..variant })
+        };
+        let variants: Vec<Variant> = self.choices().map(variant).collect::<Option<_>>()?;
         let inputs = |own: &Vec<Fragment>| own.iter().map(|fragment| Input::clone(fragment)).collect();
         let rels = &self.numbering().rels;
         let can_stop_early = self.root.order().is_none() || Walk::find(self.root, rels).is_some();
@@ -66,16 +78,28 @@ impl Level {
         Some(Pipeline::new(self.policy.clone(), inputs, variants, limit, Box::new(indexes)))
     }
 
-    fn variant(&self, mut number: usize) -> Option<Variant> {
-        let (mut choice, mut chosen) = (Vec::new(), Vec::new());
-        for own in &self.relations.fragments {
-            choice.push(number % own.len());
-            chosen.push(&own[number % own.len()]);
-            number /= own.len();
-        }
-        let models = models::of(&chosen, &self.policy);
-        let variant = GraphBuilder::new(self.root, self.numbering(), chosen, self.policy.effort).finish()?;
-        Some(Variant { choice, models, ..variant })
+    /// Each way to choose one fragment of every relation: their places, and the fragments.
+    pub fn choices(&self) -> impl Iterator<Item = (Vec<usize>, Vec<&Fragment>)> {
+        let fragments = &self.relations.fragments;
+        (0..fragments.iter().map(Vec::len).product()).map(move |mut number: usize| {
+            let mut choose = |own: &[Fragment]| {
+                let place = number % own.len();
+                number /= own.len();
+                place
+            };
+            fragments.iter().map(|own| (choose(own), own)).map(|(place, own)| (place, &own[place])).unzip()
+        })
+    }
+
+    /// The graph of the first fragments.
+    pub fn graph(&self) -> Option<Rc<JoinGraph>> {
+        Some(self.pipeline.as_ref()?.borrow().graph().clone())
+    }
+
+    /// The graph's relations, if they are all of the query's.
+    pub fn whole_set(&self) -> Option<RelationSet> {
+        (self.has_all_relations() && self.pipeline.is_some())
+            .then(|| RelationSet::first(self.numbering().rels.len()))
     }
 
     /// A new graph of the whole join, if every relation of the query has exactly one fragment.
@@ -104,6 +128,13 @@ impl Level {
             return self.join_of_partitions(rel);
         }
         let set = self.numbering().try_set_of(rel.relations())?;
+        if self.relations.is_sealed && Some(set) != self.whole_set() {
+            return Err(PART_OF_VIEW);
+        }
+        self.estimate_of(set)
+    }
+
+    pub fn estimate_of(&self, set: RelationSet) -> Verdict {
         let mut pipeline = self.pipeline.as_ref().ok_or(NO_ANSWER)?.borrow_mut();
         if let Some(known) = pipeline.known(set) {
             return Ok(known.0);
@@ -141,8 +172,8 @@ impl Level {
         self.ask(|pipeline| Some(pipeline.grouping_effort()))
     }
 
-    pub fn groups(&self, whole_join: &Variant, attributes: &[Attribute]) -> Option<Estimate> {
-        self.ask(|pipeline| pipeline.groups(whole_join, attributes))
+    pub fn groups(&self, whole_join: &Variant, attributes: &[Attribute], expected: f64) -> Option<Estimate> {
+        self.ask(|pipeline| pipeline.groups(whole_join, attributes, expected))
     }
 
     /// See `Pipeline::delay`.
@@ -165,27 +196,54 @@ impl Level {
         self.has_all_relations().then(|| self.ask(|pipeline| Some(pipeline.good_plan().micros)))?
     }
 
-    pub fn is_partly_guessed(&self, rel: Rel) -> bool {
+    pub fn guesses(&self, set: RelationSet) -> Guesses {
+        self.pipeline.as_ref().map(|pipeline| pipeline.borrow().guesses(set)).unwrap_or_default()
+    }
+
+    /// What the user is told of the guesses in a relation's estimate, in the database's encoding.
+    pub fn describe_guesses(&self, rel: Rel) -> Vec<u8> {
         let set = match rel.is_child() {
             true => self.numbering().set_of(rel.top_parents()),
             false => self.numbering().set_of(rel.relations()),
         };
-        set.zip(self.pipeline.as_ref())
-            .is_some_and(|(set, pipeline)| pipeline.borrow().is_partly_guessed(set))
+        let Guesses { clauses, unseen } = set.map(|set| self.guesses(set)).unwrap_or_default();
+        let phrase = |(words, relations): (&str, RelationSet)| {
+            let aliases: Vec<_> =
+                relations.iter().map(|own| self.root.alias(self.numbering().rels[own])).collect();
+            if aliases.is_empty() {
+                Vec::new()
+            } else {
+                [words.as_bytes(), &aliases.join(&b" and "[..])].concat()
+            }
+        };
+        [
+            (", with stock selectivity for a clause on ", clauses),
+            (", guessed for want of a sampled row of ", unseen),
+        ]
+        .map(phrase)
+        .concat()
+    }
+
+    fn attribute(&self, expr: Expr) -> Option<Attribute> {
+        let var = expr.as_var()?;
+        let relation = self.numbering().index_of(var.relation)?;
+        Some(Attribute {
+            relation,
+            column: self.relations.fragments[relation][0].columns.get(var.column)?.id,
+        })
+    }
+
+    /// See `Pipeline::values_in`.
+    pub fn values_in(&self, key: &[Expr], rel: Rel) -> Option<f64> {
+        let key: Vec<_> = key.iter().map(|&own| self.attribute(own)).collect::<Option<_>>()?;
+        let relations = self.numbering().set_of(rel.relations())?;
+        self.ask(|pipeline| pipeline.values_in(&key, relations))
     }
 
     /// See `Pipeline::key_selectivity`. `clause` is an equality between the two sides.
     pub fn key_selectivity(&self, clause: Clause, sides: [Rel; 2]) -> Option<f64> {
         let Shape::Operator(operator) = clause.expr().shape() else { return None };
-        let attribute = |expr: Expr| {
-            let (var, numbering) = (expr.as_var()?, self.numbering());
-            let relation = numbering.index_of(var.relation)?;
-            Some(Attribute {
-                relation,
-                column: self.relations.fragments[relation][0].columns.get(var.column)?.id,
-            })
-        };
-        let key = [attribute(operator.left)?, attribute(operator.right)?];
+        let key = [self.attribute(operator.left)?, self.attribute(operator.right)?];
         let [outer, inner] = sides.map(|side| self.numbering().set_of(side.relations()));
         self.ask(|pipeline| pipeline.key_selectivity(key, [outer?, inner?]))
     }

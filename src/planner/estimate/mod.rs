@@ -2,13 +2,17 @@
 
 mod cheap;
 mod coverage;
+mod derived;
 pub mod generic;
 pub mod groups;
 mod level;
 mod models;
 pub mod planning;
+mod recursion;
 pub mod scans;
 pub mod search;
+mod set_operation;
 mod subquery;
+mod values;
 
 pub use level::Level;

@@ -2,7 +2,8 @@
 
 use super::cheap::Cheap;
 use super::level::{FAILED, Level};
-use super::subquery;
+use super::recursion::{self, Recursion};
+use super::{subquery, values};
 use crate::pg::expr::Expr;
 use crate::pg::guard::guarded;
 use crate::pg::hooks::{in_planner_memory, keep_with_planner_memory};
@@ -16,6 +17,9 @@ use cardest_core::util::hash::Map;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+/// The arguments of `subquery::output`.
+type Request = (Root, Vec<i16>, bool);
+
 /// One run of the planner, with all its query levels. Runs nest when a function is evaluated in one.
 pub struct Planning {
     pub policy: Policy,
@@ -27,6 +31,10 @@ pub struct Planning {
     levels: RefCell<Map<Root, Result<Rc<Level>, Reason>>>,
     /// For each level that groups, the share of its groups that HAVING leaves.
     pub having_shares: RefCell<Map<Root, f64>>,
+    /// And the groups themselves.
+    pub groups: RefCell<Map<Root, f64>>,
+    pub(super) outputs: RefCell<Map<Request, Option<Vec<Fragment>>>>,
+    pub(super) recursions: RefCell<Map<Root, Recursion>>,
 }
 
 thread_local! {
@@ -66,6 +74,9 @@ impl Planning {
                 cheap_levels: RefCell::default(),
                 levels: RefCell::default(),
                 having_shares: RefCell::default(),
+                groups: RefCell::default(),
+                outputs: RefCell::default(),
+                recursions: RefCell::default(),
             });
             keep_with_planner_memory(root, Ending(identity));
             RUNNING.with_borrow_mut(|running| running.push(run.clone()));
@@ -74,7 +85,7 @@ impl Planning {
     }
 
     pub fn context(&self, root: Root) -> Context<'_> {
-        Context { root, policy: &self.policy, subqueries: self, index_counter: glance::count_rows }
+        Context { root, policy: &self.policy, subqueries: self, indexes: &glance::Counts }
     }
 
     /// The query level, if tier 1 finds it cheap. Its base relations must have their sizes.
@@ -82,16 +93,26 @@ impl Planning {
         if let Some(known) = self.cheap_levels.borrow().get(&root) {
             return known.clone();
         }
-        let is_cheap = |subroot: Root| match self.cheap_levels.borrow().get(&subroot) {
-            Some(known) => known.is_some(),
-            None => subroot.base_rels().all(|rel| rel.rows <= 1.0),
-        };
         let mut cheap = None;
-        if self.policy.is_tiered() && !root.is_behind_barrier() {
-            cheap = guarded(|| Cheap::recognize(root, &self.policy, is_cheap)).flatten().map(Rc::new);
+        if self.policy.is_tiered() {
+            cheap = guarded(|| Cheap::recognize(root, &self.policy, |own| self.was_cheap(own)))
+                .flatten()
+                .map(Rc::new);
         }
         self.cheap_levels.borrow_mut().insert(root, cheap.clone());
         cheap
+    }
+
+    /// Whether a planned subquery was cheap, or needed no estimate. A set operation is as its sides are.
+    pub fn was_cheap(&self, root: Root) -> bool {
+        let is_cheap = |own: Root| match self.cheap_levels.borrow().get(&own) {
+            Some(known) => known.is_some(),
+            None => own.base_rels().all(|rel| rel.rows <= 1.0),
+        };
+        match root.query().setOperations.is_null() {
+            true => is_cheap(root),
+            false => root.rels().filter_map(|side| side.subroot()).all(is_cheap),
+        }
     }
 
     /// The translation of a query level whose base relations have their sizes.
@@ -99,13 +120,18 @@ impl Planning {
         if let Some(known) = self.levels.borrow().get(&root) {
             return known.clone();
         }
-        let context = self.context(root);
-        let level = match root.is_behind_barrier() {
-            true => Err("row-level security or a security barrier"),
-            false => guarded(|| in_planner_memory(root, || Rc::new(Level::new(context)))).ok_or(FAILED),
+        let translate = || {
+            values::learn(self, root);
+            Rc::new(Level::new(self.context(root)))
         };
+        let level = guarded(|| in_planner_memory(root, translate)).ok_or(FAILED);
         self.levels.borrow_mut().insert(root, level.clone());
         level
+    }
+
+    /// The same, if tier 2 has made it.
+    pub fn made_level(&self, root: Root) -> Option<Rc<Level>> {
+        self.levels.borrow().get(&root)?.clone().ok()
     }
 
     /// Runs `work` on a subquery, unless too many are being worked on, one within the other.
@@ -121,8 +147,12 @@ impl Planning {
 }
 
 impl Subqueries for Planning {
-    fn output(&self, root: Root) -> Option<Vec<Fragment>> {
-        subquery::output(self, root, false)
+    fn output(&self, root: Root, wanted: &[i16]) -> Option<Vec<Fragment>> {
+        subquery::output(self, root, wanted, false)
+    }
+
+    fn work_table(&self, root: Root) -> Option<Fragment> {
+        recursion::work_table(self, root)
     }
 
     fn restrict_by_membership(&self, root: Root, expr: Expr, fragment: &Fragment) -> Option<Fragment> {

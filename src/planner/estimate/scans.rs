@@ -6,9 +6,9 @@ use crate::pg::expr::Shape;
 use crate::pg::index::Index;
 use crate::pg::index_paths::LEAST_SELECTIVITY;
 use crate::pg::paths::Path;
-use crate::pg::planner::{Clause, Rel};
+use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::translate::fragment::{Fragment, total};
-use crate::planner::translate::{Context, indexed, restriction};
+use crate::planner::translate::{Context, indexed, known, restriction};
 use cardest_core::auto::order::{self, ScanOrder};
 use cardest_core::heuristics::plans::TOLERATED_INDEX_ERROR;
 use pgrx::pg_sys::NodeTag;
@@ -26,6 +26,26 @@ fn restricted_by(context: Context, rel: Rel, fragment: &Fragment, clauses: &[Cla
     restriction::apply_some(context, rel, &fragment.unfiltered(), clauses.iter().copied())
 }
 
+fn rows_under(context: Context, level: &Level, rel: Rel, clauses: &[Clause]) -> Option<f64> {
+    let fragments = level.table_fragments(rel).filter(|fragments| !fragments[0].is_private)?;
+    let own: Vec<_> = fragments.iter().map(|own| restricted_by(context, rel, own, clauses)).collect();
+    let is_unknown = |own: &Fragment| own.assumed.is_guessed || own.assumed.is_refuted;
+    Some(total(&own, context.policy).filter(|_| !own.iter().any(is_unknown))?.rows)
+}
+
+/// The rows that a scan of intersected bitmaps reads, if they are far more than the product of their shares.
+pub fn misjudged_intersection(context: Context, level: &Level, rel: Rel, path: Path) -> Option<f64> {
+    let (scans, share) =
+        path.intersected_scans().filter(|_| path.parallel_workers == 0 && !path.is_disabled())?;
+    let applied: Vec<Clause> =
+        scans.iter().flat_map(|scan| scan.clauses().chain(scan.index.implied_restrictions())).collect();
+    let rows = match rel.restrictions().all(|clause| applied.contains(&clause)) {
+        true => rel.rows,
+        false => rows_under(context, level, rel, &applied)?.max(rel.rows),
+    };
+    (rows > TOLERATED_INDEX_ERROR * (share * rel.tuples).max(1.0)).then_some(rows)
+}
+
 /// The indexes whose own conditions PostgreSQL misjudges. It takes them one by one, so a corrected count of the
 /// table would not change its choice of scan. `rel` has that count already.
 pub fn misjudged_indexes(context: Context, level: &Level, rel: Rel) -> Vec<Misjudged> {
@@ -33,16 +53,13 @@ pub fn misjudged_indexes(context: Context, level: &Level, rel: Rel) -> Vec<Misju
         let stock_rows =
             context.root.selectivity_of_index(index, &clauses).max(LEAST_SELECTIVITY) * rel.tuples.max(1.0);
         let applied: Vec<Clause> = clauses.iter().copied().chain(index.implied_restrictions()).collect();
-        let rows = match level.table_fragments(rel) {
-            _ if rel.restrictions().all(|clause| applied.contains(&clause)) => rel.rows,
-            // The restrictions may narrow a partial index down further than its predicate does.
-            Some(fragments) if index.predicate().count() == index.implied_restrictions().count() => {
-                let own: Vec<_> =
-                    fragments.iter().map(|own| restricted_by(context, rel, own, &applied)).collect();
-                let is_unknown = |own: &Fragment| own.assumed.is_guessed || own.assumed.is_refuted;
-                if own.iter().any(is_unknown) { stock_rows } else { total(&own, context.policy)?.rows }
+        // The restrictions may narrow a partial index down further than its predicate does.
+        let is_known = index.predicate().count() == index.implied_restrictions().count();
+        let rows = match rel.restrictions().all(|clause| applied.contains(&clause)) {
+            true => rel.rows,
+            false => {
+                is_known.then(|| rows_under(context, level, rel, &applied)).flatten().unwrap_or(stock_rows)
             }
-            _ => stock_rows,
         };
         // No index fetches fewer rows than pass all restrictions.
         let rows = rows.max(rel.rows);
@@ -72,7 +89,7 @@ pub fn delay_of(context: Context, level: &Level, rel: Rel, path: Path) -> Option
             let order = column
                 .map(|column| ScanOrder::Column { id: column.id, is_descending: wanted.is_descending() });
             let range = restricted_by(context, rel, fragment, &applied);
-            if let Some((key, order)) = unknown_key(rel, fragment, &applied).zip(order) {
+            if let Some((key, order)) = unknown_key(context.root, rel, fragment, &applied).zip(order) {
                 let share = order::walked_share_for_any_key(&fragment.relation, key, order, limit)?;
                 return Some(share - limit / rel.rows);
             }
@@ -80,13 +97,17 @@ pub fn delay_of(context: Context, level: &Level, rel: Rel, path: Path) -> Option
         }
         _ => return None,
     };
-    level.delay(rel, order, &range.relation, limit)
+    // A copy of the visible rows cannot tell how many hidden ones lie between them.
+    level.delay(rel, order.filter(|_| !fragment.is_private), &range.relation, limit)
 }
 
 /// A column that must equal a parameter, and that the scan only tests.
-fn unknown_key(rel: Rel, fragment: &Fragment, applied: &[Clause]) -> Option<i16> {
-    rel.restrictions().filter(|clause| clause.is_equality() && !applied.contains(clause)).find_map(|clause| {
-        let Shape::Operator(operator) = clause.expr().shape() else { return None };
+fn unknown_key(root: Root, rel: Rel, fragment: &Fragment, applied: &[Clause]) -> Option<i16> {
+    let is_tested =
+        |clause: &Clause| clause.is_equality() && !applied.contains(clause) && !fragment.is_private;
+    rel.restrictions().filter(is_tested).find_map(|clause| {
+        let expr = known::substituted(root, clause.expr()).unwrap_or(clause.expr());
+        let Shape::Operator(operator) = expr.shape() else { return None };
         let sides = [(operator.left, operator.right), (operator.right, operator.left)];
         let (column, _) = sides.into_iter().find(|sides| sides.1.is_parameter())?;
         Some(fragment.columns.get(column.as_var()?.column)?.id)

@@ -1,45 +1,90 @@
 //! The output of a subquery as filtered tables, so that joins to it can be counted like any other.
 //!
-//! Grouping keeps one row of each group, a set operation keeps some rows of each side, and a join under a
-//! grouping only decides which rows of one table take part. All of these are again filters of samples.
+//! Where its rows are some of one table's, it is traced to that table's own sample, which has degrees and is exact
+//! for a whole table. Grouping then keeps one row of each group, and a join under a grouping only decides which
+//! rows take part. Any other output gets a sample of its own, from `derived`.
 
+use super::derived::{self, Freshness};
 use super::level::Level;
 use super::planning::Planning;
+use super::recursion;
+use super::set_operation::{self, combine};
 use crate::pg::expr::{Expr, Shape, Strategy};
 use crate::pg::planner::Root;
-use crate::pg::query::{SetOperation, SetOperator};
 use crate::planner::translate::fragment::{Fragment, MAX_FRAGMENTS};
 use cardest_core::auto::{Counter, Policy, surviving_rows};
 use cardest_core::estimate::Estimator;
 use cardest_core::filter::{CodeSet, Predicate};
 use cardest_core::graph::{Attribute, Condition, JoinGraph, JoinKind, SpecialJoin, Test};
+use cardest_core::heuristics::derived::TRACED_ROWS_PER_TUPLE;
 use cardest_core::methods::sample::first_row_of_each_group;
 use cardest_core::util::hash::Set;
 use cardest_core::util::relation_set::RelationSet;
 use std::rc::Rc;
 
-/// The fragments of a planned query level's output, with columns numbered as in its select list.
+/// The fragments of a planned query level's output, with at least its `wanted` columns where those can be told.
 /// `as_set` says that the caller needs each distinct row only once.
-pub fn output(planning: &Planning, root: Root, as_set: bool) -> Option<Vec<Fragment>> {
+pub fn output(planning: &Planning, root: Root, wanted: &[i16], as_set: bool) -> Option<Vec<Fragment>> {
     /// Each level of a chain adds its own predicates, and intersects all of them again.
     const MAX_PREDICATES: usize = 64;
-    let fragments = planning.nested(|| trace_output(planning, root, as_set))?;
-    fragments.iter().all(|own| own.relation.filter.predicates().len() <= MAX_PREDICATES).then_some(fragments)
+    let mut key = (root, wanted.to_vec(), as_set);
+    key.1.sort_unstable();
+    key.1.dedup();
+    if let Some(known) = planning.outputs.borrow().get(&key) {
+        return known.clone();
+    }
+    let fragments = planning.nested(|| find_output(planning, root, wanted, as_set));
+    let fragments = fragments
+        .filter(|all| all.iter().all(|own| own.relation.filter.predicates().len() <= MAX_PREDICATES));
+    planning.outputs.borrow_mut().insert(key, fragments.clone());
+    fragments
 }
 
-fn trace_output(planning: &Planning, root: Root, as_set: bool) -> Option<Vec<Fragment>> {
+fn find_output(planning: &Planning, root: Root, wanted: &[i16], as_set: bool) -> Option<Vec<Fragment>> {
     let query = root.query();
-    if query.has_limit() || query.hasTargetSRFs || !query.is_select() {
+    if query.hasTargetSRFs || !query.is_select() {
         return None;
+    }
+    if root.hasRecursion {
+        return Some(vec![recursion::output(planning, root)?]);
     }
     if !query.setOperations.is_null() {
         let operation = query.set_operation(MAX_FRAGMENTS)?;
-        let fragments = combine(planning, root, &operation, false)?;
-        return if as_set {
-            distinct(planning, &fragments, &columns_of(root), &mut Set::default())
-        } else {
-            Some(fragments)
-        };
+        let combined =
+            (!query.has_limit()).then(|| combine(planning, root, &operation, wanted, false)).flatten();
+        return combined.or_else(|| set_operation::roughly(planning, root, &operation, wanted));
+    }
+    if root.is_bare_select() {
+        return Some(vec![derived::of_constants(root)?.to_fragment()?]);
+    }
+    let level = planning.level(root).ok().filter(|level| !level.relations.is_sealed)?;
+    let tuples = derived::tuples_of(&level)?;
+    let traced =
+        || trace(planning, &level, false).or_else(|| as_set.then(|| trace(planning, &level, true))?);
+    let sampled =
+        || Some(vec![derived::output(planning, &level, wanted, tuples, Freshness::Any)?.to_fragment()?]);
+    let is_plain = |(number, expr): (i16, Expr)| !wanted.contains(&number) || expr.as_var().is_some();
+    // Tracing a grouping takes a pass over the passing rows.
+    let rows = level.relations.fragments.iter().flatten().map(|own| own.relation.filter.passing_rows());
+    let is_dear = !query.keeps_rows()
+        && level.policy.is_tiered()
+        && rows.sum::<usize>() > TRACED_ROWS_PER_TUPLE * tuples;
+    if is_dear || !query.havingQual.is_null() || query.hasWindowFuncs || !query.outputs().all(is_plain) {
+        return sampled().or_else(traced);
+    }
+    let has_all = |all: &Vec<Fragment>| {
+        all.iter().all(|own| wanted.iter().all(|&number| own.columns.get(number).is_some()))
+    };
+    match traced() {
+        Some(traced) if has_all(&traced) => Some(traced),
+        partial => sampled().or(partial),
+    }
+}
+
+fn trace(planning: &Planning, level: &Level, as_set: bool) -> Option<Vec<Fragment>> {
+    let (root, query) = (level.root, level.root.query());
+    if query.has_limit() {
+        return None;
     }
     let keys = match (query.aggregates(), query.distinct_on()) {
         (true, None) if !as_set => Some(query.group_by()?),
@@ -49,8 +94,7 @@ fn trace_output(planning: &Planning, root: Root, as_set: bool) -> Option<Vec<Fra
         (false, Some(keys)) => Some(keys),
         (false, None) => as_set.then(|| query.outputs().map(|output| output.1).collect()),
     };
-    let level = planning.level(root).ok()?;
-    let (relation, mut fragments) = carrier(&level, keys.as_deref())?;
+    let (relation, mut fragments) = carrier(level, keys.as_deref())?;
     if let Some(keys) = &keys {
         let numbers: Vec<i16> = keys.iter().filter_map(|key| Some(key.as_var()?.column)).collect();
         fragments = distinct(planning, &fragments, &numbers, &mut Set::default())?;
@@ -66,10 +110,6 @@ fn trace_output(planning: &Planning, root: Root, as_set: bool) -> Option<Vec<Fra
         fragment.synopsis = None;
     }
     Some(fragments)
-}
-
-fn columns_of(root: Root) -> Vec<i16> {
-    root.query().outputs().map(|output| output.0).collect()
 }
 
 /// The range table index of the one relation whose rows make up the output, and those of its rows that do.
@@ -95,7 +135,7 @@ fn carrier(level: &Level, keys: Option<&[Expr]>) -> Option<(usize, Vec<Fragment>
 }
 
 /// Keeps one row for each combination of the numbered columns that is not in `taken`.
-fn distinct(
+pub fn distinct(
     planning: &Planning,
     fragments: &[Fragment],
     numbers: &[i16],
@@ -126,56 +166,6 @@ fn distinct(
     fragments.iter().map(reduce).collect()
 }
 
-/// The fragments of a set operation's result. `root` is the level that holds its leaves.
-pub fn combine(
-    planning: &Planning,
-    root: Root,
-    operation: &SetOperation,
-    as_set: bool,
-) -> Option<Vec<Fragment>> {
-    let (operator, is_all, sides) = match operation {
-        SetOperation::Leaf(index) => {
-            let subroot = root.rel(*index)?.subroot()?;
-            return output(planning, subroot, false)
-                .or_else(|| as_set.then(|| output(planning, subroot, true))?);
-        }
-        SetOperation::Combined { operator, is_all, sides } => (*operator, *is_all, sides),
-    };
-    let side = |side: &SetOperation| combine(planning, root, side, as_set || !is_all);
-    let (left, right, numbers) = (side(&sides[0])?, side(&sides[1])?, columns_of(root));
-    let family = |fragment: &Fragment, number: i16| {
-        fragment.columns.get(number).map(|column| column.value_type.family())
-    };
-    let is_comparable = numbers.iter().all(|&number| {
-        left.iter().chain(&right).all(|fragment| family(fragment, number) == family(&left[0], number))
-    });
-    let mut taken = Set::default();
-    let fragments = match (operator, is_all) {
-        (SetOperator::Union, true) => [left, right].concat(),
-        (_, true) => return None,
-        _ if !is_comparable => return None,
-        (SetOperator::Union, false) => distinct(planning, &[left, right].concat(), &numbers, &mut taken)?,
-        // A row that a sample of the right side lacks may still be there.
-        _ if !right
-            .iter()
-            .all(|fragment| fragment.relation.is_exact() && fragment.assumed.unevaluated == 1.0) =>
-        {
-            return None;
-        }
-        (SetOperator::Except, false) => {
-            distinct(planning, &right, &numbers, &mut taken)?;
-            distinct(planning, &left, &numbers, &mut taken)?
-        }
-        (SetOperator::Intersect, false) => {
-            distinct(planning, &right, &numbers, &mut taken)?;
-            let in_right = taken.clone();
-            distinct(planning, &left, &numbers, &mut taken)?;
-            distinct(planning, &left, &numbers, &mut (&taken - &in_right))?
-        }
-    };
-    (fragments.len() <= MAX_FRAGMENTS).then_some(fragments)
-}
-
 pub fn restrict_by_membership(
     planning: &Planning,
     root: Root,
@@ -186,14 +176,18 @@ pub fn restrict_by_membership(
         Shape::Not(negated) => (negated.shape(), JoinKind::Anti),
         shape => (shape, JoinKind::Semi),
     };
-    let Shape::AnySubquery { test, plan } = shape else { return None };
-    let Shape::Operator(operator) = test.shape() else { return None };
-    if !operator.right.is_parameter() {
-        return None;
-    }
+    let (operator, subroot) = match shape {
+        Shape::AnySubquery { test, plan } => {
+            let Shape::Operator(operator) = test.shape() else { return None };
+            (operator, root.subplan_root(plan).filter(|_| operator.right.is_parameter())?)
+        }
+        Shape::Operator(operator) | Shape::Quantified { operator, is_any: true } => {
+            (operator, root.source_of_parameter(operator.right.internal_parameter()?)?.0)
+        }
+        _ => return None,
+    };
     let own = fragment.columns.get(operator.left.as_var()?.column)?;
-    let subroot = root.subplan_root(plan)?;
-    let listed = output(planning, subroot, false).or_else(|| output(planning, subroot, true))?;
+    let listed = output(planning, subroot, &[1], true)?;
     let ([listed], Some(Strategy::Equal)) = (&listed[..], operator.strategy(&own.value_type)) else {
         return None;
     };
@@ -231,7 +225,12 @@ pub fn restrict_by_membership(
     {
         return Some(Fragment { synopsis: fragment.synopsis.clone(), ..fragment.reduced_to(surviving) });
     }
+    // A sample that lacks the subquery's rows knows no more of their matches than PostgreSQL does.
+    if listed.relation.filter.passing_rows() == 0 && !listed.relation.is_exact() {
+        return None;
+    }
     let joined = Counter::new(&planning.policy, &graph, Vec::new()).estimate(graph.all())?;
+    fragment.assumed.is_provable = false;
     fragment.assumed.unevaluated *= (joined.rows / fragment.relation.passing_weight()).min(1.0);
     Some(fragment)
 }

@@ -3,10 +3,14 @@
 use super::access::{Access, folded_restrictions, usable_indexes};
 use super::table::LiveTable;
 use super::values::Values;
+use crate::allow_list;
 use crate::pg::access::ReadAccess;
+use crate::pg::expr::{Expr, Shape};
+use crate::pg::guard::sandboxed;
 use crate::pg::index::{Address, Index};
 use crate::pg::planner::{Rel, Root, Source};
 use crate::pg::relation::Relation;
+use crate::planner::translate::IndexCounts;
 use crate::store::synopsis::Columns;
 use cardest_core::auto::changes::IndexCount;
 use cardest_core::estimate::Effort;
@@ -16,7 +20,7 @@ use cardest_core::methods::walk::Steps;
 use pgrx::pg_sys::Oid;
 
 /// The relation's heap, if the user may read all the columns that its restrictions do.
-fn readable_heap(root: Root, rel: Rel) -> Option<(Oid, Relation)> {
+pub(super) fn readable_heap(root: Root, rel: Rel) -> Option<(Oid, Relation)> {
     let Source::Table { oid, has_children: false } = root.source(rel) else { return None };
     let access = ReadAccess::of(oid)?;
     root.depend_on_role();
@@ -37,8 +41,26 @@ pub fn count_entries(root: Root, rel: Rel, index: Index, stock_rows: f64) -> Opt
     Some(if entries < GLANCED_ENTRIES { entries as f64 } else { f64::INFINITY })
 }
 
+pub struct Counts;
+
+impl IndexCounts for Counts {
+    fn count_rows(&self, root: Root, rel: Rel, effort: Effort) -> Option<IndexCount> {
+        count_rows(root, rel, effort)
+    }
+
+    fn count_elements(&self, root: Root, rel: Rel) -> Option<f64> {
+        readable_heap(root, rel)?;
+        let count = |(_, expr): (_, Expr)| {
+            let Shape::Operator(operator) = expr.shape() else { return None };
+            let is_known = allow_list::allows_function(operator.function().into());
+            Index::all(rel).filter(|_| is_known).find_map(|index| sandboxed(|| index.listed_rows(operator))?)
+        };
+        folded_restrictions(root, rel).into_iter().filter_map(count).reduce(f64::min)
+    }
+}
+
 /// Counts the restrictions in the index that they narrow down most, and tests some of its rows.
-pub fn count_rows(root: Root, rel: Rel, effort: Effort) -> Option<IndexCount> {
+fn count_rows(root: Root, rel: Rel, effort: Effort) -> Option<IndexCount> {
     let (_, table) = readable_heap(root, rel)?;
     let restrictions = folded_restrictions(root, rel);
     let accesses = usable_indexes(rel).filter_map(|index| Access::new(root, index, &restrictions, &[]));

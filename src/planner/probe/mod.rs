@@ -1,6 +1,7 @@
 //! Probe: gives the core's pipeline the tables' present rows, through their B-tree indexes.
 
 mod access;
+pub mod few_rows;
 pub mod glance;
 mod source;
 mod table;
@@ -62,7 +63,7 @@ impl LiveIndexes {
         let change = Change::of(&fragments.iter().map(|fragment| fragment.input.clone()).collect::<Vec<_>>());
         let lacks_rows = change != Change::None || !first.relation.table.is_whole();
         let mut live = None;
-        if lacks_rows && !needing_sampled_rows(graph).contains(relation) {
+        if lacks_rows && !first.is_private && !needing_sampled_rows(graph).contains(relation) {
             live = LiveTable::new(self.root, rel, &first.columns, sampled.columns(), self.effort)
                 .map(Into::into);
         }

@@ -2,33 +2,25 @@
 
 use super::context::Context;
 use super::fragment::Fragment;
-use super::restriction;
+use super::{made, restriction};
 use crate::allow_list;
 use crate::pg::access::ReadAccess;
 use crate::pg::guard::sandboxed;
 use crate::pg::heap::{Snapshot, scan_blocks};
-use crate::pg::numeric;
 use crate::pg::planner::Rel;
 use crate::pg::relation::{Column, Relation};
-use crate::store::synopsis::{Blobs, Columns, TableHost};
+use crate::store::exclusions;
 use cardest_core::auto::changes::{blocks_to_read, could_be_costly};
-use cardest_core::auto::{Assumed, Input, Paths};
-use cardest_core::build::{ColumnBuffer, Layout, Limits, Sample};
-use cardest_core::graph;
+use cardest_core::auto::{Assumed, Paths};
+use cardest_core::build::ColumnBuffer;
+use cardest_core::derive::Rows;
 use cardest_core::heuristics::changes::SAMPLES_PER_LEVEL;
-use cardest_core::synopsis::{StoredRows, Table};
-use cardest_core::util::hash::Map;
+use cardest_core::synopsis::Table;
 use cardest_core::util::memo::name_of;
-use cardest_core::value::{ColumnInfo, Row};
+use cardest_core::util::recent::recent;
+use cardest_core::value::Row;
 use pgrx::pg_sys::Oid;
-use std::cell::RefCell;
-use std::collections::VecDeque;
 use std::rc::Rc;
-
-thread_local! {
-    /// The samples used last, each named by the row versions in it.
-    static KEPT: RefCell<VecDeque<Rc<Table>>> = RefCell::default();
-}
 
 /// Reads blocks for one query level, within its allowance.
 pub struct BlockReader<'a> {
@@ -78,10 +70,12 @@ impl<'a> BlockReader<'a> {
         let middle =
             |stretch| first + ((2 * u64::from(stretch) + 1) * u64::from(all) / (2 * u64::from(read))) as u32;
         let blocks: Vec<u32> = (0..read).map(middle).collect();
-        let used = table.rel.used_columns();
+        let (used, excluded) =
+            (table.rel.used_columns(), exclusions::try_of(table.oid).ok().filter(|own| !own.is_whole)?);
         let mut columns = relation.columns();
         columns.retain(|own| {
             used.contains(&own.number)
+                && !excluded.has(own.number)
                 && table.access.allows(own.number)
                 && allow_list::allows_type(&own.value_type)
         });
@@ -96,9 +90,7 @@ impl<'a> BlockReader<'a> {
             lost_rows: changed_rows,
             ..Assumed::NOTHING
         };
-        let input = Input { relation: graph::Relation::unfiltered(sample), assumed };
-        let unfiltered = Fragment { input, columns: Columns::of_table(&columns), synopsis: None };
-        Some(restriction::apply(self.context, table.rel, &unfiltered))
+        Some(restriction::apply(self.context, table.rel, &made::of_table(sample, &columns, assumed)))
     }
 }
 
@@ -111,11 +103,8 @@ fn sample(
     table_rows: impl Fn(usize) -> f64,
 ) -> Option<Rc<Table>> {
     let snapshot = Snapshot::active()?;
-    let describe = |Column { number, value_type }: &Column| {
-        [*number as u64, value_type.base.to_u32().into(), value_type.collation.to_u32().into()]
-    };
-    let storage = [relation.oid().to_u32(), relation.file_node()].map(u64::from);
-    let (mut id, mut rows) = (name_of(columns.iter().flat_map(describe).chain(storage)), 0);
+    let name = [made::name_of_columns(columns), relation.oid().to_u32().into(), relation.file_node().into()];
+    let (mut id, mut rows) = (name_of(name), 0);
     // An earlier sample serves only if it is the very one that another connection would take now.
     scan_blocks(relation, &snapshot, &[], blocks.iter().copied(), |_, row| {
         (id, rows) = (
@@ -128,49 +117,18 @@ fn sample(
     }
     let table_rows = (table_rows(rows).round() as u64).max(rows as u64);
     let id = name_of([id, table_rows]);
-    let kept = KEPT.with_borrow_mut(|kept| kept.remove(kept.iter().position(|table| table.id == id)?));
-    let table = kept.or_else(|| {
+    recent(id, || {
         let _toast = relation.try_lock_toast()?;
         let mut buffers: Vec<_> =
             columns.iter().map(|column| ColumnBuffer::new(column.value_type.kind)).collect();
         scan_blocks(relation, &snapshot, columns, blocks.iter().copied(), |_, row| {
             buffers.iter_mut().enumerate().for_each(|(column, buffer)| buffer.push(row.value(column)));
         });
-        Some(to_table(relation.oid(), id, columns, buffers, rows, table_rows)?.into())
-    })?;
-    KEPT.with_borrow_mut(|kept| {
-        kept.push_front(table.clone());
-        kept.truncate(2 * SAMPLES_PER_LEVEL);
-    });
-    Some(table)
-}
-
-fn to_table(
-    oid: Oid,
-    id: u64,
-    columns: &[Column],
-    buffers: Vec<ColumnBuffer>,
-    rows: usize,
-    table_rows: u64,
-) -> Option<Table> {
-    let is_whole = table_rows == rows as u64;
-    let weights = if is_whole { Vec::new() } else { vec![table_rows as f32 / rows as f32; rows] };
-    let sample =
-        Sample { table_rows, rows: StoredRows { weights, importance: vec![0; rows] }, columns: buffers };
-    let info = |column: &Column| ColumnInfo { id: column.number, kind: column.value_type.kind };
-    let layout = Layout { columns: columns.iter().map(info).collect(), keys: Vec::new() };
-    let mut parts = Map::default();
-    let mut manifest = sample.write(
-        &layout,
-        &[],
-        Limits { sample_rows: rows, memory_bytes: 0 },
-        |_, bytes| numeric::position(bytes),
-        |part, blob| drop(parts.insert(part, blob)),
-    );
-    manifest.extrapolated = !is_whole;
-    Table::open(
-        id,
-        manifest,
-        TableHost::new(oid, id, Blobs::InMemory(parts.into()), Columns::of_table(columns)),
-    )
+        let values = columns.iter().zip(&buffers).map(|(column, buffer)| made::values(column, buffer));
+        let mut read = Rows::exact(values.collect(), rows);
+        if table_rows > rows as u64 {
+            read.fit(table_rows as f64);
+        }
+        made::table(id, columns, &read, Vec::new())
+    })
 }

@@ -12,7 +12,9 @@ use cardest_core::build::ColumnBuffer;
 use cardest_core::estimate::Effort;
 use cardest_core::graph::Relation;
 use cardest_core::synopsis::{ComputedColumn, NULL_CODE, StoredColumn};
-use cardest_core::util::hash::{Map, mix};
+use cardest_core::util::hash::Map;
+use cardest_core::util::memo::name_of;
+use cardest_core::util::recent::recent_if_named;
 use cardest_core::value::{ColumnId, Value};
 use smallvec::SmallVec;
 use std::cell::Cell;
@@ -26,6 +28,7 @@ const ROWS_PER_CALL: usize = 8;
 
 /// An expression's value in the passing rows among a fragment's first rows. It is NULL in the others.
 pub struct Computed {
+    name: Option<u64>,
     value_type: ValueType,
     stored: StoredColumn,
 }
@@ -37,12 +40,27 @@ impl Computed {
         expr: Expr,
         value_type: ValueType,
         effort: Effort,
-    ) -> Option<Self> {
-        let table = &fragment.relation.table;
+    ) -> Option<Rc<Self>> {
         let runnable = Runnable::new(root, expr, |_| Some(fragment)).filter(|own| !own.has_wide_values())?;
         let budget = Some(runnable.call_budget(CALLS, effort)).filter(|&calls| calls > 0)?;
-        let (mut evaluator, columns) = (runnable.evaluator, runnable.columns);
+        let name = runnable
+            .name_on(fragment, expr)
+            .map(|name| name_of([name, budget as u64, value_type.base.to_u32().into()]));
+        recent_if_named(name, || {
+            let stored = Self::compute(runnable, fragment, value_type, budget)?;
+            let bytes = 4 * stored.codes.len() + 8 * stored.values.integers.len() + stored.values.bytes.len();
+            Some((Self { name, value_type, stored }, bytes))
+        })
+    }
 
+    fn compute(
+        runnable: Runnable,
+        fragment: &Fragment,
+        value_type: ValueType,
+        budget: usize,
+    ) -> Option<StoredColumn> {
+        let (table, mut evaluator, columns) =
+            (&fragment.relation.table, runnable.evaluator, runnable.columns);
         // Each call adds a result, and each row points to one, or to none.
         let mut results = ColumnBuffer::new(value_type.kind);
         let (mut result_of_row, mut calls) = (vec![None; table.sampled_rows()], 0u32);
@@ -71,7 +89,7 @@ impl Computed {
             .into_iter()
             .map(|result| result.map_or(NULL_CODE, |result| codes[result as usize]))
             .collect();
-        Some(Self { value_type, stored: StoredColumn { values, codes } })
+        Some(StoredColumn { values, codes })
     }
 
     pub fn has_exact_positions(&self) -> bool {
@@ -83,7 +101,7 @@ impl Computed {
         FIRST_ID + place as ColumnId
     }
 
-    fn into_column(self, id: ColumnId) -> Option<ComputedColumn> {
+    fn to_column(&self, id: ColumnId) -> Option<ComputedColumn> {
         let column = self.stored.to_column(self.value_type.kind);
         let values = || (0..=column.dictionary.omitted_code()).map(|code| column.dictionary.value(code));
         let describe = || {
@@ -96,14 +114,14 @@ impl Computed {
 }
 
 /// The relation with the computed columns, cut to the rows that all of them reached.
-pub fn with_columns(relation: &Relation, computed: Vec<Computed>) -> Option<Relation> {
+pub fn with_columns(relation: &Relation, computed: Vec<Rc<Computed>>) -> Option<Relation> {
     thread_local!(static VIEWS: Cell<u64> = const { Cell::new(0) });
     let Some(rows) = computed.iter().map(|column| column.stored.codes.len()).min() else {
         return Some(relation.clone());
     };
-    let columns =
-        computed.into_iter().enumerate().map(|(place, column)| column.into_column(Computed::id(place)));
-    let id = mix(relation.table.id ^ mix(VIEWS.replace(VIEWS.get() + 1)));
+    let columns = computed.iter().enumerate().map(|(place, column)| column.to_column(Computed::id(place)));
+    let names = computed.iter().map(|own| own.name.unwrap_or_else(|| VIEWS.replace(VIEWS.get() + 1)));
+    let id = name_of(names.chain([relation.table.id]));
     let table = Rc::new(relation.table.view(id, rows, columns.collect::<Option<_>>()?));
     Some(Relation { table, filter: relation.filter.truncated(rows).into() })
 }

@@ -12,20 +12,30 @@ pub struct Context<'a> {
     pub root: Root,
     pub policy: &'a Policy,
     pub subqueries: &'a dyn Subqueries,
-    /// Counts a table's restrictions in one of its indexes, which is the work of a later stage.
-    pub index_counter: fn(Root, Rel, Effort) -> Option<IndexCount>,
+    pub indexes: &'a dyn IndexCounts,
 }
 
 impl Context<'_> {
     pub fn count_in_index(&self, rel: Rel) -> Option<IndexCount> {
-        self.policy.may_probe().then(|| (self.index_counter)(self.root, rel, self.policy.effort))?
+        self.policy.may_probe().then(|| self.indexes.count_rows(self.root, rel, self.policy.effort))?
     }
+}
+
+/// Counts of a table's restrictions in its indexes, which are the work of a later stage.
+pub trait IndexCounts {
+    /// In a B-tree.
+    fn count_rows(&self, root: Root, rel: Rel, effort: Effort) -> Option<IndexCount>;
+    /// The fewest rows that an inverted index lists for one of them.
+    fn count_elements(&self, root: Root, rel: Rel) -> Option<f64>;
 }
 
 /// The way back into the estimates of other query levels, which is the planner's only recursion.
 pub trait Subqueries {
-    /// The output of a planned query level, with columns numbered as in its select list.
-    fn output(&self, root: Root) -> Option<Vec<Fragment>>;
-    /// Applies `column IN (subquery)` or `NOT IN`, where the planner could not make a join of it.
+    /// The output of a planned query level, with columns numbered as in its select list. Only those that are
+    /// `wanted` need be there.
+    fn output(&self, root: Root, wanted: &[i16]) -> Option<Vec<Fragment>>;
+    /// What the recursive term `root` reads of its own CTE, in one step.
+    fn work_table(&self, root: Root) -> Option<Fragment>;
+    /// Applies `column IN (subquery)` and the like, where the planner could not make a join of it.
     fn restrict_by_membership(&self, root: Root, expr: Expr, fragment: &Fragment) -> Option<Fragment>;
 }

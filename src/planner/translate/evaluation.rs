@@ -1,7 +1,7 @@
 //! Runs expressions on sampled values: only known code, and within a budget.
 
 use super::fragment::Fragment;
-use super::needles;
+use super::{known, needles};
 use crate::allow_list;
 use crate::pg::evaluator::Evaluator;
 use crate::pg::expr::{Expr, Var};
@@ -10,15 +10,17 @@ use crate::store::synopsis::SampledColumn;
 use cardest_core::estimate::Effort;
 use cardest_core::filter::{OpaquePredicate, Outcome};
 use cardest_core::synopsis::Column;
+use cardest_core::util::memo::name_of;
+use cardest_core::util::recent::recent_if_named;
 use cardest_core::value::ColumnId;
 use std::rc::Rc;
 
-/// The expression with its bound parameters and stable functions evaluated, if all its code is known.
+/// The expression with its bound parameters, known subqueries and stable functions evaluated, if all its code is
+/// known.
 pub fn folded(root: Root, expr: Expr) -> Option<Expr> {
-    if !allow_list::allows_folding(expr) {
-        return None;
-    }
-    if expr.needs_folding() { root.fold(expr) } else { Some(expr) }
+    let substituted = known::substituted(root, expr);
+    let expr = Some(substituted.unwrap_or(expr)).filter(|&expr| allow_list::allows_folding(expr))?;
+    if substituted.is_some() || expr.needs_folding() { root.fold(expr) } else { Some(expr) }
 }
 
 /// A folded expression, ready to be run on the sampled values of its columns.
@@ -57,6 +59,12 @@ impl Runnable {
         Some(Self { evaluator, inputs, columns, cost })
     }
 
+    /// A name for the results of `expr`, which this runs, on the passing rows of `fragment`.
+    pub fn name_on(&self, fragment: &Fragment, expr: Expr) -> Option<u64> {
+        let (relation, columns) = (&fragment.relation, self.columns.iter().map(|column| column.0 as u64));
+        Some(name_of([expr.name()?, relation.table.id, relation.filter.name()].into_iter().chain(columns)))
+    }
+
     pub fn has_wide_values(&self) -> bool {
         self.columns.iter().any(|column| column.1.omitted_rows > 0)
     }
@@ -91,7 +99,13 @@ pub fn run_on_sample(
     let budget = runnable.call_budget((table.rows() as usize / 16).clamp(4096, 8192), effort);
     let (columns, needles) = (&runnable.columns, &needles::of(expr));
     let predicate = OpaquePredicate { table, columns, budget, stock_selectivity, needles };
-    (budget > 0).then(|| {
-        predicate.evaluate(fragment.relation.filter.passing(), &mut |values| runnable.evaluator.test(values))
-    })
+    let name = runnable
+        .name_on(fragment, expr)
+        .map(|name| name_of([name, budget as u64, stock_selectivity.to_bits()]));
+    let run = || {
+        let outcome = predicate
+            .evaluate(fragment.relation.filter.passing(), &mut |values| runnable.evaluator.test(values));
+        Some((outcome, table.sampled_rows() / 8))
+    };
+    (budget > 0).then(|| recent_if_named(name, run))?.map(Rc::unwrap_or_clone)
 }

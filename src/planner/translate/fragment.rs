@@ -23,6 +23,8 @@ pub struct Fragment {
     pub columns: Columns,
     /// The synopsis, if the fragment is all of one table's.
     pub synopsis: Option<Rc<Synopsis>>,
+    /// Whether it has only the rows that a policy or a view shows. Nothing else of its table may then be read.
+    pub is_private: bool,
 }
 
 impl Deref for Fragment {
@@ -49,13 +51,14 @@ impl Fragment {
         if expr.as_var().is_some() || expr.nodes().nth(MAX_NODES).is_some() {
             return expr;
         }
-        // One expression may contain another, and so the larger goes first.
-        let mut stored: Vec<_> =
-            stored_expressions(rel, synopsis).filter(|stored| self.columns.get(stored.0).is_some()).collect();
-        stored.sort_by_cached_key(|stored| std::cmp::Reverse(stored.1.expr().nodes().count()));
-        stored.into_iter().fold(expr, |expr, (column, stored)| {
-            expr.replacing(stored.expr(), Var { relation: rel.index(), column })
-        })
+        let stored = stored_expressions(rel, synopsis).filter(|stored| self.columns.get(stored.0).is_some());
+        let pair = |(column, stored): (i16, &StoredExpression)| {
+            (
+                stored.expr().of_relation(rel.index()),
+                stored.expr().as_column(Var { relation: rel.index(), column }),
+            )
+        };
+        expr.replacing(&stored.map(pair).collect::<Vec<_>>())
     }
 
     /// The same table before any restriction.

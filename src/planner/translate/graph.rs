@@ -10,12 +10,13 @@ use crate::allow_list;
 use crate::pg::expr::{EquivalenceClass, Expr, Operator, Shape, Strategy, Var};
 use crate::pg::planner::{Clause, Root};
 use crate::pg::types::ValueType;
-use cardest_core::auto::{Input, Reason, Variant};
+use cardest_core::auto::{Input, Reason, Variant, share_of_unread_key};
 use cardest_core::estimate::Effort;
 use cardest_core::filter::{Predicate, scatter};
 use cardest_core::graph::{
     Attribute, Comparison, Condition, JoinGraph, JoinKind, NULL_ROW, SpecialJoin, Test,
 };
+use cardest_core::util::memo::name_of;
 use cardest_core::util::relation_set::RelationSet;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{JoinType, Oid};
@@ -34,8 +35,10 @@ pub struct GraphBuilder<'a> {
     fragments: Vec<&'a Fragment>,
     effort: Effort,
     graph: JoinGraph,
-    computed: Vec<Vec<Computed>>,
+    computed: Vec<Vec<Rc<Computed>>>,
     obstacles: Vec<(RelationSet, Reason)>,
+    /// A subquery whose sample lacks a column that it is joined on, and a relation that this must equal.
+    unread_keys: Vec<(usize, usize)>,
 }
 
 impl<'a> GraphBuilder<'a> {
@@ -49,6 +52,7 @@ impl<'a> GraphBuilder<'a> {
             graph: JoinGraph::default(),
             computed,
             obstacles: Vec::new(),
+            unread_keys: Vec::new(),
         };
         if builder.fragments.len() > 1 {
             // A class with a constant has become a restriction of each member.
@@ -74,6 +78,13 @@ impl<'a> GraphBuilder<'a> {
             }
             self.graph.relations.push(with_columns(&relation, computed)?);
         }
+        for (relation, other) in self.unread_keys {
+            let test = Test::Guess(share_of_unread_key(&self.graph, relation));
+            self.graph
+                .conditions
+                .push(Condition { relations: RelationSet::single(relation).with(other), test });
+        }
+        self.graph.test_keys_on_outer_sides();
         Some(Variant {
             choice: vec![0; self.fragments.len()],
             inputs: self.fragments.iter().map(|&fragment| Input::clone(fragment)).collect(),
@@ -132,7 +143,8 @@ impl<'a> GraphBuilder<'a> {
     fn add_class(&mut self, class: EquivalenceClass) {
         let relations: RelationSet =
             class.relations().filter_map(|index| self.numbering.index_of(index)).collect();
-        if relations.len() < 2 {
+        // A sort key is a class of one member, and joins nothing even if it reads several relations.
+        if relations.len() < 2 || class.members().nth(1).is_none() {
             return;
         }
         let mut members: Vec<Attribute> = Vec::new();
@@ -148,11 +160,28 @@ impl<'a> GraphBuilder<'a> {
             }
         }
         let joined: RelationSet = members.iter().map(|member| member.relation).collect();
+        let anchor = joined.iter().chain(relations.iter()).next().unwrap_or(0);
         for missing in (relations - joined).iter() {
-            let pairs =
-                relations.without(missing).iter().map(|other| RelationSet::single(missing).with(other));
-            self.obstacles
-                .extend(pairs.map(|pair| (pair, "a join key that cannot be read from the samples")));
+            let own = self.fragments[missing];
+            if own.relation.table.is_made_while_planning()
+                && !own.is_private
+                && !own.assumed.is_new
+                && !class.ec_broken
+            {
+                if missing != anchor && !self.unread_keys.contains(&(missing, anchor)) {
+                    self.unread_keys.push((missing, anchor));
+                }
+                continue;
+            }
+            let read: Vec<RelationSet> = (class.member_relations())
+                .map(|own| own.filter_map(|index| self.numbering.index_of(index)).collect())
+                .collect();
+            for (place, own) in read.iter().enumerate().filter(|own| own.1.contains(missing)) {
+                let others = read.iter().enumerate().filter(|other| other.0 != place);
+                let equated = others.map(|other| *own | *other.1).filter(|both| both.len() > 1);
+                self.obstacles
+                    .extend(equated.map(|both| (both, "a join key that cannot be read from the samples")));
+            }
         }
         if joined.len() > 1 {
             self.graph.classes.push(members);
@@ -239,6 +268,11 @@ impl<'a> GraphBuilder<'a> {
         let relations: Vec<usize> =
             inputs.iter().filter_map(|var| self.numbering.index_of(var.relation)).collect();
         let (evaluator, columns) = (RefCell::new(runnable.evaluator), runnable.columns);
+        let read = relations
+            .iter()
+            .zip(&columns)
+            .map(|(&relation, column)| (relation as u64) << 16 | column.0 as u16 as u64);
+        let name = expr.name().map(|name| name_of(read.chain([name])));
         let test = move |rows: &[u32]| {
             let values = relations.iter().zip(&columns).map(|(&relation, column)| match rows[relation] {
                 NULL_ROW => Value::Null,
@@ -247,7 +281,7 @@ impl<'a> GraphBuilder<'a> {
             let values: SmallVec<[Value; 4]> = values.collect();
             evaluator.borrow_mut().test(&values).unwrap_or(true)
         };
-        (runnable.cost <= MAX_COST).then(|| Test::Opaque(Rc::new(test)))
+        (runnable.cost <= MAX_COST).then(|| Test::Opaque(Rc::new(test), name))
     }
 
     fn has_exact_positions(&self, Attribute { relation, column }: Attribute) -> bool {
@@ -312,6 +346,6 @@ fn reads(test: &Test) -> Option<RelationSet> {
             Some(RelationSet::single(left.relation).with(right.relation))
         }
         Test::Rows { relation, .. } => Some(RelationSet::single(*relation)),
-        Test::Opaque(_) | Test::Guess(_) => None,
+        Test::Opaque(..) | Test::Guess(_) => None,
     }
 }

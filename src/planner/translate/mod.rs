@@ -8,6 +8,9 @@ pub mod evaluation;
 pub mod fragment;
 pub mod graph;
 pub mod indexed;
+pub mod known;
+mod lists;
+pub mod made;
 mod merged;
 mod needles;
 pub mod numbering;
@@ -16,5 +19,6 @@ pub mod outline;
 pub mod relations;
 pub mod restriction;
 mod table;
+pub mod visible;
 
-pub use context::{Context, Subqueries};
+pub use context::{Context, IndexCounts, Subqueries};

@@ -25,6 +25,7 @@ use std::rc::Rc;
 #[derive(Clone, Copy)]
 pub struct JoinedColumn {
     pub column: i16,
+    pub expr: Expr,
     pub others: RelationSet,
     /// A list of values that one of those columns is restricted to. The planner passes only a single value on.
     pub list: Option<Clause>,
@@ -37,7 +38,8 @@ pub fn joined_columns(root: Root, rels: &[Rel]) -> Vec<JoinedColumns> {
     let mut joined = vec![JoinedColumns::new(); rels.len()];
     let place = |var: &Var| rels.iter().position(|rel| rel.index() == var.relation);
     let mut tie = |equal: &mut dyn Iterator<Item = Expr>| {
-        let vars: SmallVec<[Var; 4]> = equal.filter_map(Expr::as_var).collect();
+        let (vars, exprs): (SmallVec<[Var; 4]>, SmallVec<[Expr; 4]>) =
+            equal.filter_map(|expr| Some((expr.as_var()?, expr))).unzip();
         let all: RelationSet = vars.iter().filter_map(place).collect();
         let list = vars.iter().find_map(|var| {
             let is_its_list = |clause: &Clause| {
@@ -45,11 +47,11 @@ pub fn joined_columns(root: Root, rels: &[Rel]) -> Vec<JoinedColumns> {
             };
             rels[place(var)?].restrictions().find(is_its_list)
         });
-        for var in &vars {
+        for (var, expr) in vars.iter().zip(exprs) {
             if let Some(own) = place(var)
                 && all.len() > 1
             {
-                joined[own].push(JoinedColumn { column: var.column, others: all.without(own), list });
+                joined[own].push(JoinedColumn { column: var.column, expr, others: all.without(own), list });
             }
         }
     };
@@ -81,6 +83,8 @@ pub struct Table {
     known: OnceCell<Known>,
     /// Whether a key that is only known to be light is counted in its index too.
     counts_light_keys: bool,
+    /// Whether a policy or a view hides rows, so that only PostgreSQL's own numbers may be used.
+    is_private: bool,
 }
 
 /// What the store knows of a table.
@@ -92,7 +96,7 @@ struct Known {
 }
 
 impl Table {
-    pub fn new(root: Root, rel: Rel, oid: Oid, counts_light_keys: bool) -> Self {
+    pub fn new(root: Root, rel: Rel, oid: Oid, counts_light_keys: bool, is_private: bool) -> Self {
         Self {
             root,
             rel,
@@ -100,13 +104,15 @@ impl Table {
             restricted: Restricted::all_of(rel),
             known: OnceCell::new(),
             counts_light_keys,
+            is_private,
         }
     }
 
     fn known(&self) -> &Known {
         self.known.get_or_init(|| {
-            let Some(synopsis) = cache::synopsis(self.oid) else {
-                let has_changed = cache::is_installed() && are_statistics_outdated(self.oid, None);
+            let Some(synopsis) = cache::synopsis(self.oid).filter(|_| !self.is_private) else {
+                let has_changed =
+                    !self.is_private && cache::is_installed() && are_statistics_outdated(self.oid, None);
                 return Known { synopsis: None, has_changed };
             };
             let drift = synopsis.drift(Some(self.rel.pages));
@@ -229,7 +235,7 @@ impl Table {
         access.allows(column).then(|| KeyDegrees::of(&synopsis.table, column))?
     }
 
-    fn tie(&self, JoinedColumn { column, others, list }: JoinedColumn, joined: &JoinedColumns) -> Tie {
+    fn tie(&self, JoinedColumn { column, expr, others, list }: JoinedColumn, joined: &JoinedColumns) -> Tie {
         let is_given = |index: Index, place: usize| {
             joined.iter().any(|own| own.column == index.column(place) && own.others.overlaps(others))
                 || self.values(index, place).is_some_and(|values| values.len() == 1)
@@ -245,7 +251,10 @@ impl Table {
             let listed = Restricted { column, ..Restricted::new(list?)? };
             Some(self.named_rows(&listed)?.high / listed.values?.len().max(1) as f64)
         };
-        let of_any_key = || self.degrees(column).map_or(f64::INFINITY, |own| own.of_joined_key());
+        let of_any_key = || match self.is_private {
+            true => LIGHT_KEY_SPREAD * self.rel.tuples / self.root.stock_values(expr),
+            false => self.degrees(column).map_or(f64::INFINITY, |own| own.of_joined_key()),
+        };
         let degree = if is_unique { 1.0 } else { of_any_key().max(of_listed_key().unwrap_or(0.0)) };
         Tie { others, degree, is_indexed }
     }

@@ -4,8 +4,8 @@ use super::context::Context;
 use super::fragment::{Fragment, MAX_FRAGMENTS, total};
 use super::merged::{self, MAX_CLOSELY_CHECKED};
 use super::numbering::Numbering;
-use super::restriction;
 use super::table::{self, NO_SYNOPSIS, Tables};
+use super::{lists, restriction, visible};
 use crate::pg::access::ReadAccess;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::store::cache;
@@ -26,12 +26,31 @@ pub struct Relations {
     pub fragments: Vec<Vec<Fragment>>,
     /// The estimates of partitions and of UNION ALL branches, by range table index.
     pub child_scans: Map<usize, Verdict>,
+    /// See `visible::is_sealed`.
+    pub is_sealed: bool,
 }
 
 impl Relations {
     pub fn new(context: Context) -> Self {
-        let mut finder =
-            Finder { depth: 0, context, tables: Tables::new(context, false), child_scans: Map::default() };
+        let root = context.root;
+        if visible::is_sealed(root) {
+            let shown = visible::of_view(context);
+            let rels = root.base_rels().map(|rel| (rel, shown.as_ref().err().copied())).collect();
+            let fragments = shown.into_iter().flatten().map(|own| vec![own]).collect();
+            return Self {
+                numbering: Numbering::new(root, rels),
+                fragments,
+                child_scans: Map::default(),
+                is_sealed: true,
+            };
+        }
+        let mut finder = Finder {
+            depth: 0,
+            is_under_policy: false,
+            context,
+            tables: Tables::new(context, false),
+            child_scans: Map::default(),
+        };
         let mut found = finder.of_base_rels();
         if finder.tables.met_appended_majority && found.len() > 1 {
             finder.tables = Tables::new(context, true);
@@ -56,6 +75,7 @@ impl Relations {
             numbering: Numbering::new(context.root, base_rels),
             fragments,
             child_scans: finder.child_scans,
+            is_sealed: false,
         }
     }
 }
@@ -64,6 +84,8 @@ type Found = Result<Vec<Fragment>, Reason>;
 
 struct Finder<'a> {
     depth: usize,
+    /// Set among the children of a table with a policy, which have its clauses.
+    is_under_policy: bool,
     context: Context<'a>,
     tables: Tables<'a>,
     child_scans: Map<usize, Verdict>,
@@ -83,9 +105,35 @@ impl Finder<'_> {
             Source::Unsupported(reason) => Err(reason),
             Source::Branches => self.of_children(rel, &root.children(rel), None, Vec::new()),
             Source::Subquery(subroot) => {
-                let output = context.subqueries.output(subroot);
-                let output = output.ok_or("a subquery that cannot be traced to one table")?;
+                let output = context.subqueries.output(subroot, &compared_columns(root, rel));
+                let output = output.ok_or("a subquery whose rows cannot be sampled")?;
                 Ok(output.iter().map(|fragment| restriction::apply(context, rel, fragment)).collect())
+            }
+            Source::List => {
+                let listed =
+                    lists::fragment(root, rel).ok_or("not a table, nor a short list of constants")?;
+                Ok(vec![restriction::apply(context, rel, &listed)])
+            }
+            Source::WorkTable => {
+                let rows = context.subqueries.work_table(root).ok_or("a recursion that cannot be walked")?;
+                Ok(vec![restriction::apply(context, rel, &rows)])
+            }
+            Source::Table { oid, has_children } if root.has_policy(rel) => {
+                root.depend_on_role();
+                let access = ReadAccess::in_visible_rows(oid);
+                match (has_children, access) {
+                    (false, _) => Ok(vec![visible::under_policy(context, rel, oid, access)?]),
+                    (true, ReadAccess::All) => {
+                        self.is_under_policy = true;
+                        let found = self.of_children(rel, &leaves_of(root, rel), None, Vec::new());
+                        self.is_under_policy = false;
+                        found
+                    }
+                    (true, _) => Err(table::NO_PRIVILEGE),
+                }
+            }
+            Source::Table { oid, has_children: false } if self.is_under_policy => {
+                Ok(vec![visible::under_policy(context, rel, oid, ReadAccess::All)?])
             }
             Source::Table { oid, has_children: true } => {
                 let (access, mut leaves) = (table::access(root, rel, oid, inherited)?, leaves_of(root, rel));
@@ -146,6 +194,29 @@ impl Finder<'_> {
         }
         Ok(fragments)
     }
+}
+
+/// The columns of a subquery that estimates can depend on. The top level only returns the others, and an aggregate
+/// of a subquery's own aggregates is seldom compared, unless by HAVING.
+fn compared_columns(root: Root, rel: Rel) -> Vec<i16> {
+    let query = root.query();
+    if root.parent().is_some()
+        && !(query.aggregates() && query.havingQual.is_null() && !query.groupClause.is_null())
+    {
+        return rel.used_columns();
+    }
+    // The branches of a union number their columns as it does.
+    let rel = rel.top_parents().next().and_then(|parent| root.rel(parent)).unwrap_or(rel);
+    let clauses = rel.restrictions().chain(rel.join_clauses()).map(|clause| clause.expr());
+    let joined =
+        root.classes().filter(|class| class.relations().nth(1).is_some()).flat_map(|class| class.members());
+    let grouped = [query.group_by(), query.distinct_on()]
+        .into_iter()
+        .flatten()
+        .chain(query.grouping_sets().into_iter().flatten())
+        .flatten();
+    let columns = clauses.chain(joined).chain(grouped).flat_map(|expr| expr.columns());
+    columns.filter(|var| var.relation == rel.index()).map(|var| var.column).collect()
 }
 
 fn leaves_of(root: Root, parent: Rel) -> Vec<Rel> {

@@ -4,8 +4,10 @@ use super::comparison::{ColumnTest, Comparisons, Selection};
 use super::context::Context;
 use super::evaluation::{folded, run_on_sample};
 use super::fragment::Fragment;
+use crate::pg::expr::Shape;
 use crate::pg::planner::{Clause, Rel};
-use cardest_core::filter::{Filter, Predicate};
+use cardest_core::filter::{Filter, Predicate, scatter};
+use cardest_core::util::bitmap::Bitmap;
 use smallvec::SmallVec;
 
 /// Further restrictions that need the executor get the stock selectivity.
@@ -73,6 +75,8 @@ pub fn apply_some(
             fragment.allow_for_unknown_rows(outcome.unknown_rows);
         } else if let Some(restricted) = subqueries.restrict_by_membership(root, clause.expr(), &fragment) {
             fragment = restricted;
+        } else if let Some(restricted) = any_of(context, clause, &fragment) {
+            fragment = restricted;
         } else {
             unevaluated.push(clause);
         }
@@ -81,4 +85,30 @@ pub fn apply_some(
         fragment.assumed.guess(root.stock_selectivity(&unevaluated));
     }
     fragment
+}
+
+/// An OR with a subquery among its terms. Each term picks its rows, or else a share of them at random.
+fn any_of(context: Context, clause: Clause, fragment: &Fragment) -> Option<Fragment> {
+    let Context { root, policy, subqueries, .. } = context;
+    let Shape::Or(terms) = clause.expr().shape() else { return None };
+    let (table, stock) = (&fragment.relation.table, root.stock_selectivity(&[clause]));
+    let comparisons = Comparisons { table, columns: &fragment.columns };
+    let (mut passing, mut is_exact) = (Bitmap::empty(table.sampled_rows()), true);
+    for (seed, term) in (0..).zip(Some(terms).filter(|terms| terms.len() <= MAX_OPAQUE_RESTRICTIONS)?) {
+        let restricted = match folded(root, term) {
+            Some(known) => fragment.restricted(match comparisons.select(known) {
+                Some(selection) => Predicate::exact(comparisons.to_rows(selection), stock),
+                None => run_on_sample(root, fragment, known, stock, policy.effort)?.predicate,
+            }),
+            None => subqueries.restrict_by_membership(root, term, fragment)?,
+        };
+        let share = restricted.assumed.unevaluated / fragment.assumed.unevaluated;
+        let mut rows = scatter(table.sampled_rows(), share, seed);
+        rows.intersect(&restricted.relation.filter.to_bitmap());
+        passing.unite(&rows);
+        is_exact &= share == 1.0 && restricted.relation.filter.is_exact();
+    }
+    let mut restricted = fragment.restricted(Predicate { is_exact, ..Predicate::exact(passing, stock) });
+    restricted.assumed.is_provable = false;
+    Some(restricted)
 }

@@ -11,12 +11,15 @@ use crate::store::freshness::{Drift, are_statistics_outdated};
 use crate::store::synopsis::Synopsis;
 use cardest_core::auto::changes::{self, Changes, IndexCount, Witnesses};
 use cardest_core::auto::{Assumed, Input, Reason};
+use cardest_core::estimate::{Estimate, Method};
 use cardest_core::graph::Relation;
 use cardest_core::heuristics::changes::{APPENDED_MAJORITY, NOTICED_APPENDED_SHARE};
+use cardest_core::heuristics::widening::BLIND_ROWS;
 use pgrx::pg_sys::Oid;
 use std::rc::Rc;
 
 pub const NO_SYNOPSIS: Reason = "no synopsis";
+pub const NO_PRIVILEGE: Reason = "no privilege to read the columns";
 
 /// `inherited` are the rights on the parent, which are the ones that count for a partition.
 pub fn access(root: Root, rel: Rel, table: Oid, inherited: Option<ReadAccess>) -> Result<ReadAccess, Reason> {
@@ -33,7 +36,7 @@ pub fn access(root: Root, rel: Rel, table: Oid, inherited: Option<ReadAccess>) -
                 && (1..=rel.max_attr).any(|column| some.allows(column))
         }
     };
-    may_read.then_some(access).ok_or("no privilege to read the columns")
+    may_read.then_some(access).ok_or(NO_PRIVILEGE)
 }
 
 /// Finds the fragments of the tables of one query level.
@@ -81,6 +84,9 @@ impl<'a> Tables<'a> {
         let mut unfiltered = whole_synopsis(table.rel, synopsis, table.access, drift.growth);
         drift.add_to(&mut unfiltered.assumed);
         let analyzed = restriction::apply(self.context, table.rel, &unfiltered);
+        if let Some(listed) = self.of_rare_elements(table.rel, &analyzed) {
+            return vec![listed];
+        }
         if analyzed.assumed.changed_rows == 0.0 {
             return vec![analyzed];
         }
@@ -106,6 +112,27 @@ impl<'a> Tables<'a> {
             synopsis.note_contradiction();
         }
         vec![Fragment { input, synopsis: None, ..analyzed }]
+    }
+
+    /// A word or an element that the sample all but lacks is counted in an inverted index.
+    fn of_rare_elements(&self, rel: Rel, analyzed: &Fragment) -> Option<Fragment> {
+        let filter = &analyzed.relation.filter;
+        let may_hide_rows = !analyzed.relation.is_exact() || analyzed.assumed.changed_rows > 0.0;
+        if !may_hide_rows
+            || filter.predicates().iter().all(|own| own.values.is_some())
+            || !self.context.policy.may_probe()
+        {
+            return None;
+        }
+        let hits = filter.passing()?.ones().take_while(|&row| row < filter.evaluated_rows()).count();
+        let listed =
+            (hits <= BLIND_ROWS).then(|| self.context.indexes.count_elements(self.context.root, rel))??;
+        let believed = analyzed.scan(self.context.policy)?;
+        let count = match rel.restrictions().count() {
+            1 => Estimate { low: 0.0, ..Estimate::exact(listed, Method::Walk) },
+            _ => Some(believed.at_most(listed)).filter(|_| listed < believed.high)?,
+        };
+        Some(Fragment { input: changes::with_count(analyzed, count), synopsis: None, ..analyzed.clone() })
     }
 
     /// New rows often differ from all old ones, as today's timestamps and a new tenant do, so scaling the synopsis
@@ -184,5 +211,5 @@ pub fn whole_synopsis(rel: Rel, synopsis: &Rc<Synopsis>, access: ReadAccess, gro
         ..Assumed::NOTHING
     };
     let input = Input { relation: Relation::unfiltered(synopsis.table.clone()), assumed };
-    Fragment { input, columns, synopsis: Some(synopsis.clone()) }
+    Fragment { input, columns, synopsis: Some(synopsis.clone()), is_private: false }
 }

@@ -1,4 +1,4 @@
-//! The parts of the benchmark. Each fills one marked section of docs/benchmarks.md.
+//! The parts of the benchmark. Each fills one marked section of a page in docs.
 
 mod accuracy;
 mod analysis;
@@ -14,7 +14,7 @@ mod tpch;
 
 use std::cell::OnceCell;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
 
@@ -48,12 +48,16 @@ pub static PARTS: [Part; 15] = [
     part("analysis", analysis::measure, "time, memory and stored size of cardest_analyze"),
     part("connections", connections::measure, "a new connection's first join; memory of 100 connections"),
     part("pgbench", pgbench::measure, "throughput of point queries, and of short joins on sampled tables"),
-    part("thesis", thesis::measure, "the experiments of the thesis on sketches"),
+    part("thesis", thesis::measure, "published experiments on the sketches, repeated"),
     part("tpch-analysis", tpch::analysis, "how analysis and planning grow with TPC-H's scale"),
     part("tpch-queries", tpch::queries, "run time of TPC-H and of ORDER BY with LIMIT, serial and parallel"),
 ];
 
 impl Part {
+    fn page(&self) -> PathBuf {
+        checkout().join(if self.name == "thesis" { "docs/experiments.md" } else { "docs/benchmarks.md" })
+    }
+
     pub fn is_long(&self) -> bool {
         self.name.starts_with("tpch")
     }
@@ -137,15 +141,14 @@ pub fn run(options: &Options) -> Result<()> {
         print!("{}", report.markdown);
         eprintln!("({} took {} s)\n", part.name, start.elapsed().as_secs());
 
-        let docs = checkout().join("docs");
-        let plots = if options.write { docs.join("plots") } else { checkout().join("target/plots") };
+        let plots = checkout().join(if options.write { "docs/plots" } else { "target/plots" });
         for (name, svg) in &report.plots {
             fs::create_dir_all(&plots)?;
             fs::write(plots.join(name), svg)?;
             eprintln!("(drew {})\n", plots.join(name).canonicalize()?.display());
         }
         if options.write {
-            let path = docs.join("benchmarks.md");
+            let path = part.page();
             let page = replace_section(&fs::read_to_string(&path)?, part.name, &report.markdown)?;
             fs::write(&path, replace_section(&page, "machine", &machine)?)?;
         }
@@ -174,9 +177,10 @@ mod tests {
 
     #[test]
     fn the_docs_have_a_place_for_every_part() {
-        let page = fs::read_to_string(checkout().join("docs/benchmarks.md")).unwrap();
-        for name in PARTS.iter().map(|part| part.name).chain(["machine"]) {
-            replace_section(&page, name, "").unwrap();
+        for part in &PARTS {
+            let page = fs::read_to_string(part.page()).unwrap();
+            replace_section(&page, part.name, "").unwrap();
+            replace_section(&page, "machine", "").unwrap();
         }
     }
 }

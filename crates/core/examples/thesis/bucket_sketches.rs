@@ -119,12 +119,13 @@ fn measure(rng: &mut SmallRng, data: &JoinData, errors: &mut Errors) {
     }
 }
 
-pub fn report() {
+/// `is_brief` takes only the smallest key table, and one skew.
+pub fn report(is_brief: bool) {
     let mut rng = SmallRng::seed_from_u64(7);
     let (mut intersections, mut joins) = (Vec::new(), Vec::new());
-    for (size, keys) in KEY_TABLE_ROWS.into_iter().enumerate() {
+    for (size, keys) in KEY_TABLE_ROWS.into_iter().enumerate().filter(|own| !is_brief || own.0 == 0) {
         let mut errors = Errors::default();
-        for skew in [0.0, 0.5, 1.0] {
+        for skew in [0.0, 0.5, 1.0].into_iter().filter(|&skew| !is_brief || skew == 1.0) {
             for correlation in [0.2, 0.5, 0.8] {
                 let data = JoinData::generate(&mut rng, keys, skew, correlation);
                 measure(&mut rng, &data, &mut errors);
@@ -147,20 +148,20 @@ pub fn report() {
     let header = |method| ["keys", method, "p1", "p10", "p50", "p90", "p99"];
     let queries = 9 * QUERIES;
     print_table(
-        "Bucket sketches: shared keys (7.3.7)",
+        "Bucket sketches: shared keys",
         &format!(
-            "The data of 7.3.1, with a range on both tables: {queries} queries for each size of the key table. \
-             The error is (estimate - truth) / min(estimate, truth), with Table 7.11 in brackets. The thesis has \
-             128 buckets of equal width, and we have up to 256 of equal depth."
+            "A table with a unique key joins one with a skewed foreign key, with a range on both: {queries} queries \
+             for each size of the key table. The error is (estimate - truth) / min(estimate, truth). The published \
+             errors are for 128 buckets of equal width, and ours for up to 256 of equal depth."
         ),
         &header("estimator, registers"),
         intersections,
     );
     print_table(
-        "Bucket sketches: join size (7.3.2)",
+        "Bucket sketches: join size",
         &format!(
-            "The same queries and error. The formula is the thesis's, shared keys times mean multiplicity; it \
-             gives these results only as plots. `bucket_sketch` has samples of {SAMPLE_ROWS} rows."
+            "The same queries and error. The formula is the published one, shared keys times mean multiplicity, \
+             whose results appeared only as plots. `bucket_sketch` has samples of {SAMPLE_ROWS} rows."
         ),
         &header("method"),
         joins,

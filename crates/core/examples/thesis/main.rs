@@ -10,12 +10,12 @@ mod translation_grids;
 
 fn main() {
     solver_time::report();
-    bucket_sketches::report();
+    bucket_sketches::report(std::env::args().any(|own| own == "--smoke"));
     translation_grids::report();
 }
 
 fn print_table(title: &str, method: &str, header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
-    println!("#### {title}\n\n{method}\n\n| {} |\n|{}", header.join(" | "), "--:|".repeat(header.len()));
+    println!("## {title}\n\n{method}\n\n| {} |\n|{}", header.join(" | "), "--:|".repeat(header.len()));
     rows.into_iter().for_each(|row| println!("| {} |", row.join(" | ")));
     println!();
 }

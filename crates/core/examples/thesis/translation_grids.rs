@@ -81,9 +81,9 @@ fn unique_keys() {
         vec![keys.to_string(), format!("{rows:.0} ({from_a}, {from_b})")]
     };
     print_table(
-        "Translation grids: two unique keys (8.4, experiment 1)",
-        "A table of 1000 rows, estimated from 300 of A's keys and some of B's. In brackets are the two estimates \
-         of Table 8.1, one from each key.",
+        "Translation grids: two unique keys",
+        "A table of 1000 rows, estimated from 300 of A's keys and some of B's. In brackets are the two published \
+         estimates, one from each key.",
         &["keys of B", "estimate"],
         THESIS.map(row),
     );
@@ -116,11 +116,11 @@ fn star() {
         [name.to_owned()].into_iter().chain(quantiles).collect()
     };
     print_table(
-        "Translation grids: a star (8.4, experiment 2)",
+        "Translation grids: a star",
         &format!(
-            "Q-errors for a fact table of a million rows with two correlated keys, and sketches of 100 keys. The \
-             thesis gives them only as plots. The Bloom grid, which only this experiment has, takes {:.1} kB in \
-             {TILES} x {TILES} tiles, against the thesis's 20.8.",
+            "Q-errors for a fact table of a million rows with two correlated keys, and sketches of 100 keys. They \
+             were published only as plots. The Bloom grid, which only this experiment has, takes {:.1} kB in \
+             {TILES} x {TILES} tiles, against a published 20.8.",
             bloom.bytes() as f64 / 1000.0
         ),
         &["method", "p50", "p90", "max"],
@@ -153,8 +153,8 @@ fn chain() {
         labels.into_iter().chain(SKETCH_KEYS.into_iter().zip(THESIS).map(cell)).collect()
     };
     print_table(
-        "Translation grids: a chain (8.4, experiment 5)",
-        "Q-errors for a chain of four tables, by the keys in a sketch, with Table 8.4 in brackets. A dash means \
+        "Translation grids: a chain",
+        "Q-errors for a chain of four tables, by the keys in a sketch, with the published ones in brackets. A dash means \
          that no hash survived, where the planner falls back.",
         &["selectivity", "true rows", "500 keys", "300 keys", "100 keys"],
         (2..=10).map(row),

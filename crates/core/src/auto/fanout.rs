@@ -32,10 +32,12 @@ impl Pipeline {
         Some(rescaled.scaled(1.0 / variant.inputs[probed].assumed.unevaluated))
     }
 
-    /// The values that `key` has in the join of `relations`, if that picks rows of its table at random.
-    pub fn values_in(&self, key: Attribute, relations: RelationSet) -> Option<f64> {
-        let own = &self.graph().relations[key.relation];
-        let (rows, values) = (own.passing_weight().max(1.0), keys_of(own, &[key.column])?);
+    /// The values that the columns `key` of one table have in the join of `relations`, if that picks its rows at random.
+    pub fn values_in(&self, key: &[Attribute], relations: RelationSet) -> Option<f64> {
+        let relation = key.iter().map(|own| own.relation).collect::<RelationSet>().only()?;
+        let (own, columns) =
+            (&self.graph().relations[relation], Vec::from_iter(key.iter().map(|own| own.column)));
+        let (rows, values) = (own.passing_weight().max(1.0), keys_of(own, &columns)?);
         let picked_share = (self.known(relations)?.0.rows / rows).min(1.0);
         Some(values * (1.0 - (1.0 - picked_share).powf(rows / values)))
     }

@@ -288,11 +288,13 @@ impl Pipeline {
             relations.iter().filter(|&own| self.inputs[own].iter().any(test)).collect()
         };
         let joined = self.guessed_conditions(relations).fold(RelationSet::EMPTY, |all, guess| all | guess.0);
-        let is_walked = self.known(relations).is_some_and(|known| known.0.method == Method::Walk);
+        let needs_no_sample = self
+            .known(relations)
+            .is_some_and(|known| matches!(known.0.method, Method::Walk | Method::Learned));
         let unseen = those(|input| !input.relation.is_exact() && input.relation.filter.passing_rows() == 0);
         Guesses {
             clauses: those(|input| input.assumed.is_guessed) | joined,
-            unseen: if is_walked { RelationSet::EMPTY } else { unseen },
+            unseen: if needs_no_sample { RelationSet::EMPTY } else { unseen },
         }
     }
 

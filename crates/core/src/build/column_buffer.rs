@@ -1,6 +1,7 @@
 //! The values of one column while rows are still being chosen, packed end to end.
 
 use crate::synopsis::{NULL_CODE, StoredColumn, StoredValues};
+use crate::util::byte_sort::sort_by_bytes;
 use crate::value::{Kind, MAX_VALUE_BYTES, Value};
 use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
@@ -78,7 +79,10 @@ impl ColumnBuffer {
         if !self.kind.is_held_as_integer() {
             return (Value::Bytes(bytes), start + length);
         }
-        let folded = bytes.iter().rev().fold(0u64, |folded, &byte| folded << 8 | u64::from(byte));
+        let folded = match self.packed[start..].first_chunk() {
+            Some(word) => u64::from_le_bytes(*word) & ((1u128 << (8 * length)) - 1) as u64,
+            None => bytes.iter().rev().fold(0u64, |folded, &byte| folded << 8 | u64::from(byte)),
+        };
         (Value::Integer((folded >> 1) as i64 ^ -((folded & 1) as i64)), start + length)
     }
 
@@ -103,9 +107,9 @@ impl ColumnBuffer {
 
     pub fn retain(&mut self, keep: &[bool]) {
         let (mut from, mut to) = (0, 0);
-        for &kept in keep {
-            let next = self.read(from).1;
-            if kept {
+        for run in keep.chunk_by(|a, b| a == b) {
+            let next = run.iter().fold(from, |offset, _| self.read(offset).1);
+            if run[0] {
                 self.packed.copy_within(from..next, to);
                 to += next - from;
             }
@@ -129,7 +133,7 @@ impl ColumnBuffer {
         }
         let bytes = |value| if let Value::Bytes(bytes) = value { Some(bytes) } else { None };
         let (distinct, codes) = self.encode(bytes, |distinct| {
-            distinct.sort_unstable();
+            sort_by_bytes(distinct);
             if self.kind == Kind::Decimal {
                 distinct.sort_by_cached_key(|value| crate::value::float_to_ordered(position(value.0)));
             }

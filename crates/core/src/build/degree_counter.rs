@@ -67,6 +67,12 @@ impl DegreeCounter {
     }
 
     fn flush(&mut self) {
+        // Without a branch that goes either way at random, the look-ups of each side overlap.
+        let (threshold, mut held) = (self.sketch.threshold(), 0);
+        for place in 0..self.pending.len() {
+            self.pending.swap(held, place);
+            held += usize::from(self.pending[held].0 < threshold);
+        }
         for (hash, count) in self.pending.drain(..) {
             self.rows += count;
             self.sketch.add(hash, count, |hash, count| self.frequent.add(hash, count));

@@ -130,8 +130,12 @@ impl<'a> Sampler<'a> {
             // Most keys of a large table fail at any weight, and are not looked up.
             let could_pass = |&hash: &u64| hash_fraction(hash) < stratum.greatest_rate * self.threshold;
             let Some(hash) = self.key_hashes[key].filter(could_pass) else { continue };
+            let own_draw = uniform(index ^ mix(key as u64));
+            if own_draw >= stratum.greatest_thinning {
+                continue;
+            }
             let (draw, rate) = (hash_fraction(hash), stratum.scale * stratum.weight(hash));
-            if draw < rate * self.threshold && uniform(index ^ mix(key as u64)) < stratum.thinning(hash) {
+            if draw < rate * self.threshold && own_draw < stratum.thinning(hash) {
                 priority = priority.min(draw / rate);
             }
         }

@@ -2,7 +2,7 @@
 
 use super::DomainWeights;
 use crate::synopsis::Degrees;
-use crate::util::hash::table_hash;
+use crate::util::hash::{HASH_RANGE, table_hash};
 use hashbrown::HashTable;
 
 /// Keys of up to this degree keep all their rows.
@@ -19,6 +19,8 @@ pub struct KeyStratum<'a> {
     /// The share of its rows that each large key keeps.
     thinning: HashTable<(u64, f64)>,
     unknown_thinning: f64,
+    /// No key keeps a greater share.
+    pub greatest_thinning: f64,
     known_below: u64,
 }
 
@@ -33,6 +35,7 @@ impl<'a> KeyStratum<'a> {
             greatest_rate: 0.0,
             thinning,
             unknown_thinning: 1.0,
+            greatest_thinning: 1.0,
             known_below: 0,
         }
     }
@@ -53,6 +56,8 @@ impl<'a> KeyStratum<'a> {
         };
         stratum.known_below = degrees.known_below();
         stratum.unknown_thinning = thinning(degrees.unknown_degree());
+        stratum.greatest_thinning =
+            if degrees.known_below() < HASH_RANGE { stratum.unknown_thinning } else { 0.0 };
         // Each heavy key's weight and rows to keep, then those of all other keys together.
         let mut groups = Vec::new();
         let (mut light_rows, mut known_rows) = (0.0, 0.0);
@@ -64,6 +69,7 @@ impl<'a> KeyStratum<'a> {
                     .insert_unique(table_hash(hash), (hash, thinning(degree)), |key| table_hash(key.0));
             }
             known_rows += degree;
+            stratum.greatest_thinning = stratum.greatest_thinning.max(thinning(degree));
             match weights.extra(hash) {
                 0.0 => light_rows += degree * thinning(degree),
                 extra => groups.push((stratum.light + extra, degree * thinning(degree))),

@@ -66,6 +66,18 @@ impl Values {
         Self { kind: column.kind, stored: StoredColumn { values, codes } }
     }
 
+    /// The same for the same values.
+    pub fn name(&self) -> u64 {
+        let StoredColumn { values, codes } = &self.stored;
+        let arrays: [&[u8]; 4] = [
+            bytemuck::cast_slice(&values.integers),
+            bytemuck::cast_slice(&values.lengths),
+            &values.bytes,
+            bytemuck::cast_slice(codes),
+        ];
+        name_of(arrays.map(xxh3_64))
+    }
+
     pub fn to_column(&self) -> Column {
         self.stored.to_column(self.kind)
     }
@@ -193,16 +205,7 @@ impl Rows {
 
     /// The same for the same rows.
     pub fn name(&self) -> u64 {
-        let of = |Values { stored: StoredColumn { values, codes }, .. }: &Values| {
-            let arrays: [&[u8]; 4] = [
-                bytemuck::cast_slice(&values.integers),
-                bytemuck::cast_slice(&values.lengths),
-                &values.bytes,
-                bytemuck::cast_slice(codes),
-            ];
-            name_of(arrays.map(xxh3_64))
-        };
-        name_of(self.columns.iter().map(of).chain([xxh3_64(bytemuck::cast_slice(&self.weights))]))
+        name_of(self.columns.iter().map(Values::name).chain([xxh3_64(bytemuck::cast_slice(&self.weights))]))
     }
 
     /// The table's rows are those that the sample stands for, but at least as many as it has.

@@ -81,7 +81,7 @@ fn keys_named_for_their_role_are_found_without_an_index() {
         ("t_number", 100_000..101_000),
         ("t_start_day_ref", 700_100..700_400),
         ("t_pickup_ref", 1..900),
-        ("t_billed_ref", 700_500..700_600),
+        ("t_billed_ref", 700_500..701_400),
         ("t_rating_ref", 1..6),
         ("t_miles", 1..900),
     ];

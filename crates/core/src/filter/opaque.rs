@@ -25,6 +25,7 @@ pub struct OpaquePredicate<'a> {
     pub needles: &'a [Vec<u8>],
 }
 
+#[derive(Clone)]
 pub struct Outcome {
     pub predicate: Predicate,
     /// The table's rows behind the candidates whose values are too wide to be known.

@@ -81,7 +81,8 @@ pub enum Test {
         passing: Rc<Passing>,
         null_row_passes: bool,
     },
-    Opaque(RowTest),
+    /// With a name for its results, unless they can change.
+    Opaque(RowTest, Option<u64>),
     /// A test that cannot be run, and the share of rows that it is thought to pass.
     Guess(f64),
 }

@@ -17,7 +17,7 @@ impl JoinGraph {
         name_of(self.classes.iter().filter_map(of_class))
     }
 
-    /// All that a count of `relations` depends on. `None` if that includes a call into the database.
+    /// All that a count of `relations` depends on. `None` if that includes a test whose results can change.
     pub fn name(&self, relations: RelationSet) -> Option<u64> {
         let of_relations = |relations: RelationSet| {
             let own =
@@ -46,7 +46,7 @@ fn of_conditions(conditions: &[Condition]) -> Option<u64> {
                 [1, (2 * relation + usize::from(*null_row_passes)) as u64, passing.name()]
             }
             Test::Guess(share) => [2, share.to_bits(), 0],
-            Test::Opaque(_) => return None,
+            Test::Opaque(_, name) => [u64::MAX, (*name)?, 0],
         };
         Some(name_of([name, condition.relations.0].into_iter().chain(test)))
     })

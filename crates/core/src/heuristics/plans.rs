@@ -33,8 +33,9 @@ pub const LIGHTER_FACTOR: f64 = 2.0;
 pub const MAX_FETCHED_PER_ROW: f64 = 100.0;
 
 /// Our plan replaces PostgreSQL's if that costs this many times as much: the first where the counts are exact, and
-/// up to the second where they are loose. Arbitrary.
-pub const CLEAR_GAIN: f64 = 1.25;
-pub const DOUBTED_GAIN: f64 = 2.0;
+/// up to the second where they are loose. On four datasets, PostgreSQL's plan was the faster one only up to 1.16,
+/// and from there on ours was 1.6 to 3 times as fast.
+pub const CLEAR_GAIN: f64 = 1.1;
+pub const DOUBTED_GAIN: f64 = 1.16;
 /// Finding PostgreSQL's plan may take this share of the query, which a query of some 50 ms affords. Arbitrary.
 pub const SECOND_SEARCH_SHARE: f64 = 0.004;

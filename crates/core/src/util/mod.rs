@@ -1,6 +1,7 @@
 //! Containers and hashing that know nothing about tables.
 
 pub mod bitmap;
+pub mod byte_sort;
 pub mod frame;
 pub mod hash;
 pub mod memo;

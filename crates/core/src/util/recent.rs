@@ -1,4 +1,4 @@
-//! Tables made while planning, kept from one statement to the next. As in `memo`, a name holds all that its
+//! Tables, columns and filters made while planning, kept from one statement to the next. As in `memo`, a name holds all that its
 //! value depends on.
 
 use std::any::Any;
@@ -37,4 +37,15 @@ pub fn recent<T: 'static>(name: u64, make: impl FnOnce() -> Option<(T, usize)>) 
         kept.truncate(fitting.count());
     });
     value.downcast().ok()
+}
+
+/// As `recent`, for a value that may have no name.
+pub fn recent_if_named<T: 'static>(
+    name: Option<u64>,
+    make: impl FnOnce() -> Option<(T, usize)>,
+) -> Option<Rc<T>> {
+    match name {
+        Some(name) => recent(name, make),
+        None => Some(Rc::new(make()?.0)),
+    }
 }

@@ -72,7 +72,7 @@ impl Check {
                 passing: passing.clone(),
                 null_row_passes: *null_row_passes,
             },
-            Test::Opaque(test) => Check::Opaque(relations, test.clone()),
+            Test::Opaque(test, _) => Check::Opaque(relations, test.clone()),
             Test::Guess(selectivity) => Check::Guess(*selectivity),
         })
     }

@@ -104,7 +104,7 @@ pub fn needing_sampled_rows(graph: &JoinGraph) -> RelationSet {
     let conditions = graph.conditions.iter().chain(graph.special_joins.iter().flat_map(|join| &join.on));
     conditions.fold(RelationSet::EMPTY, |all, condition| match condition.test {
         Test::Rows { relation, .. } => all.with(relation),
-        Test::Opaque(_) => all | condition.relations,
+        Test::Opaque(..) => all | condition.relations,
         _ => all,
     })
 }

@@ -244,7 +244,7 @@ impl<'a> Translator<'a> {
             Test::Rows { relation, passing, null_row_passes } => Query::UNIT.filter(move |values| {
                 values[relation].value().map_or(null_row_passes, |row| passing.get(row as usize))
             }),
-            Test::Opaque(test) => Query::UNIT.filter(move |values| {
+            Test::Opaque(test, _) => Query::UNIT.filter(move |values| {
                 let mut rows: SmallVec<[u32; 16]> = SmallVec::from_elem(NULL_ROW, count);
                 for relation in relations.iter() {
                     rows[relation] = values[relation].value().map_or(NULL_ROW, |row| row as u32);

@@ -1,0 +1,156 @@
+//! Trying cardest on one query or on live traffic, watching it, and turning it off for one query.
+
+mod upkeep;
+
+use pg_test::{Database, Session, skip_without};
+use upkeep::*;
+
+/// PostgreSQL expects one row of each side, and so joins them in a loop.
+const JOIN: &str = "SELECT count(*) FROM t x JOIN t y ON x.id = y.id + 50 WHERE (x.a, x.b, y.a, y.b) = (7, 7, 7, 7) AND x.id % 50 = 7 AND y.id % 50 = 7";
+
+fn analyzed(libraries: &str) -> (Database, Session) {
+    let database =
+        Database::with_settings(&[("shared_preload_libraries", libraries), ("cardest.auto_refresh", "off")]);
+    let mut session = database.connect();
+    create(&mut session, "t", 20_000);
+    session.run("SELECT cardest_analyze(); CREATE ROLE guest LOGIN; GRANT SELECT ON t TO guest");
+    (database, session)
+}
+
+#[test]
+fn a_comparison_runs_both_plans_whatever_the_settings() {
+    let (_database, mut session) = analyzed("");
+    session.run("SET cardest.enabled = off");
+    let compare = |query: &str| {
+        format!(
+            "SELECT planner, planning_ms > 0 AND execution_ms > 0, timed_out, plans_differ, plan ~ 'Nested Loop' FROM cardest_compare($${query}$$)"
+        )
+    };
+    assert_eq!(session.text(&compare(JOIN)), "stock|t|f|t|t\ncardest|t|f|t|f");
+    assert_eq!(session.text(&compare("TABLE t")), "stock|t|f|f|f\ncardest|t|f|f|f");
+}
+
+#[test]
+fn a_comparison_ends_at_its_limit_and_changes_nothing() {
+    let (database, mut session) = analyzed("");
+    let slow =
+        "SELECT execution_ms, timed_out, plans_differ FROM cardest_compare('SELECT pg_sleep(600)', '50 ms')";
+    assert_eq!(session.text(slow), "NULL|t|f\nNULL|t|f");
+    let cancelled =
+        session.error("SET statement_timeout = 50; SELECT cardest_compare('SELECT pg_sleep(600)', '1 h')");
+    assert!(cancelled.contains("statement timeout"), "{cancelled}");
+    session.run("CREATE FUNCTION wipe() RETURNS int LANGUAGE sql AS 'DELETE FROM t RETURNING 1'; CREATE TABLE secret ()");
+    for (arguments, reason) in [
+        ("'DELETE FROM t'", "modifies data"),
+        ("'WITH d AS (DELETE FROM t) SELECT'", "modifies data"),
+        ("'SELECT wipe()'", "read-only transaction"),
+        ("'SELECT FROM t FOR UPDATE'", "read-only transaction"),
+        ("'SELECT; SELECT'", "exactly one query"),
+        ("'SELECT', '-1 s'", "time_limit must be greater than zero"),
+        ("'SELECT', runs => 0", "runs must be at least 1"),
+    ] {
+        let error = session.error(&format!("SELECT cardest_compare({arguments})"));
+        assert!(error.contains(reason), "{error}");
+    }
+    assert!(
+        database
+            .connect_as("guest")
+            .error("SELECT cardest_compare('TABLE secret')")
+            .contains("permission denied")
+    );
+    session.run("BEGIN; SELECT cardest_compare('SELECT set_config(''work_mem'', ''77MB'', false)'); DELETE FROM t WHERE id = 0");
+    assert_eq!(session.text("SELECT current_setting('work_mem'), count(*) FROM t"), "4MB|19999");
+}
+
+#[test]
+fn a_trial_times_both_sides_and_joins_to_pg_stat_statements() {
+    if skip_without(&["pg_stat_statements"]) {
+        return;
+    }
+    for libraries in ["cardest, pg_stat_statements", "pg_stat_statements, cardest"] {
+        let (database, mut admin) = analyzed(libraries);
+        admin.run(&format!("CREATE EXTENSION pg_stat_statements; {JOIN}"));
+        assert_eq!(admin.count("TABLE cardest_queries"), 0.0);
+        admin.run("ALTER ROLE guest SET cardest.trial_share = 0.5");
+        let mut guest = database.connect_as("guest");
+        (0..60).for_each(|_| guest.run(&correlated("t")));
+        guest.run(&format!("EXPLAIN {}", correlated("t")));
+        let sides = "SELECT stock_calls + cardest_calls, calls, least(stock_calls, cardest_calls) > 10, stock_plans = stock_calls,
+                            abs(stock_exec_time + cardest_exec_time - total_exec_time) < 0.01 AND shared_blks_hit > 0, time_ratio > 0
+                     FROM cardest_queries JOIN pg_stat_statements USING (userid, dbid, queryid) WHERE calls > 10";
+        assert_eq!(admin.text(sides), "60|60|t|t|t|t", "with {libraries}");
+
+        admin.run("SET cardest.trial_share = 0; SELECT 1; RESET cardest.trial_share");
+        let hidden = "SELECT DISTINCT userid::regrole::text, queryid IS NULL FROM cardest_queries ORDER BY 1";
+        assert_eq!(guest.text(hidden), "guest|f\npostgres|t");
+        assert!(guest.error("SELECT cardest_reset_counts()").contains("permission denied"));
+        admin.run("SELECT cardest_reset_counts()");
+        assert_eq!(admin.count("TABLE cardest_queries"), 0.0);
+    }
+}
+
+#[test]
+fn a_cached_plan_counts_for_the_side_that_made_it_until_the_share_changes() {
+    let (database, mut session) = analyzed("cardest");
+    session.run(&format!("PREPARE q AS {JOIN}; EXECUTE q; SET cardest.trial_share = 0"));
+    (0..3).for_each(|_| session.run("EXECUTE q"));
+    let counts = "SELECT stock_plans, stock_calls, cardest_calls FROM cardest_queries";
+    assert_eq!(database.connect().text(counts), "1|3|0");
+    session.run("RESET cardest.trial_share; EXECUTE q");
+    assert_eq!(database.connect().text(counts), "1|3|0");
+    assert!(!session.text("EXPLAIN EXECUTE q").contains("Nested Loop"));
+}
+
+#[test]
+fn a_query_is_turned_off_by_its_identifier() {
+    let (database, mut session) = analyzed("cardest");
+    let id = database.connect_with("postgres", "-c compute_query_id=on").explain("VERBOSE", &correlated("t"))
+        ["Query Identifier"]
+        .take();
+    session.run(&format!("PREPARE q AS {}; EXECUTE q", correlated("t")));
+    database.cluster.configure(&[("cardest.disabled_queries", &format!("-5, {id}"))]);
+    session.run("SELECT pg_reload_conf()");
+    pg_test::wait_until("the setting has arrived", || {
+        session.text("SHOW cardest.disabled_queries").starts_with("-5")
+    });
+    assert_unused(&mut session, "t");
+    session.assert_estimate_near("SELECT id FROM t WHERE a = 7 AND b = 7", 1.1);
+    let method = session.text(&format!("SELECT method FROM cardest_estimate('{}')", correlated("t")));
+    assert_eq!(method, "stock: the query is in cardest.disabled_queries");
+    assert!(session.error("SET cardest.disabled_queries = 'q7'").contains("separated by commas"));
+}
+
+#[test]
+fn the_reasons_to_step_aside_are_counted_across_connections() {
+    let (database, mut session) = analyzed("cardest");
+    create(&mut session, "unknown", 20_000);
+    session.run("SELECT cardest_reset_counts()");
+    (0..3).for_each(|_| {
+        database.connect().run("SELECT FROM unknown x JOIN unknown y USING (id) WHERE x.a = 1")
+    });
+    assert_eq!(session.text("SELECT plans FROM cardest_stepped_aside WHERE reason = 'no synopsis'"), "3");
+    let mut guest = database.connect_as("guest");
+    for view in ["cardest_stepped_aside", "cardest_worker", "cardest.worker_state()"] {
+        assert!(guest.error(&format!("SELECT * FROM {view}")).contains("permission denied"), "{view}");
+    }
+    session.run("GRANT pg_monitor TO guest");
+    guest.run("TABLE cardest_stepped_aside; TABLE cardest_worker");
+}
+
+#[test]
+fn explain_has_an_option_from_version_18_on() {
+    let (database, mut session) = analyzed("");
+    if database.cluster.installation().major < 18 {
+        return assert!(session.error("EXPLAIN (CARDEST) TABLE t").contains("unrecognized EXPLAIN option"));
+    }
+    let plan = session.explain("CARDEST, ANALYZE", &correlated("t"))["Plan"].take();
+    let numbers =
+        ["Stock Rows", "Low Rows", "Plan Rows", "High Rows"].map(|label| plan[label].as_f64().unwrap());
+    assert_eq!((numbers, plan["Estimate Method"].as_str()), ([8.0, 400.0, 400.0, 400.0], Some("sample")));
+    assert_eq!(session.text(&format!("EXPLAIN (CARDEST) {JOIN}")).matches("Stock Rows: 1\n").count(), 3);
+    assert!(!session.text(&format!("EXPLAIN (CARDEST off) {JOIN}")).contains("Stock Rows"));
+    assert!(
+        session.error("EXPLAIN (CARDEST, ANALYZE) SELECT 1 / (a - a) FROM t").contains("division by zero")
+    );
+    assert_in_use(&mut session, "t");
+}

@@ -1,0 +1,106 @@
+//! The scans and joins of a plan, and what was estimated for each.
+
+use crate::pg::guard::check_stack;
+use crate::pg::statement::PlanNode;
+use crate::pg::text::ServerText;
+use crate::planner::record::{Entry, Place, Record};
+use cardest_core::auto::{Spent, Verdict};
+
+pub fn method(entry: Option<&Entry>) -> Vec<u8> {
+    match entry {
+        Some(Entry { verdict: Ok(estimate), guesses, .. }) => {
+            [estimate.method.name().as_bytes(), guesses].concat()
+        }
+        Some(Entry { verdict: Err(reason), .. }) => format!("stock: {reason}").into(),
+        None => "stock".into(),
+    }
+}
+
+/// The ends of the interval for a node of `rows` rows, which is `share` of what was estimated.
+pub fn interval(verdict: Option<Verdict>, rows: f64, share: f64) -> (Option<f64>, Option<f64>) {
+    let estimate = verdict.and_then(Result::ok).map(|estimate| estimate.scaled(share));
+    (
+        estimate.map(|estimate| estimate.low.floor().min(rows)),
+        estimate.map(|estimate| estimate.high.ceil().max(rows)),
+    )
+}
+
+/// A scan or a join of the plan.
+pub struct Step {
+    pub node: &'static str,
+    pub aliases: Vec<ServerText>,
+    pub place: Option<Place>,
+    pub rows: f64,
+    pub actual_rows: Option<f64>,
+}
+
+pub struct Estimates {
+    pub stock_rows: Option<f64>,
+    pub low: Option<f64>,
+    pub high: Option<f64>,
+    pub upper_bound: Option<f64>,
+    pub method: Vec<u8>,
+    /// Whether the node yields a share of its relation: on each probe of a nested loop, or in each parallel worker.
+    pub is_share: bool,
+    pub spent: Option<Spent>,
+}
+
+impl Step {
+    /// From the records of our planning and of PostgreSQL's.
+    pub fn estimates(&self, ours: &Record, stock: &Record) -> Estimates {
+        let [ours, stock] = [ours, stock].map(|record| record.entries.get(self.place.as_ref()?));
+        let share = ours.map_or(1.0, |entry| self.rows / entry.rows.max(1.0));
+        let (low, high) = interval(ours.map(|entry| entry.verdict), self.rows, share);
+        let upper_bound = ours.and_then(|entry| entry.upper_bound);
+        Estimates {
+            stock_rows: stock.map(|entry| (entry.rows * share).round().max(1.0)),
+            low,
+            high: high.map(|high| high.min(upper_bound.unwrap_or(high)).max(self.rows)),
+            upper_bound,
+            method: method(ours),
+            is_share: share < 1.0,
+            spent: ours.and_then(|entry| entry.spent),
+        }
+    }
+}
+
+/// Those of `node` and below it, inputs first.
+pub fn steps_of(node: &PlanNode, record: &Record) -> Vec<Step> {
+    let mut steps = Vec::new();
+    list_steps(node, record, &mut steps);
+    steps
+}
+
+/// Lists the steps under `node`, inputs first, and returns the scans that feed it.
+fn list_steps<'a>(node: &'a PlanNode, record: &Record, steps: &mut Vec<Step>) -> Vec<&'a (usize, Vec<u8>)> {
+    check_stack();
+    node.subplans.iter().for_each(|subplan| drop(list_steps(subplan, record, steps)));
+    let below: Vec<_> = node.children.iter().flat_map(|child| list_steps(child, record, steps)).collect();
+    let scans = node.scanned.as_ref().map_or(below, |scanned| vec![scanned]);
+    if let Some(name) = node.name {
+        let mut aliases: Vec<ServerText> = scans.iter().map(|scan| ServerText(scan.1.clone())).collect();
+        aliases.sort_unstable();
+        aliases.dedup();
+        let lineages: Option<Vec<_>> = scans.iter().map(|scan| record.lineages.get(&scan.0)).collect();
+        let place = lineages.and_then(|lineages| place_of(&lineages, record));
+        steps.push(Step { node: name, aliases, place, rows: node.rows, actual_rows: node.actual_rows });
+    }
+    scans
+}
+
+/// The relation that the scans make up, in the innermost query level that has them all.
+fn place_of(lineages: &[&Vec<(usize, usize)>], record: &Record) -> Option<Place> {
+    let levels = lineages.first()?.iter().map(|step| step.0);
+    let candidates =
+        levels.flat_map(|level| [(level, false), (level, true)]).filter_map(|(level, as_parents)| {
+            let index = |lineage: &&Vec<(usize, usize)>| {
+                let mut within = lineage.iter().filter(|step| step.0 == level).map(|step| step.1);
+                if as_parents { within.next_back() } else { within.next() }
+            };
+            let mut indexes: Vec<usize> = lineages.iter().map(index).collect::<Option<_>>()?;
+            indexes.sort_unstable();
+            indexes.dedup();
+            Some((level, indexes))
+        });
+    candidates.into_iter().find(|place| record.entries.contains_key(place))
+}

@@ -1,0 +1,87 @@
+//! The rows of `cardest_queries`, `cardest_stepped_aside` and `cardest_worker`.
+
+use crate::pg::access::{current_role, has_rights_of};
+use crate::pg::text::ServerText;
+use crate::watch::{asides, trial, worker};
+use pgrx::datum::TimestampWithTimeZone;
+use pgrx::pg_sys::Oid;
+use pgrx::prelude::*;
+use std::sync::atomic::Ordering::Relaxed;
+
+#[pg_extern(sql = false)]
+#[allow(clippy::type_complexity, reason = "pg_extern needs the columns spelt out")]
+fn query_states() -> TableIterator<
+    'static,
+    (
+        name!(userid, Oid),
+        name!(dbid, Oid),
+        name!(queryid, Option<i64>),
+        name!(stock_plans, i64),
+        name!(stock_plan_time, f64),
+        name!(stock_calls, i64),
+        name!(stock_exec_time, f64),
+        name!(cardest_plans, i64),
+        name!(cardest_plan_time, f64),
+        name!(cardest_calls, i64),
+        name!(cardest_exec_time, f64),
+    ),
+> {
+    let sees_all = has_rights_of(pg_sys::ROLE_PG_READ_ALL_STATS.into());
+    let describe = |query: &trial::Query| {
+        let role = Oid::from(query.role.load(Relaxed));
+        let id = (sees_all || role == current_role()).then(|| query.id.load(Relaxed));
+        let [stock, ours] = [0, 1].map(|side| (query.plannings[side].read(), query.executions[side].read()));
+        let database = query.database.load(Relaxed).into();
+        (
+            role, database, id, stock.0.0, stock.0.1, stock.1.0, stock.1.1, ours.0.0, ours.0.1, ours.1.0,
+            ours.1.1,
+        )
+    };
+    TableIterator::new(trial::list().map(describe).collect::<Vec<_>>())
+}
+
+#[pg_extern(sql = false)]
+fn reason_counts() -> TableIterator<'static, (name!(reason, String), name!(plans, i64))> {
+    TableIterator::new(asides::list())
+}
+
+#[pg_extern(sql = false)]
+fn cardest_reset_counts() {
+    trial::reset();
+    asides::reset();
+}
+
+#[pg_extern(sql = false)]
+#[allow(clippy::type_complexity, reason = "pg_extern needs the columns spelt out")]
+fn worker_state() -> TableIterator<
+    'static,
+    (
+        name!(round_began_at, Option<TimestampWithTimeZone>),
+        name!(relation, Option<Oid>),
+        name!(pass, Option<i32>),
+        name!(done_share, Option<f64>),
+        name!(backlog, i32),
+        name!(refreshes, i64),
+        name!(last_error, Option<ServerText>),
+        name!(last_error_at, Option<TimestampWithTimeZone>),
+    ),
+> {
+    let time = |time: i64| TimestampWithTimeZone::try_from(time).ok().filter(|_| time != 0);
+    let describe = |state: &worker::State| {
+        let (table, failed_at) = (
+            Some(state.table.load(Relaxed)).filter(|&table| table != 0),
+            time(state.failed_at.load(Relaxed)),
+        );
+        (
+            time(state.round_began_at.load(Relaxed)),
+            table.map(Oid::from),
+            table.map(|_| state.pass.load(Relaxed) as i32),
+            table.map(|_| f64::from(state.done_per_mille.load(Relaxed)) / 1000.0),
+            state.backlog.load(Relaxed) as i32,
+            state.refreshes.load(Relaxed),
+            failed_at.map(|_| ServerText::from_utf8(&state.error.get())),
+            failed_at,
+        )
+    };
+    TableIterator::new(worker::state().map(describe))
+}

@@ -1,0 +1,118 @@
+//! VALUES, `unnest` and the like, as small whole tables.
+
+use super::evaluation::folded;
+use super::fragment::Fragment;
+use super::made;
+use crate::allow_list;
+use crate::pg::expr::Expr;
+use crate::pg::list::{Call, List};
+use crate::pg::planner::{Rel, Root};
+use crate::pg::relation::Column;
+use crate::pg::types::ValueType;
+use cardest_core::build::ColumnBuffer;
+use cardest_core::derive::Rows;
+use cardest_core::heuristics::derived::MAX_LIST_ROWS;
+use cardest_core::value::{Kind, Value};
+use pgrx::pg_sys::{self, Oid};
+
+/// An element takes two bytes at least, so this bounds the work of unpacking.
+const MAX_ARGUMENT_BYTES: usize = 64 * MAX_LIST_ROWS;
+
+type Listed = (ValueType, ColumnBuffer);
+
+pub fn fragment(root: Root, rel: Rel) -> Option<Fragment> {
+    let (listed, rows) = match root.listed(rel)? {
+        List::Values(rows) if rows.len() <= MAX_LIST_ROWS => {
+            let used = rel.used_columns();
+            let column =
+                |place: usize| used.contains(&(place as i16 + 1)).then(|| of_values(root, &rows, place))?;
+            ((0..rows.first()?.len()).map(column).collect(), rows.len())
+        }
+        List::Values(_) => return None,
+        List::Calls { calls, is_numbered } => of_calls(root, calls, is_numbered)?,
+    };
+    let (mut columns, mut values) = (Vec::new(), Vec::new());
+    for (number, (value_type, buffer)) in (1..).zip(listed).filter_map(|(number, own)| Some((number, own?))) {
+        columns.push(Column { number, value_type });
+        values.push(made::values(&Column { number, value_type }, &buffer));
+    }
+    let mut fragment = made::fragment(&columns, &Rows::exact(values, rows))?;
+    fragment.assumed.is_provable = true;
+    Some(fragment)
+}
+
+fn of_values(root: Root, rows: &[Vec<Expr>], place: usize) -> Option<Listed> {
+    let value_type = ValueType::new(rows[0][place].type_oid(), rows[0][place].collation())?;
+    let mut buffer = ColumnBuffer::new(value_type.kind);
+    for row in rows {
+        let constant = row[place].as_constant().or_else(|| folded(root, row[place])?.as_constant())?;
+        constant.with_value(value_type.collation, |own, value| {
+            (own.kind == value_type.kind).then(|| buffer.push(value))
+        })?;
+    }
+    Some((value_type, buffer))
+}
+
+fn of_calls(root: Root, calls: Vec<Call>, is_numbered: bool) -> Option<(Vec<Option<Listed>>, usize)> {
+    let mut columns = Vec::new();
+    for mut call in calls {
+        if !call.arguments().into_iter().all(allow_list::allows_folding) {
+            return None;
+        }
+        call.expr = root.fold(call.expr)?;
+        columns.extend(is_small_and_pure(&call).then(|| call.run())??);
+    }
+    let rows = columns.iter().map(|column| column.1.rows()).max().filter(|&rows| rows <= MAX_LIST_ROWS)?;
+    // The shorter results of several functions end in NULLs.
+    columns.iter_mut().for_each(|(_, buffer)| (buffer.rows()..rows).for_each(|_| buffer.push(Value::Null)));
+    if is_numbered {
+        let mut numbers = ColumnBuffer::new(Kind::Integer);
+        (1..=rows as i64).for_each(|number| numbers.push(Value::Integer(number)));
+        columns.push((ValueType::new(pg_sys::INT8OID, Oid::INVALID)?, numbers));
+    }
+    Some((columns.into_iter().map(Some).collect(), rows))
+}
+
+fn is_small_and_pure(call: &Call) -> bool {
+    let arguments = call.arguments();
+    let is_constant = !arguments.is_empty() && arguments.iter().all(|own| own.as_constant().is_some());
+    // Reading a record calls each column's input function, and checks its domain.
+    let is_plain = |&oid: &Oid| {
+        [pg_sys::JSONOID, pg_sys::JSONBOID, pg_sys::BPCHAROID].contains(&oid)
+            || ValueType::new(oid, Oid::INVALID)
+                .is_some_and(|own| own.base == oid && own.kind != Kind::Opaque)
+    };
+    let is_pure = match call.name.trim_start_matches("jsonb_").trim_start_matches("json_") {
+        "unnest" | "array_elements" | "array_elements_text" => true,
+        "to_recordset" => call.column_types.iter().all(is_plain),
+        "generate_series" => series_length(&arguments).is_some_and(|rows| rows <= MAX_LIST_ROWS as f64),
+        _ => false,
+    };
+    is_constant && is_pure && call.expr.constant_bytes() <= MAX_ARGUMENT_BYTES
+}
+
+/// At least the rows of a series. `None` for one that may never end.
+fn series_length(arguments: &[Expr]) -> Option<f64> {
+    /// The shortest that a day and a month can be.
+    const DAY_MICROS: f64 = 22.0 * 3600e6;
+    const MONTH_MICROS: f64 = 28.0 * DAY_MICROS;
+    let number = |value_type: ValueType, value: Value| match value {
+        Value::Bytes(bytes) if value_type.base == pg_sys::INTERVALOID => {
+            let part = |at: usize| Some(f64::from(i32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?)));
+            let parts = [
+                i64::from_ne_bytes(*bytes.first_chunk()?) as f64,
+                part(8)? * DAY_MICROS,
+                part(12)? * MONTH_MICROS,
+            ];
+            (parts.iter().all(|&part| part >= 0.0) || parts.iter().all(|&part| part <= 0.0))
+                .then(|| parts.iter().sum())
+        }
+        _ => value_type.position(value).filter(|_| value_type.kind.is_ordered()),
+    };
+    let argument = |place: usize| arguments.get(place)?.as_constant()?.with_value(Oid::INVALID, number);
+    let (first, last, step) =
+        (argument(0)?, argument(1)?, if arguments.len() > 2 { argument(2)? } else { 1.0 });
+    // Large ends lose their last digits as floats.
+    Some(((last - first).abs() + f64::EPSILON * first.abs().max(last.abs())) / step.abs())
+        .filter(|rows| rows.is_finite())
+}

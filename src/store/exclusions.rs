@@ -1,0 +1,92 @@
+//! The tables, columns and schemas whose values are never copied.
+
+use super::catalog::as_keeper;
+use super::family::with_partitions;
+use super::rows::{self, Rows};
+use crate::pg::catalog_scan::{Key, OwnTable, Unavailable};
+use crate::pg::error::Message;
+use crate::pg::inheritance::{columns_without_statistics, namespace_of, parents_of};
+use crate::pg::relation::same_column;
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
+
+/// What a stored row has in place of a column's number.
+pub const SCHEMA: i16 = -1;
+pub const TABLE: i16 = 0;
+const NUMBER_COLUMN: i32 = 2;
+
+/// What is excluded of one table.
+#[derive(Default)]
+pub struct Excluded {
+    pub is_whole: bool,
+    columns: Vec<i16>,
+}
+
+impl Excluded {
+    pub fn has(&self, column: i16) -> bool {
+        self.is_whole || self.columns.contains(&column)
+    }
+
+    /// Adds what is said of `relative`, which is `table` or shares the names of its columns.
+    fn add(&mut self, table: Oid, relative: Oid, stored: Option<OwnTable>) -> Result<(), Unavailable> {
+        let numbers = |object: Oid| match stored {
+            Some(stored) => stored.scan(&[Key::Oid(object)], |mut row| row.small_integer(NUMBER_COLUMN)),
+            None => Ok(Vec::new()),
+        };
+        let own = numbers(relative)?;
+        self.is_whole |=
+            own.contains(&Some(TABLE)) || numbers(namespace_of(relative))?.contains(&Some(SCHEMA));
+        let columns = own
+            .into_iter()
+            .flatten()
+            .filter(|&number| number > 0)
+            .chain(columns_without_statistics(relative));
+        self.columns.extend(columns.filter_map(|number| same_column(relative, number, table)));
+        Ok(())
+    }
+}
+
+fn stored() -> Option<OwnTable> {
+    OwnTable::find(c"stored_exclusions", c"stored_exclusions_pkey")
+}
+
+/// With what the table inherits. The planner may call it.
+pub fn try_of(table: Oid) -> Result<Excluded, Unavailable> {
+    let (mut excluded, mut pending, stored) = (Excluded::default(), vec![table], stored());
+    while let Some(relative) = pending.pop() {
+        pgrx::check_for_interrupts!();
+        excluded.add(table, relative, stored)?;
+        pending.extend(parents_of(relative));
+    }
+    Ok(excluded)
+}
+
+/// What the table's synopsis must lack. That of a partitioned table has rows of every partition.
+pub fn of(table: Oid) -> Excluded {
+    let stored = stored().inspect(|stored| stored.wait_for_locks());
+    let with_all = |mut excluded: Excluded| {
+        let mut below = with_partitions(table).into_iter().filter(|&member| member != table);
+        below.try_for_each(|member| excluded.add(table, member, stored)).map(|()| excluded)
+    };
+    try_of(table).and_then(with_all).unwrap_or_else(|Unavailable| {
+        Message::new(
+            PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE,
+            "the exclusions of cardest cannot be read now",
+        )
+        .raise()
+    })
+}
+
+fn rows() -> Rows {
+    rows::exclusions().expect("the SQL that declares the functions of exclusions")
+}
+
+pub fn add(object: Oid, number: i16) {
+    remove(object, number);
+    as_keeper(|| rows().insert(&[object.into(), number.into()]));
+}
+
+/// Returns whether there was such an exclusion.
+pub fn remove(object: Oid, number: i16) -> bool {
+    as_keeper(|| rows().delete("object = $1 AND number = $2", &[object.into(), number.into()]))
+}

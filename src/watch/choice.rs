@@ -1,0 +1,101 @@
+//! Whether cardest or PostgreSQL alone plans a statement.
+
+use super::{asides, trial};
+use crate::pg::counters::now;
+use crate::pg::statement_hooks::{Observer, is_explaining};
+use crate::settings;
+use cardest_core::auto::Reason;
+use cardest_core::util::hash::{mix, uniform};
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+const OFF: Reason = "cardest.enabled is off";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Side {
+    Stock,
+    Cardest,
+}
+
+/// Why a statement is planned.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// To be run for the application. Only these take part in a trial, and are counted.
+    Traffic,
+    /// To show what cardest does with it under the present settings.
+    Inspection,
+    /// To be compared, whatever the settings say.
+    Comparison(Side),
+}
+
+/// What was decided for the statement that is being planned.
+#[derive(Clone, Copy)]
+pub struct Choice {
+    obstacle: Option<Reason>,
+    is_in_trial: bool,
+}
+
+thread_local! {
+    static PURPOSE: Cell<Purpose> = const { Cell::new(Purpose::Traffic) };
+    static CHOICE: Cell<Choice> = const { Cell::new(Choice { obstacle: None, is_in_trial: false }) };
+}
+
+/// Why the whole statement is left to PostgreSQL, if it is.
+pub fn obstacle() -> Option<Reason> {
+    match PURPOSE.get() {
+        Purpose::Comparison(side) => (side == Side::Stock).then_some(OFF),
+        _ if !settings::is_enabled() => Some(OFF),
+        _ => CHOICE.get().obstacle,
+    }
+}
+
+pub fn planning_for<T>(purpose: Purpose, work: impl FnOnce() -> T) -> T {
+    struct Restore(Purpose);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            PURPOSE.set(self.0);
+        }
+    }
+    let _restore = Restore(PURPOSE.replace(purpose));
+    work()
+}
+
+fn is_counted() -> bool {
+    PURPOSE.get() == Purpose::Traffic && settings::is_enabled()
+}
+
+pub struct Chooser;
+
+impl Observer for Chooser {
+    type Earlier = (Choice, asides::Met);
+
+    fn before_planning(query: i64) -> Self::Earlier {
+        let share = settings::trial_share();
+        let is_in_trial = share < 1.0 && is_counted() && !is_explaining();
+        let obstacle = if settings::is_disabled_query(query) {
+            Some("the query is in cardest.disabled_queries")
+        } else {
+            let draw = || uniform(mix(now() as u64) ^ u64::from(std::process::id()));
+            (is_in_trial && draw() >= share).then_some("the trial left the statement to PostgreSQL")
+        };
+        (CHOICE.replace(Choice { obstacle, is_in_trial }), asides::begin())
+    }
+
+    fn after_planning(query: i64, earlier: Self::Earlier, start: Instant) -> Option<u32> {
+        let Choice { obstacle, is_in_trial } = CHOICE.replace(earlier.0);
+        asides::finish(earlier.1, is_counted());
+        let side = if obstacle.is_some() { Side::Stock } else { Side::Cardest };
+        (is_in_trial && query != 0).then(|| {
+            trial::note_planning(query, side, start.elapsed());
+            side as u32
+        })
+    }
+
+    fn after_execution(query: i64, mark: u32, time: Duration) {
+        trial::note_execution(
+            query,
+            if mark == Side::Stock as u32 { Side::Stock } else { Side::Cardest },
+            time,
+        );
+    }
+}
