@@ -100,12 +100,24 @@ need_build_tools() {
     need_rust
 }
 
-# Runs a cargo command on the extension, for the PostgreSQL of PG_CONFIG.
+# Runs a cargo command on the extension, for the PostgreSQL of PG_CONFIG. OTHER_VERSIONS_OPT_LEVEL
+# shortens the builds for versions other than the default one.
 cargo_extension() {
-    local features=()
+    local options=()
     # Naming the default feature would make cargo rebuild what a plain `cargo build` has built.
-    grep -q "^default = \[\"pg$PG_MAJOR\"\]" Cargo.toml || features=(--no-default-features --features "pg$PG_MAJOR")
-    PGRX_PG_CONFIG_PATH=$PG_CONFIG cargo "$1" --locked --release -p cardest "${features[@]}" "${@:2}"
+    if ! grep -q "^default = \[\"pg$PG_MAJOR\"\]" Cargo.toml; then
+        options=(--no-default-features --features "pg$PG_MAJOR")
+        options+=(--config "profile.release.package.cardest.opt-level=${OTHER_VERSIONS_OPT_LEVEL:-3}")
+    fi
+    PGRX_PG_CONFIG_PATH=$PG_CONFIG cargo "$1" --locked --release -p cardest "${options[@]}" "${@:2}"
+}
+
+# Saves minutes on the build of another checkout, $1, which lies in SCRATCH: it gets the compiled
+# dependencies, and its own crates are not optimized.
+hasten_build_of() {
+    mkdir -p "$1/target" "$SCRATCH/.cargo"
+    if [[ -d $TARGET_DIR/release ]]; then cp -a "$TARGET_DIR/release" "$1/target/"; fi
+    printf '[profile.release.package.%s]\nopt-level = 0\n' cardest cardest-core >"$SCRATCH/.cargo/config.toml"
 }
 
 # Fills DIST_DIR with all that an installation needs, and the script that installs it.

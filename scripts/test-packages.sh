@@ -13,11 +13,7 @@ done
 
 checkout=$SCRATCH/checkout
 git clone --quiet "file://$PWD" "$checkout"
-# Reusing the compiled dependencies saves minutes. The clone's own files are newer, so they are rebuilt.
-if [[ -d $TARGET_DIR/release ]]; then
-    mkdir "$checkout/target"
-    cp -a "$TARGET_DIR/release" "$checkout/target/"
-fi
+hasten_build_of "$checkout"
 env -u CARGO_TARGET_DIR make -C "$checkout" install DESTDIR="$SCRATCH/clone"
 env -u CARGO_TARGET_DIR make -C "$checkout" package
 mv "$checkout/target/package" "$SCRATCH/package"

@@ -14,4 +14,4 @@ export OLD_PG_CONFIG=$SCRATCH/old$PG_CONFIG
 PG_CONFIG=$(scripts/fetch-postgres.sh "$1")
 build_extension
 install_into_copy "$SCRATCH/new"
-PG_CONFIG=$SCRATCH/new$PG_CONFIG cargo test --locked -p pg_test --test upgrade -- --ignored
+PG_CONFIG=$SCRATCH/new$PG_CONFIG cargo test --locked -p pg_test --test upgrade -- --ignored pg_upgrade
