@@ -16,5 +16,5 @@ hasten_build_of "$SCRATCH/release"
 copy_server "$SCRATCH/old"
 env -u CARGO_TARGET_DIR make -C "$SCRATCH/release" install DESTDIR="$SCRATCH/old"
 
-OLD_PG_CONFIG=$SCRATCH/old$PG_CONFIG PG_CONFIG=$SCRATCH/new$PG_CONFIG \
-    cargo test --locked -p pg_test --test upgrade -- --ignored first_release
+export OLD_PG_CONFIG=$SCRATCH/old$PG_CONFIG
+PG_CONFIG=$SCRATCH/new$PG_CONFIG cargo test --locked -p pg_test --test upgrade -- --ignored first_release

@@ -88,6 +88,12 @@ fn remembered_counts_are_those_that_a_new_connection_makes() {
          WHERE c.region = 3 AND c.zone = 3 AND o.shelf < 30"
             .into(),
         "SELECT FROM customers c LEFT JOIN orders o ON o.customer_id = c.id AND o.shelf < 30 WHERE c.region = 3".into(),
+        orders_of("c.region % 2 = 1 AND o.shelf * 2 < 30"),
+        orders_of("c.region % 3 = 1 AND o.shelf * 2 < 30"),
+        orders_of("c.region % 3 = 1 AND c.zone < 4 AND o.shelf + c.zone < 30"),
+        orders_of("c.region % 3 = 1 AND c.zone < 4 AND o.shelf + c.region < 30"),
+        orders_of("c.region < 5 GROUP BY o.shelf / 2"),
+        orders_of("c.region < 5 GROUP BY o.shelf / 3"),
     ];
     let explain = |session: &mut Session, query: &str| {
         session.text(&format!("TABLE cardest_explain($q${query}$q$)").replace("TABLE", "SELECT * FROM"))
@@ -97,4 +103,17 @@ fn remembered_counts_are_those_that_a_new_connection_makes() {
     }
     session.run("UPDATE customers SET zone = 4 WHERE region = 3; SELECT cardest_analyze()");
     session.assert_estimate_near(&queries[2], 1.3);
+}
+
+#[test]
+fn an_expression_that_depends_on_a_setting_is_not_remembered() {
+    let mut session = Database::new().connect();
+    session.run(
+        "CREATE TABLE t AS SELECT timestamptz '2024-01-01 00:00+00' + i * interval '10 s' AS at FROM generate_series(0, 8639) i;
+         ANALYZE t; SELECT cardest_analyze(); SET cardest.effort = 10",
+    );
+    for zone in ["UTC", "UTC+12", "UTC-18"] {
+        session.run(&format!("SET TimeZone = '{zone}'"));
+        session.assert_estimate_near("SELECT FROM t WHERE at::date = '2024-01-01'", 1.1);
+    }
 }

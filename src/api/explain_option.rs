@@ -1,8 +1,7 @@
 //! What `EXPLAIN (CARDEST)` adds to each scan and join.
 
 use super::steps::steps_of;
-use crate::pg::explain_option::{Explainer, Property};
-use crate::pg::query::Query;
+use crate::pg::explain_option::{Explainer, Planned, Property};
 use crate::pg::statement::PlanNode;
 use crate::planner::record::{self, Record, record};
 use std::cell::RefCell;
@@ -15,7 +14,7 @@ thread_local! {
     static STOCK: RefCell<Record> = RefCell::default();
 }
 
-fn around((copy, plan): (Query, &dyn Fn()), (query, explain): (Query, &dyn Fn())) {
+fn around((copy, plan): Planned, (query, explain): Planned) {
     let outer = STOCK.replace(record(copy, true, Vec::new(), plan).1);
     record(query, false, Vec::new(), explain);
     STOCK.set(outer);

@@ -13,9 +13,12 @@ pub enum Property {
     Text(Vec<u8>),
 }
 
+/// A query, and the work that plans it.
+pub type Planned<'a> = (Query, &'a dyn Fn());
+
 pub struct Explainer {
     /// Gets a copy of the query and what plans that, then the query itself and what explains it.
-    pub around: fn((Query, &dyn Fn()), (Query, &dyn Fn())),
+    pub around: fn(Planned, Planned),
     pub describe: fn(&PlanNode) -> Vec<(&'static CStr, Property)>,
 }
 

@@ -24,6 +24,13 @@ impl JoinPath {
         })
     }
 
+    /// Whether it is a merge join that sorts its outer input, and its inner one.
+    pub fn sorts_inputs(&self) -> (bool, bool) {
+        // SAFETY: the tag names the struct.
+        let merge = unsafe { cast::<pg_sys::MergePath>(self.path.as_ptr().cast(), NodeTag::T_MergePath) };
+        merge.map_or((false, false), |merge| (!merge.outersortkeys.is_null(), !merge.innersortkeys.is_null()))
+    }
+
     /// If it is a loop over a Memoize: the keys that it caches by, and the scan that each new one costs.
     pub fn memoized(&self) -> Option<(Vec<Expr>, Path)> {
         // SAFETY: the tag names the struct.

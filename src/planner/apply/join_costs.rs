@@ -75,7 +75,8 @@ impl Buckets {
 fn cost_of_misses(root: Root, join: &JoinPath, level: &Level, surplus_rows: f64) -> Option<f64> {
     let ((keys, scan), outer_rows) = (join.memoized()?, join.outer.rows);
     let cost_of = |values: f64, expected: f64| {
-        let fetched = (surplus_rows * values / outer_rows).min(scan.rel().rows);
+        // The keys that repeat are mostly the heavy ones, so the misses have less than their share of the surplus.
+        let fetched = (surplus_rows * (values / outer_rows).powi(2)).min(scan.rel().rows);
         (values - expected).max(0.0) * scan.total_cost
             + scan.index_scan().map_or(0.0, |_| fetched * cost_of_fetched_row(scan))
     };
@@ -160,9 +161,12 @@ fn overlooked_cost(root: Root, join: &JoinPath, level: &Level) -> f64 {
         NodeTag::T_MergeJoin => {
             // The discount for ending early comes from a table's statistics, NULLs included. They do not describe
             // an input that has been through a join.
-            let joined =
-                |input: Path| if input.rel().index() == 0 { input.total_cost } else { input.startup_cost };
-            let discount = (joined(outer) + joined(inner) - path.total_cost).max(0.0);
+            let (is_outer_sorted, is_inner_sorted) = join.sorts_inputs();
+            let least = |input: Path, is_sorted: bool| {
+                if is_sorted || input.rel().index() == 0 { input.total_cost } else { input.startup_cost }
+            };
+            let discount =
+                (least(outer, is_outer_sorted) + least(inner, is_inner_sorted) - path.total_cost).max(0.0);
             let is_reread = join.rereads_inner() && inner.index_scan().is_some();
             let reread_rows = if is_reread { (path.rows - inner.rows).max(0.0) } else { 0.0 };
             discount + reread_rows * cost_of_passing_row(inner) + cost_of_rejected_pairs(join, level)

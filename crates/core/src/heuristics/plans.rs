@@ -33,8 +33,8 @@ pub const LIGHTER_FACTOR: f64 = 2.0;
 pub const MAX_FETCHED_PER_ROW: f64 = 100.0;
 
 /// Our plan replaces PostgreSQL's if that costs this many times as much: the first where the counts are exact, and
-/// up to the second where they are loose. On four datasets, PostgreSQL's plan was the faster one only up to 1.16,
-/// and from there on ours was 1.6 to 3 times as fast.
+/// up to the second where they are loose. Of the queries on four datasets whose two plans differed much in time,
+/// PostgreSQL's was the faster one only up to 1.16.
 pub const CLEAR_GAIN: f64 = 1.1;
 pub const DOUBTED_GAIN: f64 = 1.16;
 /// Finding PostgreSQL's plan may take this share of the query, which a query of some 50 ms affords. Arbitrary.
