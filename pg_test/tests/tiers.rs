@@ -92,8 +92,8 @@ fn remembered_counts_are_those_that_a_new_connection_makes() {
         orders_of("c.region % 3 = 1 AND o.shelf * 2 < 30"),
         orders_of("c.region % 3 = 1 AND c.zone < 4 AND o.shelf + c.zone < 30"),
         orders_of("c.region % 3 = 1 AND c.zone < 4 AND o.shelf + c.region < 30"),
-        orders_of("c.region < 5 GROUP BY o.shelf / 2"),
-        orders_of("c.region < 5 GROUP BY o.shelf / 3"),
+        orders_of("c.region < 5 GROUP BY o.shelf / 2").replace("SELECT *", "SELECT"),
+        orders_of("c.region < 5 GROUP BY o.shelf / 3").replace("SELECT *", "SELECT"),
     ];
     let explain = |session: &mut Session, query: &str| {
         session.text(&format!("TABLE cardest_explain($q${query}$q$)").replace("TABLE", "SELECT * FROM"))
