@@ -34,8 +34,5 @@ pub extern "C-unwind" fn _PG_init() {
         widens: planner::is_wider_search_repaid,
         replaces: planner::stock_join_unless_beaten,
     });
-    pg::hooks::install(planner::on_event, |table| {
-        store::cache::invalidate(table);
-        store::models::invalidate(table);
-    });
+    pg::hooks::install(planner::on_event, |table| store::models::invalidate(store::cache::invalidate(table)));
 }

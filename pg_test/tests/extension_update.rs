@@ -44,3 +44,24 @@ fn views_of_the_old_function_and_tables_outlive_the_update() {
     assert_eq!(session.text("TABLE watched; TABLE declared"), before);
     assert_eq!(session.count(&format!("SELECT tier FROM {EXPLAIN}")), 3.0);
 }
+
+#[test]
+fn a_model_of_a_join_outlives_the_update_and_a_refresh_of_the_storage() {
+    let mut session = Cluster::start(&[]).database("postgres").connect();
+    session.run(
+        "CREATE EXTENSION cardest VERSION '0.1.0'; CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (a_id int REFERENCES a);
+         INSERT INTO a SELECT generate_series(1, 20); INSERT INTO b SELECT 1 + i % 20 FROM generate_series(1, 60) i; ANALYZE",
+    );
+    session.run("SELECT cardest_analyze(); SELECT cardest_train('a', 'b'); SET cardest.method = learned");
+    for step in [
+        "ALTER EXTENSION cardest UPDATE",
+        "REFRESH MATERIALIZED VIEW cardest.parts; REFRESH MATERIALIZED VIEW cardest.models",
+    ] {
+        session.run(step);
+        assert_eq!(
+            session.text("SELECT method FROM cardest_estimate('SELECT FROM a JOIN b ON a_id = id')"),
+            "learned",
+            "after {step}"
+        );
+    }
+}

@@ -145,6 +145,22 @@ impl StoredRow<'_> {
         Some(self.datum(column, 8)?.value() as i64)
     }
 
+    /// An array of one dimension and no NULL.
+    pub fn oids(&mut self, column: i32) -> Option<Vec<Oid>> {
+        /// Its dimensions, offset, type, length and lower bound.
+        const HEADER_BYTES: usize = 20;
+        let bytes = self.bytes(column)?;
+        Some(
+            bytes
+                .get(HEADER_BYTES..)?
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&oid| u32::from_ne_bytes(oid).into())
+                .collect(),
+        )
+    }
+
     /// A column of type `cardest.sealed` or `bytea`, by its number.
     pub fn bytes(&mut self, column: i32) -> Option<Vec<u8>> {
         let stored = self.datum(column, -1)?.cast_mut_ptr::<pg_sys::varlena>();

@@ -64,7 +64,8 @@ fn invalidate_dependent() {
     });
 }
 
-pub fn invalidate(table: Option<Oid>) {
+/// Returns the table, or `None` if every synopsis may have changed.
+pub fn invalidate(table: Option<Oid>) -> Option<Oid> {
     // A composite type is a relation too.
     invalidate_dependent();
     CACHE.with_borrow_mut(|cache| {
@@ -76,7 +77,8 @@ pub fn invalidate(table: Option<Oid>) {
             }
             _ => cache.entries.values_mut().for_each(|entry| entry.is_valid = false),
         }
-    });
+        table.filter(|_| !is_catalog)
+    })
 }
 
 pub fn keep_temporary(table: Oid, synopsis: Option<(Descriptor, Blobs)>) {

@@ -3,11 +3,11 @@
 //! A model is filed under the least of its tables. Whatever replaces or drops a synopsis deletes its models.
 
 use super::catalog::as_keeper;
-use super::rows;
+use super::{cache, rows};
 use crate::pg::background::is_standby;
-use crate::pg::catalog_scan::{Key, OwnTable};
+use crate::pg::catalog_scan::{Key, OwnTable, StoredRow};
 use crate::pg::error::Message;
-use crate::pg::relation::{self, display_name};
+use crate::pg::relation::{self, Lock, display_name};
 use cardest_core::methods::learned::Model;
 use cardest_core::util::hash::Map;
 use pgrx::PgSqlErrorCode;
@@ -16,6 +16,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 const DATA_COLUMN: i32 = 3;
+const TABLES_COLUMN: i32 = 4;
 /// A model serves `auto` until this share of one of its tables has changed.
 pub const MAX_CHANGED_SHARE: f64 = 0.05;
 
@@ -31,15 +32,33 @@ pub fn invalidate(table: Option<Oid>) {
     });
 }
 
+/// The blob and the tables of each model that is filed under `table`.
+fn stored_under(table: Oid) -> Option<Vec<(Vec<u8>, Vec<Oid>)>> {
+    let of_row = |mut row: StoredRow| {
+        (row.bytes(DATA_COLUMN).unwrap_or_default(), row.oids(TABLES_COLUMN).unwrap_or_default())
+    };
+    let read = |catalog: OwnTable| catalog.scan(&[Key::Oid(table)], of_row).ok();
+    let mut stored = OwnTable::find(c"models", c"models_pkey").and_then(read)?;
+    let unlogged = OwnTable::find(c"unlogged_models", c"unlogged_models_pkey").filter(|_| !is_standby());
+    stored.extend(unlogged.and_then(read).into_iter().flatten());
+    Some(stored)
+}
+
 /// The models filed under a table that can be read right now.
 pub fn of_table(table: Oid) -> Vec<Rc<Model>> {
     if let Some(models) = CACHE.with_borrow_mut(|cache| cache.entry(table).or_default().clone()) {
         return models;
     }
-    let read = |catalog: OwnTable| catalog.scan(&[Key::Oid(table)], |mut row| row.bytes(DATA_COLUMN)).ok();
-    let Some(mut blobs) = OwnTable::find(c"models", c"models_pkey").and_then(read) else { return Vec::new() };
-    let unlogged = OwnTable::find(c"unlogged_models", c"unlogged_models_pkey").filter(|_| !is_standby());
-    blobs.extend(unlogged.and_then(read).into_iter().flatten());
+    let Some(stored) = stored_under(table) else { return Vec::new() };
+    let id_of = |&table: &Oid| {
+        let _lock = Lock::Read.try_hold(table)?;
+        Some(cache::synopsis(table)?.table.id)
+    };
+    let ids: Vec<Option<Vec<u64>>> = stored.iter().map(|own| own.1.iter().map(id_of).collect()).collect();
+    // An analysis that has committed meanwhile has deleted its table's models.
+    if !stored.is_empty() && stored_under(table).as_ref() != Some(&stored) {
+        return Vec::new();
+    }
     let warn = |damage| {
         let text = format!("cardest is ignoring a model of {}", display_name(table));
         Message::new(PgSqlErrorCode::ERRCODE_DATA_CORRUPTED, text)
@@ -47,10 +66,17 @@ pub fn of_table(table: Oid) -> Vec<Rc<Model>> {
             .hint("Run cardest_train again.")
             .warn()
     };
-    let decoded =
-        blobs.into_iter().filter_map(|blob| Model::decode(&blob.unwrap_or_default()).map_err(warn).ok());
-    let models: Vec<Rc<Model>> = decoded.map(Rc::new).collect();
-    CACHE.with_borrow_mut(|cache| cache.get_mut(&table).map(|entry| entry.replace(models.clone())));
+    let is_complete = ids.iter().all(Option::is_some);
+    let open = |(blob, ids): (Vec<u8>, Option<Vec<u64>>)| {
+        let (ids, mut model) = (ids?, Model::decode(&blob).map_err(warn).ok()?);
+        // A synopsis gets a new id when its rows are only moved, as by an update of the extension.
+        model.subject.synopses = Some(ids).filter(|ids| ids.len() == model.subject.synopses.len())?;
+        Some(Rc::new(model))
+    };
+    let models: Vec<Rc<Model>> = stored.into_iter().map(|own| own.0).zip(ids).filter_map(open).collect();
+    if is_complete {
+        CACHE.with_borrow_mut(|cache| cache.get_mut(&table).map(|entry| entry.replace(models.clone())));
+    }
     models
 }
 
