@@ -132,7 +132,9 @@ struct Reloading(Option<Oid>);
 
 impl Drop for Reloading {
     fn drop(&mut self) {
-        self.0.inspect(|&table| invalidate(Some(table)));
+        if self.0.is_some() {
+            invalidate(self.0);
+        }
     }
 }
 
