@@ -268,8 +268,16 @@ impl Root {
     pub fn stock_join_selectivity(self, clause: Clause) -> f64 {
         use pg_sys::JoinType::{JOIN_FULL, JOIN_INNER as inner, JOIN_LEFT};
         let waits_for = |join: &SpecialJoin| {
+            let needs = |own: usize| clause.required().any(|needed| needed == own);
+            // SAFETY: the join's own sets.
+            let written = || {
+                unsafe { members(join.syn_lefthand).chain(members(join.syn_righthand)) }.chain(join.index())
+            };
+            // From version 16 on, a clause names the outer join itself, and not all of its relations.
+            let is_named = join.index().is_some_and(needs)
+                && clause.required().all(|needed| written().any(|own| own == needed));
             [JOIN_LEFT, JOIN_FULL].contains(&join.jointype)
-                && join.left().chain(join.right()).all(|own| clause.required().any(|needed| needed == own))
+                && (is_named || join.left().chain(join.right()).all(needs))
         };
         // SAFETY: describes the join as make_join_rel does, so that the planner finds the result cached.
         unguarded(|| unsafe {

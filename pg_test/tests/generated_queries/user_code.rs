@@ -52,6 +52,7 @@ fn the_estimator_of_an_operator_is_not_asked_again() {
     for query in [
         "SELECT FROM partitioned WHERE key ==? 193",
         "SELECT FROM parent p LEFT JOIN child c USING (id) WHERE c.key ==? 193 OR p.flag",
+        "SELECT FROM parent p LEFT JOIN (child c JOIN child d USING (id)) ON c.id = p.id WHERE d.key ==? 193 OR p.key ==? 21",
     ] {
         let [allowed, calls] =
             [&mut stock, &mut ours].map(|session| calls_in_planning(session, query).unwrap());
