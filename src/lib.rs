@@ -31,6 +31,7 @@ pub extern "C-unwind" fn _PG_init() {
     #[cfg(feature = "pg18")]
     pg::explain_option::install(api::explain_option::EXPLAINER);
     pg::join_search::install(pg::join_search::Decider {
+        spares_index_ends: planner::spares_index_ends,
         widens: planner::is_wider_search_repaid,
         replaces: planner::stock_join_unless_beaten,
     });

@@ -9,9 +9,10 @@ use super::expr::{Expr, Operator, Strategy};
 use super::node::handle;
 use super::planner::{Clause, Order, Rel};
 use super::relation::{Column, Relation};
+use super::syscache::CachedRow;
 use super::types::{DatumBuffer, ValueType};
 use cardest_core::value::Value;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 use pgrx::{PgRelation, PgTupleDesc};
 
 handle!(
@@ -45,7 +46,14 @@ impl Index {
     pub fn btrees(rel: Rel) -> impl Iterator<Item = Index> {
         // SAFETY: set by the planner.
         unsafe { Index::list(rel.indexlist) }
-            .filter(|index| index.relam == pg_sys::BTREE_AM_OID && !index.hypothetical)
+            .filter(|index| index.relam == pg_sys::BTREE_AM_OID && index.exists())
+    }
+
+    /// One that another module has made up is in no catalog, unlike one of `HiddenEnds`.
+    fn exists(self) -> bool {
+        // SAFETY: the cache's one key.
+        !self.hypothetical
+            || unsafe { CachedRow::find(SysCacheIdentifier::INDEXRELID, &[self.indexoid.into()]) }.is_some()
     }
 
     /// The indexes of any kind that the planner may use.

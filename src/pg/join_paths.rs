@@ -5,6 +5,7 @@ use super::node::{cast, cells, members};
 use super::paths::{Parameters, Path};
 use super::planner::{Clause, Rel, Root};
 use pgrx::pg_sys::{self, NodeTag};
+use smallvec::SmallVec;
 use std::cell::Cell;
 
 #[derive(Clone, Copy)]
@@ -12,6 +13,14 @@ pub struct JoinPath {
     pub path: Path,
     pub outer: Path,
     pub inner: Path,
+}
+
+pub struct Memoized {
+    pub keys: SmallVec<[Expr; 2]>,
+    /// What each new key costs.
+    pub scan: Path,
+    /// The keys that the planner expects, as far as they fit the cache.
+    pub entries: f64,
 }
 
 impl JoinPath {
@@ -31,12 +40,16 @@ impl JoinPath {
         merge.map_or((false, false), |merge| (!merge.outersortkeys.is_null(), !merge.innersortkeys.is_null()))
     }
 
-    /// If it is a loop over a Memoize: the keys that it caches by, and the scan that each new one costs.
-    pub fn memoized(&self) -> Option<(Vec<Expr>, Path)> {
+    /// If it is a loop over a Memoize.
+    pub fn memoized(&self) -> Option<Memoized> {
         // SAFETY: the tag names the struct.
         unsafe {
             let memoize = cast::<pg_sys::MemoizePath>(self.inner.as_ptr().cast(), NodeTag::T_MemoizePath)?;
-            Some((Expr::list(memoize.param_exprs).collect(), Path::new(memoize.subpath)?))
+            Some(Memoized {
+                keys: Expr::list(memoize.param_exprs).collect(),
+                scan: Path::new(memoize.subpath)?,
+                entries: memoize.est_entries.into(),
+            })
         }
     }
 

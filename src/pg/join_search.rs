@@ -1,6 +1,7 @@
 //! The search for a join order, and a second one over all of a query level's relations at once.
 
 use super::guard::{at_boundary, is_in_guard};
+use super::merge_ranges::HiddenEnds;
 use super::node::{cells, list_of, members};
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, List, PlannerInfo, RelOptInfo};
@@ -8,8 +9,10 @@ use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 use std::sync::OnceLock;
 
-/// What is done with the join of all of a level's relations.
+/// What is done before a search, and with the join of all of a level's relations.
 pub struct Decider {
+    /// Whether merge joins are costed without reading the ends of indexes.
+    pub spares_index_ends: fn(Root) -> bool,
     /// Whether to search again without the limit that has confined the search.
     pub widens: fn(Root, Rel) -> bool,
     /// Another join to take its place, after a search without a limit.
@@ -62,8 +65,18 @@ pub fn are_limits_default() -> bool {
 unsafe fn search(root: *mut PlannerInfo, rels: *mut List) -> *mut RelOptInfo {
     // SAFETY: the caller's promise.
     unsafe {
-        let levels = cells(rels).len();
-        (if is_genetic(levels) { geqo } else { standard_join_search })(root, levels as c_int, rels)
+        let (levels, mut hidden) = (cells(rels).len(), HiddenEnds::NONE);
+        if let (Some(level), Some(decider), false) = (Root::new(root), DECIDER.get(), is_in_guard()) {
+            at_boundary(|| {
+                if (decider.spares_index_ends)(level) {
+                    hidden = HiddenEnds::hide(level);
+                }
+            });
+        }
+        let join =
+            (if is_genetic(levels) { geqo } else { standard_join_search })(root, levels as c_int, rels);
+        hidden.show();
+        join
     }
 }
 

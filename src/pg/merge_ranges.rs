@@ -1,8 +1,34 @@
-//! The planner's cache of how much of its inputs a merge join reads.
+//! How the planner finds out how much of its inputs a merge join reads.
 
+use super::index::Index;
 use super::node::list_of;
 use super::planner::{Clause, Root};
 use pgrx::pg_sys;
+
+/// B-trees that are marked as hypothetical for a while, so that the planner does not read their first and last
+/// entries. That is all that the mark changes for a B-tree. It has no destructor, so an error may jump over it.
+#[derive(Clone, Copy)]
+pub(super) struct HiddenEnds(*mut pg_sys::List);
+
+impl HiddenEnds {
+    pub(super) const NONE: Self = Self(std::ptr::null_mut());
+
+    pub(super) fn hide(root: Root) -> Self {
+        let indexes = root.rels().flat_map(Index::btrees).filter(|index| !index.hypothetical);
+        let hidden = Self(list_of(indexes.map(Index::as_ptr)));
+        hidden.mark(true);
+        hidden
+    }
+
+    pub(super) fn show(self) {
+        self.mark(false);
+    }
+
+    fn mark(self, is_hidden: bool) {
+        // SAFETY: a list of this planning's indexes.
+        unsafe { Index::list(self.0).for_each(|index| (*index.as_ptr()).hypothetical = is_hidden) }
+    }
+}
 
 impl Root {
     /// The equalities between relations that the planner has made so far.

@@ -73,6 +73,14 @@ pub fn on_event(root: Root, event: Event) {
     }
 }
 
+/// To see how early a merge join ends, PostgreSQL reads the ends of its columns' indexes. That takes a fifth of its
+/// planning, and moves the answer by at most one bucket of a histogram.
+pub fn spares_index_ends(root: Root) -> bool {
+    record::is_active()
+        && settings::corrects_costs()
+        && Planning::of(root).made_level(root).is_some_and(|level| level.graph().is_some())
+}
+
 /// Whether to search all join orders, after `join_collapse_limit` has confined the search that found `join`.
 pub fn is_wider_search_repaid(root: Root, join: Rel) -> bool {
     record::is_active()

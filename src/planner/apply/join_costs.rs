@@ -5,7 +5,7 @@
 
 use super::index_costs::{cached_share, cost_of_cached_probe, cost_of_fetched_row};
 use crate::pg::costs::Costs;
-use crate::pg::join_paths::{HashShares, JoinPair, JoinPath};
+use crate::pg::join_paths::{HashShares, JoinPair, JoinPath, Memoized};
 use crate::pg::paths::{Path, clamp_rows};
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::estimate::Level;
@@ -73,7 +73,7 @@ impl Buckets {
 /// What a Memoize's scans cost beyond their price: for more keys than PostgreSQL expects, and for the share of the
 /// `surplus_rows` that they fetch.
 fn cost_of_misses(root: Root, join: &JoinPath, level: &Level, surplus_rows: f64) -> Option<f64> {
-    let ((keys, scan), outer_rows) = (join.memoized()?, join.outer.rows);
+    let (Memoized { keys, scan, entries }, outer_rows) = (join.memoized()?, join.outer.rows);
     let cost_of = |values: f64, expected: f64| {
         // The keys that repeat are mostly the heavy ones, so the misses have less than their share of the surplus.
         let fetched = (surplus_rows * (values / outer_rows).powi(2)).min(scan.rel().rows);
@@ -81,13 +81,16 @@ fn cost_of_misses(root: Root, join: &JoinPath, level: &Level, surplus_rows: f64)
             + scan.index_scan().map_or(0.0, |_| fetched * cost_of_fetched_row(scan))
     };
     let could_matter =
-        |expected| cost_of(outer_rows, expected) > (TOLERATED_COST_ERROR - 1.0) * join.path.total_cost;
-    if !could_matter(0.0) || keys.iter().any(|key| key.as_var().is_none()) {
+        |values| cost_of(values, entries) > (TOLERATED_COST_ERROR - 1.0) * join.path.total_cost;
+    if !could_matter(outer_rows) || keys.iter().any(|key| key.as_var().is_none()) {
+        return None;
+    }
+    let values = level.values_in(&keys, join.outer.rel()).map(|values| values.min(outer_rows));
+    if values.is_some_and(|values| !could_matter(values)) {
         return None;
     }
     let expected = root.stock_groups(&keys, outer_rows);
-    let values = could_matter(expected).then(|| level.values_in(&keys, join.outer.rel()))?;
-    Some(cost_of(values.unwrap_or(expected).min(outer_rows), expected))
+    Some(cost_of(values.unwrap_or(expected), expected))
 }
 
 /// Each probe is costed for the mean key. If the outer rows have far lighter ones, a loop was overpriced and

@@ -17,8 +17,11 @@ use cardest_core::auto::order::ScanOrder;
 use cardest_core::auto::{Guesses, Input, NO_ANSWER, Pipeline, Policy, Reason, Spent, Variant, Verdict};
 use cardest_core::estimate::{Effort, Estimate};
 use cardest_core::graph::{Attribute, JoinGraph, Relation};
+use cardest_core::util::hash::Map;
 use cardest_core::util::relation_set::RelationSet;
+use smallvec::SmallVec;
 use std::cell::{Cell, RefCell};
+use std::hash::Hash;
 use std::rc::Rc;
 
 pub const FAILED: Reason = "an internal error";
@@ -32,7 +35,13 @@ pub struct Level {
     pipeline: Option<RefCell<Pipeline>>,
     /// Set by an error, after which the pipeline may be halfway through anything.
     has_failed: Cell<bool>,
+    /// The answers of `values_in` and `fetched_rows`, which the search asks again for every path.
+    key_values: Answers<(Key, RelationSet), f64>,
+    fetches: Answers<(RelationSet, usize), Estimate>,
 }
+
+type Answers<Q, A> = RefCell<Map<Q, Option<A>>>;
+type Key = SmallVec<[Attribute; 2]>;
 
 impl Level {
     pub fn new(context: Context) -> Self {
@@ -45,6 +54,8 @@ impl Level {
             policy,
             pipeline: None,
             has_failed: Cell::new(false),
+            key_values: Answers::default(),
+            fetches: Answers::default(),
         };
         level.pipeline = level.pipeline().map(RefCell::new);
         level
@@ -164,6 +175,16 @@ impl Level {
         answer?
     }
 
+    fn ask_once<Q: Hash + Eq, A: Copy>(
+        &self,
+        answers: &Answers<Q, A>,
+        subject: Q,
+        question: impl FnOnce(&mut Pipeline, &Q) -> Option<A>,
+    ) -> Option<A> {
+        let ask = |subject: &Q| self.ask(|pipeline| question(pipeline, subject));
+        *answers.borrow_mut().entry(subject).or_insert_with_key(ask)
+    }
+
     fn has_all_relations(&self) -> bool {
         self.numbering().rels.len() == self.root.base_rels().count()
     }
@@ -235,9 +256,11 @@ impl Level {
 
     /// See `Pipeline::values_in`.
     pub fn values_in(&self, key: &[Expr], rel: Rel) -> Option<f64> {
-        let key: Vec<_> = key.iter().map(|&own| self.attribute(own)).collect::<Option<_>>()?;
+        let key: Key = key.iter().map(|&own| self.attribute(own)).collect::<Option<_>>()?;
         let relations = self.numbering().set_of(rel.relations())?;
-        self.ask(|pipeline| pipeline.values_in(&key, relations))
+        self.ask_once(&self.key_values, (key, relations), |pipeline, (key, _)| {
+            pipeline.values_in(key, relations)
+        })
     }
 
     /// See `Pipeline::key_selectivity`. `clause` is an equality between the two sides.
@@ -252,7 +275,7 @@ impl Level {
     pub fn fetched_rows(&self, outer: Rel, probed: Rel) -> Option<Estimate> {
         let numbering = self.numbering();
         let (outer, probed) = (numbering.set_of(outer.relations())?, numbering.index_of(probed.index())?);
-        self.ask(|pipeline| pipeline.fetched_rows(outer, probed))
+        self.ask_once(&self.fetches, (outer, probed), |pipeline, _| pipeline.fetched_rows(outer, probed))
     }
 
     /// A join of partitions gets the share of their parents' join that they have of the parents' rows.
