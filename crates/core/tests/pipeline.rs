@@ -12,6 +12,8 @@ use cardest_core::filter::ValueSet;
 use cardest_core::graph::JoinGraph;
 use cardest_core::methods::bound::QuickBound;
 use cardest_core::methods::walk::{RowSource, SampledRows};
+use cardest_core::util::hash::mix;
+use cardest_core::util::relation_set::RelationSet;
 use cardest_core::value::ColumnId;
 use fixtures::{Query, WHOLE, at, random_edges, table};
 use std::rc::Rc;
@@ -47,12 +49,16 @@ fn pipeline(graph: &Rc<JoinGraph>, assumed: Assumed, present: Option<&Query>) ->
 }
 
 fn pipeline_at(effort: Effort, graph: &Rc<JoinGraph>, assumed: Assumed, present: Present) -> Pipeline {
+    pipeline_with(Policy { effort, ..Policy::AUTO }, graph, assumed, present)
+}
+
+fn pipeline_with(policy: Policy, graph: &Rc<JoinGraph>, assumed: Assumed, present: Present) -> Pipeline {
     let inputs: Vec<Input> =
         graph.relations.iter().map(|own| Input { relation: own.clone(), assumed }).collect();
     let by_relation = inputs.iter().map(|input| vec![input.clone()]).collect();
     let choice = vec![0; inputs.len()];
     let variant = Variant { choice, inputs, graph: graph.clone(), obstacles: Vec::new(), models: Vec::new() };
-    Pipeline::new(Policy { effort, ..Policy::AUTO }, by_relation, vec![variant], None, Box::new(present))
+    Pipeline::new(policy, by_relation, vec![variant], None, Box::new(present))
 }
 
 fn whole_join(graph: &Rc<JoinGraph>, assumed: Assumed, present: Option<&Query>) -> Estimate {
@@ -174,4 +180,51 @@ fn no_cost_buys_an_exhaustive_search_of_a_huge_join() {
         cardest_core::auto::search::is_repaid(1e15, relations, joins, || Some(1000.0))
     };
     assert!(is_repaid(11) && !is_repaid(18));
+}
+
+#[test]
+fn a_sub_plan_has_at_least_the_rows_of_a_whole_join_that_adds_a_lookup() {
+    let mut raised = 0;
+    for seed in 0..40 {
+        // One key in 50 is heavy, which a sub-plan's few tuples often miss.
+        let key = |row: i64| (mix((seed << 32 | row) as u64) % 2000) as i64;
+        let heavy = (0..20_000).map(|row| if row < 2000 { row } else { row % 40 }).collect();
+        let query = Query {
+            tables: vec![
+                table(vec![(0..3000).map(key).collect(), (0..3000).map(|row| row % 7).collect()]),
+                table(vec![heavy]),
+                table(vec![(0..7).collect()]),
+            ],
+            classes: vec![vec![at(0, 0), at(1, 0)], vec![at(0, 1), at(2, 0)]],
+            ..Query::default()
+        };
+        let (graph, sub_plan) = (query.graph(WHOLE), RelationSet::first(2));
+        let estimate_by = |method, relations| {
+            let mut pipeline = pipeline_with(
+                Policy { method, ..Policy::AUTO },
+                &graph,
+                Assumed::NOTHING,
+                Present(None, 1.0),
+            );
+            pipeline.estimate(relations).unwrap()
+        };
+        let floor = estimate_by(None, graph.all()).low;
+        assert!(estimate_by(None, sub_plan).rows >= floor, "seed {seed}");
+        raised += usize::from(estimate_by(Some(Method::Sample), sub_plan).rows < floor);
+    }
+    assert!(raised > 0, "no sub-plan was counted too low");
+}
+
+#[test]
+fn a_join_has_only_the_keys_of_its_table_with_the_fewest() {
+    let query = Query {
+        tables: vec![table(vec![(0..2000).collect()]), table(vec![(0..2000).map(|row| row % 50).collect()])],
+        classes: vec![vec![at(0, 0), at(1, 0)]],
+        ..Query::default()
+    };
+    let mut pipeline = pipeline(&query.graph(WHOLE), Assumed::NOTHING, None);
+    pipeline.estimate(query.all()).unwrap();
+    for column in [at(0, 0), at(1, 0)] {
+        assert_eq!(pipeline.values_in(&[column], query.all()).map(f64::round), Some(50.0));
+    }
 }

@@ -10,6 +10,7 @@
 //! | rescale | applies the tables' growth, and the filters that could not be run |
 //! | widen | allows for what a synopsis cannot see |
 //! | probe | looks rows up in live indexes |
+//! | floor | keeps a sub-plan from having fewer rows than a whole join that only adds lookups to it |
 //! | cap | keeps the estimate within what the degrees prove |
 //!
 //! Planning can repay no more than the query's run time, so the work comes in tiers:
@@ -26,6 +27,7 @@ mod count;
 mod dependencies;
 mod distinct;
 mod fanout;
+mod floor;
 mod groups;
 pub mod keys;
 pub mod order;
@@ -58,6 +60,7 @@ use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use budget::{Budget, Role};
 use remember::Remembered;
+use std::cell::OnceCell;
 use std::rc::Rc;
 use variant::Variants;
 use widen::BlindSpots;
@@ -99,6 +102,8 @@ pub struct Pipeline {
     first_counts: Map<RelationSet, Result<Counted, Reason>>,
     /// By the relation that each takes without its filter.
     unfiltered_counters: Map<usize, Remembered<Sample>>,
+    /// The relations that the others join by a unique key. Found when `floor` first needs them.
+    lookups: OnceCell<RelationSet>,
     known: Map<RelationSet, Result<(Estimate, Spent), Reason>>,
 }
 
@@ -117,6 +122,7 @@ impl Pipeline {
             budget: None,
             first_counts: Map::default(),
             unfiltered_counters: Map::default(),
+            lookups: OnceCell::new(),
             known: Map::default(),
             policy,
             inputs,
@@ -152,6 +158,7 @@ impl Pipeline {
             estimate,
             relations.iter().map(headroom).product::<f64>() / guessed_share,
         );
+        estimate = self.floor(relations, estimate);
         Ok((self.cap(relations, estimate), spent))
     }
 
