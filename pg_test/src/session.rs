@@ -143,7 +143,18 @@ impl Session {
         self.plan(query)["Plan Rows"].as_f64().expect("rows in the plan")
     }
 
-    /// The same with cardest turned off for the moment.
+    /// What planning `query` adds to `counter`, a query of the transaction's own statistics.
+    #[track_caller]
+    pub fn counted_while_planning(&mut self, counter: &str, query: &str) -> i64 {
+        self.run("BEGIN");
+        let before: i64 = self.value(counter);
+        self.estimate(query);
+        let after: i64 = self.value(counter);
+        self.run("COMMIT");
+        after - before
+    }
+
+    /// The planner's rows with cardest turned off for the moment.
     #[track_caller]
     pub fn stock_estimate(&mut self, query: &str) -> f64 {
         let before = self.text("SELECT coalesce(current_setting('cardest.enabled', true), 'on')");

@@ -34,12 +34,7 @@ fn pages_read(session: &mut Session, table: &str, query: &str) -> i64 {
     let read = format!(
         "SELECT sum(pg_stat_get_xact_blocks_fetched(oid))::bigint FROM pg_class WHERE relname LIKE '{table}%'"
     );
-    session.run("BEGIN");
-    let before: i64 = session.value(&read);
-    session.estimate(query);
-    let after: i64 = session.value(&read);
-    session.run("COMMIT");
-    after - before
+    session.counted_while_planning(&read, query)
 }
 
 #[test]

@@ -153,6 +153,22 @@ fn a_memoize_is_priced_for_the_keys_of_its_outer_rows() {
 }
 
 #[test]
+fn merge_joins_are_costed_without_reading_indexes_and_still_end_early() {
+    let mut session = analyzed(
+        "CREATE TABLE early AS SELECT i AS id FROM generate_series(1, 30000) i;
+         CREATE TABLE events AS SELECT i AS id FROM generate_series(1, 300000) i;
+         ALTER TABLE early ADD PRIMARY KEY (id); ALTER TABLE events ADD PRIMARY KEY (id)",
+    );
+    let query = "SELECT count(*) FROM early JOIN events USING (id)";
+    let pages = "SELECT pg_stat_get_xact_blocks_fetched('early_pkey'::regclass)";
+    let [before, after] = plans(&mut session, query);
+    assert!(after.contains("Merge Join") && after == before, "{after}");
+    assert_eq!(session.counted_while_planning(pages, query), 0);
+    session.run("SET cardest.correct_costs = off");
+    assert!(session.counted_while_planning(pages, query) > 0);
+}
+
+#[test]
 fn postgresqls_order_stays_unless_ours_is_clearly_cheaper() {
     let mut session = analyzed(
         "SET work_mem = '64MB';

@@ -45,12 +45,10 @@ fn counted(session: &mut Session, query: &str) -> Option<f64> {
 fn entries_read(session: &mut Session, index: &str, query: &str) -> i64 {
     let read = format!("SELECT pg_stat_get_xact_tuples_returned('{index}'::regclass)");
     // Merge joins make PostgreSQL itself read the ends of indexes.
-    session.run("BEGIN; SET LOCAL enable_mergejoin = off");
-    let before: i64 = session.value(&read);
-    session.estimate(query);
-    let after: i64 = session.value(&read);
-    session.run("COMMIT");
-    after - before
+    session.run("SET enable_mergejoin = off");
+    let entries = session.counted_while_planning(&read, query);
+    session.run("RESET enable_mergejoin");
+    entries
 }
 
 #[test]

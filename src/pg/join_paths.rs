@@ -24,20 +24,28 @@ pub struct Memoized {
 }
 
 impl JoinPath {
+    fn merge(&self) -> Option<&pg_sys::MergePath> {
+        // SAFETY: the tag names the struct.
+        unsafe { cast(self.path.as_ptr().cast(), NodeTag::T_MergePath) }
+    }
+
     /// Whether it is a merge join that reads its inner input again for each outer row with the same key.
     pub fn rereads_inner(&self) -> bool {
-        // SAFETY: the tag names the struct.
-        let merge = unsafe { cast::<pg_sys::MergePath>(self.path.as_ptr().cast(), NodeTag::T_MergePath) };
-        merge.is_some_and(|merge| {
+        self.merge().is_some_and(|merge| {
             !merge.skip_mark_restore && !merge.materialize_inner && merge.innersortkeys.is_null()
         })
     }
 
     /// Whether it is a merge join that sorts its outer input, and its inner one.
     pub fn sorts_inputs(&self) -> (bool, bool) {
-        // SAFETY: the tag names the struct.
-        let merge = unsafe { cast::<pg_sys::MergePath>(self.path.as_ptr().cast(), NodeTag::T_MergePath) };
-        merge.map_or((false, false), |merge| (!merge.outersortkeys.is_null(), !merge.innersortkeys.is_null()))
+        self.merge()
+            .map_or((false, false), |merge| (!merge.outersortkeys.is_null(), !merge.innersortkeys.is_null()))
+    }
+
+    /// How many clauses it merges on.
+    pub fn merged_clauses(&self) -> usize {
+        // SAFETY: the path's own list.
+        self.merge().map_or(0, |merge| unsafe { cells(merge.path_mergeclauses) }.len())
     }
 
     /// If it is a loop over a Memoize.
@@ -55,12 +63,10 @@ impl JoinPath {
 
     /// The clauses of a merge join that merges on only some of its clauses. Otherwise empty.
     pub fn partial_merge_clauses(&self) -> Vec<Clause> {
-        // SAFETY: the tag names the struct, and the lists are its own.
+        // SAFETY: the path's own lists.
         unsafe {
-            match cast::<pg_sys::MergePath>(self.path.as_ptr().cast(), NodeTag::T_MergePath) {
-                Some(merge)
-                    if cells(merge.path_mergeclauses).len() < cells(merge.jpath.joinrestrictinfo).len() =>
-                {
+            match self.merge() {
+                Some(merge) if self.merged_clauses() < cells(merge.jpath.joinrestrictinfo).len() => {
                     Clause::list(merge.path_mergeclauses).collect()
                 }
                 _ => Vec::new(),

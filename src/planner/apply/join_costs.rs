@@ -10,7 +10,9 @@ use crate::pg::paths::{Path, clamp_rows};
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::estimate::Level;
 use cardest_core::estimate::Estimate;
-use cardest_core::heuristics::plans::{LIGHTER_FACTOR, MAX_FETCHED_PER_ROW, TOLERATED_COST_ERROR};
+use cardest_core::heuristics::plans::{
+    LIGHTER_FACTOR, MAX_FETCHED_PER_ROW, NEGLIGIBLE_COST_ERROR, TOLERATED_COST_ERROR,
+};
 use pgrx::pg_sys::NodeTag;
 
 /// The join must have its corrected size, which is `estimate`.
@@ -19,6 +21,7 @@ pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
         return;
     }
     let (mut is_far_off, cheapest_before, buckets) = (false, pair.cheapest_cost(), Buckets::of(pair));
+    let mut is_reordered = false;
     for join in pair.inner_join_paths() {
         let is_hashed = join.path.pathtype == NodeTag::T_HashJoin;
         let overlooked = if is_hashed {
@@ -26,9 +29,11 @@ pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
         } else {
             overlooked_cost(root, &join, level)
         };
-        if join.path.total_cost + overlooked > join.path.total_cost * TOLERATED_COST_ERROR {
-            join.path.set_costs(join.path.startup_cost, join.path.total_cost + overlooked);
-            is_far_off = true;
+        let cost = join.path.total_cost + overlooked;
+        if cost > join.path.total_cost * NEGLIGIBLE_COST_ERROR {
+            is_far_off |= cost > join.path.total_cost * TOLERATED_COST_ERROR;
+            is_reordered = true;
+            join.path.set_costs(join.path.startup_cost, cost);
         }
     }
     let is_overpriced =
@@ -38,6 +43,8 @@ pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
         buckets.inspect(|own| pair.set_hash_shares(own.shares));
         pair.offer_again(root, has_lighter_buckets || pair.cheapest_cost() != cheapest_before);
         buckets.inspect(|own| pair.set_hash_shares(own.stock));
+    } else if is_reordered {
+        pair.join.sort_paths();
     }
     offer_lighter_probes(root, pair, level, estimate.high);
     pair.keep_cheapest();
@@ -165,8 +172,11 @@ fn overlooked_cost(root: Root, join: &JoinPath, level: &Level) -> f64 {
             // The discount for ending early comes from a table's statistics, NULLs included. They do not describe
             // an input that has been through a join.
             let (is_outer_sorted, is_inner_sorted) = join.sorts_inputs();
-            let least = |input: Path, is_sorted: bool| {
-                if is_sorted || input.rel().index() == 0 { input.total_cost } else { input.startup_cost }
+            let comparison = join.merged_clauses() as f64 * Costs::current().operator;
+            let least = |input: Path, is_sorted: bool| match input.rel().index() {
+                0 => input.total_cost + input.rows * comparison,
+                _ if is_sorted => input.total_cost,
+                _ => input.startup_cost,
             };
             let discount =
                 (least(outer, is_outer_sorted) + least(inner, is_inner_sorted) - path.total_cost).max(0.0);

@@ -9,6 +9,7 @@ use crate::graph::{Attribute, JoinGraph, Relation};
 use crate::heuristics::plans::MAX_PROBING_RELATIONS;
 use crate::methods::sample::Sample;
 use crate::util::relation_set::RelationSet;
+use crate::value::KeyColumns;
 use std::rc::Rc;
 
 impl Pipeline {
@@ -32,14 +33,22 @@ impl Pipeline {
         Some(rescaled.scaled(1.0 / variant.inputs[probed].assumed.unevaluated))
     }
 
-    /// The values that the columns `key` of one table have in the join of `relations`, if that picks its rows at random.
+    /// The values that the columns `key` have in the join of `relations`, if that picks each table's rows at random.
+    /// Of the tables that have these columns or equal ones, that with the fewest decides.
     pub fn values_in(&self, key: &[Attribute], relations: RelationSet) -> Option<f64> {
-        let relation = key.iter().map(|own| own.relation).collect::<RelationSet>().only()?;
-        let (own, columns) =
-            (&self.graph().relations[relation], Vec::from_iter(key.iter().map(|own| own.column)));
-        let (rows, values) = (own.passing_weight().max(1.0), keys_of(own, &columns)?);
-        let picked_share = (self.known(relations)?.0.rows / rows).min(1.0);
-        Some(values * (1.0 - (1.0 - picked_share).powf(rows / values)))
+        let (graph, joined_rows) = (self.graph(), self.known(relations)?.0.rows);
+        let values_of = |relation: usize| {
+            let equal_column = |attribute: &Attribute| {
+                let class = graph.classes.iter().find(|class| class.contains(attribute));
+                let mut members = [attribute].into_iter().chain(class.into_iter().flatten());
+                Some(members.find(|member| member.relation == relation)?.column)
+            };
+            let (own, columns) =
+                (&graph.relations[relation], key.iter().map(equal_column).collect::<Option<KeyColumns>>()?);
+            let (rows, values) = (own.passing_weight().max(1.0), keys_of(own, &columns)?);
+            Some(values * (1.0 - (1.0 - (joined_rows / rows).min(1.0)).powf(rows / values)))
+        };
+        relations.iter().filter_map(values_of).reduce(f64::min)
     }
 
     /// The share of the pairs of rows of two `sides` that agree in `key`, which has a column of each.

@@ -26,6 +26,8 @@ pub const CACHED_PAGE_TUPLES: f64 = 12.0;
 pub const TOLERATED_INDEX_ERROR: f64 = 2.0;
 /// Nor is a smaller rise in a join's cost worth offering its rivals again. Arbitrary.
 pub const TOLERATED_COST_ERROR: f64 = 1.25;
+/// A rise is charged all the same, unless it is less than half of `CLEAR_GAIN`, and so cannot well pass for a gain.
+pub const NEGLIGIBLE_COST_ERROR: f64 = 1.05;
 /// The filters of a probe may favour the heavier keys, so only one this much cheaper is believed. Arbitrary.
 pub const LIGHTER_FACTOR: f64 = 2.0;
 /// Beyond so many fetched rows for one that passes, those that join are seldom as rare among their key's as among
