@@ -169,6 +169,18 @@ fn merge_joins_are_costed_without_reading_indexes_and_still_end_early() {
 }
 
 #[test]
+fn a_whole_table_is_read_through_an_index_only_if_it_has_its_order() {
+    let mut session = analyzed(
+        "CREATE TABLE visits AS
+         SELECT i AS id, i * 7919::bigint % 300007 AS visitor, i % 7 AS day FROM generate_series(1, 300000) i;
+         ALTER TABLE visits ADD PRIMARY KEY (id); CREATE INDEX ON visits (visitor);
+         SET work_mem = '64MB'; SET random_page_cost = 1.1",
+    );
+    assert_plan_loses(&mut session, "SELECT * FROM visits WHERE day < 6 ORDER BY visitor", "Index Scan");
+    assert_same_plan(&mut session, "SELECT * FROM visits WHERE day < 6 ORDER BY id");
+}
+
+#[test]
 fn postgresqls_order_stays_unless_ours_is_clearly_cheaper() {
     let mut session = analyzed(
         "SET work_mem = '64MB';

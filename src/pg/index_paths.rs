@@ -60,6 +60,33 @@ impl Path {
         }
     }
 
+    /// If it is a plain scan of a whole table's B-tree: how closely the table's order follows the index's, from -1 to 1.
+    /// A partial index is left out, since its predicate would be estimated again, perhaps by a user's function.
+    pub fn correlation(self, root: Root) -> Option<f64> {
+        let index = self.index_scan().filter(|_| self.pathtype == NodeTag::T_IndexScan)?.index;
+        if index.relam != pg_sys::BTREE_AM_OID || !index.indpred.is_null() {
+            return None;
+        }
+        let [mut startup, mut total, mut selectivity, mut correlation, mut pages] = [0.0; 5];
+        // SAFETY: as cost_index calls it, on an IndexPath.
+        unsafe {
+            let (estimate, root, path) = ((*cost_function(index))?, root.as_ptr(), self.as_ptr().cast());
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                estimate(
+                    root,
+                    path,
+                    1.0,
+                    &mut startup,
+                    &mut total,
+                    &mut selectivity,
+                    &mut correlation,
+                    &mut pages,
+                )
+            });
+        }
+        Some(correlation)
+    }
+
     /// The first key of the order that it gives its rows in.
     pub fn order(self) -> Option<Order> {
         // SAFETY: the path's own list.

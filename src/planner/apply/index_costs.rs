@@ -1,11 +1,12 @@
 //! Corrects what a table's scans are costed with, beyond its row count.
 
+use super::rows::parallel_divisor;
 use crate::pg::costs::Costs;
 use crate::pg::index_paths::Correction;
 use crate::pg::paths::Path;
 use crate::pg::planner::{Rel, Root};
 use crate::planner::estimate::scans::Misjudged;
-use cardest_core::heuristics::plans::CACHED_PAGE_TUPLES;
+use cardest_core::heuristics::plans::{CACHED_PAGE_TUPLES, TOLERATED_COST_ERROR};
 use pgrx::pg_sys::NodeTag;
 
 /// The share of the query's pages that the shared buffers can hold.
@@ -51,6 +52,22 @@ pub fn price_probes_as_cached(root: Root, rel: Rel) {
             let cached = cost_of_cached_probe(path, scan.selectivity * rel.tuples);
             let total = path.total_cost - share * (path.total_cost - cached).max(0.0);
             path.set_costs(path.startup_cost.min(total), total);
+        }
+    }
+}
+
+/// Charges a long index scan for each row that it fetches from another page than the last, as a probe is charged.
+///
+/// PostgreSQL charges only the first visit of a page, which makes a merge join over a whole table look cheap.
+pub fn price_scattered_fetches(root: Root, rel: Rel) {
+    for path in rel.paths().filter(|path| path.parameters().is_none()) {
+        let Some(scan) = path.index_scan() else { continue };
+        let scattered = scan.selectivity * rel.tuples * cost_of_fetched_row(path) / parallel_divisor(path);
+        if scattered > path.total_cost * TOLERATED_COST_ERROR
+            && let Some(correlation) = path.correlation(root)
+        {
+            let total = path.startup_cost + scattered * (1.0 - correlation * correlation);
+            path.set_costs(path.startup_cost, total.max(path.total_cost));
         }
     }
 }

@@ -18,8 +18,7 @@ pub fn set(root: Root, rel: Rel, rows: f64) {
         path.set_rows(match path.parameters() {
             Some(parameters) if parameters.ppi_rows > 0.0 && !is_sum => parameters.ppi_rows,
             Some(_) => path.rows.min(rows),
-            _ if path.parallel_workers > 0 => clamp_rows(rows / parallel_divisor(path)),
-            _ => rows,
+            None => clamp_rows(rows / parallel_divisor(path)),
         });
     }
 }
@@ -36,8 +35,9 @@ fn rows_per_probe(root: Root, rel: Rel, parameters: Parameters, rows_before: f64
     }
 }
 
-/// The workers of a partial path, with the leader's share of the work, as the cost model counts them.
-fn parallel_divisor(path: Path) -> f64 {
+/// The workers of a path, with the leader's share of the work, as the cost model counts them.
+pub fn parallel_divisor(path: Path) -> f64 {
     let workers = f64::from(path.parallel_workers);
-    workers + if Costs::current().leader_participates { (1.0 - 0.3 * workers).max(0.0) } else { 0.0 }
+    let has_leader = workers == 0.0 || Costs::current().leader_participates;
+    workers + if has_leader { (1.0 - 0.3 * workers).max(0.0) } else { 0.0 }
 }
