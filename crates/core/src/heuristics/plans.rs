@@ -20,8 +20,8 @@ pub const MIN_SKEWED_ROWS: f64 = 20_000.0;
 /// count. Without these counts, one query in 100 on stats20 gets four times slower.
 pub const MAX_PROBING_RELATIONS: usize = 3;
 /// What reading a cached page at random costs, in tuples processed. On stats20, 8 and 16 give the same run time,
-/// 28 gives 3% more, and PostgreSQL's own price 18% more.
-pub const CACHED_PAGE_TUPLES: f64 = 12.0;
+/// 28 gives 3% more, and PostgreSQL's own price 18% more. The higher of the two risks less on tables with wide rows.
+pub const CACHED_PAGE_TUPLES: f64 = 16.0;
 /// A smaller error in an index's rows seldom changes a plan, and making the paths again takes time. Arbitrary.
 pub const TOLERATED_INDEX_ERROR: f64 = 2.0;
 /// Nor is a smaller rise in a join's cost worth offering its rivals again. Arbitrary.
