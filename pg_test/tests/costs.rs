@@ -211,6 +211,32 @@ fn probes_are_priced_for_the_keys_that_they_will_have() {
 }
 
 #[test]
+fn a_probe_pays_for_the_entries_that_it_passes_over() {
+    let mut session = analyzed(
+        "CREATE TABLE vendors AS SELECT i AS id, i % 25 AS country FROM generate_series(1, 3000) i;
+         CREATE TABLE lots AS SELECT i AS id, i % 9973 AS part, 1 + i % 3000 AS vendor FROM generate_series(1, 200000) i;
+         ALTER TABLE vendors ADD PRIMARY KEY (id)",
+    );
+    let mut is_probed = |index: &str, filter: &str| {
+        session.run(&format!("DROP INDEX IF EXISTS offered; CREATE INDEX offered ON lots {index}"));
+        let query = format!(
+            "SELECT sum(l.id) FROM vendors v JOIN lots l ON vendor = v.id WHERE country = 3 {filter}"
+        );
+        plans(&mut session, &query).map(|plan| plan.contains("vendor = v.id") && plan.contains("offered"))
+    };
+    assert!(is_probed("(vendor, part)", "")[1]);
+    let parts: Vec<String> = (0..2000).map(|part| (part * 4).to_string()).collect();
+    for (index, filter) in [
+        ("(part, vendor)", String::new()),
+        ("(part, vendor)", "AND part > 1000".to_owned()),
+        ("(part, vendor)", format!("AND part IN ({})", parts.join(","))),
+        ("USING brin (vendor)", String::new()),
+    ] {
+        assert_eq!(is_probed(index, &filter), [false; 2], "{index} {filter:.20}");
+    }
+}
+
+#[test]
 fn a_nearly_empty_join_is_seen_beyond_the_counted_keys() {
     let mut session = analyzed(
         "CREATE TABLE permits AS SELECT i AS id, i % 100 AS office FROM generate_series(1, 250000) i;

@@ -13,6 +13,8 @@ pub struct IndexScan {
     pub index: Index,
     /// The share of the table that it fetches.
     pub selectivity: f64,
+    /// What reading the index costs, without the table.
+    pub index_cost: f64,
     clauses: *mut pg_sys::List,
 }
 
@@ -26,6 +28,7 @@ impl IndexScan {
             Some(Self {
                 index: Index::new(scan.indexinfo)?,
                 selectivity: scan.indexselectivity,
+                index_cost: scan.indextotalcost,
                 clauses: scan.indexclauses,
             })
         }
@@ -33,8 +36,26 @@ impl IndexScan {
 
     /// The clauses that the index applies.
     pub fn clauses(self) -> impl Iterator<Item = Clause> + Clone {
+        self.placed_clauses().map(|(_, clause)| clause)
+    }
+
+    /// Each with the place of its key column.
+    fn placed_clauses(self) -> impl Iterator<Item = (i16, Clause)> + Clone {
         // SAFETY: the path's own list.
-        unsafe { pointers::<pg_sys::IndexClause>(self.clauses).filter_map(|own| Clause::new((*own).rinfo)) }
+        unsafe {
+            pointers::<pg_sys::IndexClause>(self.clauses)
+                .filter_map(|own| Some(((*own).indexcol, Clause::new((*own).rinfo)?)))
+        }
+    }
+
+    /// Whether it descends once, and then reads only entries that it returns. A list takes a descent for each
+    /// value, and a column that follows one without an equality is tested on every entry in that one's range.
+    pub fn reads_one_range(self) -> bool {
+        let is_fixed = |place| self.placed_clauses().any(|own| own.0 == place && own.1.is_equality());
+        [pg_sys::BTREE_AM_OID, pg_sys::HASH_AM_OID].contains(&self.index.relam)
+            && self
+                .placed_clauses()
+                .all(|(place, clause)| clause.expr().type_ == NodeTag::T_OpExpr && (0..place).all(is_fixed))
     }
 }
 

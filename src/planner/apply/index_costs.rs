@@ -74,11 +74,13 @@ pub fn price_scattered_fetches(root: Root, rel: Rel) {
 
 /// One probe that fetches `rows` rows, of which the other restrictions then test each.
 pub fn cost_of_cached_probe(path: Path, rows: f64) -> f64 {
-    let costs = Costs::current();
+    let (costs, scan) = (Costs::current(), path.index_scan());
     // A bitmap's start includes its pages, but a descent of the same index is much the same for any scan.
-    let height = path.index_scan().map_or(1, |scan| scan.index.levels()) as f64;
+    let height = scan.map_or(1, |scan| scan.index.levels()) as f64;
     let descent = (path.rel().tuples.max(2.0).log2() + 50.0 * height) * costs.operator;
-    descent + CACHED_PAGE_TUPLES * costs.tuple + rows.max(1.0) * cost_of_fetched_row(path)
+    // Any other search takes work that its rows do not tell, up to a pass over the whole index.
+    let search = scan.filter(|scan| !scan.reads_one_range()).map_or(0.0, |scan| scan.index_cost);
+    search.max(descent + CACHED_PAGE_TUPLES * costs.tuple) + rows.max(1.0) * cost_of_fetched_row(path)
 }
 
 /// What one more row costs that a scan fetches through an index, from cached pages.
