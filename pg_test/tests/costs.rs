@@ -153,6 +153,45 @@ fn a_memoize_is_priced_for_the_keys_of_its_outer_rows() {
 }
 
 #[test]
+fn a_memoize_must_save_more_than_storing_takes() {
+    let mut session = analyzed(
+        "CREATE TABLE frames AS SELECT i / 12 AS clip, i % 12 AS place FROM generate_series(1, 900000) i;
+         CREATE TABLE views AS SELECT i % 4000 * 17 AS rare, i % 400 * 17 AS repeated FROM generate_series(1, 5000) i;
+         CREATE INDEX ON frames (clip, place); SET enable_mergejoin = off",
+    );
+    let by = |column| format!("SELECT sum(place) FROM views JOIN frames ON clip = {column}");
+    assert_plan_loses(&mut session, &by("rare"), "Memoize");
+    session.run("RESET cardest.enabled");
+    assert!(plans(&mut session, &by("repeated"))[1].contains("Memoize"));
+}
+
+const TRIPS: &str = "CREATE TABLE trips AS
+     SELECT i AS id, abs(hashint4(i)) % 3000 AS van, CASE WHEN i % 7 = 0 THEN 0 ELSE 1 + abs(hashint4(-i)) % 15 END AS firm,
+            abs(hashint4(i * 3)) % 3 AS depot, repeat('x', 40) AS note
+     FROM generate_series(1, 300000) i;
+     CREATE TABLE vans AS SELECT i AS van, i % 50 AS model FROM generate_series(0, 2999) i;
+     CREATE TABLE firms AS SELECT i AS firm, 'firm ' || i AS name FROM generate_series(0, 15) i;
+     CREATE INDEX ON trips (van); CREATE INDEX ON trips (firm); CREATE INDEX ON trips (depot)";
+
+#[test]
+fn a_probe_of_few_cached_rows_makes_no_bitmap_unless_it_must() {
+    let mut session = analyzed(TRIPS);
+    let query = "SELECT sum(id) FROM vans JOIN trips USING (van) WHERE model = 7";
+    session.run("SET enable_hashjoin = off; SET enable_mergejoin = off");
+    assert_plan_loses(&mut session, query, "Bitmap");
+    session.run("RESET cardest.enabled; SET enable_indexscan = off");
+    assert!(plans(&mut session, query)[1].contains("Bitmap"));
+}
+
+#[test]
+fn the_bitmap_of_a_heavy_key_pays_for_each_page_once() {
+    let mut session = analyzed(TRIPS);
+    let query = "SELECT sum(id) FROM firms JOIN trips USING (firm) WHERE name = 'firm 0' AND depot = 1";
+    let [_, plan] = plans(&mut session, query);
+    assert!(plan.contains("trips_firm_idx"), "{plan}");
+}
+
+#[test]
 fn merge_joins_are_costed_without_reading_indexes_and_still_end_early() {
     let mut session = analyzed(
         "CREATE TABLE early AS SELECT i AS id FROM generate_series(1, 30000) i;
@@ -188,12 +227,36 @@ fn postgresqls_order_stays_unless_ours_is_clearly_cheaper() {
          CREATE TABLE seen AS SELECT i AS id, i % 5 AS c FROM generate_series(1, 200000) i;
          CREATE TABLE letters AS SELECT i AS sent_id, 200001 - i AS seen_id FROM generate_series(1, 200000) i",
     );
-    let query = "SELECT count(*) FROM letters JOIN sent ON sent.id = sent_id JOIN seen ON seen.id = seen_id WHERE a = 0 AND b = 0 AND c < 2";
+    let join = "FROM letters JOIN sent ON sent.id = sent_id JOIN seen ON seen.id = seen_id WHERE a = 0 AND b = 0 AND c < 2";
+    for (query, is_kept) in [
+        (format!("SELECT count(*) {join}"), true),
+        (format!("SELECT c {join} GROUP BY c ORDER BY count(*) LIMIT 1"), true),
+        (format!("SELECT c, count(*) {join} GROUP BY c ORDER BY c LIMIT 1"), false),
+    ] {
+        session.run("RESET cardest.enabled");
+        let [by_counts, ours] = plans(&mut session, &query);
+        session.run("SET cardest.enabled = off");
+        let stock = session.text(&format!("EXPLAIN (COSTS OFF) {query}"));
+        let joins_sent_first = |plan: String| plan.find("sent_id") > plan.find("seen_id");
+        assert_eq!([stock, by_counts, ours].map(joins_sent_first), [true, false, is_kept], "{query}");
+    }
+}
+
+#[test]
+fn the_rows_of_joins_to_unique_keys_count_against_our_plan() {
+    let mut session = analyzed(
+        "CREATE TABLE ports AS SELECT i AS port, i % 3 AS zone FROM generate_series(1, 1500) i;
+         CREATE TABLE hours AS SELECT 3 + i % 3 * 3 AS port, i / 3 AS hour, i / 3 % 30 AS day FROM generate_series(0, 26999) i;
+         CREATE TABLE sailings AS SELECT port, hour FROM hours, generate_series(1, 13);
+         ALTER TABLE ports ADD PRIMARY KEY (port); ALTER TABLE hours ADD PRIMARY KEY (port, hour);
+         CREATE INDEX ON sailings (port, hour); SET enable_mergejoin = off",
+    );
+    let query = "SELECT count(*) FROM hours JOIN ports USING (port) JOIN sailings USING (port, hour) WHERE day < 12 AND zone = 0";
     let [by_counts, ours] = plans(&mut session, query);
-    session.run("SET cardest.enabled = off");
-    let stock = session.text(&format!("EXPLAIN (COSTS OFF) {query}"));
-    let joins_sent_first = |plan: String| plan.find("sent_id") > plan.find("seen_id");
-    assert_eq!([stock, by_counts, ours].map(joins_sent_first), [true, false, true]);
+    assert!(
+        !by_counts.contains("Nested Loop") && ours.contains("Nested Loop"),
+        "{by_counts}\nbecame\n{ours}"
+    );
 }
 
 #[test]

@@ -243,6 +243,31 @@ impl Rel {
         }
     }
 
+    /// Puts the plain scan of its index in the place of each probe by one bitmap that `is_replaced`, at no more cost.
+    pub fn replace_bitmap_probes(self, is_replaced: impl Fn(IndexScan) -> bool) {
+        // SAFETY: each tag names the struct. A bitmap's IndexPath is a whole path with the bitmap's parameters, and
+        // a plan can run it if its index returns rows one by one.
+        unsafe {
+            let plain = |path: Path| {
+                let bitmap = cast::<pg_sys::BitmapHeapPath>(path.as_ptr().cast(), NodeTag::T_BitmapHeapPath)?;
+                let scan = path.index_scan().filter(|_| path.parameters().is_some())?;
+                let own = Path::new(bitmap.bitmapqual)
+                    .filter(|own| own.param_info == path.param_info && !own.is_disabled())?;
+                let copy = (scan.index.amhasgettuple && is_replaced(scan)).then(|| own.copy_of_scan())??;
+                copy.set_rows(path.rows);
+                copy.set_costs(own.startup_cost.min(path.total_cost), path.total_cost);
+                Some(copy)
+            };
+            if self
+                .paths()
+                .any(|path| path.pathtype == NodeTag::T_BitmapHeapScan && path.parameters().is_some())
+            {
+                let paths = Path::list(self.pathlist).map(|path| plain(path).unwrap_or(path).as_ptr());
+                (*self.as_ptr()).pathlist = list_of(paths);
+            }
+        }
+    }
+
     /// Offers a plain table's scans again, with the indexes' corrections.
     pub fn remake_scan_paths(self, root: Root, corrections: Vec<Correction>) {
         // WHERE CURRENT OF can be run by nothing but its TID scan.

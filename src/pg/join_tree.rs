@@ -25,6 +25,31 @@ impl Path {
         }
     }
 
+    /// Itself if it is a join, and the joins below it.
+    fn joins(self) -> Vec<(Path, [Path; 2])> {
+        let (mut pending, mut joins) = (vec![self], Vec::new());
+        while let Some(path) = pending.pop() {
+            if let Some(inputs) = path.join_inputs() {
+                joins.push((path, inputs));
+                pending.extend(inputs);
+            }
+            pending.extend(path.passed_on());
+        }
+        joins
+    }
+
+    /// The rows that its hash joins and nested loops return from an inner join with a unique inner side.
+    pub fn rows_of_unique_joins(self) -> f64 {
+        let is_unique = |path: &Path| {
+            // SAFETY: `joins` gives only paths that start with a JoinPath.
+            let join = unsafe { &*path.as_ptr().cast::<pg_sys::JoinPath>() };
+            join.inner_unique
+                && join.jointype == pg_sys::JoinType::JOIN_INNER
+                && path.pathtype != NodeTag::T_MergeJoin
+        };
+        self.joins().into_iter().map(|own| own.0).filter(is_unique).map(|path| path.rows).sum()
+    }
+
     /// The input of a node that only passes rows on.
     fn passed_on(self) -> Option<Path> {
         let node = self.as_ptr().cast();
@@ -60,15 +85,11 @@ impl Rel {
             let has = |rel: &Rel| path.rel().relations().any(|index| index == rel.index());
             (0..).zip(rels).filter(|own| has(own.1)).fold(0u8, |set, own| set | 1 << own.0)
         };
-        let (mut pending, mut joins) = (vec![self.best_path()?.0], Vec::new());
-        while let Some(path) = pending.pop() {
-            if let Some(inputs) = path.join_inputs() {
-                let ([outer, inner], method) =
-                    (inputs.map(set_of), METHODS.iter().position(|&own| own == path.pathtype)?);
-                joins.push([outer.min(inner), outer.max(inner), method as u8]);
-                pending.extend(inputs);
-            }
-            pending.extend(path.passed_on());
+        let mut joins = Vec::new();
+        for (path, inputs) in self.best_path()?.0.joins() {
+            let ([outer, inner], method) =
+                (inputs.map(set_of), METHODS.iter().position(|&own| own == path.pathtype)?);
+            joins.push([outer.min(inner), outer.max(inner), method as u8]);
         }
         joins.sort_unstable_by_key(|join| ((join[0] | join[1]).count_ones(), *join));
         (joins.len() + 1 == rels.len())
@@ -138,8 +159,13 @@ pub fn of_stock(root: Root, rels: &[Rel], rows: &[f64]) -> Option<JoinTree> {
     })
 }
 
-/// Makes just the joins of `tree`, and returns the last if `is_taken` by its cost. Either side may be the outer one.
-pub fn follow(root: Root, rels: &[Rel], tree: &JoinTree, is_taken: impl FnOnce(f64) -> bool) -> Option<Rel> {
+/// Makes just the joins of `tree`, and returns the last if `is_taken` by its best path. Either side may be the outer one.
+pub fn follow(
+    root: Root,
+    rels: &[Rel],
+    tree: &JoinTree,
+    is_taken: impl FnOnce((Path, f64)) -> bool,
+) -> Option<Rel> {
     let mut apart = Apart::begin(root, &[]);
     let mut made: Vec<(u8, Rel)> = (0..).zip(rels).map(|(place, &rel)| (1 << place, rel)).collect();
     for &[first, second, method] in &tree[..rels.len() - 1] {
@@ -159,8 +185,9 @@ pub fn follow(root: Root, rels: &[Rel], tree: &JoinTree, is_taken: impl FnOnce(f
         }
     }
     let whole = made.last()?.1;
-    let is_usable =
-        |(path, cost): (Path, f64)| !path.is_disabled() && path.parameters().is_none() && is_taken(cost);
+    let is_usable = |(path, cost): (Path, f64)| {
+        !path.is_disabled() && path.parameters().is_none() && is_taken((path, cost))
+    };
     whole.best_path().is_some_and(is_usable).then(|| {
         apart.joins = (root.join_rel_list, root.join_rel_hash);
         whole

@@ -348,6 +348,16 @@ impl Root {
             .find(|&rows| rows >= 1.0)
     }
 
+    /// Whether only the first rows of the join may be read. Groups that are sorted anew need all of them.
+    pub fn may_end_early(self) -> bool {
+        // SAFETY: the level's own lists.
+        let (mut grouped, mut sorted) =
+            unsafe { (Order::list(self.group_pathkeys), Order::list(self.sort_pathkeys)) };
+        let first = sorted.next();
+        self.tuple_fraction > 0.0
+            && (!self.query().aggregates() || grouped.any(|key| first.is_none_or(|first| first == key)))
+    }
+
     /// The first key of the order that the join is wanted in.
     pub fn order(self) -> Option<Order> {
         // SAFETY: see above.

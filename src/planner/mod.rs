@@ -123,7 +123,7 @@ fn on_scan(root: Root, rel: Rel) {
         Some(path).zip(guarded(|| scans::misjudged_intersection(planning.context(root), &level, rel, path))?)
     });
     apply::index_costs::price_probes_as_cached(root, rel);
-    if root.tuple_fraction <= 0.0 {
+    if !root.may_end_early() {
         apply::index_costs::price_scattered_fetches(root, rel);
     }
     if root.limit().is_some() {

@@ -6,7 +6,7 @@ use crate::pg::index_paths::Correction;
 use crate::pg::paths::Path;
 use crate::pg::planner::{Rel, Root};
 use crate::planner::estimate::scans::Misjudged;
-use cardest_core::heuristics::plans::{CACHED_PAGE_TUPLES, TOLERATED_COST_ERROR};
+use cardest_core::heuristics::plans::{CACHED_PAGE_TUPLES, SPARSE_BITMAP_SHARE, TOLERATED_COST_ERROR};
 use pgrx::pg_sys::NodeTag;
 
 /// The share of the query's pages that the shared buffers can hold.
@@ -47,6 +47,11 @@ pub fn correct_indexes(
 /// few probes, but with true counts it scans whole tables rather than probe them.
 pub fn price_probes_as_cached(root: Root, rel: Rel) {
     let share = cached_share(root);
+    if share == 1.0 {
+        // A bitmap pays by reading pages once and in order. With few rows, all cached, it only adds its own work.
+        let most_rows = SPARSE_BITMAP_SHARE * f64::from(rel.pages);
+        rel.replace_bitmap_probes(|scan| scan.reads_one_range() && scan.selectivity * rel.tuples < most_rows);
+    }
     for path in rel.paths().filter(|path| path.parameters().is_some() && !path.is_disabled()) {
         if let Some(scan) = path.index_scan() {
             let cached = cost_of_cached_probe(path, scan.selectivity * rel.tuples);
@@ -80,15 +85,30 @@ pub fn cost_of_cached_probe(path: Path, rows: f64) -> f64 {
     let descent = (path.rel().tuples.max(2.0).log2() + 50.0 * height) * costs.operator;
     // Any other search takes work that its rows do not tell, up to a pass over the whole index.
     let search = scan.filter(|scan| !scan.reads_one_range()).map_or(0.0, |scan| scan.index_cost);
+    // A bitmap gets no discount for sharing pages, since the sequential scan that it competes with gets none.
     search.max(descent + CACHED_PAGE_TUPLES * costs.tuple) + rows.max(1.0) * cost_of_fetched_row(path)
 }
 
-/// What one more row costs that a scan fetches through an index, from cached pages.
+/// What the rows cost that one scan fetches through an index, from cached pages.
+pub fn cost_of_fetches(path: Path, rows: f64) -> f64 {
+    if path.pathtype != NodeTag::T_BitmapHeapScan {
+        return rows * cost_of_fetched_row(path);
+    }
+    // A bitmap reads each page once, so the more rows it has, the fewer of them lie on a new page.
+    let pages = f64::from(path.rel().pages).max(1.0);
+    let read = pages * -(-rows / pages).exp_m1();
+    rows * cost_of_tested_row(path) + read * CACHED_PAGE_TUPLES * Costs::current().tuple
+}
+
+/// What one more row costs that a scan fetches through an index, from a cached page of its own.
 pub fn cost_of_fetched_row(path: Path) -> f64 {
-    let (costs, table) = (Costs::current(), path.rel());
-    let in_heap = if path.pathtype == NodeTag::T_IndexOnlyScan { 1.0 - table.allvisfrac } else { 1.0 };
-    let own = costs.index_tuple + costs.operator + costs.tuple + table.baserestrictcost.per_tuple;
-    own + in_heap * CACHED_PAGE_TUPLES * costs.tuple
+    let in_heap = if path.pathtype == NodeTag::T_IndexOnlyScan { 1.0 - path.rel().allvisfrac } else { 1.0 };
+    cost_of_tested_row(path) + in_heap * CACHED_PAGE_TUPLES * Costs::current().tuple
+}
+
+fn cost_of_tested_row(path: Path) -> f64 {
+    let costs = Costs::current();
+    costs.index_tuple + costs.operator + costs.tuple + path.rel().baserestrictcost.per_tuple
 }
 
 /// Makes a scan pay for the share of its rows that it must pass, beyond what the planner expects, before it

@@ -3,9 +3,10 @@
 //! No hook runs before a pair of inputs is costed, so a path that looks too cheap has already displaced
 //! its rivals. After the correction, the best earlier path and this pair's hash joins are offered again.
 
-use super::index_costs::{cached_share, cost_of_cached_probe, cost_of_fetched_row};
+use super::index_costs::{cached_share, cost_of_cached_probe, cost_of_fetched_row, cost_of_fetches};
+use super::memoize_costs::{cost_of_misses, futile_memoize};
 use crate::pg::costs::Costs;
-use crate::pg::join_paths::{HashShares, JoinPair, JoinPath, Memoized};
+use crate::pg::join_paths::{HashShares, JoinPair, JoinPath};
 use crate::pg::paths::{Path, clamp_rows};
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::estimate::Level;
@@ -21,11 +22,14 @@ pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
         return;
     }
     let (mut is_far_off, cheapest_before, buckets) = (false, pair.cheapest_cost(), Buckets::of(pair));
-    let mut is_reordered = false;
+    let (mut is_reordered, mut unmemoized) = (false, None);
     for join in pair.inner_join_paths() {
         let is_hashed = join.path.pathtype == NodeTag::T_HashJoin;
         let overlooked = if is_hashed {
             buckets.map_or(0.0, |own| own.overlooked_cost)
+        } else if let Some((probe, storing)) = futile_memoize(&join) {
+            unmemoized = Some(probe);
+            storing + overlooked_cost(root, &join, level)
         } else {
             overlooked_cost(root, &join, level)
         };
@@ -45,6 +49,9 @@ pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
         buckets.inspect(|own| pair.set_hash_shares(own.stock));
     } else if is_reordered {
         pair.join.sort_paths();
+    }
+    if let Some(probe) = unmemoized.filter(|&probe| pair.probes(root).any(|own| own == probe)) {
+        pair.offer_nested_loops(root, probe);
     }
     offer_lighter_probes(root, pair, level, estimate.high);
     pair.keep_cheapest();
@@ -75,29 +82,6 @@ impl Buckets {
             overlooked_cost,
         })
     }
-}
-
-/// What a Memoize's scans cost beyond their price: for more keys than PostgreSQL expects, and for the share of the
-/// `surplus_rows` that they fetch.
-fn cost_of_misses(root: Root, join: &JoinPath, level: &Level, surplus_rows: f64) -> Option<f64> {
-    let (Memoized { keys, scan, entries }, outer_rows) = (join.memoized()?, join.outer.rows);
-    let cost_of = |values: f64, expected: f64| {
-        // The keys that repeat are mostly the heavy ones, so the misses have less than their share of the surplus.
-        let fetched = (surplus_rows * (values / outer_rows).powi(2)).min(scan.rel().rows);
-        (values - expected).max(0.0) * scan.total_cost
-            + scan.index_scan().map_or(0.0, |_| fetched * cost_of_fetched_row(scan))
-    };
-    let could_matter =
-        |values| cost_of(values, entries) > (TOLERATED_COST_ERROR - 1.0) * join.path.total_cost;
-    if !could_matter(outer_rows) || keys.iter().any(|key| key.as_var().is_none()) {
-        return None;
-    }
-    let values = level.values_in(&keys, join.outer.rel()).map(|values| values.min(outer_rows));
-    if values.is_some_and(|values| !could_matter(values)) {
-        return None;
-    }
-    let expected = root.stock_groups(&keys, outer_rows);
-    Some(cost_of(values.unwrap_or(expected), expected))
 }
 
 /// Each probe is costed for the mean key. If the outer rows have far lighter ones, a loop was overpriced and
@@ -157,11 +141,13 @@ fn counted_fetches(level: &Level, outer: Rel, probe: Path, more_clauses: bool) -
 
 /// What the probes of a nested loop cost beyond their price, which is that of the mean key.
 fn cost_of_heavier_keys(level: &Level, JoinPath { outer, inner, .. }: JoinPath, surplus_rows: f64) -> f64 {
-    let expected = inner.index_scan().map_or(0.0, |scan| outer.rows * scan.selectivity * inner.rel().tuples);
-    match counted_fetches(level, outer.rel(), inner, false) {
-        Some(fetched) => (fetched - expected).max(surplus_rows) * cost_of_fetched_row(inner),
-        None => surplus_rows * cost_of_passing_row(inner),
-    }
+    let expected = inner.index_scan().map_or(0.0, |scan| scan.selectivity * inner.rel().tuples);
+    let surplus = match counted_fetches(level, outer.rel(), inner, false) {
+        Some(fetched) => (fetched - outer.rows * expected).max(surplus_rows),
+        None => surplus_rows * fetched_per_row(inner),
+    };
+    let probes = outer.rows.max(1.0);
+    probes * (cost_of_fetches(inner, expected + surplus / probes) - cost_of_fetches(inner, expected))
 }
 
 fn overlooked_cost(root: Root, join: &JoinPath, level: &Level) -> f64 {
@@ -182,7 +168,8 @@ fn overlooked_cost(root: Root, join: &JoinPath, level: &Level) -> f64 {
                 (least(outer, is_outer_sorted) + least(inner, is_inner_sorted) - path.total_cost).max(0.0);
             let is_reread = join.rereads_inner() && inner.index_scan().is_some();
             let reread_rows = if is_reread { (path.rows - inner.rows).max(0.0) } else { 0.0 };
-            discount + reread_rows * cost_of_passing_row(inner) + cost_of_rejected_pairs(join, level)
+            let rereading = reread_rows * fetched_per_row(inner) * cost_of_fetched_row(inner);
+            discount + rereading + cost_of_rejected_pairs(join, level)
         }
         NodeTag::T_NestLoop if inner.pathtype == NodeTag::T_Memoize => {
             surplus_rows * Costs::current().operator
@@ -208,15 +195,10 @@ fn cost_of_rejected_pairs(join: &JoinPath, level: &Level) -> f64 {
     (pairs - stock_pairs).max(0.0) * (costs.tuple + costs.operator)
 }
 
-/// What one more passing row of an index scan costs, with the rows that it fetches and then rejects.
-fn cost_of_passing_row(scan: Path) -> f64 {
+/// The rows that an index scan fetches for one more that passes.
+fn fetched_per_row(scan: Path) -> f64 {
     let table = scan.rel();
-    let fetched = if table.index() > 0 {
-        (table.tuples / table.rows.max(1.0)).clamp(1.0, MAX_FETCHED_PER_ROW)
-    } else {
-        1.0
-    };
-    fetched * cost_of_fetched_row(scan)
+    if table.index() > 0 { (table.tuples / table.rows.max(1.0)).clamp(1.0, MAX_FETCHED_PER_ROW) } else { 1.0 }
 }
 
 /// To see whether a merge join could end early, the planner reads both ends of both columns' indexes. That is a

@@ -3,5 +3,6 @@
 pub mod generic_plan;
 pub mod index_costs;
 pub mod join_costs;
+mod memoize_costs;
 pub mod rows;
 pub mod stock_order;

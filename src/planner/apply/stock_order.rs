@@ -1,6 +1,8 @@
 //! Keeps PostgreSQL's order and methods of joining, where ours would gain too little to be worth the risk.
 
+use crate::pg::costs::Costs;
 use crate::pg::join_tree::{self, JoinTree, MAX_RELATIONS};
+use crate::pg::paths::Path;
 use crate::pg::planner::{Rel, Root};
 use crate::planner::estimate::planning::Planning;
 use cardest_core::auto::search::{is_clear_gain, is_worth_comparing};
@@ -12,9 +14,10 @@ const OURS_STANDS: JoinTree = [[0; 3]; MAX_RELATIONS];
 
 /// `join` has all of the level's relations.
 pub fn unless_beaten(root: Root, join: Rel) -> Option<Rel> {
-    let (cost, count) = (join.best_path()?.1, root.base_rels().count());
-    // Under a LIMIT, total costs do not tell the better plan.
-    if count > MAX_RELATIONS || root.tuple_fraction > 0.0 || !is_worth_comparing(cost, count, || 0) {
+    let (best, count) = (join.best_path()?, root.base_rels().count());
+    let cost = best.1;
+    // Total costs do not tell the better plan for the first rows.
+    if count > MAX_RELATIONS || root.may_end_early() || !is_worth_comparing(cost, count, || 0) {
         return None;
     }
     let level = Planning::of(root).made_level(root)?;
@@ -31,8 +34,9 @@ pub fn unless_beaten(root: Root, join: Rel) -> Option<Rel> {
     let spread =
         |own: &[u8; 3]| Some(level.estimate_of(RelationSet((own[0] | own[1]).into())).ok()?.spread());
     let widest = ours[..count - 1].iter().filter_map(spread).fold(1.0, f64::max);
-    let follow =
-        |tree: &JoinTree| join_tree::follow(root, rels, tree, |stock| !is_clear_gain(cost, stock, widest));
+    let follow = |tree: &JoinTree| {
+        join_tree::follow(root, rels, tree, |stock| !is_clear_gain(full_cost(best), full_cost(stock), widest))
+    };
 
     // The cost depends on all the statistics and settings that PostgreSQL's choice does.
     let numbers = [cost].into_iter().chain(level.stock_rows.iter().copied()).map(f64::to_bits);
@@ -47,4 +51,11 @@ pub fn unless_beaten(root: Root, join: Rel) -> Option<Rel> {
         None => compare()?,
     };
     followed.or_else(|| (verdict != OURS_STANDS).then(|| follow(&verdict))?)
+}
+
+/// PostgreSQL takes the share of outer rows that match a unique inner side to be that of all pairs. It therefore
+/// charges next to nothing for the rows that such a join returns, which flatters a plan that has many.
+fn full_cost((path, cost): (Path, f64)) -> f64 {
+    let costs = Costs::current();
+    cost + path.rows_of_unique_joins() * (costs.tuple + costs.operator)
 }

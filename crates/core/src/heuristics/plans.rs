@@ -22,6 +22,11 @@ pub const MAX_PROBING_RELATIONS: usize = 3;
 /// What reading a cached page at random costs, in tuples processed. On stats20, 8 and 16 give the same run time,
 /// 28 gives 3% more, and PostgreSQL's own price 18% more. The higher of the two risks less on tables with wide rows.
 pub const CACHED_PAGE_TUPLES: f64 = 16.0;
+/// With fewer rows than this share of the table's pages, a bitmap spares under 5% of the visits to pages, while
+/// making it adds some 40% to each.
+pub const SPARSE_BITMAP_SHARE: f64 = 0.1;
+/// What it costs a Memoize to store a key or a row, in tuples processed: 10,000 keys of 13 rows each take 28 ms.
+pub const MEMOIZED_ROW_TUPLES: f64 = 5.0;
 /// A smaller error in an index's rows seldom changes a plan, and making the paths again takes time. Arbitrary.
 pub const TOLERATED_INDEX_ERROR: f64 = 2.0;
 /// Nor is a smaller rise in a join's cost worth offering its rivals again. Arbitrary.
