@@ -277,7 +277,7 @@ fn probes_are_priced_for_the_keys_that_they_will_have() {
 fn a_probe_pays_for_the_entries_that_it_passes_over() {
     let mut session = analyzed(
         "CREATE TABLE vendors AS SELECT i AS id, i % 25 AS country FROM generate_series(1, 3000) i;
-         CREATE TABLE lots AS SELECT i AS id, i % 9973 AS part, 1 + i % 3000 AS vendor FROM generate_series(1, 200000) i;
+         CREATE TABLE lots AS SELECT i AS id, i % 9973 AS part, 1 + i % 3000 AS vendor, i / 3000 AS turn FROM generate_series(1, 200000) i;
          ALTER TABLE vendors ADD PRIMARY KEY (id)",
     );
     let mut is_probed = |index: &str, filter: &str| {
@@ -288,6 +288,8 @@ fn a_probe_pays_for_the_entries_that_it_passes_over() {
         plans(&mut session, &query).map(|plan| plan.contains("vendor = v.id") && plan.contains("offered"))
     };
     assert!(is_probed("(vendor, part)", "")[1]);
+    let short_list = "AND turn IN (1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23)";
+    assert_eq!(is_probed("(vendor, turn, part)", short_list), [false, true]);
     let parts: Vec<String> = (0..2000).map(|part| (part * 4).to_string()).collect();
     for (index, filter) in [
         ("(part, vendor)", String::new()),

@@ -116,6 +116,17 @@ impl Expr {
         std::iter::successors(Some(self), argument).last().unwrap_or(self)
     }
 
+    /// The length of an array, or the planner's default if the expression does not show it.
+    pub fn expected_elements(self) -> f64 {
+        // SAFETY: an expression. Without a query level, no statistics are read.
+        unsafe {
+            #[cfg(any(feature = "pg15", feature = "pg16"))]
+            return pg_sys::estimate_array_length(self.as_ptr()).into();
+            #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+            pg_sys::estimate_array_length(std::ptr::null_mut(), self.as_ptr())
+        }
+    }
+
     pub fn shape(self) -> Shape {
         // SAFETY: each tag names the struct, and the structs' children are expressions.
         unsafe { self.stripped().read_shape() }.unwrap_or(Shape::Other)

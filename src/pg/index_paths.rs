@@ -1,5 +1,6 @@
 //! The paths that scan an index, and making a table's scans again with other selectivities.
 
+use super::expr::Shape;
 use super::index::Index;
 use super::node::{cast, list_of, pointers};
 use super::paths::Path;
@@ -48,14 +49,25 @@ impl IndexScan {
         }
     }
 
-    /// Whether it descends once, and then reads only entries that it returns. A list takes a descent for each
-    /// value, and a column that follows one without an equality is tested on every entry in that one's range.
-    pub fn reads_one_range(self) -> bool {
-        let is_fixed = |place| self.placed_clauses().any(|own| own.0 == place && own.1.is_equality());
-        [pg_sys::BTREE_AM_OID, pg_sys::HASH_AM_OID].contains(&self.index.relam)
-            && self
-                .placed_clauses()
-                .all(|(place, clause)| clause.expr().type_ == NodeTag::T_OpExpr && (0..place).all(is_fixed))
+    /// How often it descends, if it then reads only entries that it returns. Each value of a list takes a descent.
+    /// A column that follows one without an equality is tested on every entry in that one's range.
+    pub fn descents(self) -> Option<f64> {
+        let is_btree = self.index.relam == pg_sys::BTREE_AM_OID;
+        let (mut descents, mut fixed_columns) = (1.0, 0);
+        // The planner lists the clauses in the order of their columns.
+        for (place, clause) in self.placed_clauses() {
+            let is_equality = match clause.expr().shape() {
+                _ if place > fixed_columns => return None,
+                Shape::Operator(_) => clause.is_equality(),
+                Shape::Quantified { operator, is_any: true } if is_btree && operator.is_equality() => {
+                    descents *= operator.right.expected_elements().max(1.0);
+                    true
+                }
+                _ => return None,
+            };
+            fixed_columns = fixed_columns.max(place + i16::from(is_equality));
+        }
+        (is_btree || self.index.relam == pg_sys::HASH_AM_OID).then_some(descents)
     }
 }
 

@@ -50,7 +50,9 @@ pub fn price_probes_as_cached(root: Root, rel: Rel) {
     if share == 1.0 {
         // A bitmap pays by reading pages once and in order. With few rows, all cached, it only adds its own work.
         let most_rows = SPARSE_BITMAP_SHARE * f64::from(rel.pages);
-        rel.replace_bitmap_probes(|scan| scan.reads_one_range() && scan.selectivity * rel.tuples < most_rows);
+        rel.replace_bitmap_probes(|scan| {
+            scan.selectivity * rel.tuples < most_rows && scan.descents().is_some()
+        });
     }
     for path in rel.paths().filter(|path| path.parameters().is_some() && !path.is_disabled()) {
         if let Some(scan) = path.index_scan() {
@@ -83,10 +85,11 @@ pub fn cost_of_cached_probe(path: Path, rows: f64) -> f64 {
     // A bitmap's start includes its pages, but a descent of the same index is much the same for any scan.
     let height = scan.map_or(1, |scan| scan.index.levels()) as f64;
     let descent = (path.rel().tuples.max(2.0).log2() + 50.0 * height) * costs.operator;
-    // Any other search takes work that its rows do not tell, up to a pass over the whole index.
-    let search = scan.filter(|scan| !scan.reads_one_range()).map_or(0.0, |scan| scan.index_cost);
+    let descent = descent + CACHED_PAGE_TUPLES * costs.tuple;
+    // A search that is not a matter of descents takes work that its rows do not tell, up to the whole index.
+    let search = scan.map_or(0.0, |scan| scan.descents().map_or(scan.index_cost, |count| count * descent));
     // A bitmap gets no discount for sharing pages, since the sequential scan that it competes with gets none.
-    search.max(descent + CACHED_PAGE_TUPLES * costs.tuple) + rows.max(1.0) * cost_of_fetched_row(path)
+    search.max(descent) + rows.max(1.0) * cost_of_fetched_row(path)
 }
 
 /// What the rows cost that one scan fetches through an index, from cached pages.
