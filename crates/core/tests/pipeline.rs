@@ -15,7 +15,7 @@ use cardest_core::methods::walk::{RowSource, SampledRows};
 use cardest_core::util::hash::mix;
 use cardest_core::util::relation_set::RelationSet;
 use cardest_core::value::ColumnId;
-use fixtures::{Query, WHOLE, at, random_edges, table};
+use fixtures::{Query, WHOLE, at, q_error, random_edges, subsets, table};
 use std::rc::Rc;
 
 /// Indexes on every column of the tables as they are now, or none, and the rows that a scan of each reads.
@@ -213,6 +213,34 @@ fn a_sub_plan_has_at_least_the_rows_of_a_whole_join_that_adds_a_lookup() {
         raised += usize::from(estimate_by(Some(Method::Sample), sub_plan).rows < floor);
     }
     assert!(raised > 0, "no sub-plan was counted too low");
+}
+
+#[test]
+fn a_composed_sub_plan_takes_the_count_of_one_that_lacks_only_a_lookup() {
+    // The fourth key is the parity of the first three, which no composition of small joins sees.
+    let key = |own: u32, bits: u64| if own == 3 { (bits % 8).count_ones().into() } else { bits >> own } % 2;
+    let facts = (0..9).map(|own| (0..20_000).map(|row| key(own, mix(row)) as i64).collect()).collect();
+    // The last one repeats its keys, so that the whole join is no floor.
+    let dimensions = (1..=9).map(|own| table(vec![(0..10 + own / 9 * 90).map(|row| row % 10).collect()]));
+    let query = Query {
+        tables: [table(facts)].into_iter().chain(dimensions).collect(),
+        filters: (1..=4).map(|own| (at(own, 0), ValueSet::between(0.0, 0.0))).collect(),
+        classes: (1..=9).map(|own| vec![at(0, own as i16 - 1), at(own, 0)]).collect(),
+        ..Query::default()
+    };
+    let graph = query.graph(WHOLE);
+    let mut pipeline = pipeline_at(Effort::DEFAULT, &graph, Assumed::NOTHING, Present(None, 1e8));
+    for relations in subsets(graph.all()).filter(|own| own.contains(0)) {
+        pipeline.estimate(relations).unwrap();
+    }
+    let (filtered, mut composed) = (RelationSet::first(5), 0);
+    let counted = pipeline.estimate(filtered).unwrap();
+    for relations in subsets(graph.all().without(9)).filter(|own| own.includes(filtered)) {
+        let estimate = pipeline.estimate(relations).unwrap();
+        assert!(q_error(estimate.rows, 2500.0) < 1.4, "{estimate:?} for {relations:?}, after {counted:?}");
+        composed += usize::from(estimate.method == Method::Ceg);
+    }
+    assert!(composed > 0);
 }
 
 #[test]

@@ -10,6 +10,7 @@
 //! | rescale | applies the tables' growth, and the filters that could not be run |
 //! | widen | allows for what a synopsis cannot see |
 //! | probe | looks rows up in live indexes |
+//! | extend | takes a composed sub-plan from a closer one that lacks only a lookup |
 //! | floor | keeps a sub-plan from having fewer rows than a whole join that only adds lookups to it |
 //! | cap | keeps the estimate within what the degrees prove |
 //!
@@ -26,6 +27,7 @@ mod cost;
 mod count;
 mod dependencies;
 mod distinct;
+mod extend;
 mod fanout;
 mod floor;
 mod groups;
@@ -158,7 +160,7 @@ impl Pipeline {
             estimate,
             relations.iter().map(headroom).product::<f64>() / guessed_share,
         );
-        estimate = self.floor(relations, estimate);
+        estimate = self.floor(relations, self.extend(relations, estimate));
         Ok((self.cap(relations, estimate), spent))
     }
 

@@ -72,3 +72,6 @@ pub const MAX_ROOTS: usize = 3;
 /// n groups that takes about the square root of n tuples: the least serve a few million.
 pub const MIN_GROUPING_TUPLES: usize = 2048;
 pub const GROUPING_TUPLES: usize = 32_768;
+
+/// A lookup that keeps this share of its partner's rows keeps at most twice that share of any sub-plan's. Arbitrary.
+pub const MIN_SURVIVING_SHARE: f64 = 0.5;

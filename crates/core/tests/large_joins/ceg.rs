@@ -144,6 +144,8 @@ fn a_sample_that_met_no_row_does_not_empty_the_join() {
     }
     for mut ceg in composers(&star(5), Unlucky) {
         assert!(rows(&mut ceg, RelationSet::first(5)) > 0.0);
+        // If every pair has 20 rows, so has every larger join.
+        assert!(ceg.estimate(RelationSet::first(4)).unwrap().high > 3.0);
     }
 }
 

@@ -43,8 +43,13 @@ impl Rates {
     #[inline]
     fn entry(&mut self, relations: RelationSet) -> Option<&(Estimate, Factor)> {
         let with_factor = |estimate: Estimate| {
-            // A sample that met no row does not prove that there is none.
-            let value = if estimate.rows > 0.0 { estimate.rows } else { estimate.high.min(1.0) / 2.0 };
+            // A sample that met no row does not prove that there is none. The variance reaches the interval's upper
+            // end only from its middle.
+            let value = match estimate {
+                Estimate { rows, .. } if rows > 0.0 => rows,
+                Estimate { high, .. } if high > 1.0 => estimate.halfway_up(),
+                Estimate { high, .. } => high / 2.0,
+            };
             (estimate, Factor { value, variance: estimate.log_variance() })
         };
         self.known
