@@ -285,7 +285,9 @@ fn a_probe_pays_for_the_entries_that_it_passes_over() {
         let query = format!(
             "SELECT sum(l.id) FROM vendors v JOIN lots l ON vendor = v.id WHERE country = 3 {filter}"
         );
-        plans(&mut session, &query).map(|plan| plan.contains("vendor = v.id") && plan.contains("offered"))
+        plans(&mut session, &query).map(|plan| {
+            plan.lines().any(|line| line.contains("Index Cond") && line.contains("vendor = v.id"))
+        })
     };
     assert!(is_probed("(vendor, part)", "")[1]);
     let short_list = "AND turn IN (1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23)";
