@@ -4,7 +4,7 @@ use super::Order;
 use crate::graph::Relation;
 use crate::heuristics::derived::{MAX_INDEXED_ROWS, ROWS_PER_GROUP};
 use crate::methods::sample::FirstRows;
-use crate::synopsis::NULL_CODE;
+use crate::synopsis::{NULL_CODE, StandIns};
 use crate::value::ColumnId;
 use std::collections::BTreeMap;
 
@@ -32,15 +32,20 @@ impl Tuples {
         for (&row, weight) in first.rows.iter().zip(&first.weights) {
             *by_slot.entry(index.slot_of_row()[row as usize]).or_default() += weight;
         }
-        let own_weight =
-            |row: u32| index.stand_ins.as_ref().map_or(1.0, |all| all.weight_of_row()[row as usize]);
+        // In the index's order, since the groups may hold most of the sample.
+        let weights = index.stand_ins.as_ref().map(StandIns::weights);
         let (mut found, mut rows) = (Self::default(), Vec::new());
         let most_each = (2 * tuples / by_slot.len().max(1)).clamp(2, ROWS_PER_GROUP);
         for (slot, first_weight) in by_slot {
-            let mut members: Vec<u32> = index.rows_of(slot).to_vec();
-            let all: f64 = members.iter().map(|&row| f64::from(own_weight(row))).sum();
-            members.retain(|&row| relation.filter.passes(row as usize));
-            let passing: f64 = members.iter().map(|&row| f64::from(own_weight(row))).sum();
+            let (mut members, mut all, mut passing) = (Vec::new(), 0.0, 0.0);
+            for (place, &row) in index.range(slot).zip(index.rows_of(slot)) {
+                let weight = weights.map_or(1.0, |weights| f64::from(weights[place]));
+                all += weight;
+                if relation.filter.passes(row as usize) {
+                    passing += weight;
+                    members.push(row);
+                }
+            }
             let mut size = passing * index.degree(slot) / all;
             // NULL has no slot, and is one group.
             if slot == index.absent() {
