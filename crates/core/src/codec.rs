@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use std::cell::RefCell;
+use zstd::bulk::Decompressor;
 
 pub const FORMAT_VERSION: u16 = 1;
 const MAGIC: [u8; 2] = *b"CE";
@@ -23,6 +25,11 @@ pub enum Damage {
     Malformed,
     #[error("a part of it is missing")]
     Missing,
+}
+
+thread_local! {
+    /// A new one asks the processor for its features, which in a virtual machine takes longer than a small blob.
+    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
 }
 
 /// Fails as malformed unless `condition` holds.
@@ -58,7 +65,8 @@ pub fn unseal(blob: &[u8]) -> Result<Vec<u8>, Damage> {
     let length = field(8) as usize;
     ensure(length <= blob.len() * MAX_EXPANSION)?;
     let compressed = blob[HEADER_BYTES..].get(..field(12) as usize).ok_or(Damage::Malformed)?;
-    let body = zstd::bulk::decompress(compressed, length).map_err(|_| Damage::Malformed)?;
+    let body = DECOMPRESSOR.with_borrow_mut(|decompressor| decompressor.decompress(compressed, length));
+    let body = body.map_err(|_| Damage::Malformed)?;
     ensure(body.len() == length)?;
     Ok(body)
 }
@@ -194,6 +202,19 @@ mod tests {
         assert_eq!(reader.ascending().unwrap(), ascending);
         assert!(reader.ascending().unwrap().is_empty());
         assert_eq!(reader.bytes().unwrap(), b"text");
+    }
+
+    #[test]
+    fn a_failed_decompression_does_not_spoil_the_next() {
+        let body: Vec<u8> = (0..5000u32).map(|number| (number % 251) as u8).collect();
+        let sound = seal(&body);
+        let mut cut = sound.clone();
+        let compressed_length = (sound.len() - HEADER_BYTES - 4) as u32;
+        cut[12..16].copy_from_slice(&compressed_length.to_le_bytes());
+        let checksum = crc32fast::hash(&cut[8..]);
+        cut[4..8].copy_from_slice(&checksum.to_le_bytes());
+        assert_eq!(unseal(&cut), Err(Damage::Malformed));
+        assert_eq!(unseal(&sound), Ok(body));
     }
 
     #[test]

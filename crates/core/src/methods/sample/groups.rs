@@ -4,6 +4,7 @@ use super::batch::Batch;
 use super::check::Operand;
 use crate::estimate::{Estimate, Method};
 use crate::graph::{Attribute, JoinGraph, Relation};
+use crate::heuristics::tiers::MIN_GROUPING_TUPLES;
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::{Map, Set, mix};
 use crate::value::ColumnId;
@@ -30,20 +31,24 @@ fn group_hashes(
 }
 
 pub fn count(graph: &JoinGraph, batch: &Batch, attributes: &[Attribute]) -> Option<Estimate> {
+    let hashes = group_hashes(graph, attributes, |relation| batch.rows(relation).to_vec())?;
     // For each group: how many tuples it has, and the least weight among them.
     let mut groups: Map<u64, (u32, f32)> = Map::default();
-    for (hash, &weight) in group_hashes(graph, attributes, |relation| batch.rows(relation).to_vec())?
-        .into_iter()
-        .zip(&batch.weights)
-    {
+    groups.reserve(hashes.len().min(MIN_GROUPING_TUPLES));
+    for (hash, &weight) in hashes.into_iter().zip(&batch.weights) {
         let group = groups.entry(hash).or_insert((0, f32::INFINITY));
         *group = (group.0 + 1, group.1.min(weight as f32));
     }
     let seen = groups.len() as f64;
-    let with_tuples = |count: u32| groups.values().filter(move |group| group.0 == count && group.1 > 1.0);
-    let (singles, doubles) = (with_tuples(1).count() as f64, with_tuples(2).count() as f64);
-    // If each group seen once were a single row, this many groups would have been missed.
-    let most_unseen: f64 = with_tuples(1).map(|group| f64::from(group.1) - 1.0).sum();
+    // If each group seen once were a single row, `most_unseen` groups would have been missed.
+    let (mut singles, mut doubles, mut most_unseen) = (0.0, 0.0, 0.0);
+    for &(tuples, weight) in groups.values().filter(|group| group.1 > 1.0) {
+        if tuples == 1 {
+            singles += 1.0;
+            most_unseen += f64::from(weight) - 1.0;
+        }
+        doubles += f64::from(tuples == 2);
+    }
     if most_unseen == 0.0 {
         return (seen > 0.0).then(|| Estimate::exact(seen, Method::Sample));
     }
