@@ -146,11 +146,18 @@ copy_server() {
     local root=$1 bin_dir lib_dir module_dir share_dir path
     { read -r bin_dir; read -r lib_dir; read -r module_dir; read -r share_dir; } \
         < <("$PG_CONFIG" --bindir --libdir --pkglibdir --sharedir)
-    for path in "$bin_dir"/{pg*,postgres,psql,*db} "$lib_dir"/libpq.so.* "$module_dir"/*.{so,bc} "$share_dir"; do
-        [[ -e $path ]] || continue
-        mkdir -p "$root${path%/*}"
-        cp -RL --preserve=timestamps "$path" "$root${path%/*}/"
-    done
+    local prefix=${bin_dir%/*}
+    if [[ -d $prefix/conda-meta ]]; then
+        # A conda build has its paths written into its programs, so it is installed again instead.
+        has micromamba || die "$PG_CONFIG belongs to a conda environment, which only micromamba can copy here"
+        micromamba create --quiet --yes --offline --clone "$prefix" --prefix "$root$prefix" >&2
+    else
+        for path in "$bin_dir"/{pg*,postgres,psql,*db} "$lib_dir"/libpq.so.* "$module_dir"/*.{so,bc} "$share_dir"; do
+            [[ -e $path ]] || continue
+            mkdir -p "$root${path%/*}"
+            cp -RL --preserve=timestamps "$path" "$root${path%/*}/"
+        done
+    fi
     rm -f "$root$module_dir/cardest.so" "$root$share_dir"/extension/cardest*
     chmod -R a+rX "$root"
 }
