@@ -15,6 +15,8 @@ esac
 
 unpack_from_conda_forge() {
     micromamba create --quiet --yes --override-channels --channel conda-forge --prefix "$1" "postgresql==$version"
+    # It was configured with a glibc before 2.26, which had this header beside locale.h.
+    echo '#include <locale.h>' >"$1/include/server/xlocale.h"
 }
 
 unpack_from_python_package() {
