@@ -3,9 +3,10 @@
 //! Data goes one way: table, `analyze`, `store`, `planner`, row count. The estimators are in
 //! `cardest_core`, and all unsafe code is in `pg`.
 
-#![deny(unsafe_code)]
+#![deny(unsafe_code, clippy::undocumented_unsafe_blocks)]
+// Nothing stable lets a failed allocation unwind. `.cargo/config.toml` makes this available.
+#![feature(alloc_error_hook)]
 
-mod allow_list;
 mod analyze;
 mod api;
 #[allow(unsafe_code, reason = "PostgreSQL finds these functions by their names")]
@@ -25,6 +26,8 @@ pgrx::pg_module_magic!();
 #[allow(unsafe_code, reason = "PostgreSQL finds this function by its name")]
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
+    pg::relay::install();
+    pg::out_of_memory::install();
     settings::define();
     worker::register();
     watch::install();

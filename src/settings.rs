@@ -1,19 +1,18 @@
 //! The `cardest.*` settings.
 
+use crate::pg::calls::TRUSTED_FUNCTIONS;
 use crate::pg::configuration;
 use cardest_core::auto::Policy;
 use cardest_core::estimate::{Effort, Method};
 use cardest_core::synopsis::MAX_SAMPLE_ROWS;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use std::cell::Cell;
-use std::ffi::CString;
 use std::time::Duration;
 
 const AUTOMATIC: i32 = 0;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(AUTOMATIC);
-static TRUSTED_FUNCTIONS: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
 static CORRECT_COSTS: GucSetting<bool> = GucSetting::<bool>::new(true);
 static EFFORT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static CACHE_MEGABYTES: GucSetting<i32> = GucSetting::<i32>::new(512);
@@ -175,10 +174,6 @@ pub fn is_disabled_query(id: i64) -> bool {
 
 pub fn trial_share() -> f64 {
     configuration::share()
-}
-
-pub fn trusted_functions() -> String {
-    TRUSTED_FUNCTIONS.get().map(|text| text.to_string_lossy().into_owned()).unwrap_or_default()
 }
 
 pub fn corrects_costs() -> bool {

@@ -16,7 +16,7 @@ mod rescan;
 mod save;
 mod schema;
 mod spool;
-mod stored;
+pub mod stored;
 mod table;
 pub mod targets;
 

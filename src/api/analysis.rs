@@ -1,6 +1,6 @@
 //! `cardest_analyze`, `cardest_analyze_all`, `cardest_refresh` and `cardest_forget`.
 
-use super::required;
+use super::{required, writing};
 use crate::analyze::targets::{Targets, inheritance_children, lock_all, require_owner, with_relatives};
 use crate::analyze::{Occasion, Outcome, Report, analyze, groups, refresh};
 use crate::pg::access::{may_analyze, require_writable};
@@ -58,12 +58,14 @@ fn cardest_analyze(
 > {
     require_writable(c"cardest_analyze()");
     let named = oids(tables);
-    let (targets, occasion) = match named.is_empty() {
-        true => (Targets::all(), Occasion::WholeDatabase),
-        false => (Targets::named(with_relatives(&named)), Occasion::Named(named)),
-    };
-    cleanup::remove_orphans();
-    let reports = analyze(targets, &occasion);
+    let reports = writing(|| {
+        let (targets, occasion) = match named.is_empty() {
+            true => (Targets::all(), Occasion::WholeDatabase),
+            false => (Targets::named(with_relatives(&named)), Occasion::Named(named.clone())),
+        };
+        cleanup::remove_orphans();
+        analyze(targets, &occasion)
+    });
     advise_on_preloading();
     TableIterator::new(reports.into_iter().map(report_row))
 }
@@ -83,10 +85,13 @@ fn cardest_refresh() -> TableIterator<
     ),
 > {
     require_writable(c"cardest_refresh()");
-    let targets = Targets::lock(refresh::due_tables(&Occasion::Refresh, || ()));
-    cleanup::remove_orphans();
-    let reports = analyze(targets, &Occasion::Refresh).into_iter();
-    preparation::prepare_all(|| ());
+    let reports = writing(|| {
+        let targets = Targets::lock(refresh::due_tables(&Occasion::Refresh, || ()));
+        cleanup::remove_orphans();
+        let reports = analyze(targets, &Occasion::Refresh);
+        preparation::prepare_all(|| ());
+        reports.into_iter()
+    });
     TableIterator::new(
         reports.filter(|report| !matches!(report.outcome, Outcome::Unchanged(_))).map(report_row),
     )
@@ -97,7 +102,7 @@ fn cardest_forget(tables: Vec<Option<Oid>>) {
     require_writable(c"cardest_forget()");
     let named = oids(tables);
     named.iter().copied().for_each(require_owner);
-    writer::forget(&lock_with_children(&named));
+    writing(|| writer::forget(&lock_with_children(&named)));
 }
 
 /// The tables with their partitions and heirs, once all are locked.
@@ -113,7 +118,7 @@ pub(super) fn lock_with_children(named: &[Oid]) -> Vec<Oid> {
 #[pg_extern(sql = false)]
 fn table_groups() -> SetOfIterator<'static, Vec<Oid>> {
     require_writable(c"cardest_analyze_all()");
-    cleanup::remove_orphans();
+    writing(cleanup::remove_orphans);
     advise_on_preloading();
     SetOfIterator::new(groups::all())
 }
@@ -127,7 +132,7 @@ fn analyze_group(
     let mut tables: Vec<Oid> = oids(tables).into_iter().filter(|&table| may_analyze(table)).collect();
     tables.sort_unstable_by_key(|table| table.to_u32());
     tables.dedup();
-    let reports = analyze(Targets::lock(tables), &Occasion::WholeDatabase);
+    let reports = writing(|| analyze(Targets::lock(tables.clone()), &Occasion::WholeDatabase));
     let skipped =
         reports.iter().filter(|own| matches!(own.outcome, Outcome::Skipped(_) | Outcome::Failed(_))).count();
     TableIterator::once(((reports.len() - skipped) as i64, skipped as i64))

@@ -1,6 +1,7 @@
 //! `cardest_compare`.
 
 use super::invalid;
+use crate::pg::relay::relaying_errors;
 use crate::pg::statement::{Statement, text_argument};
 use crate::pg::text::ServerText;
 use crate::pg::time_limit::read_only_within;
@@ -62,7 +63,7 @@ fn cardest_compare(
     if runs < 1 {
         invalid("runs must be at least 1").raise();
     }
-    let statement = Statement::parse(text_argument(query));
+    let statement = relaying_errors(|| Statement::parse(text_argument(query)));
     if statement.writes() {
         invalid("cannot compare a query that modifies data")
             .hint("cardest_explain shows its estimates.")
@@ -73,7 +74,7 @@ fn cardest_compare(
     // They take turns, so that neither alone finds the caches warm.
     for _ in 0..runs {
         for (_, side, best) in sides.iter_mut().filter(|own| !own.2.has_timed_out) {
-            best.run(&statement, *side, limit);
+            relaying_errors(|| best.run(&statement, *side, limit));
         }
     }
     let differ = sides[0].2.shape.as_ref().zip(sides[1].2.shape.as_ref()).map(|(stock, ours)| stock != ours);

@@ -2,6 +2,7 @@
 
 use super::invalid;
 use super::steps::{Estimates, Step, interval, method, steps_of};
+use crate::pg::relay::relaying_errors;
 use crate::pg::statement::{Plan, Statement, text_argument};
 use crate::pg::text::ServerText;
 use crate::planner::record::{Place, Record, record};
@@ -26,9 +27,12 @@ fn cardest_estimate(
         name!(method, ServerText),
     ),
 > {
-    let statement = Statement::parse(text_argument(query));
-    let (plan, record) = plan(&statement, false, Vec::new());
-    let (rows, result) = (plan.nodes(false).rows, record.result.as_ref());
+    let (rows, record) = relaying_errors(|| {
+        let statement = Statement::parse(text_argument(query));
+        let (plan, record) = plan(&statement, false, Vec::new());
+        (plan.nodes(false).rows, record)
+    });
+    let result = record.result.as_ref();
     let (verdict, upper_bound) =
         (result.map(|entry| entry.verdict), result.and_then(|entry| entry.upper_bound));
     let (low, high) = interval(verdict, rows, 1.0);
@@ -66,17 +70,7 @@ fn cardest_explain(
         name!(steps, Option<i64>),
     ),
 > {
-    let statement = Statement::parse(text_argument(query));
-    if execute && statement.writes() {
-        invalid("cannot execute a query that modifies data")
-            .hint("Leave out execute to see its estimates.")
-            .raise();
-    }
-    // The first plan tells which joins are in it, and so need a bound.
-    let (draft, record) = plan(&statement, false, Vec::new());
-    let places = steps_of(&draft.nodes(false), &record).into_iter().filter_map(|step| step.place).collect();
-    let (ours, record) = plan(&statement, false, places);
-    let stock = plan(&statement, true, Vec::new()).1;
+    let (steps, record, stock) = relaying_errors(|| explain(query, execute));
     let describe = |step: Step| {
         let Estimates { stock_rows, low, high, upper_bound, method, is_share, spent } =
             step.estimates(&record, &stock);
@@ -96,5 +90,21 @@ fn cardest_explain(
             steps,
         )
     };
-    TableIterator::new(steps_of(&ours.nodes(execute), &record).into_iter().map(describe).collect::<Vec<_>>())
+    TableIterator::new(steps.into_iter().map(describe).collect::<Vec<_>>())
+}
+
+/// The steps of our plan, with the records of our planning and of PostgreSQL's.
+fn explain(query: &[u8], execute: bool) -> (Vec<Step>, Record, Record) {
+    let statement = Statement::parse(text_argument(query));
+    if execute && statement.writes() {
+        invalid("cannot execute a query that modifies data")
+            .hint("Leave out execute to see its estimates.")
+            .raise();
+    }
+    // The first plan tells which joins are in it, and so need a bound.
+    let (draft, record) = plan(&statement, false, Vec::new());
+    let places = steps_of(&draft.nodes(false), &record).into_iter().filter_map(|step| step.place).collect();
+    let (ours, record) = plan(&statement, false, places);
+    let stock = plan(&statement, true, Vec::new()).1;
+    (steps_of(&ours.nodes(execute), &record), record, stock)
 }

@@ -18,7 +18,14 @@ mod views;
 mod watch;
 
 use crate::pg::error::Message;
+use crate::pg::relay::relaying_errors;
+use crate::store::repair::repairing;
 use pgrx::PgSqlErrorCode;
+
+/// Runs the body of a function that writes synopses.
+fn writing<T>(work: impl Fn() -> T) -> T {
+    relaying_errors(|| repairing(work))
+}
 
 fn invalid(text: impl Into<String>) -> Message {
     Message::new(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, text)

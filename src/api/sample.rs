@@ -1,6 +1,7 @@
 //! `cardest_sample`.
 
 use super::invalid;
+use crate::pg::relay::relaying_errors;
 use crate::pg::sampling::ResultSet;
 use crate::pg::statement::text_argument;
 use crate::sampling::sample;
@@ -10,5 +11,6 @@ use pgrx::prelude::*;
 fn cardest_sample(query: &[u8], n: i32, fcinfo: pg_sys::FunctionCallInfo) {
     let wanted = usize::try_from(n).unwrap_or_else(|_| invalid("sample size must not be negative").raise());
     // SAFETY: this is the function's own call, and the install script declares it `SETOF jsonb`.
-    sample(&text_argument(query), wanted, &mut unsafe { ResultSet::of_call(fcinfo) });
+    let mut rows = unsafe { ResultSet::of_call(fcinfo) };
+    relaying_errors(|| sample(&text_argument(query), wanted, &mut rows));
 }

@@ -1,6 +1,6 @@
 //! `cardest_train`.
 
-use super::{invalid, required};
+use super::{invalid, required, writing};
 use crate::pg::access::require_writable;
 use crate::train::train;
 use cardest_core::methods::learned::Errors;
@@ -26,7 +26,8 @@ fn cardest_train(
     if tables.is_empty() {
         invalid("cardest_train needs at least one table").raise();
     }
-    let evaluation = train(tables.into_iter().map(|table| required(table, "a table")).collect());
+    let tables: Vec<Oid> = tables.into_iter().map(|table| required(table, "a table")).collect();
+    let evaluation = writing(|| train(tables.clone()));
     let row = |estimator, errors: Errors, is_used| {
         let [p50, p90, p99] =
             [errors.p50, errors.p90, errors.p99].map(|error| (error * 100.0).round() / 100.0);

@@ -1,6 +1,6 @@
 //! `cardest_configure`, and the functions behind the event triggers.
 
-use super::{invalid, required};
+use super::{invalid, required, writing};
 use crate::analyze::targets::Targets;
 use crate::pg::access::{is_superuser, require_writable};
 use crate::pg::relation::{Relation, display_name};
@@ -40,8 +40,10 @@ fn cardest_configure(relation: Option<Oid>, sample_rows: Option<i32>, block_shar
 fn clean_up(tables: Vec<Option<Oid>>) {
     require_writable(c"cardest.clean_up()");
     let tables: Vec<Oid> = tables.into_iter().flatten().collect();
-    cleanup::clean_up(&tables);
-    cleanup::apply_exclusions(&tables);
+    writing(|| {
+        cleanup::clean_up(&tables);
+        cleanup::apply_exclusions(&tables);
+    });
 }
 
 /// Only a superuser can drop the extension, and nobody else may empty everyone's cache.

@@ -1,5 +1,6 @@
 //! What a background worker needs of the server.
 
+use super::relay::relaying_errors;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::{CStr, CString, c_int};
@@ -74,7 +75,7 @@ pub fn transaction<T>(activity: &str, work: impl FnOnce() -> T) -> T {
         pg_sys::StartTransactionCommand();
         pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
         pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, activity.as_ptr());
-        let result = work();
+        let result = relaying_errors(work);
         // One that was renewed in a subtransaction has gone with its rollback.
         if pg_sys::ActiveSnapshotSet() {
             pg_sys::PopActiveSnapshot();
@@ -156,8 +157,8 @@ pub fn buffer_cost() -> i64 {
 
 /// How long autovacuum sleeps for each unit of cost.
 pub fn delay_per_cost() -> Duration {
-    // SAFETY: the server's own settings, whose text is read before the next call.
     let number = |name: &CStr| {
+        // SAFETY: the server's own settings, whose text is read before the next call.
         unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }
             .to_str()
             .ok()?

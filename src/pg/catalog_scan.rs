@@ -1,5 +1,6 @@
 //! Reads the extension's own tables from inside the planner: with no query, no privilege and no waiting.
 
+use super::guard::unless_damaged;
 use super::relation::{HeldLock, Lock, Relation};
 use super::syscache::CachedRow;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -21,8 +22,12 @@ pub enum Key {
     Small(i16),
 }
 
-/// The table is locked by a command such as DROP EXTENSION, or is gone.
-pub struct Unavailable;
+#[derive(Clone, Copy)]
+pub enum Unavailable {
+    /// The table is locked by a command such as DROP EXTENSION, is being changed, or is gone.
+    Busy,
+    Damaged,
+}
 
 impl OwnTable {
     /// `None` unless the extension is installed. A namesake that a user made is never taken for ours.
@@ -36,10 +41,14 @@ impl OwnTable {
     }
 
     /// Maps the latest committed rows, and this transaction's own, that start with `keys`.
-    pub fn scan<T>(self, keys: &[Key], mut read: impl FnMut(StoredRow) -> T) -> Result<Vec<T>, Unavailable> {
+    pub fn scan<T>(self, keys: &[Key], read: impl FnMut(StoredRow) -> T) -> Result<Vec<T>, Unavailable> {
+        unless_damaged(|| self.read_rows(keys, read)).ok_or(Unavailable::Damaged)?
+    }
+
+    fn read_rows<T>(self, keys: &[Key], mut read: impl FnMut(StoredRow) -> T) -> Result<Vec<T>, Unavailable> {
         // SAFETY: reads a global. Without a snapshot, vacuum could remove a value while it is fetched.
         if !unsafe { pg_sys::ActiveSnapshotSet() } {
-            return Err(Unavailable);
+            return Err(Unavailable::Busy);
         }
         let (_lock, table) = open(self.oid)?;
         // REINDEX CONCURRENTLY replaces the index.
@@ -63,7 +72,7 @@ impl OwnTable {
             }
             pg_sys::systable_endscan(scan);
         }
-        if is_blocked.get() { Err(Unavailable) } else { Ok(rows) }
+        if is_blocked.get() { Err(Unavailable::Busy) } else { Ok(rows) }
     }
 }
 
@@ -92,8 +101,8 @@ fn own_schema() -> Option<Oid> {
 
 /// Opens a relation under a lock that nothing needs to wait for again.
 fn open(oid: Oid) -> Result<(HeldLock, Relation), Unavailable> {
-    let lock = Lock::Read.try_hold(oid).ok_or(Unavailable)?;
-    Ok((lock, Relation::open(oid).ok_or(Unavailable)?))
+    let lock = Lock::Read.try_hold(oid).ok_or(Unavailable::Busy)?;
+    Ok((lock, Relation::open(oid).ok_or(Unavailable::Busy)?))
 }
 
 impl Key {

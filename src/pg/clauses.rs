@@ -1,9 +1,9 @@
 //! Aggregates, windows, ORDER BY and LIMIT, as far as a subquery's sample follows them.
 
+use super::calls::is_built_in;
 use super::expr::{Expr, Strategy};
 use super::node::{cast, cells, pointers};
 use super::query::Query;
-use super::trust::is_built_in;
 use super::types::ValueType;
 use cardest_core::derive::Order;
 use cardest_core::value::Value;

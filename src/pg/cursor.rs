@@ -20,8 +20,8 @@ pub struct JoinQuery {
 impl JoinQuery {
     /// Selects `columns` from the locked `tables` where the two columns of each pair in `on` are equal.
     pub fn new(tables: &[Oid], columns: &[(usize, Column)], on: &[[TableColumn; 2]]) -> Option<Self> {
-        // SAFETY: catalog lookups of locked tables and their columns. Quoting returns a C string.
         let quoted = |name: *const c_char| {
+            // SAFETY: catalog lookups of locked tables and their columns. Quoting returns a C string.
             (!name.is_null()).then(|| unsafe { CStr::from_ptr(pg_sys::quote_identifier(name)) }.to_bytes())
         };
         let column = |(table, number): TableColumn| {

@@ -1,5 +1,6 @@
 //! Raising errors, and catching them outside the planner.
 
+use super::out_of_memory::secure_reserve;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, PgTryBuilder, pg_sys};
 use std::panic::AssertUnwindSafe;
@@ -42,19 +43,18 @@ pub(super) fn report_of(caught: &CaughtError) -> &pg_sys::panic::ErrorReportWith
     }
 }
 
-/// Under `RUST_BACKTRACE`, printing a backtrace takes a tenth of a second, in which no interrupt is served.
-pub(super) fn without_backtrace(caught: CaughtError) -> Box<ErrorReport> {
-    let report = report_of(&caught);
-    let message = Message::new(report.sql_error_code(), report.message());
-    let message = report.detail().into_iter().fold(message, Message::detail);
-    Box::new(report.hint().into_iter().fold(message, Message::hint).0)
-}
-
 /// Whether an error is meant for the statement as a whole, whatever happened to be running.
 pub(super) fn ends_the_statement(caught: &CaughtError) -> bool {
     use PgSqlErrorCode::*;
     let (code, class) = (report_of(caught).sql_error_code(), |code: PgSqlErrorCode| code as isize & 0xfff);
     [ERRCODE_OPERATOR_INTERVENTION, ERRCODE_TRANSACTION_ROLLBACK].map(class).contains(&class(code))
+}
+
+/// Whether the server could not read a page, or a value that lies on several.
+pub(super) fn tells_of_corruption(caught: &CaughtError) -> bool {
+    use PgSqlErrorCode::{ERRCODE_DATA_CORRUPTED, ERRCODE_INDEX_CORRUPTED, ERRCODE_UNDEFINED_FILE};
+    matches!(caught, CaughtError::PostgresError(report)
+        if [ERRCODE_DATA_CORRUPTED, ERRCODE_INDEX_CORRUPTED, ERRCODE_UNDEFINED_FILE].contains(&report.sql_error_code()))
 }
 
 /// An open subtransaction, and what to restore when it ends.
@@ -109,6 +109,25 @@ pub(super) fn undone<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>>
     outcome
 }
 
+/// The same in a subtransaction that is rolled back after an error.
+fn in_subtransaction<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
+    let subtransaction = Subtransaction::begin();
+    let outcome = caught(work);
+    subtransaction.end(outcome.is_ok());
+    outcome
+}
+
+/// Runs `work`, and rolls it back if it meets a damaged page. Other errors pass.
+pub fn unless_corrupt<T>(work: impl FnOnce() -> T) -> Option<T> {
+    in_subtransaction(work)
+        .map_err(|error| {
+            if !tells_of_corruption(&error) {
+                error.rethrow()
+            }
+        })
+        .ok()
+}
+
 /// An error that was caught, to be reported or raised later.
 pub struct Failure {
     code: PgSqlErrorCode,
@@ -119,6 +138,11 @@ pub struct Failure {
 impl Failure {
     pub fn new(code: PgSqlErrorCode, message: String) -> Self {
         Self { code, message, detail: None }
+    }
+
+    /// Whether the work only gave way to another's lock.
+    pub fn is_lock_conflict(&self) -> bool {
+        self.code == PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE
     }
 
     pub fn in_partition(self, partition: pg_sys::Oid) -> Self {
@@ -144,11 +168,9 @@ impl Failure {
 
 /// Runs `work` in a subtransaction, which is rolled back if it raises an error.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
-    let subtransaction = Subtransaction::begin();
-    let outcome = caught(work);
-    subtransaction.end(outcome.is_ok());
-    outcome.map_err(|error| {
-        if ends_the_statement(&error) {
+    in_subtransaction(work).map_err(|error| {
+        // Work that goes on without the reserve could not report the next lack of memory.
+        if ends_the_statement(&error) || !secure_reserve() {
             error.rethrow()
         }
         let report = report_of(&error);

@@ -1,6 +1,7 @@
 //! `EXPLAIN (CARDEST)`, for which PostgreSQL 18 has hooks.
 
 use super::query::Query;
+use super::relay::relaying_errors;
 use super::statement::PlanNode;
 use pgrx::pg_guard;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
@@ -88,12 +89,14 @@ unsafe extern "C-unwind" fn query_hook(
             return explain();
         }
         pg_sys::panic::pgrx_extern_c_guard(|| {
-            let [copy, own] = [pg_sys::copyObjectImpl(query.cast()).cast(), query]
-                .map(|own| Query::new(own).expect("a query"));
-            let plan = || {
-                pg_sys::pg_plan_query(copy.as_ptr(), text, options, parameters);
-            };
-            (installed.explainer.around)((copy, &plan), (own, &|| pg_guard_ffi_boundary(explain)));
+            relaying_errors(|| {
+                let [copy, own] = [pg_sys::copyObjectImpl(query.cast()).cast(), query]
+                    .map(|own| Query::new(own).expect("a query"));
+                let plan = || {
+                    pg_sys::pg_plan_query(copy.as_ptr(), text, options, parameters);
+                };
+                (installed.explainer.around)((copy, &plan), (own, &|| pg_guard_ffi_boundary(explain)));
+            })
         });
     }
 }

@@ -96,8 +96,10 @@ impl Operator {
 
     /// Whether it is an equality of some B-tree operator family.
     pub fn is_equality(&self) -> bool {
+        // Of these two the server would ask the elements' types, and wait for a locked row type.
+        [pg_sys::ARRAY_EQ_OP, pg_sys::RECORD_EQ_OP].contains(&self.oid.to_u32())
         // SAFETY: a catalog lookup.
-        unsafe { pg_sys::op_mergejoinable(self.oid, self.left.type_oid()) }
+        || unsafe { pg_sys::op_mergejoinable(self.oid, self.left.type_oid()) }
     }
 
     pub fn function(&self) -> u32 {
@@ -107,13 +109,33 @@ impl Operator {
 }
 
 impl Expr {
-    /// The expression without casts that change nothing but the type's name.
+    /// The expression without casts that change nothing but the type's name, and without idle placeholders.
     pub fn stripped(self) -> Expr {
         // SAFETY: the tag names the struct, and its argument is an expression.
         let argument = |expr: &Expr| unsafe {
-            Expr::new(cast::<pg_sys::RelabelType>(expr.as_ptr(), NodeTag::T_RelabelType)?.arg.cast())
+            match cast::<pg_sys::RelabelType>(expr.as_ptr(), NodeTag::T_RelabelType) {
+                Some(cast) => Expr::new(cast.arg.cast()),
+                None => expr.placeholder_contents(),
+            }
         };
         std::iter::successors(Some(self), argument).last().unwrap_or(self)
+    }
+
+    /// What a placeholder holds, if it always has that value. Under grouping sets, PostgreSQL 18 puts one around each
+    /// column of a table that has a virtual one.
+    pub(super) fn placeholder_contents(self) -> Option<Expr> {
+        #[cfg(not(feature = "pg18"))]
+        return None;
+        // SAFETY: each tag names the struct, and a placeholder holds an expression.
+        #[cfg(feature = "pg18")]
+        unsafe {
+            let placeholder = cast::<pg_sys::PlaceHolderVar>(self.as_ptr(), NodeTag::T_PlaceHolderVar)?;
+            // An outer join makes a column of the placeholder's own relation NULL just when it does the placeholder.
+            let is_column = cast::<pg_sys::Var>(placeholder.phexpr.cast(), NodeTag::T_Var)
+                .is_some_and(|var| super::node::members(placeholder.phrels).eq([var.varno as usize]));
+            Expr::new(placeholder.phexpr.cast())
+                .filter(|_| placeholder.phlevelsup == 0 && (is_column || placeholder.phnullingrels.is_null()))
+        }
     }
 
     /// The length of an array, or the planner's default if the expression does not show it.
@@ -197,6 +219,20 @@ impl Expr {
         }
     }
 
+    /// For `x = a OR x = b ...`, `x` and the other operands. PostgreSQL 18 lets an index search for those as for a list.
+    pub fn as_list(self) -> Option<(Expr, Vec<Expr>)> {
+        let Shape::Or(terms) = cfg!(feature = "pg18").then(|| self.shape())? else { return None };
+        let sides = |term: Expr| {
+            let Shape::Operator(operator) = term.shape() else { return None };
+            let is_fixed = |side: Expr| side.columns().next().is_none();
+            let sides = [(operator.left, operator.right), (operator.right, operator.left)];
+            sides.into_iter().find(|sides| is_fixed(sides.1) && operator.is_equality())
+        };
+        let (operands, values): (Vec<Expr>, Vec<Expr>) =
+            terms.into_iter().map(sides).collect::<Option<_>>()?;
+        operands.iter().all(|operand| operand.equals(operands[0])).then(|| (operands[0], values))
+    }
+
     pub fn as_constant(self) -> Option<Constant> {
         if let Shape::Constant(constant) = self.shape() { Some(constant) } else { None }
     }
@@ -256,6 +292,7 @@ impl Expr {
     /// The expression and all that it is made of. It does not recurse, so any depth is safe.
     pub fn nodes(self) -> impl Iterator<Item = Expr> {
         type Pending = SmallVec<[Expr; 8]>;
+        #[pgrx::pg_guard]
         unsafe extern "C-unwind" fn note(child: *mut pg_sys::Node, pending: *mut c_void) -> bool {
             // SAFETY: the walker passes null or a node, and the list that it was given.
             unsafe { (*pending.cast::<Pending>()).extend(Expr::new(child)) };
@@ -296,6 +333,19 @@ impl Expr {
     pub fn is_leakproof(self) -> bool {
         // SAFETY: a valid expression.
         !unsafe { pg_sys::contain_leaked_vars(self.as_ptr()) }
+    }
+
+    /// Whether it reads its columns only for their size in bytes, which the server knows without fetching them.
+    pub fn reads_only_sizes(self) -> bool {
+        let is_size = |node: &Expr| {
+            // SAFETY: the tag names the struct, whose arguments are expressions.
+            unsafe { cast::<pg_sys::FuncExpr>(node.as_ptr(), NodeTag::T_FuncExpr) }.is_some_and(|call| {
+                [pg_sys::F_OCTET_LENGTH_TEXT, pg_sys::F_OCTET_LENGTH_BYTEA, pg_sys::F_LENGTH_BYTEA].contains(&call.funcid.to_u32())
+                    // SAFETY: as above.
+                    && unsafe { Expr::list(call.args) }.all(|argument| argument.as_var().is_some())
+            })
+        };
+        self.nodes().filter(is_size).count() == self.columns().count()
     }
 
     /// The size of its constants of variable length, uncompressed.

@@ -4,16 +4,16 @@
 //! So the survivors are resized, and the plain hashed and sorted paths are offered again.
 
 use super::node::cast;
-use super::paths::{Path, clamp_rows};
+use super::path_list::{OwnedPath, Path, PathList};
+use super::paths::clamp_rows;
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, AggSplit, AggStrategy, NodeTag};
 
 /// The step that a relation's paths perform on those of `input`.
-#[derive(Clone, Copy)]
 pub struct Grouping {
     pub(super) root: Root,
     pub input: Rel,
-    pub output: Rel,
+    pub output: PathList,
     /// Null for DISTINCT.
     pub(super) aggregation: *mut pg_sys::GroupPathExtraData,
 }
@@ -36,23 +36,20 @@ impl Grouping {
     }
 
     /// Sets the number of groups, and returns the rows that the step now yields.
-    pub fn set_groups(&self, groups: f64) -> f64 {
+    pub fn set_groups(&mut self, groups: f64) -> f64 {
         let groups = clamp_rows(groups);
-        // SAFETY: the lists are emptied and refilled through add_path, as the planner itself does.
-        unsafe {
-            let mut paths: Vec<Path> =
-                Path::list(self.output.pathlist).map(|path| self.resized(path, groups)).collect();
-            paths.extend(self.plain_paths(groups));
-            (*self.output.as_ptr()).pathlist = std::ptr::null_mut();
-            paths.iter().for_each(|path| pg_sys::add_path(self.output.as_ptr(), path.as_ptr()));
-            pg_sys::set_cheapest(self.output.as_ptr());
-        }
-        self.output.path_rows().unwrap_or(groups)
+        let earlier = self.output.take_whole(|_| true);
+        let mut paths: Vec<OwnedPath> = earlier.into_iter().map(|path| self.resized(path, groups)).collect();
+        paths.extend(self.plain_paths(groups));
+        paths.into_iter().for_each(|path| self.output.add(path));
+        // SAFETY: the relation has paths, and the planner has chosen among the earlier ones.
+        unsafe { pg_sys::set_cheapest(self.output.rel().as_ptr()) };
+        self.output.rel().path_rows().unwrap_or(groups)
     }
 
     /// Sets the rows that HAVING leaves.
     pub fn set_passing_rows(&self, rows: f64) {
-        self.output.paths().for_each(|path| path.set_rows(clamp_rows(rows)));
+        self.output.iter().for_each(|path| path.set_rows(clamp_rows(rows)));
     }
 
     fn having(&self) -> *mut pg_sys::List {
@@ -73,9 +70,9 @@ impl Grouping {
         costs
     }
 
-    fn aggregate(&self, input: *mut pg_sys::Path, like: &pg_sys::AggPath, groups: f64) -> Option<Path> {
+    fn aggregate(&self, input: *mut pg_sys::Path, like: &pg_sys::AggPath, groups: f64) -> OwnedPath {
         let costs = self.aggregate_costs(like.aggsplit);
-        let (root, rel, target) = (self.root.as_ptr(), self.output.as_ptr(), like.path.pathtarget);
+        let (root, rel, target) = (self.root.as_ptr(), self.output.rel().as_ptr(), like.path.pathtarget);
         // SAFETY: all arguments belong to this step.
         unsafe {
             let path = pg_sys::create_agg_path(
@@ -90,19 +87,15 @@ impl Grouping {
                 &costs,
                 groups,
             );
-            Path::new(path.cast())
+            OwnedPath::new(path)
         }
     }
 
-    /// # Safety
-    /// `path` is one of the output relation's.
-    unsafe fn resized(&self, path: Path, groups: f64) -> Path {
+    fn resized(&self, path: OwnedPath, groups: f64) -> OwnedPath {
         // SAFETY: the tag names the struct.
         unsafe {
-            if let Some(aggregate) = cast::<pg_sys::AggPath>(path.as_ptr().cast(), NodeTag::T_AggPath)
-                && let Some(rebuilt) = self.aggregate(aggregate.subpath, aggregate, groups)
-            {
-                return rebuilt;
+            if let Some(aggregate) = cast::<pg_sys::AggPath>(path.get().as_ptr().cast(), NodeTag::T_AggPath) {
+                return self.aggregate(aggregate.subpath, aggregate, groups);
             }
             let passing = pg_sys::clauselist_selectivity(
                 self.root.as_ptr(),
@@ -111,7 +104,7 @@ impl Grouping {
                 pg_sys::JoinType::JOIN_INNER,
                 std::ptr::null_mut(),
             );
-            path.set_rows(clamp_rows(groups * passing));
+            path.get().set_rows(clamp_rows(groups * passing));
         }
         path
     }
@@ -125,11 +118,8 @@ impl Grouping {
     }
 
     /// The hashed and the sorted way to group the cheapest input, where the query allows them.
-    ///
-    /// # Safety
-    /// Called during the hook.
-    unsafe fn plain_paths(&self, groups: f64) -> Vec<Path> {
-        let (root, rel, clauses) = (self.root.as_ptr(), self.output.as_ptr(), self.clauses());
+    fn plain_paths(&self, groups: f64) -> Vec<OwnedPath> {
+        let (root, rel, clauses) = (self.root.as_ptr(), self.output.rel().as_ptr(), self.clauses());
         let (input, query) = (self.input.cheapest_total_path, self.root.query());
         let is_special = if self.is_distinct() { query.hasDistinctOn } else { !query.groupingSets.is_null() };
         if input.is_null() || clauses.is_null() || is_special {
@@ -153,11 +143,11 @@ impl Grouping {
                 ..Default::default()
             };
             like.path.pathtarget =
-                if self.is_distinct() { (*input).pathtarget } else { self.output.reltarget };
+                if self.is_distinct() { (*input).pathtarget } else { self.output.rel().reltarget };
             let mut paths = Vec::new();
             if can_hash {
                 like.aggstrategy = AggStrategy::AGG_HASHED;
-                paths.extend(self.aggregate(input, &like, groups));
+                paths.push(self.aggregate(input, &like, groups));
             }
             let keys =
                 if self.is_distinct() { self.root.distinct_pathkeys } else { self.root.group_pathkeys };
@@ -170,10 +160,14 @@ impl Grouping {
                     .then(|| pg_sys::create_sort_path(root, rel, input, keys, -1.0).cast());
                 like.aggstrategy = AggStrategy::AGG_SORTED;
                 for input in presorted.into_iter().chain(sorted) {
-                    paths.extend(if self.is_distinct() {
-                        Path::new(
-                            pg_sys::create_upper_unique_path(root, rel, input, (*keys).length, groups).cast(),
-                        )
+                    paths.push(if self.is_distinct() {
+                        OwnedPath::new(pg_sys::create_upper_unique_path(
+                            root,
+                            rel,
+                            input,
+                            (*keys).length,
+                            groups,
+                        ))
                     } else {
                         self.aggregate(input, &like, groups)
                     });
@@ -185,12 +179,12 @@ impl Grouping {
 }
 
 /// Sets the rows of a set operation, and the size of the hash tables that its paths plan for.
-pub fn set_operation_rows(rel: Rel, rows: f64) {
+pub fn set_operation_rows(paths: &PathList, rows: f64) {
     let rows = clamp_rows(rows);
     // SAFETY: the relation's own field and paths. The tag names the struct.
     unsafe {
-        (*rel.as_ptr()).rows = rows;
-        for path in Path::list(rel.pathlist) {
+        (*paths.rel().as_ptr()).rows = rows;
+        for path in paths.whole() {
             path.set_rows(rows);
             if path.type_ == NodeTag::T_AggPath {
                 (*path.as_ptr().cast::<pg_sys::AggPath>()).numGroups = rows;

@@ -32,7 +32,7 @@ impl Snapshot {
         }
     }
 
-    fn get(&self) -> pg_sys::Snapshot {
+    pub(super) fn get(&self) -> pg_sys::Snapshot {
         // SAFETY: a moving snapshot is used within `background::transaction`.
         self.0.unwrap_or_else(|| unsafe { pg_sys::GetActiveSnapshot() })
     }

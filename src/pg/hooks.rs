@@ -6,6 +6,7 @@
 use super::grouping_paths::Grouping;
 use super::guard::{at_boundary, is_in_guard};
 use super::join_paths::JoinPair;
+use super::path_list::PathList;
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, Oid, UpperRelationKind};
 use pgrx::{PgMemoryContexts, pg_guard};
@@ -14,13 +15,12 @@ use std::ffi::c_void;
 use std::sync::OnceLock;
 
 /// A point in planning at which a relation has its first paths.
-#[derive(Clone, Copy)]
 pub enum Event {
-    Scan(Rel),
+    Scan(PathList),
     /// Raised again for each pair of inputs that the join can be made from.
-    Join(JoinPair),
+    Join(PathList, JoinPair),
     Grouping(Grouping),
-    SetOperation(Rel),
+    SetOperation(PathList),
     /// The query level has its final paths.
     Finished,
 }
@@ -100,6 +100,13 @@ unsafe fn raise(root: *mut pg_sys::PlannerInfo, event: Option<Event>) {
     }
 }
 
+/// # Safety
+/// `rel` is the one that a hook was called for, and the result does not outlive the event.
+unsafe fn paths_of(rel: *mut pg_sys::RelOptInfo) -> Option<PathList> {
+    // SAFETY: the caller's promise. The planner waits for the hook.
+    unsafe { Some(PathList::new(Rel::new(rel)?)) }
+}
+
 unsafe extern "C-unwind" fn scan_hook(
     root: *mut pg_sys::PlannerInfo,
     rel: *mut pg_sys::RelOptInfo,
@@ -108,7 +115,7 @@ unsafe extern "C-unwind" fn scan_hook(
 ) {
     // SAFETY: the planner's arguments, passed on unchanged.
     unsafe {
-        raise(root, Rel::new(rel).map(Event::Scan));
+        raise(root, paths_of(rel).map(Event::Scan));
         if let Some(earlier) = HOOKS.get().and_then(|hooks| hooks.earlier_scan) {
             earlier(root, rel, index, entry);
         }
@@ -125,7 +132,7 @@ unsafe extern "C-unwind" fn join_hook(
 ) {
     // SAFETY: the planner's arguments, passed on unchanged.
     unsafe {
-        raise(root, Rel::new(join).map(|join| Event::Join(JoinPair { join, outer, inner, kind, extra })));
+        raise(root, paths_of(join).map(|paths| Event::Join(paths, JoinPair { outer, inner, kind, extra })));
         if let Some(earlier) = HOOKS.get().and_then(|hooks| hooks.earlier_join) {
             earlier(root, join, outer, inner, kind, extra);
         }
@@ -145,14 +152,14 @@ unsafe extern "C-unwind" fn upper_hook(
             Some(Event::Grouping(Grouping {
                 root: Root::new(root)?,
                 input: Rel::new(input)?,
-                output: Rel::new(output)?,
+                output: paths_of(output)?,
                 aggregation,
             }))
         };
         let event = match stage {
             UpperRelationKind::UPPERREL_GROUP_AGG if !extra.is_null() => grouping(extra.cast()),
             UpperRelationKind::UPPERREL_DISTINCT => grouping(std::ptr::null_mut()),
-            UpperRelationKind::UPPERREL_SETOP => Rel::new(output).map(Event::SetOperation),
+            UpperRelationKind::UPPERREL_SETOP => paths_of(output).map(Event::SetOperation),
             UpperRelationKind::UPPERREL_FINAL => Some(Event::Finished),
             _ => None,
         };

@@ -5,8 +5,9 @@
 //! belongs under a guard.
 
 use super::buffer::{LockedBuffer, PinnedBuffer};
+use super::calls::{self, IndexOperator};
 use super::expr::{Expr, Operator, Strategy};
-use super::node::handle;
+use super::node::{handle, pointers};
 use super::planner::{Clause, Order, Rel};
 use super::relation::{Column, Relation};
 use super::syscache::CachedRow;
@@ -32,12 +33,7 @@ pub type Address = pg_sys::ItemPointerData;
 pub struct Comparison {
     pub place: usize,
     pub strategy: Strategy,
-    strategy_number: u16,
-    function: Oid,
-    /// What a descent calls to order two values.
-    order_functions: [Oid; 3],
-    operand_type: Oid,
-    collation: Oid,
+    operator: IndexOperator,
 }
 
 // The arrays of an index have an element for each key column, and `place` is checked against their number.
@@ -82,7 +78,7 @@ impl Index {
     }
 
     /// The conditions of a partial index.
-    pub fn predicate(self) -> impl Iterator<Item = Expr> {
+    pub fn predicate(self) -> impl Iterator<Item = Expr> + Clone {
         // SAFETY: set by the planner.
         unsafe { Expr::list(self.indpred) }
     }
@@ -92,15 +88,28 @@ impl Index {
         // SAFETY: lists of the index and of its relation.
         let (all, tested) =
             unsafe { (Clause::list((*self.rel).baserestrictinfo), Clause::list(self.indrestrictinfo)) };
-        all.filter(move |&clause| !tested.clone().any(|own| own == clause))
+        // The tested ones are in the order of all, so one pass finds the others.
+        let mut tested = tested.peekable();
+        all.filter(move |clause| tested.next_if_eq(clause).is_none())
     }
 
     /// Whether it holds every row that passes its relation's restrictions. The planner's own `predOK` may
-    /// rest on join clauses, which a scan alone does not apply. The proof runs the predicate's operators.
+    /// rest on join clauses, which a scan alone does not apply.
     pub fn has_all_passing_rows(self) -> bool {
-        // SAFETY: lists of the index and of its relation.
-        self.indpred.is_null()
-            || unsafe { pg_sys::predicate_implied_by(self.indpred, (*self.rel).baserestrictinfo, false) }
+        // SAFETY: a list of the index's relation.
+        let restrictions = unsafe { Clause::list((*self.rel).baserestrictinfo) };
+        self.indpred.is_null() || calls::implies(restrictions.map(Clause::expr), self.predicate())
+    }
+
+    /// The expression of a key column.
+    pub fn key_expression(self, position: usize) -> Option<Expr> {
+        // SAFETY: the index's own list, of entries with expressions.
+        unsafe { Expr::new((*pointers::<pg_sys::TargetEntry>(self.indextlist).nth(position)?).expr.cast()) }
+    }
+
+    /// Whether a scan can do without a condition on its first columns, by descending once for each of their values.
+    pub fn can_skip(self) -> bool {
+        cfg!(feature = "pg18") && self.relam == pg_sys::BTREE_AM_OID
     }
 
     pub fn key_columns(self) -> usize {
@@ -139,68 +148,54 @@ impl Index {
         let (oid, other) = if is_column(operator.left) {
             (operator.oid, operator.right)
         } else {
-            // SAFETY: a catalog lookup.
             is_column(operator.right)
+                // SAFETY: a catalog lookup.
                 .then(|| (unsafe { pg_sys::get_commutator(operator.oid) }, operator.left))?
         };
         Some((self.comparison(place, oid, operator.collation)?, other))
     }
 
+    /// `None` also if a search would run code that the allow-list does not name.
     fn comparison(self, place: usize, operator: Oid, collation: Oid) -> Option<Comparison> {
-        let (mut number, mut column_type, mut operand_type) = (0, Oid::INVALID, Oid::INVALID);
-        // SAFETY: see above. The operator is checked to be in the family before its properties are read.
-        unsafe {
-            let (family, own_collation) = (*self.opfamily.add(place), *self.indexcollations.add(place));
-            if !pg_sys::op_in_opfamily(operator, family)
-                || ![Oid::INVALID, collation].contains(&own_collation)
-            {
-                return None;
-            }
-            pg_sys::get_op_opfamily_properties(
-                operator,
-                family,
-                false,
-                &mut number,
-                &mut column_type,
-                &mut operand_type,
-            );
-            let strategy = match number as u32 {
-                pg_sys::BTLessStrategyNumber => Strategy::Less,
-                pg_sys::BTLessEqualStrategyNumber => Strategy::LessOrEqual,
-                pg_sys::BTEqualStrategyNumber => Strategy::Equal,
-                pg_sys::BTGreaterEqualStrategyNumber => Strategy::GreaterOrEqual,
-                _ => Strategy::Greater,
-            };
-            let function = pg_sys::get_opcode(operator);
-            let order_functions =
-                [(column_type, column_type), (column_type, operand_type), (operand_type, operand_type)]
-                    .map(|(left, right)| pg_sys::get_opfamily_proc(family, left, right, ORDER_PROC));
-            Some(Comparison {
-                order_functions,
-                place,
-                strategy,
-                strategy_number: number as u16,
-                function,
-                operand_type,
-                collation,
-            })
+        // SAFETY: see above.
+        let (family, own_collation) =
+            unsafe { (*self.opfamily.add(place), *self.indexcollations.add(place)) };
+        if ![Oid::INVALID, collation].contains(&own_collation) {
+            return None;
         }
+        // A descent calls these to order two values.
+        let order_functions = |column, operand| {
+            [(column, column), (column, operand), (operand, operand)]
+                // SAFETY: a catalog lookup that tolerates any OID.
+                .map(|(left, right)| unsafe { pg_sys::get_opfamily_proc(family, left, right, ORDER_PROC) })
+        };
+        let operator = IndexOperator::new(operator, family, collation, order_functions)?;
+        let strategy = match operator.strategy().into() {
+            pg_sys::BTLessStrategyNumber => Strategy::Less,
+            pg_sys::BTLessEqualStrategyNumber => Strategy::LessOrEqual,
+            pg_sys::BTEqualStrategyNumber => Strategy::Equal,
+            pg_sys::BTGreaterEqualStrategyNumber => Strategy::GreaterOrEqual,
+            _ => Strategy::Greater,
+        };
+        Some(Comparison { place, strategy, operator })
     }
 
     /// The first `limit` entries that satisfy `keys`, dead ones included, so that they bound the pages read.
-    /// The keys are equalities on leading columns, in order, and then the ends of one range.
+    /// The keys are equalities on leading columns, in order, and then the ends of one range. `None` if values of a
+    /// key's type may not be compared.
     pub fn entries(
         self,
         table: &Relation,
         keys: &[(Comparison, Value, &ValueType)],
         limit: usize,
         is_backward: bool,
-    ) -> Vec<Address> {
+    ) -> Option<Vec<Address>> {
         let mut buffers = vec![DatumBuffer::default(); keys.len()];
-        let scan_keys = keys.iter().zip(&mut buffers).map(|(&(comparison, value, value_type), buffer)| {
-            Some(comparison.scan_key(value_type.datum(value, buffer)?))
-        });
-        let Some(mut scan_keys) = scan_keys.collect::<Option<Vec<_>>>() else { return Vec::new() };
+        let mut scan_keys = Vec::with_capacity(keys.len());
+        for (&(comparison, value, value_type), buffer) in keys.iter().zip(&mut buffers) {
+            let Some(datum) = value_type.datum(value, buffer) else { return Some(Vec::new()) };
+            scan_keys.push(comparison.operator.scan_key(comparison.place, datum, value_type)?);
+        }
         let mut entries = Vec::new();
         use pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
         let direction = if is_backward { BackwardScanDirection } else { ForwardScanDirection };
@@ -223,32 +218,7 @@ impl Index {
             }
             pg_sys::index_endscan(scan);
         }
-        entries
-    }
-}
-
-impl Comparison {
-    /// All that a scan with this comparison may call, apart from the functions of the values' type.
-    pub fn functions(self) -> impl Iterator<Item = Oid> {
-        self.order_functions.into_iter().chain([self.function]).filter(|&oid| oid != Oid::INVALID)
-    }
-
-    fn scan_key(self, datum: Datum) -> pg_sys::ScanKeyData {
-        let (mut key, column) = (pg_sys::ScanKeyData::default(), self.place as i16 + 1);
-        // SAFETY: fills the struct, with a function of the index's operator family.
-        unsafe {
-            pg_sys::ScanKeyEntryInitialize(
-                &mut key,
-                0,
-                column,
-                self.strategy_number,
-                self.operand_type,
-                self.collation,
-                self.function,
-                datum,
-            )
-        };
-        key
+        Some(entries)
     }
 }
 

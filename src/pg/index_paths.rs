@@ -2,9 +2,9 @@
 
 use super::expr::Shape;
 use super::index::Index;
-use super::node::{cast, list_of, pointers};
-use super::paths::Path;
-use super::planner::{Clause, Order, Rel, Root};
+use super::node::{cast, pointers};
+use super::path_list::{OwnedPath, Path, PathList};
+use super::planner::{Clause, Order, Root};
 use pgrx::pg_sys::{self, NodeTag};
 use std::cell::RefCell;
 
@@ -63,6 +63,10 @@ impl IndexScan {
                     descents *= operator.right.expected_elements().max(1.0);
                     true
                 }
+                Shape::Or(terms) if is_btree && clause.expr().as_list().is_some() => {
+                    descents *= terms.len() as f64;
+                    true
+                }
                 _ => return None,
             };
             fixed_columns = fixed_columns.max(place + i16::from(is_equality));
@@ -71,7 +75,7 @@ impl IndexScan {
     }
 }
 
-impl Path {
+impl Path<'_> {
     pub fn index_scan(self) -> Option<IndexScan> {
         // SAFETY: the tag names the struct, whose input is a path.
         unsafe {
@@ -124,17 +128,6 @@ impl Path {
     pub fn order(self) -> Option<Order> {
         // SAFETY: the path's own list.
         unsafe { Order::list(self.pathkeys) }.next()
-    }
-
-    /// A copy of an index or bitmap scan, whose rows and costs can be changed without harm to the original.
-    pub fn copy_of_scan(self) -> Option<Path> {
-        let size = match self.type_ {
-            NodeTag::T_IndexPath => size_of::<pg_sys::IndexPath>(),
-            NodeTag::T_BitmapHeapPath => size_of::<pg_sys::BitmapHeapPath>(),
-            _ => return None,
-        };
-        // SAFETY: the tag gives the struct's size.
-        unsafe { self.shallow_copy(size) }
     }
 }
 
@@ -229,91 +222,100 @@ impl Drop for WithoutBitmaps {
     }
 }
 
-impl Rel {
-    /// Gives a scan of intersected bitmaps, which needs no parameter, the share of the table that it really reads.
-    /// The scans that it has displaced are then offered again, and so is each of its indexes alone.
-    pub fn correct_intersection(self, root: Root, path: Path, share: f64, corrections: Vec<Correction>) {
-        assert!(path.intersected_scans().is_some() && path.parameters().is_none());
-        let none = std::ptr::null_mut();
-        // SAFETY: the structs were just checked. Making the scans again frees none of those that it takes away.
-        unsafe {
+impl PathList {
+    /// The scan of intersected bitmaps that needs no parameter, if there is one.
+    pub fn intersection(&self) -> Option<Path<'_>> {
+        self.iter().find(|path| path.parameters().is_none() && path.intersected_scans().is_some())
+    }
+
+    /// Gives the `intersection` the share of the table that it really reads. The scans that it has displaced are then
+    /// offered again, and so is each of its indexes alone.
+    pub fn correct_intersection(&mut self, root: Root, share: f64, corrections: Vec<Correction>) {
+        let Some(path) = self.intersection().filter(|_| self.can_be_remade()) else { return };
+        // SAFETY: `intersection` has checked the structs. A bitmap is in no list, and an IndexPath is never freed.
+        let bitmaps: Vec<*mut pg_sys::Path> = unsafe {
             let all =
                 (*path.as_ptr().cast::<pg_sys::BitmapHeapPath>()).bitmapqual.cast::<pg_sys::BitmapAndPath>();
             (*all).bitmapselectivity = share;
-            let is_other =
-                |own: &Path| own.pathtype == NodeTag::T_BitmapHeapScan && own.parameters().is_some();
-            let others: Vec<Path> = Path::list(self.pathlist).filter(is_other).collect();
-            let without_bitmaps = WithoutBitmaps((&raw mut pg_sys::enable_bitmapscan).replace(false));
-            self.remake_scan_paths(root, corrections);
-            drop(without_bitmaps);
-            others.into_iter().for_each(|other| pg_sys::add_path(self.as_ptr(), other.as_ptr()));
-            for bitmap in pointers((*all).bitmapquals).chain([all.cast()]) {
-                let scan =
-                    pg_sys::create_bitmap_heap_path(root.as_ptr(), self.as_ptr(), bitmap, none, 1.0, 0);
-                pg_sys::add_path(self.as_ptr(), scan.cast());
-            }
+            pointers((*all).bitmapquals).chain([all.cast()]).collect()
+        };
+        let probes =
+            self.take_whole(|path| path.pathtype == NodeTag::T_BitmapHeapScan && path.parameters().is_some());
+        // SAFETY: the variable of a setting.
+        let without_bitmaps = WithoutBitmaps(unsafe { (&raw mut pg_sys::enable_bitmapscan).replace(false) });
+        self.remake_scans(root, corrections);
+        drop(without_bitmaps);
+        probes.into_iter().for_each(|probe| self.add(probe));
+        for bitmap in bitmaps {
+            let (root, rel, none) = (root.as_ptr(), self.rel().as_ptr(), std::ptr::null_mut());
+            // SAFETY: a new path, over a bitmap of this table.
+            self.add(unsafe {
+                OwnedPath::new(pg_sys::create_bitmap_heap_path(root, rel, bitmap, none, 1.0, 0))
+            });
         }
     }
 
     /// Puts the plain scan of its index in the place of each probe by one bitmap that `is_replaced`, at no more cost.
-    pub fn replace_bitmap_probes(self, is_replaced: impl Fn(IndexScan) -> bool) {
-        // SAFETY: each tag names the struct. A bitmap's IndexPath is a whole path with the bitmap's parameters, and
-        // a plan can run it if its index returns rows one by one.
-        unsafe {
-            let plain = |path: Path| {
-                let bitmap = cast::<pg_sys::BitmapHeapPath>(path.as_ptr().cast(), NodeTag::T_BitmapHeapPath)?;
-                let scan = path.index_scan().filter(|_| path.parameters().is_some())?;
-                let own = Path::new(bitmap.bitmapqual)
-                    .filter(|own| own.param_info == path.param_info && !own.is_disabled())?;
-                let copy = (scan.index.amhasgettuple && is_replaced(scan)).then(|| own.copy_of_scan())??;
-                copy.set_rows(path.rows);
-                copy.set_costs(own.startup_cost.min(path.total_cost), path.total_cost);
-                Some(copy)
-            };
-            if self
-                .paths()
-                .any(|path| path.pathtype == NodeTag::T_BitmapHeapScan && path.parameters().is_some())
-            {
-                let paths = Path::list(self.pathlist).map(|path| plain(path).unwrap_or(path).as_ptr());
-                (*self.as_ptr()).pathlist = list_of(paths);
-            }
-        }
-    }
-
-    /// Offers a plain table's scans again, with the indexes' corrections.
-    pub fn remake_scan_paths(self, root: Root, corrections: Vec<Correction>) {
-        // WHERE CURRENT OF can be run by nothing but its TID scan.
-        if self.paths().any(|path| path.pathtype == NodeTag::T_TidScan) {
+    pub fn replace_bitmap_probes(&mut self, is_replaced: impl Fn(IndexScan) -> bool) {
+        let is_probe = |path: Path| path.pathtype == NodeTag::T_BitmapHeapScan && path.parameters().is_some();
+        if !self.whole().any(is_probe) {
             return;
         }
-        let _correcting = Correcting::begin(corrections);
-        let (root, rel) = (root.as_ptr(), self.as_ptr());
-        let is_remade = |path: &Path| {
-            use NodeTag::*;
+        self.replace(|path| {
+            let scan = path.index_scan().filter(|_| is_probe(path))?;
+            // SAFETY: the tag names the struct. A bitmap's IndexPath is a whole path with the bitmap's parameters, and
+            // a plan can run it if its index returns rows one by one.
+            let plain = unsafe {
+                Path::new(
+                    cast::<pg_sys::BitmapHeapPath>(path.as_ptr().cast(), NodeTag::T_BitmapHeapPath)?
+                        .bitmapqual,
+                )
+            };
+            let plain = plain.filter(|plain| plain.param_info == path.param_info && !plain.is_disabled())?;
+            let copy = (scan.index.amhasgettuple && is_replaced(scan)).then(|| plain.copy())??;
+            copy.get().set_rows(path.rows);
+            copy.get().set_costs(plain.startup_cost.min(path.total_cost), path.total_cost);
+            Some(copy)
+        });
+    }
+
+    /// WHERE CURRENT OF can be run by nothing but its TID scan, which no other scan may displace.
+    fn can_be_remade(&self) -> bool {
+        self.iter().all(|path| path.pathtype != NodeTag::T_TidScan)
+    }
+
+    /// Offers a plain table's scans again, with the indexes' corrections, as set_plain_rel_pathlist does.
+    pub fn remake_scans(&mut self, root: Root, corrections: Vec<Correction>) {
+        use NodeTag::{T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SeqScan};
+        if !self.can_be_remade() {
+            return;
+        }
+        let (_correcting, rel) = (Correcting::begin(corrections), self.rel());
+        let is_remade = |path: Path| {
             matches!(path.pathtype, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan)
         };
-        // SAFETY: as set_plain_rel_pathlist does.
-        unsafe {
-            (*rel).pathlist =
-                list_of(Path::list(self.pathlist).filter(|path| !is_remade(path)).map(Path::as_ptr));
-            (*rel).partial_pathlist =
-                list_of(Path::list(self.partial_pathlist).filter(|path| !is_remade(path)).map(Path::as_ptr));
-            pg_sys::add_path(rel, pg_sys::create_seqscan_path(root, rel, std::ptr::null_mut(), 0));
-            if self.consider_parallel {
-                let workers = pg_sys::compute_parallel_worker(
-                    rel,
-                    self.pages.into(),
-                    -1.0,
-                    pg_sys::max_parallel_workers_per_gather,
-                );
-                if workers > 0 {
-                    pg_sys::add_partial_path(
-                        rel,
-                        pg_sys::create_seqscan_path(root, rel, std::ptr::null_mut(), workers),
-                    );
-                }
+        self.take_whole(is_remade);
+        self.take_partial(is_remade);
+        // SAFETY: a new path of this table.
+        let sequential = |workers| unsafe {
+            OwnedPath::new(pg_sys::create_seqscan_path(
+                root.as_ptr(),
+                rel.as_ptr(),
+                std::ptr::null_mut(),
+                workers,
+            ))
+        };
+        self.add(sequential(0));
+        if rel.consider_parallel {
+            // SAFETY: reads the relation and settings.
+            let workers = unsafe {
+                let most = pg_sys::max_parallel_workers_per_gather;
+                pg_sys::compute_parallel_worker(rel.as_ptr(), rel.pages.into(), -1.0, most)
+            };
+            if workers > 0 {
+                self.add_partial(sequential(workers));
             }
-            pg_sys::create_index_paths(root, rel);
         }
+        self.add_index_scans(root);
     }
 }

@@ -2,28 +2,29 @@
 
 use super::expr::Expr;
 use super::node::{cast, cells, members};
-use super::paths::{Parameters, Path};
+use super::path_list::{OwnedPath, Path, PathList};
+use super::paths::Parameters;
 use super::planner::{Clause, Rel, Root};
 use pgrx::pg_sys::{self, NodeTag};
 use smallvec::SmallVec;
 use std::cell::Cell;
 
 #[derive(Clone, Copy)]
-pub struct JoinPath {
-    pub path: Path,
-    pub outer: Path,
-    pub inner: Path,
+pub struct JoinPath<'a> {
+    pub path: Path<'a>,
+    pub outer: Path<'a>,
+    pub inner: Path<'a>,
 }
 
-pub struct Memoized {
+pub struct Memoized<'a> {
     pub keys: SmallVec<[Expr; 2]>,
     /// What each new key costs.
-    pub scan: Path,
+    pub scan: Path<'a>,
     /// The keys that the planner expects, as far as they fit the cache.
     pub entries: f64,
 }
 
-impl JoinPath {
+impl<'a> JoinPath<'a> {
     fn merge(&self) -> Option<&pg_sys::MergePath> {
         // SAFETY: the tag names the struct.
         unsafe { cast(self.path.as_ptr().cast(), NodeTag::T_MergePath) }
@@ -49,7 +50,7 @@ impl JoinPath {
     }
 
     /// If it is a loop over a Memoize.
-    pub fn memoized(&self) -> Option<Memoized> {
+    pub fn memoized(&self) -> Option<Memoized<'a>> {
         // SAFETY: the tag names the struct.
         unsafe {
             let memoize = cast::<pg_sys::MemoizePath>(self.inner.as_ptr().cast(), NodeTag::T_MemoizePath)?;
@@ -75,10 +76,9 @@ impl JoinPath {
     }
 }
 
-/// One way to make a join from two inputs, whose paths have just been added. It is valid during the hook.
-#[derive(Clone, Copy)]
+/// One way to make a join from two inputs, whose paths have just been added. It is valid during the hook, in which
+/// the inputs have all their paths already.
 pub struct JoinPair {
-    pub join: Rel,
     pub(super) outer: *mut pg_sys::RelOptInfo,
     pub(super) inner: *mut pg_sys::RelOptInfo,
     pub(super) kind: pg_sys::JoinType::Type,
@@ -140,8 +140,8 @@ impl JoinPair {
     }
 
     /// If this is an inner join, its paths of this pair of inputs that need no parameter.
-    pub fn inner_join_paths(&self) -> impl Iterator<Item = JoinPath> {
-        self.join.paths().filter_map(|path| {
+    pub fn inner_join_paths<'a>(&self, join: &'a PathList) -> impl Iterator<Item = JoinPath<'a>> {
+        join.iter().filter_map(|path| {
             let is_join =
                 matches!(path.type_, NodeTag::T_NestPath | NodeTag::T_MergePath | NodeTag::T_HashPath);
             if !is_join || self.kind != pg_sys::JoinType::JOIN_INNER || !path.param_info.is_null() {
@@ -162,13 +162,13 @@ impl JoinPair {
 
     /// The inner relation's scans that take all their parameters from the outer one, if a loop over them returns
     /// every row that they find.
-    pub fn probes(&self, root: Root) -> impl Iterator<Item = Path> {
+    pub fn probes(&self, root: Root, join: Rel) -> impl Iterator<Item = Path<'_>> {
         // SAFETY: the planner's arguments, and the inner relation's own list.
         unsafe {
             use pg_sys::JoinType::{JOIN_INNER, JOIN_LEFT, JOIN_UNIQUE_OUTER};
             let is_plain = [JOIN_INNER, JOIN_LEFT, JOIN_UNIQUE_OUTER].contains(&self.kind)
                 && (*self.outer).lateral_relids.is_null()
-                && self.join.lateral_relids.is_null()
+                && join.lateral_relids.is_null()
                 && root.placeholder_list.is_null()
                 && pg_sys::enable_nestloop
                 && (*self.inner).relid > 0;
@@ -227,104 +227,53 @@ impl JoinPair {
     }
 
     /// Offers a nested loop over each of the outer relation's paths. `probe` is a copy of one of `probes`.
-    pub fn offer_nested_loops(&self, root: Root, probe: Path) {
-        assert!(self.probes(root).any(|own| own.param_info == probe.param_info));
+    pub fn offer_nested_loops(&self, root: Root, paths: &mut PathList, probe: Path) {
+        let join = paths.rel();
+        assert!(self.probes(root, join).any(|own| own.param_info == probe.param_info));
         let is_made_unique = self.kind == pg_sys::JoinType::JOIN_UNIQUE_OUTER;
         let kind = if is_made_unique { pg_sys::JoinType::JOIN_INNER } else { self.kind };
-        let (root, join, none) = (root.as_ptr(), self.join.as_ptr(), std::ptr::null_mut());
         // SAFETY: as try_nestloop_path does for inputs that need no further parameter.
-        unsafe {
-            let nested = |outer: Path| {
-                let mut costs = pg_sys::JoinCostWorkspace::default();
-                pg_sys::initial_cost_nestloop(
-                    root,
-                    &mut costs,
-                    kind,
-                    outer.as_ptr(),
-                    probe.as_ptr(),
-                    self.extra,
-                );
-                let order = pg_sys::build_join_pathkeys(root, join, kind, outer.pathkeys);
-                let (outer, inner, clauses) = (outer.as_ptr(), probe.as_ptr(), (*self.extra).restrictlist);
-                pg_sys::create_nestloop_path(
-                    root, join, kind, &mut costs, self.extra, outer, inner, clauses, order, none,
-                )
-                .cast()
-            };
-            if is_made_unique {
-                let unique =
-                    Path::new((*self.outer).cheapest_unique_path).filter(|outer| outer.param_info.is_null());
-                return unique.into_iter().for_each(|outer| pg_sys::add_path(join, nested(outer)));
-            }
-            for outer in Path::list((*self.outer).pathlist).filter(|outer| outer.param_info.is_null()) {
-                pg_sys::add_path(join, nested(outer));
-            }
-            if self.join.consider_parallel && probe.parallel_safe {
-                Path::list((*self.outer).partial_pathlist)
-                    .for_each(|outer| pg_sys::add_partial_path(join, nested(outer)));
-            }
+        let nested = |outer: Path| unsafe {
+            let (root, join, extra) = (root.as_ptr(), join.as_ptr(), self.extra);
+            let order = pg_sys::build_join_pathkeys(root, join, kind, outer.pathkeys);
+            let (outer, inner, clauses) = (outer.as_ptr(), probe.as_ptr(), (*extra).restrictlist);
+            let (mut costs, none) = (pg_sys::JoinCostWorkspace::default(), std::ptr::null_mut());
+            pg_sys::initial_cost_nestloop(root, &mut costs, kind, outer, inner, extra);
+            OwnedPath::new(pg_sys::create_nestloop_path(
+                root, join, kind, &mut costs, extra, outer, inner, clauses, order, none,
+            ))
+        };
+        let outer = self.outer();
+        // SAFETY: the paths of a relation that has all of them.
+        let (unique, whole, partial) = unsafe {
+            (
+                Path::new(outer.cheapest_unique_path),
+                Path::list(outer.pathlist),
+                Path::list(outer.partial_pathlist),
+            )
+        };
+        let needs_no_parameter = |outer: &Path| outer.param_info.is_null();
+        if is_made_unique {
+            return unique.into_iter().filter(needs_no_parameter).for_each(|outer| paths.add(nested(outer)));
+        }
+        whole.filter(needs_no_parameter).for_each(|outer| paths.add(nested(outer)));
+        if join.consider_parallel && probe.parallel_safe {
+            partial.for_each(|outer| paths.add_partial(nested(outer)));
         }
     }
 
-    pub fn cheapest_cost(&self) -> Option<f64> {
-        self.cheapest().map(|path| path.total_cost)
-    }
-
-    /// The first path that needs no parameter, which is the cheapest while the list is in order.
-    fn cheapest(&self) -> Option<Path> {
-        // SAFETY: the join's own list.
-        unsafe { Path::list(self.join.pathlist) }.find(|path| path.param_info.is_null())
-    }
-
-    /// Hash joins can have been displaced wrongly only if `has_lost_lead`: the cheapest path is corrected.
-    pub fn offer_again(&self, root: Root, has_lost_lead: bool) {
-        let join = self.join.as_ptr();
-        // SAFETY: add_path keeps the lists in order of cost, and takes over the path that it is given.
-        unsafe {
-            let (serial, partial) = (Path::list(self.join.pathlist), Path::list(self.join.partial_pathlist));
-            ((*join).pathlist, (*join).partial_pathlist) = (std::ptr::null_mut(), std::ptr::null_mut());
-            let earlier = Path::new((&raw mut (*join).cheapest_total_path).replace(std::ptr::null_mut()));
-            let earlier = if has_lost_lead { earlier } else { None };
-            serial.chain(earlier).for_each(|path| pg_sys::add_path(join, path.as_ptr()));
-            partial.for_each(|path| pg_sys::add_partial_path(join, path.as_ptr()));
-            if has_lost_lead && pg_sys::enable_hashjoin {
-                let _hash_joins_only = HashJoinsOnly::begin(self.outer);
-                let pg_sys::JoinPathExtraData { sjinfo, restrictlist, .. } = *self.extra;
-                pg_sys::add_paths_to_joinrel(
-                    root.as_ptr(),
-                    join,
-                    self.outer,
-                    self.inner,
-                    self.kind,
-                    sjinfo,
-                    restrictlist,
-                );
-            }
-        }
-    }
-
-    /// Keeps a copy of the cheapest path, since add_path frees a path that it displaces. The copy waits
-    /// in `cheapest_total_path`, which the planner fills only once the join has all its paths.
-    pub fn keep_cheapest(&self) {
-        // SAFETY: the tag gives the struct's size, and a shallow copy shares only the inputs.
-        unsafe {
-            let Some(cheapest) = self.cheapest() else { return };
-            let size = match cheapest.type_ {
-                _ if self
-                    .join
-                    .cheapest_total_path
-                    .as_ref()
-                    .is_some_and(|kept| kept.total_cost <= cheapest.total_cost) =>
-                {
-                    return;
-                }
-                NodeTag::T_NestPath => size_of::<pg_sys::NestPath>(),
-                NodeTag::T_MergePath => size_of::<pg_sys::MergePath>(),
-                NodeTag::T_HashPath => size_of::<pg_sys::HashPath>(),
-                _ => return,
-            };
-            (*self.join.as_ptr()).cheapest_total_path =
-                cheapest.shallow_copy(size).map_or(std::ptr::null_mut(), Path::as_ptr);
+    /// Has the paths compete again. The path of `keep_cheapest` and the pair's hash joins can have been displaced wrongly
+    /// only if `has_lost_lead`: the cheapest path is corrected.
+    pub fn offer_again(&self, root: Root, paths: &mut PathList, has_lost_lead: bool) {
+        let earlier = paths.take_kept().filter(|_| has_lost_lead);
+        let (whole, partial) = (paths.take_whole(|_| true), paths.take_partial(|_| true));
+        whole.into_iter().chain(earlier).for_each(|path| paths.add(path));
+        partial.into_iter().for_each(|path| paths.add_partial(path));
+        // SAFETY: reads a setting.
+        if has_lost_lead && unsafe { pg_sys::enable_hashjoin } {
+            // SAFETY: the planner's argument.
+            let _hash_joins_only = unsafe { HashJoinsOnly::begin(self.outer) };
+            paths.add_joins(root, self);
         }
     }
 }

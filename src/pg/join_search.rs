@@ -3,6 +3,7 @@
 use super::guard::{at_boundary, is_in_guard};
 use super::merge_ranges::HiddenEnds;
 use super::node::{cells, list_of, members};
+use super::path_list::{Path, PathList};
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, List, PlannerInfo, RelOptInfo};
 use std::ffi::{CStr, c_int};
@@ -14,9 +15,9 @@ pub struct Decider {
     /// Whether merge joins are costed without reading the ends of indexes.
     pub spares_index_ends: fn(Root) -> bool,
     /// Whether to search again without the limit that has confined the search.
-    pub widens: fn(Root, Rel) -> bool,
+    pub widens: fn(Root, &PathList) -> bool,
     /// Another join to take its place, after a search without a limit.
-    pub replaces: fn(Root, Rel) -> Option<Rel>,
+    pub replaces: fn(Root, &PathList) -> Option<Rel>,
 }
 
 static DECIDER: OnceLock<Decider> = OnceLock::new();
@@ -97,7 +98,7 @@ unsafe extern "C-unwind" fn search_hook(
         let mut all = null_mut();
         if is_last && level.base_rels().count() == levels as usize && !is_in_guard() {
             let mut chosen = join;
-            at_boundary(|| chosen = (decider.replaces)(level, join).unwrap_or(join));
+            at_boundary(|| chosen = (decider.replaces)(level, &PathList::new(join)).unwrap_or(join));
             return chosen.as_ptr();
         }
         if is_last
@@ -106,7 +107,7 @@ unsafe extern "C-unwind" fn search_hook(
             && !is_in_guard()
         {
             at_boundary(|| {
-                if (decider.widens)(level, join) {
+                if (decider.widens)(level, &PathList::new(join)) {
                     all = list_of(level.base_rels().map(Rel::as_ptr));
                 }
             });
@@ -117,7 +118,8 @@ unsafe extern "C-unwind" fn search_hook(
         let earlier = ((*root).join_rel_list, (*root).join_rel_hash, (*root).initial_rels);
         ((*root).join_rel_list, (*root).join_rel_hash, (*root).initial_rels) = (null_mut(), null_mut(), all);
         let unlimited = search(root, all);
-        if (*(*unlimited).cheapest_total_path).total_cost < (*(*limited).cheapest_total_path).total_cost {
+        let cost = |join: *mut RelOptInfo| Path::new((*join).cheapest_total_path).map(Path::ranked_cost);
+        if cost(unlimited) < cost(limited) {
             return unlimited;
         }
         ((*root).join_rel_list, (*root).join_rel_hash, (*root).initial_rels) = earlier;

@@ -2,7 +2,7 @@
 
 use super::hooks::without_events;
 use super::node::{cast, list_of, members};
-use super::paths::Path;
+use super::path_list::{Path, PathList};
 use super::planner::{Rel, Root};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ptr::null_mut;
@@ -15,8 +15,8 @@ const METHODS: [NodeTag; 3] = [NodeTag::T_NestLoop, NodeTag::T_MergeJoin, NodeTa
 /// relations, and its place in `METHODS`.
 pub type JoinTree = [[u8; 3]; MAX_RELATIONS];
 
-impl Path {
-    fn join_inputs(self) -> Option<[Path; 2]> {
+impl<'a> Path<'a> {
+    fn join_inputs(self) -> Option<[Self; 2]> {
         // SAFETY: these kinds of path start with a JoinPath, which has two inputs.
         unsafe {
             let join =
@@ -26,7 +26,7 @@ impl Path {
     }
 
     /// Itself if it is a join, and the joins below it.
-    fn joins(self) -> Vec<(Path, [Path; 2])> {
+    fn joins(self) -> Vec<(Self, [Self; 2])> {
         let (mut pending, mut joins) = (vec![self], Vec::new());
         while let Some(path) = pending.pop() {
             if let Some(inputs) = path.join_inputs() {
@@ -51,7 +51,7 @@ impl Path {
     }
 
     /// The input of a node that only passes rows on.
-    fn passed_on(self) -> Option<Path> {
+    fn passed_on(self) -> Option<Self> {
         let node = self.as_ptr().cast();
         // SAFETY: each tag names the struct.
         unsafe {
@@ -66,21 +66,19 @@ impl Path {
     }
 }
 
-impl Rel {
+impl PathList {
     /// The path that the join of all relations will be planned with, and its cost. That may be a parallel one.
-    pub fn best_path(self) -> Option<(Path, f64)> {
-        // SAFETY: the relation's own paths, and a setting.
-        unsafe {
-            let serial = Path::new(self.cheapest_total_path).map(|path| (path, path.total_cost))?;
-            let parallel = Path::list(self.partial_pathlist)
-                .next()
-                .map(|path| (path, path.total_cost + pg_sys::parallel_setup_cost));
-            Some(parallel.filter(|own| own.1 < serial.1).unwrap_or(serial))
-        }
+    pub fn best_path(&self) -> Option<(Path<'_>, f64)> {
+        // SAFETY: one of the relation's own paths, and a setting.
+        let (serial, setup_cost) =
+            unsafe { (Path::new(self.rel().cheapest_total_path)?, pg_sys::parallel_setup_cost) };
+        let serial = (serial, serial.ranked_cost());
+        let parallel = self.partial().next().map(|path| (path, path.ranked_cost() + setup_cost));
+        Some(parallel.filter(|parallel| parallel.1 < serial.1).unwrap_or(serial))
     }
 
     /// The joins of `best_path`.
-    pub fn join_tree(self, rels: &[Rel]) -> Option<JoinTree> {
+    pub fn join_tree(&self, rels: &[Rel]) -> Option<JoinTree> {
         let set_of = |path: Path| {
             let has = |rel: &Rel| path.rel().relations().any(|index| index == rel.index());
             (0..).zip(rels).filter(|own| has(own.1)).fold(0u8, |set, own| set | 1 << own.0)
@@ -150,12 +148,13 @@ pub fn of_stock(root: Root, rels: &[Rel], rows: &[f64]) -> Option<JoinTree> {
             let own = &mut *rel.as_ptr();
             (own.rows, own.cheapest_unique_path) = (rows, null_mut());
             (own.pathlist, own.partial_pathlist, own.ppilist) = (null_mut(), null_mut(), null_mut());
-            rel.remake_scan_paths(root, Vec::new());
-            pg_sys::generate_useful_gather_paths(root.as_ptr(), rel.as_ptr(), false);
-            pg_sys::set_cheapest(rel.as_ptr());
+            let mut paths = PathList::new(rel);
+            paths.remake_scans(root, Vec::new());
+            paths.finish(root, true);
         }
         let all = list_of(rels.iter().map(|rel| rel.as_ptr()));
-        Rel::new(pg_sys::standard_join_search(root.as_ptr(), rels.len() as i32, all))?.join_tree(rels)
+        PathList::new(Rel::new(pg_sys::standard_join_search(root.as_ptr(), rels.len() as i32, all))?)
+            .join_tree(rels)
     })
 }
 
@@ -176,11 +175,10 @@ pub fn follow(
                 *setting = before && place == method;
             }
             let join = Rel::new(pg_sys::make_join_rel(root.as_ptr(), side(first)?, side(second)?))?;
-            join.paths().next()?;
-            if !rels.iter().all(|rel| members(join.relids).any(|index| index == rel.index())) {
-                pg_sys::generate_useful_gather_paths(root.as_ptr(), join.as_ptr(), false);
-            }
-            pg_sys::set_cheapest(join.as_ptr());
+            let paths = PathList::new(join);
+            paths.iter().next()?;
+            paths
+                .finish(root, !rels.iter().all(|rel| members(join.relids).any(|index| index == rel.index())));
             made.push((first | second, join));
         }
     }
@@ -188,7 +186,8 @@ pub fn follow(
     let is_usable = |(path, cost): (Path, f64)| {
         !path.is_disabled() && path.parameters().is_none() && is_taken((path, cost))
     };
-    whole.best_path().is_some_and(is_usable).then(|| {
+    // SAFETY: a join that was made here, and has all its paths.
+    unsafe { PathList::new(whole) }.best_path().is_some_and(is_usable).then(|| {
         apart.joins = (root.join_rel_list, root.join_rel_hash);
         whole
     })

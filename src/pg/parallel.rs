@@ -1,5 +1,6 @@
 //! Shares numbered tasks between this process and PostgreSQL's parallel workers.
 
+use super::relay::relaying_errors;
 use pgrx::pg_sys;
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -105,7 +106,8 @@ pub unsafe fn serve(
         let queue = queues.byte_add(pg_sys::ParallelWorkerNumber as usize * QUEUE_BYTES).cast();
         pg_sys::shm_mq_set_sender(queue, pg_sys::MyProc);
         let queue = pg_sys::shm_mq_attach(queue, segment, std::ptr::null_mut());
-        let reply = work(std::slice::from_raw_parts(job.cast(), header.job_bytes), Tasks(header));
+        let reply =
+            relaying_errors(|| work(std::slice::from_raw_parts(job.cast(), header.job_bytes), Tasks(header)));
         pg_sys::shm_mq_send(queue, reply.len(), reply.as_ptr().cast(), false, true);
     }
 }

@@ -1,15 +1,18 @@
 //! Writes row counts into relations and their paths.
 
-use super::node::{handle, list_of};
+use super::node::handle;
+use super::path_list::Path;
 use super::planner::{Rel, Root};
 use pgrx::pg_sys;
 
-handle!(Path, pg_sys::Path);
 handle!(
     /// What the paths of a relation that need the same outer relations have in common.
     Parameters,
     pg_sys::ParamPathInfo
 );
+
+/// `disable_cost`, which a disabled node adds to the cost before PostgreSQL 18.
+const DISABLE_COST: f64 = 1e10;
 
 /// Rounds a count as the planner does, to a whole number of at least one.
 pub fn clamp_rows(rows: f64) -> f64 {
@@ -39,7 +42,7 @@ impl Parameters {
     }
 }
 
-impl Path {
+impl Path<'_> {
     pub fn rel(self) -> Rel {
         // SAFETY: set by the planner.
         unsafe { Rel::new(self.parent) }.expect("a path has a relation")
@@ -56,29 +59,21 @@ impl Path {
     }
 
     /// Before PostgreSQL 18, a disabled node shows in the cost instead.
-    fn disabled_nodes(self) -> i32 {
+    pub(super) fn disabled_nodes(self) -> i32 {
         #[cfg(feature = "pg18")]
         return self.disabled_nodes;
         #[cfg(not(feature = "pg18"))]
         return 0;
     }
 
-    /// Whether a setting such as `enable_indexscan` has made it a last resort.
-    pub fn is_disabled(self) -> bool {
-        /// `disable_cost`.
-        const PENALTY: f64 = 1e10;
-        self.disabled_nodes() > 0 || self.total_cost >= PENALTY
+    /// The total cost by which paths are compared: in every version, any disabled node outweighs the rest.
+    pub fn ranked_cost(self) -> f64 {
+        self.total_cost + f64::from(self.disabled_nodes()) * DISABLE_COST
     }
 
-    /// # Safety
-    /// `size` is that of the path's struct. The copy shares the path's inputs.
-    pub(super) unsafe fn shallow_copy(self, size: usize) -> Option<Path> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let copy = pg_sys::palloc(size);
-            copy.copy_from_nonoverlapping(self.as_ptr().cast(), size);
-            Path::new(copy.cast())
-        }
+    /// Whether a setting such as `enable_indexscan` has made it a last resort.
+    pub fn is_disabled(self) -> bool {
+        self.ranked_cost() >= DISABLE_COST
     }
 
     /// A path's own row count enters its cost only through the cost of computing its output.
@@ -94,14 +89,9 @@ impl Path {
 }
 
 impl Rel {
-    pub fn paths(self) -> impl Iterator<Item = Path> {
-        // SAFETY: the relation's own lists.
-        unsafe { Path::list(self.pathlist).chain(Path::list(self.partial_pathlist)) }
-    }
-
     /// The rows that the relation's paths return, which for an upper relation is the only record of them.
     pub fn path_rows(self) -> Option<f64> {
-        // SAFETY: the relation's own list.
+        // SAFETY: the relation's own list, to which nothing is added meanwhile.
         unsafe { Path::list(self.pathlist) }.find(|path| path.param_info.is_null()).map(|path| path.rows)
     }
 
@@ -113,22 +103,5 @@ impl Rel {
     pub fn parameterizations(self) -> impl Iterator<Item = Parameters> {
         // SAFETY: the relation's own list.
         unsafe { Parameters::list(self.ppilist) }
-    }
-
-    /// Puts the paths back in order of cost, after some have changed.
-    pub fn sort_paths(self) {
-        let sorted = |list| {
-            // SAFETY: one of the relation's own lists.
-            let mut paths: Vec<Path> = unsafe { Path::list(list) }.collect();
-            paths.sort_by(|a, b| {
-                a.disabled_nodes().cmp(&b.disabled_nodes()).then(a.total_cost.total_cmp(&b.total_cost))
-            });
-            list_of(paths.into_iter().map(Path::as_ptr))
-        };
-        // SAFETY: the relation's own fields.
-        unsafe {
-            ((*self.as_ptr()).pathlist, (*self.as_ptr()).partial_pathlist) =
-                (sorted(self.pathlist), sorted(self.partial_pathlist))
-        }
     }
 }

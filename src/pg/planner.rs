@@ -1,7 +1,7 @@
 //! The planner's view of one query level: its relations, clauses and joins.
 
 use super::expr::{EquivalenceClass, Expr, Var};
-use super::guard::{sandboxed, unguarded};
+use super::guard::unguarded;
 use super::index::Index;
 use super::node::{cells, handle, list_of, members, pointers};
 use super::query::Query;
@@ -53,8 +53,8 @@ impl Root {
     }
 
     pub fn rel(self, index: usize) -> Option<Rel> {
-        // SAFETY: the index is checked against the array's size.
         (index < self.simple_rel_array_size as usize)
+            // SAFETY: the index is checked against the array's size.
             .then(|| unsafe { Rel::new(*self.simple_rel_array.add(index)) })?
     }
 
@@ -214,8 +214,8 @@ impl Root {
     }
 
     pub fn append_link(self, child: Rel) -> Option<AppendLink> {
-        // SAFETY: if the array exists, it has an element for each relation.
         (!self.append_rel_array.is_null())
+            // SAFETY: if the array exists, it has an element for each relation.
             .then(|| unsafe { AppendLink::new(*self.append_rel_array.add(child.index())) })?
     }
 
@@ -228,12 +228,6 @@ impl Root {
             .filter_map(|link| self.rel(link.child_relid as usize))
             .filter(|child| !child.is_proven_empty())
             .collect()
-    }
-
-    /// The expression with bound parameters and stable functions replaced by their present values.
-    pub fn fold(self, expr: Expr) -> Option<Expr> {
-        // SAFETY: returns a simplified copy.
-        sandboxed(|| unsafe { Expr::new(pg_sys::estimate_expression_value(self.as_ptr(), expr.as_ptr())) })?
     }
 
     /// What PostgreSQL's statistics make of some restrictions of one relation.
@@ -269,8 +263,8 @@ impl Root {
         use pg_sys::JoinType::{JOIN_FULL, JOIN_INNER as inner, JOIN_LEFT};
         let waits_for = |join: &SpecialJoin| {
             let needs = |own: usize| clause.required().any(|needed| needed == own);
-            // SAFETY: the join's own sets.
             let written = || {
+                // SAFETY: the join's own sets.
                 unsafe { members(join.syn_lefthand).chain(members(join.syn_righthand)) }.chain(join.index())
             };
             // From version 16 on, a clause names the outer join itself, and not all of its relations.

@@ -66,8 +66,8 @@ impl Query {
     }
 
     pub(super) fn expressions_of(self, clauses: *mut pg_sys::List) -> Option<Vec<Expr>> {
-        // SAFETY: the clauses refer to this query's target list.
         (!clauses.is_null()).then(|| {
+            // SAFETY: the clauses refer to this query's target list.
             unsafe { Expr::list(pg_sys::get_sortgrouplist_exprs(clauses, self.targetList)) }.collect()
         })
     }

@@ -153,12 +153,22 @@ impl Relation {
 
     /// Whether ANALYZE has described any of its columns.
     pub fn has_statistics(&self) -> bool {
-        let is_described = |number: i16| {
+        self.statistics().next().is_some()
+    }
+
+    /// Whether ANALYZE has done so in a later transaction than this one. Unlike its time, that outlasts a crash.
+    pub fn has_statistics_after(&self, transaction: u32) -> bool {
+        // SAFETY: compares two numbers.
+        self.statistics()
+            .any(|row| unsafe { pg_sys::TransactionIdPrecedes(transaction.into(), row.version()) })
+    }
+
+    fn statistics(&self) -> impl Iterator<Item = CachedRow> {
+        (1..=self.class().relnatts).filter_map(|number| {
             let keys = [self.oid().into(), number.into(), false.into()];
             // SAFETY: the cache's own keys.
-            unsafe { CachedRow::find(pg_sys::SysCacheIdentifier::STATRELATTINH, &keys) }.is_some()
-        };
-        (1..=self.class().relnatts).any(is_described)
+            unsafe { CachedRow::find(pg_sys::SysCacheIdentifier::STATRELATTINH, &keys) }
+        })
     }
 
     /// Opens and locks none of them.

@@ -38,6 +38,13 @@ impl Expr {
         }
     }
 
+    /// A copy that the executor can run: see `placeholder_contents`. It recurses, so the caller limits the size.
+    pub fn without_placeholders(self) -> Expr {
+        let pairs: Vec<_> =
+            self.nodes().filter_map(|node| Some((node, node.placeholder_contents()?))).collect();
+        if pairs.is_empty() { self } else { self.replacing(&pairs).without_placeholders() }
+    }
+
     pub fn equals(self, other: Expr) -> bool {
         // SAFETY: valid expressions.
         unsafe { pg_sys::equal(self.as_ptr().cast(), other.as_ptr().cast()) }

@@ -79,9 +79,9 @@ impl Statement {
     /// Without parallel workers, each node's rows are totals.
     pub fn plan(&self, query: Query, may_be_parallel: bool) -> Plan<'_> {
         let options = if may_be_parallel { pg_sys::CURSOR_OPT_PARALLEL_OK as i32 } else { 0 };
-        // SAFETY: a rewritten query of this statement.
         Plan {
             text: &self.text,
+            // SAFETY: a rewritten query of this statement.
             planned: unsafe {
                 pg_sys::pg_plan_query(query.as_ptr(), self.text.as_ptr(), options, null_mut())
             },

@@ -4,6 +4,7 @@
 
 use super::guard::at_boundary;
 use super::node::cells;
+use super::query::Query;
 use pgrx::pg_sys::{self, PlannedStmt, QueryDesc};
 use std::cell::Cell;
 use std::ffi::{c_char, c_int};
@@ -18,7 +19,7 @@ pub trait Observer {
     /// What `after_planning` must restore. Plannings nest.
     type Earlier: Copy;
 
-    fn before_planning(query: i64) -> Self::Earlier;
+    fn before_planning(query: i64, statement: Option<Query>) -> Self::Earlier;
     /// Returns a mark, if the plan's executions are to be timed.
     fn after_planning(query: i64, earlier: Self::Earlier, start: Instant) -> Option<u32>;
     fn after_execution(query: i64, mark: u32, time: Duration);
@@ -81,7 +82,7 @@ unsafe extern "C-unwind" fn planner_hook<O: Observer>(
     // SAFETY: the planner's arguments, passed on unchanged, and its result.
     unsafe {
         let id = i64::from_ne_bytes((*query).queryId.to_ne_bytes());
-        let (earlier, start) = (O::before_planning(id), Instant::now());
+        let (earlier, start) = (O::before_planning(id, Query::new(query)), Instant::now());
         let planner = EARLIER.get().and_then(|hooks| hooks.planner).unwrap_or(standard_planner);
         let planned = planner(query, text, options, parameters);
         (*(*planned).planTree).total_cost *= COST_FACTOR.replace(1.0);

@@ -45,6 +45,12 @@ impl CachedRow {
         }
     }
 
+    /// The transaction that wrote the row. Freezing leaves it as it is.
+    pub fn version(&self) -> pg_sys::TransactionId {
+        // SAFETY: a heap tuple has a header.
+        unsafe { (*(*self.tuple).t_data).t_choice.t_heap.t_xmin }
+    }
+
     /// The values of all columns, as they are stored.
     pub fn contents(&self) -> &[u8] {
         // SAFETY: a tuple of that length, whose values follow its header.

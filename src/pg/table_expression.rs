@@ -1,5 +1,10 @@
 //! The expressions of a table's indexes and statistics objects, and their values in its rows.
 
+#![expect(
+    clippy::disallowed_methods,
+    reason = "this is not planning, and runs with the rights of the table's owner"
+)]
+
 use super::expr::Expr;
 use super::node::{oids, pointers};
 use super::relation::{Column, Relation};

@@ -1,6 +1,7 @@
 //! Reads columns out of heap tuples, parsing no further than the last one asked for.
 
 use super::relation::{Column, Relation};
+use super::types::ValueType;
 use cardest_core::util::hash::hash_integer;
 use cardest_core::value::{Row, Value};
 use pgrx::PgTupleDesc;
@@ -136,6 +137,22 @@ impl TupleReader {
             self.parsed += 1;
         }
         self.datums[index]
+    }
+
+    /// The datum of one of the reader's columns, which must have this type.
+    pub(super) fn datum_of(&mut self, column: usize, value_type: &ValueType) -> Option<Datum> {
+        assert!(self.columns[column].value_type.base == value_type.base, "a column of another type");
+        self.datum(self.columns[column].number as usize - 1)
+    }
+
+    /// The uncompressed size of the values of variable length in the reader's columns. None of them is fetched.
+    pub fn raw_sizes(&mut self) -> impl Iterator<Item = usize> {
+        (0..self.columns.len()).filter_map(|column| {
+            let index = self.columns[column].number as usize - 1;
+            let datum = self.datum(index).filter(|_| self.attributes[index].length == -1)?;
+            // SAFETY: a varlena of the current tuple.
+            Some(unsafe { pg_sys::toast_raw_datum_size(datum) } - pg_sys::VARHDRSZ)
+        })
     }
 
     /// # Safety

@@ -1,8 +1,8 @@
 //! How the values of a SQL type become core values, and back.
 
+use super::calls::{self, TypeCode};
 use super::guard::check_stack;
 use super::numeric;
-use super::trust::TypeCode;
 use cardest_core::util::hash::hash_integer;
 use cardest_core::value::{Kind, MAX_VALUE_BYTES, Value, float_to_ordered, ordered_to_float};
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -88,7 +88,7 @@ impl ValueType {
         unsafe { (*pg_sys::lookup_type_cache(self.base, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32)).btree_opf }
     }
 
-    fn hash_function(&self) -> Option<*mut pg_sys::FmgrInfo> {
+    pub(super) fn hash_function(&self) -> Option<*mut pg_sys::FmgrInfo> {
         // SAFETY: as in `btree_family`.
         unsafe {
             let entry =
@@ -111,11 +111,10 @@ impl ValueType {
                 (base, pg_sys::get_element_type(base) != Oid::INVALID)
             };
             check_stack();
-            match TypeCode::of(base) {
-                _ if is_array || base == pg_sys::JSONBOID => false,
-                TypeCode::Container { elements, .. } => elements.into_iter().all(is_telling),
-                _ => true,
-            }
+            let elements = || TypeCode::of(base).map(|code| code.elements);
+            !is_array
+                && base != pg_sys::JSONBOID
+                && elements().is_some_and(|all| all.into_iter().all(is_telling))
         }
         self.kind != Kind::Opaque || is_telling(self.base)
     }
@@ -138,11 +137,10 @@ impl ValueType {
             let length = bytes.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1);
             return Value::Bytes(&bytes[..length]).native_hash();
         }
-        let (function, mut buffer) = (self.hash_function()?, DatumBuffer::default());
+        let mut buffer = DatumBuffer::default();
         let datum = self.datum(Value::Bytes(bytes), &mut buffer)?;
-        // SAFETY: the type's own hash function, on a value of the type.
-        let hash = unsafe { pg_sys::FunctionCall2Coll(function, self.collation, datum, Datum::from(0i64)) };
-        Some(hash_integer(hash.value() as i64))
+        // SAFETY: a value of the type.
+        Some(hash_integer(unsafe { calls::hash(self, datum) }? as i64))
     }
 
     #[inline]
@@ -172,8 +170,8 @@ impl ValueType {
             }
             Form::Float4 => Value::Integer(float_to_ordered(f32::from_bits(bits as u32).into())),
             Form::Float8 => Value::Integer(float_to_ordered(f64::from_bits(bits))),
-            // SAFETY: the caller's promise.
             Form::Fixed(length) => {
+                // SAFETY: the caller's promise.
                 capped(unsafe { std::slice::from_raw_parts(datum.cast_mut_ptr(), length) })
             }
             // SAFETY: the caller's promise.

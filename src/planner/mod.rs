@@ -33,6 +33,7 @@ use crate::pg::grouping_paths::{Grouping, set_operation_rows};
 use crate::pg::guard::guarded;
 use crate::pg::hooks::Event;
 use crate::pg::join_search;
+use crate::pg::path_list::PathList;
 use crate::pg::paths::clamp_rows;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::settings;
@@ -46,20 +47,20 @@ use std::rc::Rc;
 
 pub fn on_event(root: Root, event: Event) {
     match event {
-        Event::Scan(rel) => on_scan(root, rel),
-        Event::Join(pair) => {
-            if let Some((level, estimate)) = on_relation(root, pair.join)
+        Event::Scan(mut paths) => on_scan(root, &mut paths),
+        Event::Join(mut paths, pair) => {
+            if let Some((level, estimate)) = on_relation(root, &paths)
                 && settings::corrects_costs()
             {
-                apply::join_costs::correct(root, pair, &level, estimate);
+                apply::join_costs::correct(root, &mut paths, &pair, &level, estimate);
             }
         }
         Event::Grouping(step) if record::is_active() => on_grouping(root, step),
-        Event::SetOperation(rel) if record::is_active() => {
+        Event::SetOperation(paths) if record::is_active() => {
             if let Some(estimate) =
-                guarded(|| groups::of_set_operation(&Planning::of(root), root, rel)).flatten()
+                guarded(|| groups::of_set_operation(&Planning::of(root), root, paths.rel())).flatten()
             {
-                set_operation_rows(rel, estimate.rows);
+                set_operation_rows(&paths, estimate.rows);
                 record::note_result(root, estimate);
             }
         }
@@ -82,7 +83,7 @@ pub fn spares_index_ends(root: Root) -> bool {
 }
 
 /// Whether to search all join orders, after `join_collapse_limit` has confined the search that found `join`.
-pub fn is_wider_search_repaid(root: Root, join: Rel) -> bool {
+pub fn is_wider_search_repaid(root: Root, join: &PathList) -> bool {
     record::is_active()
         && settings::corrects_costs()
         && search::is_repaid(root, join)
@@ -90,13 +91,13 @@ pub fn is_wider_search_repaid(root: Root, join: Rel) -> bool {
 }
 
 /// The join as PostgreSQL would have ordered it, unless `join` is clearly cheaper by our own counts.
-pub fn stock_join_unless_beaten(root: Root, join: Rel) -> Option<Rel> {
+pub fn stock_join_unless_beaten(root: Root, join: &PathList) -> Option<Rel> {
     (record::is_active() && settings::corrects_costs())
         .then(|| apply::stock_order::unless_beaten(root, join))?
 }
 
-fn on_scan(root: Root, rel: Rel) {
-    let estimated = on_relation(root, rel);
+fn on_scan(root: Root, paths: &mut PathList) {
+    let (rel, estimated) = (paths.rel(), on_relation(root, paths));
     if !record::is_active() || !settings::corrects_costs() {
         return;
     }
@@ -117,27 +118,25 @@ fn on_scan(root: Root, rel: Rel) {
     }
     let planning = Planning::of(root);
     let misjudged = guarded(|| scans::misjudged_indexes(planning.context(root), &level, rel));
-    apply::index_costs::correct_indexes(root, rel, misjudged.unwrap_or_default(), || {
-        let path =
-            rel.paths().find(|path| path.parameters().is_none() && path.intersected_scans().is_some())?;
-        Some(path).zip(guarded(|| scans::misjudged_intersection(planning.context(root), &level, rel, path))?)
+    apply::index_costs::correct_indexes(root, paths, misjudged.unwrap_or_default(), |path| {
+        guarded(|| scans::misjudged_intersection(planning.context(root), &level, rel, path))?
     });
-    apply::index_costs::price_probes_as_cached(root, rel);
+    apply::index_costs::price_probes_as_cached(root, paths);
     if !root.may_end_early() {
-        apply::index_costs::price_scattered_fetches(root, rel);
+        apply::index_costs::price_scattered_fetches(root, paths);
     }
     if root.limit().is_some() {
-        for path in rel.paths() {
+        for path in paths.iter() {
             let delay = guarded(|| scans::delay_of(planning.context(root), &level, rel, path)).flatten();
             apply::index_costs::delay_start(path, delay.unwrap_or(0.0));
         }
     }
-    rel.sort_paths();
+    paths.sort();
 }
 
 /// Returns the query level and the estimate, if the relation has one from tier 2 or 3.
-fn on_relation(root: Root, rel: Rel) -> Option<(Rc<Level>, Estimate)> {
-    let mut level = None;
+fn on_relation(root: Root, paths: &PathList) -> Option<(Rc<Level>, Estimate)> {
+    let (rel, mut level) = (paths.rel(), None);
     let verdict = is_worth_estimating(root, rel).and_then(|()| {
         let planning = Planning::of(root);
         match planning.cheap_level(root) {
@@ -149,17 +148,17 @@ fn on_relation(root: Root, rel: Rel) -> Option<(Rc<Level>, Estimate)> {
     if let Ok(estimate) = verdict
         && rel.rows != clamp_rows(estimate.rows)
     {
-        apply::rows::set(root, rel, estimate.rows);
+        apply::rows::set(root, paths, estimate.rows);
     }
     verdict.err().into_iter().for_each(asides::note);
     record::note_relation(root, rel, verdict, level.as_deref());
     level.zip(verdict.ok())
 }
 
-fn on_grouping(root: Root, step: Grouping) {
+fn on_grouping(root: Root, mut step: Grouping) {
     let planning = Planning::of(root);
-    let Some(estimate) = guarded(|| groups::of_grouping(&planning, root, step)).flatten() else { return };
-    let (stock_rows, groups) = (step.output.path_rows(), clamp_rows(estimate.rows));
+    let Some(estimate) = guarded(|| groups::of_grouping(&planning, root, &step)).flatten() else { return };
+    let (stock_rows, groups) = (step.output.rel().path_rows(), clamp_rows(estimate.rows));
     let kept_share = step.set_groups(estimate.rows) / groups;
     // The share that HAVING keeps is a mere default, so more groups are no reason to expect more rows of it.
     let joined_share = match stock_rows {

@@ -74,12 +74,11 @@ pub fn so_far<T>(look: impl FnOnce(&Record) -> T) -> Option<T> {
     RECORDER.with_borrow(|recorder| Some(look(&recorder.as_ref()?.record)))
 }
 
-/// Runs `note` if `root` belongs to the statement being recorded, and not to one planned meanwhile.
-fn with_recorder(root: Root, note: impl FnOnce(&mut Recorder)) {
-    let top = || std::iter::successors(Some(root), |root| root.parent()).last().map(Root::query);
-    if RECORDER
-        .with_borrow(|recorder| recorder.as_ref().is_some_and(|recorder| Some(recorder.query) == top()))
-        && let Some(mut recorder) = RECORDER.take()
+/// Runs `note` if the planner is at the statement being recorded, and not at one that is planned meanwhile.
+fn with_recorder(note: impl FnOnce(&mut Recorder)) {
+    if RECORDER.with_borrow(|recorder| {
+        recorder.as_ref().is_some_and(|recorder| Some(recorder.query) == choice::statement())
+    }) && let Some(mut recorder) = RECORDER.take()
     {
         note(&mut recorder);
         RECORDER.set(Some(recorder));
@@ -87,7 +86,7 @@ fn with_recorder(root: Root, note: impl FnOnce(&mut Recorder)) {
 }
 
 pub fn note_relation(root: Root, rel: Rel, verdict: Verdict, level: Option<&Level>) {
-    with_recorder(root, |recorder| {
+    with_recorder(|recorder| {
         let place =
             (recorder.number(root), rel.relations().filter(|&index| root.rel(index).is_some()).collect());
         if !recorder.record.entries.contains_key(&place) {
@@ -111,11 +110,11 @@ pub fn note_relation(root: Root, rel: Rel, verdict: Verdict, level: Option<&Leve
 }
 
 pub fn note_result(root: Root, estimate: Estimate) {
-    with_recorder(root, |recorder| recorder.results.extend([(root, estimate)]));
+    with_recorder(|recorder| recorder.results.extend([(root, estimate)]));
 }
 
 pub fn note_finished(root: Root) {
-    with_recorder(root, |recorder| {
+    with_recorder(|recorder| {
         recorder.trace(root, &[]);
         recorder.record.result = recorder.result_of(root);
     });

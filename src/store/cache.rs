@@ -194,7 +194,7 @@ pub fn remove_outdated_files() {
             Ok(Some(header)) => {
                 frame_files::remove_other_generations(table, generation(&header.descriptor, &header.versions))
             }
-            Err(Unavailable) => {}
+            Err(_) => {}
         }
     }
 }

@@ -32,7 +32,7 @@ pub struct Header {
 impl Header {
     /// A crash empties the parts of unlogged tables, and a standby has none.
     pub fn has_lost_its_parts(&self) -> bool {
-        self.versions.len() == 1
+        self.versions.len() == 1 && self.descriptor.is_ok()
     }
 }
 
@@ -56,6 +56,15 @@ impl Catalog {
 
     /// `None` also for a synopsis that was withdrawn.
     pub fn header(&self, table: Oid) -> Result<Option<Header>, Unavailable> {
+        match self.read_header(table) {
+            Err(Unavailable::Damaged) => {
+                Ok(Some(Header { descriptor: Err(Damage::Storage), versions: Vec::new() }))
+            }
+            header => header,
+        }
+    }
+
+    fn read_header(&self, table: Oid) -> Result<Option<Header>, Unavailable> {
         let key = [Key::Oid(table)];
         let synopsis =
             |mut row: StoredRow| (row.version(), row.bytes(DESCRIPTOR_COLUMN), row.time(TIME_COLUMN));
@@ -71,10 +80,10 @@ impl Catalog {
         })?;
         // An analysis that commits between the two scans would pair a descriptor with another's parts.
         if self.synopses.scan(&key, |row| row.version())? != [version] {
-            return Err(Unavailable);
+            return Err(Unavailable::Busy);
         }
         versions.push(version);
-        let descriptor = Descriptor::decode(&descriptor, addendum.as_deref(), time.unwrap_or(0));
+        let descriptor = Descriptor::decode(&descriptor, addendum.as_deref(), time.unwrap_or(0), version);
         Ok(Some(Header { descriptor, versions }))
     }
 

@@ -118,12 +118,21 @@ pub fn apply_exclusions(tables: &[Oid]) {
 
 /// Empties the synopses that meet `condition`. Their rows stay, for a refresh to build them again.
 pub(super) fn withdraw(condition: &str, tables: &[Oid]) {
+    empty(condition, tables, None);
+}
+
+/// The same, but they show as damaged.
+pub(super) fn mark_damaged(condition: &str) {
+    empty(condition, &[], Some(Vec::new()));
+}
+
+fn empty(condition: &str, tables: &[Oid], descriptor: Option<Vec<u8>>) {
     let kept =
         |row: &Fields| (row.get::<Oid>(1), row.optional::<TimestampWithTimeZone>(2), row.optional::<i32>(3));
     let taken =
         rows::synopses().take("relid, analyzed_at, sample_rows", condition, &[tables.to_vec().into()], kept);
     for &(table, time, setting) in &taken {
-        let (descriptor, partitions) = (None::<Vec<u8>>, Vec::<Oid>::new());
+        let (descriptor, partitions) = (descriptor.clone(), Vec::<Oid>::new());
         rows::synopses().insert(&[
             table.into(),
             descriptor.into(),

@@ -107,14 +107,24 @@ impl Descriptor {
         codec::encode(&(&self.addendum, marks.map(|mark| mark.moment).collect::<Vec<_>>()))
     }
 
-    /// Without an addendum, the marks are dated `stored_at`.
-    pub fn decode(blob: &[u8], addendum: Option<&[u8]>, stored_at: i64) -> Result<Self, Damage> {
+    /// Without an addendum, the marks are dated `stored_at`. `stored_by` is the transaction that wrote it.
+    pub fn decode(
+        blob: &[u8],
+        addendum: Option<&[u8]>,
+        stored_at: i64,
+        stored_by: u32,
+    ) -> Result<Self, Damage> {
+        // A repair leaves this mark on a synopsis that has lost a part.
+        if blob.is_empty() {
+            return Err(Damage::Storage);
+        }
         let mut descriptor: Self = codec::decode(blob)?;
         descriptor.manifest.validate()?;
         let (addendum, moments): (Addendum, Vec<Moment>) =
             addendum.map(codec::decode).transpose()?.unwrap_or_default();
         let partitions = descriptor.partitions.iter_mut().map(|partition| &mut partition.storage);
         for (place, mark) in [&mut descriptor.storage].into_iter().chain(partitions).enumerate() {
+            mark.stored_by = stored_by;
             mark.moment =
                 moments.get(place).copied().unwrap_or(Moment { time: stored_at, ..Moment::default() });
         }
@@ -158,6 +168,9 @@ pub struct StorageMark {
     /// Stored in the addendum.
     #[serde(skip)]
     pub moment: Moment,
+    /// The transaction that stored the mark, or zero.
+    #[serde(skip)]
+    pub stored_by: u32,
 }
 
 /// When a mark was taken, in PostgreSQL's microseconds, and which run of the counters it belongs to.

@@ -68,11 +68,18 @@ pub fn of(table: Oid) -> Excluded {
         let mut below = with_partitions(table).into_iter().filter(|&member| member != table);
         below.try_for_each(|member| excluded.add(table, member, stored)).map(|()| excluded)
     };
-    try_of(table).and_then(with_all).unwrap_or_else(|Unavailable| {
-        Message::new(
-            PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE,
-            "the exclusions of cardest cannot be read now",
-        )
+    try_of(table).and_then(with_all).unwrap_or_else(|cause| {
+        match cause {
+            Unavailable::Busy => Message::new(
+                PgSqlErrorCode::ERRCODE_LOCK_NOT_AVAILABLE,
+                "the exclusions of cardest cannot be read now",
+            ),
+            Unavailable::Damaged => Message::new(
+                PgSqlErrorCode::ERRCODE_DATA_CORRUPTED,
+                "the exclusions of cardest lie on a damaged page",
+            )
+            .hint("Drop the extension, create it again, and repeat its cardest_exclude calls."),
+        }
         .raise()
     })
 }

@@ -1,6 +1,7 @@
 //! How far a table has moved from its synopsis.
 
 use super::descriptor::{PartitionMark, StorageMark};
+use crate::pg::background::is_standby;
 use crate::pg::configuration::counts_changes;
 use crate::pg::relation::Relation;
 use cardest_core::auto::Assumed;
@@ -52,7 +53,7 @@ pub enum Need {
 
 impl Drift {
     /// The drift of a table that had `rows` rows at `then`.
-    pub fn between(then: &StorageMark, rows: u64, now: &StorageMark) -> Self {
+    pub fn between(table: Oid, then: &StorageMark, rows: u64, now: &StorageMark) -> Self {
         let rows = rows as f64;
         let has_fallen = now.modified_rows < then.modified_rows || now.inserted_rows < then.inserted_rows;
         let has_lost_counts = now.has_counters()
@@ -94,11 +95,20 @@ impl Drift {
         let was_analyzed = now.moment.analyzed_at > then.moment.time;
         // After pg_upgrade, ANALYZE is run whether or not anything has changed.
         let cluster = |mark: &StorageMark| mark.moment.epoch.map(|epoch| epoch.cluster);
+        let is_same_cluster = cluster(then) == cluster(now);
+        // The time of an ANALYZE is lost with the counts, but its rows tell their transaction.
+        let has_later_statistics = has_lost_counts
+            && is_same_cluster
+            && then.stored_by != 0
+            && Relation::open(table).is_some_and(|relation| relation.has_statistics_after(then.stored_by));
         Self {
             is_unknown,
-            is_analyze_newer: was_analyzed || is_unknown && was_recounted,
+            is_analyze_newer: was_analyzed || has_later_statistics || is_unknown && was_recounted,
             has_lost_counts,
-            is_superseded: has_lost_counts && was_analyzed && cluster(then) == cluster(now),
+            // A standby never has the counts, and its primary sees no reason to refresh a table that has not changed.
+            is_superseded: has_lost_counts
+                && is_same_cluster
+                && (was_analyzed || has_later_statistics && !is_standby()),
             growth,
             appended_rows: rows * (growth.min(by_blocks) - 1.0).max(0.0),
             rows,
@@ -175,6 +185,6 @@ pub fn are_statistics_outdated(table: Oid, drift: Option<Drift>) -> bool {
 
 impl PartitionMark {
     pub fn drift(&self, partition: &Relation) -> Drift {
-        Drift::between(&self.storage, self.rows, &StorageMark::of(partition))
+        Drift::between(partition.oid(), &self.storage, self.rows, &StorageMark::of(partition))
     }
 }

@@ -3,7 +3,9 @@
 use super::catalog::Catalog;
 use super::columns::{Columns, SampledColumn};
 use super::frame_files::{FrameFile, MappedFrame, Note};
+use crate::pg::catalog_scan::Unavailable;
 use crate::pg::error::Message;
+use crate::pg::guard::sandboxed;
 use crate::pg::relation::display_name;
 use crate::pg::types::ValueType;
 use cardest_core::codec::Damage;
@@ -98,7 +100,11 @@ impl Host for TableHost {
             Blobs::Stored(catalog, versions) => (catalog, versions),
             Blobs::InMemory(parts) => return parts.get(&part).cloned(),
         };
-        match catalog.part(self.table, part).ok()? {
+        let stored = catalog.part(self.table, part);
+        if matches!(stored, Err(Unavailable::Damaged)) {
+            self.report(Damage::Storage);
+        }
+        match stored.ok()? {
             // A newer analysis has committed, and its invalidation is on the way.
             Some((version, _)) if !versions.contains(&version) => None,
             Some((_, blob)) => Some(blob),
@@ -128,6 +134,8 @@ impl Host for TableHost {
     }
 
     fn share(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        // A query of many columns decodes one after the other.
+        pgrx::check_for_interrupts!();
         let frame = match self.blobs {
             Blobs::Stored(..) => self.share_in_file(name, build)?,
             Blobs::InMemory(_) => build()?,
@@ -142,7 +150,7 @@ impl Host for TableHost {
         if value_type.kind.is_ordered() {
             return hash();
         }
-        crate::allow_list::allows_type(&value_type).then(|| crate::pg::guard::sandboxed(hash))??
+        sandboxed(hash)?
     }
 
     fn position(&self, _: ColumnId, bytes: &[u8]) -> f64 {

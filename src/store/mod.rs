@@ -1,7 +1,7 @@
 //! Synopses in the extension's tables, and the caches in front of them.
 //!
 //! Each module uses only those before it: `descriptor`, `freshness`, `rows`, `catalog`, `exclusions`,
-//! `frame_files`, `columns`, `host`, `synopsis`, `cache`, `cleanup`, `writer`.
+//! `frame_files`, `columns`, `host`, `synopsis`, `cache`, `cleanup`, `writer`, `repair`.
 
 pub mod cache;
 pub mod catalog;
@@ -19,6 +19,7 @@ pub mod models;
 pub mod observed;
 pub mod options;
 pub mod preparation;
+pub mod repair;
 mod rows;
 pub mod synopsis;
 pub mod writer;

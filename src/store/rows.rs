@@ -6,9 +6,11 @@
 use crate::pg::catalog_scan::own_relation;
 use crate::pg::catalog_write;
 use crate::pg::relation::column_names;
+use crate::pg::salvage::salvage;
 use crate::pg::spi::{self, Fields};
 use pgrx::datum::DatumWithOid;
 use pgrx::pg_sys::{ItemPointerData, Oid};
+use std::borrow::Cow;
 use std::ffi::CStr;
 
 #[derive(Clone, Copy)]
@@ -73,6 +75,15 @@ impl PartialEq for Rows {
 
 /// All of this runs `as_keeper`.
 impl Rows {
+    pub fn name(self) -> Cow<'static, str> {
+        self.name.to_string_lossy()
+    }
+
+    /// Moves what can be read to new files, and returns whether a row may have been lost.
+    pub fn salvage(self) -> bool {
+        salvage(self.oid)
+    }
+
     pub fn insert(self, row: &[DatumWithOid]) {
         catalog_write::insert(self.oid, row);
     }
@@ -85,8 +96,7 @@ impl Rows {
         arguments: &[DatumWithOid],
         read: impl Fn(&Fields) -> T,
     ) -> Vec<(ItemPointerData, T)> {
-        let sql =
-            format!("SELECT {columns}, ctid FROM cardest.{} WHERE {condition}", self.name.to_string_lossy());
+        let sql = format!("SELECT {columns}, ctid FROM cardest.{} WHERE {condition}", self.name());
         spi::query(&sql, arguments, |row| (row.get(row.columns()), read(&row)))
     }
 

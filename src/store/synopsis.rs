@@ -132,7 +132,7 @@ impl Synopsis {
             earlier.with_counters_of(self.oid)
         };
         self.storage.set(now);
-        Drift::between(&self.descriptor.storage, self.descriptor.manifest.rows, &now)
+        Drift::between(self.oid, &self.descriptor.storage, self.descriptor.manifest.rows, &now)
     }
 
     pub fn blocks(&self) -> u32 {

@@ -2,6 +2,7 @@
 
 use super::{asides, trial};
 use crate::pg::counters::now;
+use crate::pg::query::Query;
 use crate::pg::statement_hooks::{Observer, is_explaining};
 use crate::settings;
 use cardest_core::auto::Reason;
@@ -33,11 +34,12 @@ pub enum Purpose {
 pub struct Choice {
     obstacle: Option<Reason>,
     is_in_trial: bool,
+    statement: Option<Query>,
 }
 
 thread_local! {
     static PURPOSE: Cell<Purpose> = const { Cell::new(Purpose::Traffic) };
-    static CHOICE: Cell<Choice> = const { Cell::new(Choice { obstacle: None, is_in_trial: false }) };
+    static CHOICE: Cell<Choice> = const { Cell::new(Choice { obstacle: None, is_in_trial: false, statement: None }) };
 }
 
 /// Why the whole statement is left to PostgreSQL, if it is.
@@ -47,6 +49,11 @@ pub fn obstacle() -> Option<Reason> {
         _ if !settings::is_enabled() => Some(OFF),
         _ => CHOICE.get().obstacle,
     }
+}
+
+/// The statement as the planner was given it. From version 16 on, the planner may go on with a copy.
+pub fn statement() -> Option<Query> {
+    CHOICE.get().statement
 }
 
 pub fn planning_for<T>(purpose: Purpose, work: impl FnOnce() -> T) -> T {
@@ -69,7 +76,7 @@ pub struct Chooser;
 impl Observer for Chooser {
     type Earlier = (Choice, asides::Met);
 
-    fn before_planning(query: i64) -> Self::Earlier {
+    fn before_planning(query: i64, statement: Option<Query>) -> Self::Earlier {
         let share = settings::trial_share();
         let is_in_trial = share < 1.0 && is_counted() && !is_explaining();
         let obstacle = if settings::is_disabled_query(query) {
@@ -78,11 +85,11 @@ impl Observer for Chooser {
             let draw = || uniform(mix(now() as u64) ^ u64::from(std::process::id()));
             (is_in_trial && draw() >= share).then_some("the trial left the statement to PostgreSQL")
         };
-        (CHOICE.replace(Choice { obstacle, is_in_trial }), asides::begin())
+        (CHOICE.replace(Choice { obstacle, is_in_trial, statement }), asides::begin())
     }
 
     fn after_planning(query: i64, earlier: Self::Earlier, start: Instant) -> Option<u32> {
-        let Choice { obstacle, is_in_trial } = CHOICE.replace(earlier.0);
+        let Choice { obstacle, is_in_trial, .. } = CHOICE.replace(earlier.0);
         asides::finish(earlier.1, is_counted());
         let side = if obstacle.is_some() { Side::Stock } else { Side::Cardest };
         (is_in_trial && query != 0).then(|| {

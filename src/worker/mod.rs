@@ -1,13 +1,15 @@
 //! The background refresh: a launcher that sends one worker through each database in turn.
 
+use crate::analyze::stored::with_synopsis;
 use crate::analyze::targets::Targets;
 use crate::analyze::{Occasion, Outcome, Progress, analyze, refresh};
 use crate::pg::background::{self, transaction};
-use crate::pg::error::attempt;
+use crate::pg::error::{Failure, attempt};
 use crate::pg::relation::display_name;
 use crate::pg::waiters::is_database_awaited;
 use crate::store::catalog::Catalog;
 use crate::store::{cleanup, frame_files, preparation};
+use crate::watch::backoff::Task;
 use crate::{settings, watch};
 use pgrx::pg_sys::Oid;
 use std::time::Duration;
@@ -46,7 +48,10 @@ pub fn launch_forever() -> ! {
 /// transaction of its own.
 pub fn visit(database: Oid) {
     background::connect(Some(database));
-    let due = step("looking for changed tables", || {
+    if Task::round().is_paused() {
+        return;
+    }
+    let due = step("looking for changed tables", Some(Task::round()), || {
         if Catalog::find().is_none() {
             frame_files::remove_database();
             return None;
@@ -54,11 +59,12 @@ pub fn visit(database: Oid) {
         cleanup::remove_orphans();
         let (is_on, mut progress) =
             (!background::is_standby() && settings::auto_refresh(), Progress::background(&[]));
-        Some(if is_on {
+        let due = if is_on {
             refresh::due_tables(&Occasion::Background, || progress.give_way())
         } else {
             Vec::new()
-        })
+        };
+        Some(due.into_iter().filter(|&table| !refresh_task(table).is_paused()).collect::<Vec<_>>())
     });
     let Ok(Some(Some(due))) = due else { return };
     watch::worker::note_round(due.len());
@@ -66,14 +72,14 @@ pub fn visit(database: Oid) {
         let mut progress = Progress::background(&[]);
         preparation::prepare_all(|| progress.pause())
     };
-    if step("decoding synopses", decode).is_err() {
+    if step("decoding synopses", None, decode).is_err() {
         return;
     }
     for (place, &table) in due.iter().enumerate() {
         background::reload_configuration();
         watch::worker::note_table(table, due.len() - place - 1);
         if !settings::auto_refresh()
-            || step(&format!("refreshing table {}", table.to_u32()), || refresh_table(table)).is_err()
+            || step(&format!("refreshing table {}", table.to_u32()), None, || refresh_table(table)).is_err()
         {
             return;
         }
@@ -83,21 +89,38 @@ pub fn visit(database: Oid) {
 /// Someone is dropping or copying the database, which our connection prevents.
 struct Unwanted;
 
-/// Runs `work` in a transaction. `None` if it failed, which is logged.
-fn step<T>(activity: &str, work: impl FnOnce() -> T) -> Result<Option<T>, Unwanted> {
+/// Runs `work` in a transaction. `None` if it failed, which is logged and pauses its `task`.
+fn step<T>(activity: &str, task: Option<Task>, work: impl FnOnce() -> T) -> Result<Option<T>, Unwanted> {
     transaction(&format!("cardest: {activity}"), || {
         if is_database_awaited() {
             return Err(Unwanted);
         }
-        Ok(attempt(work)
-            .map_err(|failure| complain(format!("cardest stopped {activity}: {}", failure.message)))
-            .ok())
+        let outcome = attempt(work).inspect(|_| task.into_iter().for_each(Task::note_success));
+        Ok(outcome.map_err(|failure| report(format!("cardest stopped {activity}"), &failure, task)).ok())
     })
+}
+
+/// To give way to another's lock is no failure of the task.
+fn report(consequence: String, failure: &Failure, task: Option<Task>) {
+    let text = format!("{consequence}: {}", failure.message);
+    match task.filter(|_| !failure.is_lock_conflict()) {
+        Some(task) => back_off(task, task.failures() + 1, text),
+        None => complain(text),
+    }
+}
+
+fn back_off(task: Task, failures: u32, text: String) {
+    let pause = task.pause(failures, settings::refresh_interval());
+    complain(format!("{text} (failure {failures} in a row; backing off for {} s)", pause.as_secs_f64()));
 }
 
 fn complain(text: String) {
     watch::worker::note_error(&text);
     pgrx::log!("{text}");
+}
+
+fn refresh_task(table: Oid) -> Task {
+    Task::refresh(table, Catalog::find().and_then(|catalog| catalog.version(table)))
 }
 
 fn refresh_table(table: Oid) {
@@ -109,14 +132,19 @@ fn refresh_table(table: Oid) {
         }
         analyze(targets, &Occasion::Background)
     };
+    let task = refresh_task(table);
     match attempt(work).as_deref() {
         Ok([report, ..]) if matches!(report.outcome, Outcome::Analyzed(_)) => {
             watch::worker::note_refreshed();
-            pgrx::debug1!("cardest refreshed {} in {:.3} s", display_name(table), report.seconds)
+            pgrx::debug1!("cardest refreshed {} in {:.3} s", display_name(table), report.seconds);
+            if with_synopsis(table, |_| Some(())).is_none() {
+                let text = format!("cardest cannot read what it has just stored of {}", display_name(table));
+                back_off(refresh_task(table), task.failures() + 1, text);
+            }
         }
         Ok(_) => {}
         Err(failure) => {
-            complain(format!("cardest did not refresh {}: {}", display_name(table), failure.message))
+            report(format!("cardest did not refresh {}", display_name(table)), failure, Some(task))
         }
     }
 }

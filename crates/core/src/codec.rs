@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::cell::RefCell;
-use zstd::bulk::Decompressor;
+use zstd::zstd_safe::{self, DCtx};
 
 pub const FORMAT_VERSION: u16 = 1;
 const MAGIC: [u8; 2] = *b"CE";
@@ -25,11 +25,18 @@ pub enum Damage {
     Malformed,
     #[error("a part of it is missing")]
     Missing,
+    #[error("a page of its storage is damaged")]
+    Storage,
 }
 
 thread_local! {
     /// A new one asks the processor for its features, which in a virtual machine takes longer than a small blob.
-    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
+    static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::new(DCtx::try_create().unwrap_or_else(|| out_of_memory()));
+}
+
+/// Reports a failed allocation of zstd's as Rust does one of its own. zstd does not tell the size.
+fn out_of_memory() -> ! {
+    std::alloc::handle_alloc_error(std::alloc::Layout::new::<DCtx>())
 }
 
 /// Fails as malformed unless `condition` holds.
@@ -38,7 +45,9 @@ pub fn ensure(condition: bool) -> Result<(), Damage> {
 }
 
 pub fn seal(body: &[u8]) -> Vec<u8> {
-    let compressed = zstd::bulk::compress(body, COMPRESSION_LEVEL).expect("compression into a new buffer");
+    let mut compressed = Vec::with_capacity(zstd_safe::compress_bound(body.len()));
+    // With room for any result, only the compressor's own allocations can fail.
+    zstd_safe::compress(&mut compressed, body, COMPRESSION_LEVEL).unwrap_or_else(|_| out_of_memory());
     let mut blob = Vec::with_capacity(HEADER_BYTES + compressed.len());
     blob.extend(MAGIC);
     blob.extend(FORMAT_VERSION.to_le_bytes());
@@ -65,9 +74,9 @@ pub fn unseal(blob: &[u8]) -> Result<Vec<u8>, Damage> {
     let length = field(8) as usize;
     ensure(length <= blob.len() * MAX_EXPANSION)?;
     let compressed = blob[HEADER_BYTES..].get(..field(12) as usize).ok_or(Damage::Malformed)?;
-    let body = DECOMPRESSOR.with_borrow_mut(|decompressor| decompressor.decompress(compressed, length));
-    let body = body.map_err(|_| Damage::Malformed)?;
-    ensure(body.len() == length)?;
+    let mut body = Vec::with_capacity(length);
+    let written = DECOMPRESSOR.with_borrow_mut(|decompressor| decompressor.decompress(&mut body, compressed));
+    ensure(written == Ok(length))?;
     Ok(body)
 }
 

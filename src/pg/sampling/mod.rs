@@ -3,6 +3,11 @@
 //! Every node and executor state here lives in the memory context of the one call of `cardest_sample`
 //! that made it, and none outlives that call.
 
+#![expect(
+    clippy::disallowed_methods,
+    reason = "this is not planning, and runs with the rights of the caller"
+)]
+
 mod evaluator;
 mod expression;
 mod select;

@@ -3,8 +3,8 @@
 use super::rows::parallel_divisor;
 use crate::pg::costs::Costs;
 use crate::pg::index_paths::Correction;
-use crate::pg::paths::Path;
-use crate::pg::planner::{Rel, Root};
+use crate::pg::path_list::{Path, PathList};
+use crate::pg::planner::Root;
 use crate::planner::estimate::scans::Misjudged;
 use cardest_core::heuristics::plans::{CACHED_PAGE_TUPLES, SPARSE_BITMAP_SHARE, TOLERATED_COST_ERROR};
 use pgrx::pg_sys::NodeTag;
@@ -15,12 +15,12 @@ pub fn cached_share(root: Root) -> f64 {
 }
 
 /// Makes the table's scans again, with the rows that its indexes really fetch.
-/// `intersection` then finds a scan of several indexes that reads more than expected, and how many rows.
+/// `intersected_rows` then tells the rows of a scan of several indexes, if it reads more than expected.
 pub fn correct_indexes(
     root: Root,
-    rel: Rel,
+    paths: &mut PathList,
     misjudged: Vec<Misjudged>,
-    intersection: impl FnOnce() -> Option<(Path, f64)>,
+    intersected_rows: impl FnOnce(Path) -> Option<f64>,
 ) {
     let costs = Costs::current();
     let correction = |Misjudged { index, clauses, rows, stock_rows }| Correction {
@@ -34,10 +34,10 @@ pub fn correct_indexes(
     };
     let corrections: Vec<_> = misjudged.into_iter().map(correction).collect();
     if !corrections.is_empty() {
-        rel.remake_scan_paths(root, corrections.clone());
+        paths.remake_scans(root, corrections.clone());
     }
-    if let Some((path, rows)) = intersection() {
-        rel.correct_intersection(root, path, (rows / rel.tuples).min(1.0), corrections);
+    if let Some(rows) = paths.intersection().and_then(intersected_rows) {
+        paths.correct_intersection(root, (rows / paths.rel().tuples).min(1.0), corrections);
     }
 }
 
@@ -45,16 +45,16 @@ pub fn correct_indexes(
 ///
 /// PostgreSQL charges `random_page_cost` for each distinct page. Its underestimates hide that, since they leave
 /// few probes, but with true counts it scans whole tables rather than probe them.
-pub fn price_probes_as_cached(root: Root, rel: Rel) {
-    let share = cached_share(root);
+pub fn price_probes_as_cached(root: Root, paths: &mut PathList) {
+    let (rel, share) = (paths.rel(), cached_share(root));
     if share == 1.0 {
         // A bitmap pays by reading pages once and in order. With few rows, all cached, it only adds its own work.
         let most_rows = SPARSE_BITMAP_SHARE * f64::from(rel.pages);
-        rel.replace_bitmap_probes(|scan| {
+        paths.replace_bitmap_probes(|scan| {
             scan.selectivity * rel.tuples < most_rows && scan.descents().is_some()
         });
     }
-    for path in rel.paths().filter(|path| path.parameters().is_some() && !path.is_disabled()) {
+    for path in paths.iter().filter(|path| path.parameters().is_some() && !path.is_disabled()) {
         if let Some(scan) = path.index_scan() {
             let cached = cost_of_cached_probe(path, scan.selectivity * rel.tuples);
             let total = path.total_cost - share * (path.total_cost - cached).max(0.0);
@@ -66,8 +66,9 @@ pub fn price_probes_as_cached(root: Root, rel: Rel) {
 /// Charges a long index scan for each row that it fetches from another page than the last, as a probe is charged.
 ///
 /// PostgreSQL charges only the first visit of a page, which makes a merge join over a whole table look cheap.
-pub fn price_scattered_fetches(root: Root, rel: Rel) {
-    for path in rel.paths().filter(|path| path.parameters().is_none()) {
+pub fn price_scattered_fetches(root: Root, paths: &PathList) {
+    let rel = paths.rel();
+    for path in paths.iter().filter(|path| path.parameters().is_none()) {
         let Some(scan) = path.index_scan() else { continue };
         let scattered = scan.selectivity * rel.tuples * cost_of_fetched_row(path) / parallel_divisor(path);
         if scattered > path.total_cost * TOLERATED_COST_ERROR

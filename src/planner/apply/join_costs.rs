@@ -7,7 +7,8 @@ use super::index_costs::{cached_share, cost_of_cached_probe, cost_of_fetched_row
 use super::memoize_costs::{cost_of_misses, futile_memoize};
 use crate::pg::costs::Costs;
 use crate::pg::join_paths::{HashShares, JoinPair, JoinPath};
-use crate::pg::paths::{Path, clamp_rows};
+use crate::pg::path_list::{Path, PathList};
+use crate::pg::paths::clamp_rows;
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::estimate::Level;
 use cardest_core::estimate::Estimate;
@@ -17,18 +18,20 @@ use cardest_core::heuristics::plans::{
 use pgrx::pg_sys::NodeTag;
 
 /// The join must have its corrected size, which is `estimate`.
-pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
-    if pair.is_offered_again() || !pair.join.fdwroutine.is_null() {
+pub fn correct(root: Root, paths: &mut PathList, pair: &JoinPair, level: &Level, estimate: Estimate) {
+    let joined = paths.rel();
+    if pair.is_offered_again() || !joined.fdwroutine.is_null() {
         return;
     }
-    let (mut is_far_off, cheapest_before, buckets) = (false, pair.cheapest_cost(), Buckets::of(pair));
+    let (mut is_far_off, cheapest_before, buckets) =
+        (false, cheapest_cost(paths), Buckets::of(pair, joined.rows));
     let (mut is_reordered, mut unmemoized) = (false, None);
-    for join in pair.inner_join_paths() {
+    for join in pair.inner_join_paths(paths) {
         let is_hashed = join.path.pathtype == NodeTag::T_HashJoin;
         let overlooked = if is_hashed {
             buckets.map_or(0.0, |own| own.overlooked_cost)
         } else if let Some((probe, storing)) = futile_memoize(&join) {
-            unmemoized = Some(probe);
+            unmemoized = pair.probes(root, joined).find(|&own| own == probe);
             storing + overlooked_cost(root, &join, level)
         } else {
             overlooked_cost(root, &join, level)
@@ -45,16 +48,21 @@ pub fn correct(root: Root, pair: JoinPair, level: &Level, estimate: Estimate) {
     let has_lighter_buckets = buckets.zip(cheapest_before).is_some_and(is_overpriced);
     if is_far_off || has_lighter_buckets {
         buckets.inspect(|own| pair.set_hash_shares(own.shares));
-        pair.offer_again(root, has_lighter_buckets || pair.cheapest_cost() != cheapest_before);
+        let has_lost_lead = has_lighter_buckets || cheapest_cost(paths) != cheapest_before;
+        pair.offer_again(root, paths, has_lost_lead);
         buckets.inspect(|own| pair.set_hash_shares(own.stock));
     } else if is_reordered {
-        pair.join.sort_paths();
+        paths.sort();
     }
-    if let Some(probe) = unmemoized.filter(|&probe| pair.probes(root).any(|own| own == probe)) {
-        pair.offer_nested_loops(root, probe);
+    if let Some(probe) = unmemoized {
+        pair.offer_nested_loops(root, paths, probe);
     }
-    offer_lighter_probes(root, pair, level, estimate.high);
-    pair.keep_cheapest();
+    offer_lighter_probes(root, paths, pair, level, estimate.high);
+    paths.keep_cheapest();
+}
+
+fn cheapest_cost(paths: &PathList) -> Option<f64> {
+    paths.cheapest().map(Path::ranked_cost)
 }
 
 /// What a hash join compares. PostgreSQL takes that from its columns' most common values, whether or not the rows
@@ -67,12 +75,12 @@ struct Buckets {
 }
 
 impl Buckets {
-    fn of(pair: JoinPair) -> Option<Self> {
+    fn of(pair: &JoinPair, joined_rows: f64) -> Option<Self> {
         let (stock, outer, inner) = (pair.hash_shares()?, pair.outer().rows, pair.inner().rows);
         // A row meets its matches, and about one other.
-        let (compared, expected) = (pair.join.rows / outer + 1.0, clamp_rows(inner * stock.bucket));
+        let (compared, expected) = (joined_rows / outer + 1.0, clamp_rows(inner * stock.bucket));
         // More pairs than expected cost every method alike.
-        let pairs = stock.pairs.min(pair.join.rows / (outer * inner));
+        let pairs = stock.pairs.min(joined_rows / (outer * inner));
         let costs = Costs::current();
         let overlooked_cost = outer
             * (0.5 * costs.operator * (compared - expected) + costs.tuple * inner * (pairs - stock.pairs));
@@ -86,7 +94,7 @@ impl Buckets {
 
 /// Each probe is costed for the mean key. If the outer rows have far lighter ones, a loop was overpriced and
 /// is gone, so it is offered again at its own price.
-fn offer_lighter_probes(root: Root, pair: JoinPair, level: &Level, most_rows: f64) {
+fn offer_lighter_probes(root: Root, paths: &mut PathList, pair: &JoinPair, level: &Level, most_rows: f64) {
     let rows = most_rows / pair.outer().rows.max(1.0);
     // A clause that the index does not apply rejects rows only after they have been fetched.
     let applies_all = |probe: Path| {
@@ -94,7 +102,7 @@ fn offer_lighter_probes(root: Root, pair: JoinPair, level: &Level, most_rows: f6
             .index_scan()
             .is_some_and(|scan| scan.clauses().filter(|clause| clause.is_join()).count() >= pair.clauses())
     };
-    for probe in pair.probes(root) {
+    for probe in pair.probes(root, paths.rel()) {
         // The rows that an index fetches fall with those that pass, but not below one.
         let Some(fetched) = probe.index_scan().map(|scan| scan.selectivity * probe.rel().tuples) else {
             continue;
@@ -106,9 +114,10 @@ fn offer_lighter_probes(root: Root, pair: JoinPair, level: &Level, most_rows: f6
             let cached = cost_of_cached_probe(probe, share * fetched);
             cached + (1.0 - cached_share(root)) * (scaled - cached).max(0.0)
         };
+        let cheapest = cheapest_cost(paths);
         let could_win = |cost: f64| {
             cost * LIGHTER_FACTOR < probe.total_cost
-                && pair.cheapest_cost().is_none_or(|cheapest| cost * pair.outer().rows < cheapest)
+                && cheapest.is_none_or(|cheapest| cost * pair.outer().rows < cheapest)
         };
         let mut cost = cost_of(rows / probe.rows);
         if could_win(cost) {
@@ -119,11 +128,11 @@ fn offer_lighter_probes(root: Root, pair: JoinPair, level: &Level, most_rows: f6
             }
         }
         if could_win(cost)
-            && let Some(lighter) = probe.copy_of_scan()
+            && let Some(lighter) = probe.copy()
         {
-            lighter.set_rows(clamp_rows(rows));
-            lighter.set_costs(probe.startup_cost.min(cost), cost);
-            pair.offer_nested_loops(root, lighter);
+            lighter.get().set_rows(clamp_rows(rows));
+            lighter.get().set_costs(probe.startup_cost.min(cost), cost);
+            pair.offer_nested_loops(root, paths, lighter.get());
         }
     }
 }

@@ -3,13 +3,13 @@
 use super::index_costs::cost_of_fetched_row;
 use crate::pg::costs::Costs;
 use crate::pg::join_paths::{JoinPath, Memoized};
-use crate::pg::paths::Path;
+use crate::pg::path_list::Path;
 use crate::pg::planner::Root;
 use crate::planner::estimate::Level;
 use cardest_core::heuristics::plans::{MEMOIZED_ROW_TUPLES, TOLERATED_COST_ERROR};
 
 /// The probe of a Memoize whose hits save less than it costs to store its misses, and that cost.
-pub fn futile_memoize(join: &JoinPath) -> Option<(Path, f64)> {
+pub fn futile_memoize<'a>(join: &JoinPath<'a>) -> Option<(Path<'a>, f64)> {
     let Memoized { scan, entries, .. } = join.memoized()?;
     let storing = entries * (1.0 + scan.rows) * MEMOIZED_ROW_TUPLES * Costs::current().tuple;
     (storing > (join.outer.rows - entries) * scan.total_cost).then_some((scan, storing))

@@ -1,18 +1,20 @@
 //! Resizes a relation and the paths that it has so far. Later paths take their size from it.
 
 use crate::pg::costs::Costs;
-use crate::pg::paths::{Parameters, Path, clamp_rows};
+use crate::pg::path_list::{Path, PathList};
+use crate::pg::paths::{Parameters, clamp_rows};
 use crate::pg::planner::{Rel, Root};
 use pgrx::pg_sys::NodeTag;
 
-pub fn set(root: Root, rel: Rel, rows: f64) {
+pub fn set(root: Root, paths: &PathList, rows: f64) {
+    let rel = paths.rel();
     let (before, rows) = (rel.path_rows().unwrap_or(rel.rows).max(1.0), clamp_rows(rows));
     rel.set_rows(rows);
     // In PostgreSQL 15, those of an Append have no count.
     for parameters in rel.parameterizations().filter(|parameters| parameters.ppi_rows > 0.0) {
         parameters.set_rows(clamp_rows(rows_per_probe(root, rel, parameters, before).min(rows)));
     }
-    for path in rel.paths() {
+    for path in paths.iter() {
         // An Append has the sum of its children, which are corrected.
         let is_sum = matches!(path.pathtype, NodeTag::T_Append | NodeTag::T_MergeAppend);
         path.set_rows(match path.parameters() {

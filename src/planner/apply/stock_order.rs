@@ -2,7 +2,7 @@
 
 use crate::pg::costs::Costs;
 use crate::pg::join_tree::{self, JoinTree, MAX_RELATIONS};
-use crate::pg::paths::Path;
+use crate::pg::path_list::{Path, PathList};
 use crate::pg::planner::{Rel, Root};
 use crate::planner::estimate::planning::Planning;
 use cardest_core::auto::search::{is_clear_gain, is_worth_comparing};
@@ -13,7 +13,7 @@ use cardest_core::util::relation_set::RelationSet;
 const OURS_STANDS: JoinTree = [[0; 3]; MAX_RELATIONS];
 
 /// `join` has all of the level's relations.
-pub fn unless_beaten(root: Root, join: Rel) -> Option<Rel> {
+pub fn unless_beaten(root: Root, join: &PathList) -> Option<Rel> {
     let (best, count) = (join.best_path()?, root.base_rels().count());
     let cost = best.1;
     // Total costs do not tell the better plan for the first rows.

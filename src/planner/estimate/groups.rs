@@ -11,10 +11,10 @@ use crate::planner::translate::fragment::{MAX_FRAGMENTS, total};
 use cardest_core::estimate::{Estimate, Method};
 use cardest_core::heuristics::widening::ASSUMED_SHARE_ERROR;
 
-pub fn of_grouping(planning: &Planning, root: Root, step: Grouping) -> Option<Estimate> {
+pub fn of_grouping(planning: &Planning, root: Root, step: &Grouping) -> Option<Estimate> {
     let (query, input_rows) = (root.query(), step.input_rows()?);
     let is_after_other_step = step.is_distinct() && (query.aggregates() || query.hasWindowFuncs);
-    let is_child = step.input.is_child() || step.output.is_child();
+    let is_child = step.input.is_child() || step.output.rel().is_child();
     if is_after_other_step
         || is_child
         || query.hasTargetSRFs
@@ -31,7 +31,7 @@ pub fn of_grouping(planning: &Planning, root: Root, step: Grouping) -> Option<Es
         let attributes: Vec<_> = varying
             .map(|&key| Some(builder.attribute(key, key.collation(), true)?.0))
             .collect::<Option<_>>()?;
-        level.groups(&builder.finish()?, &attributes, step.output.path_rows().unwrap_or(input_rows))
+        level.groups(&builder.finish()?, &attributes, step.output.rel().path_rows().unwrap_or(input_rows))
     };
     if let Some(counted) = keys.as_deref().and_then(count) {
         return Some(counted.at_most(input_rows));

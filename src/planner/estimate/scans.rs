@@ -5,7 +5,7 @@ use super::level::Level;
 use crate::pg::expr::Shape;
 use crate::pg::index::Index;
 use crate::pg::index_paths::LEAST_SELECTIVITY;
-use crate::pg::paths::Path;
+use crate::pg::path_list::Path;
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::translate::fragment::{Fragment, total};
 use crate::planner::translate::{Context, indexed, known, restriction};

@@ -2,8 +2,8 @@
 
 use super::planning::Planning;
 use crate::pg::join_search::is_genetic;
-use crate::pg::paths::Path;
-use crate::pg::planner::{Rel, Root};
+use crate::pg::path_list::{Path, PathList};
+use crate::pg::planner::Root;
 use crate::planner::translate::outline;
 use crate::store::cache;
 use cardest_core::auto::search;
@@ -12,19 +12,19 @@ use cardest_core::heuristics::tiers::CHEAP_QUERY_MICROS;
 use cardest_core::util::relation_set::RelationSet;
 
 /// `join` has all of the level's relations, in the best order that a limited search has found.
-pub fn is_repaid(root: Root, join: Rel) -> bool {
+pub fn is_repaid(root: Root, join: &PathList) -> bool {
     let (planning, rels) = (Planning::of(root), root.base_rels().collect::<Vec<_>>());
-    let Some(path) = join.paths().find(|path| path.parameters().is_none() && !path.is_disabled()) else {
+    let Some(path) = join.iter().find(|path| path.parameters().is_none() && !path.is_disabled()) else {
         return false;
     };
     if !cache::is_installed() || rels.len() > RelationSet::CAPACITY {
         return false;
     }
-    let share = root.limit().map_or(1.0, |limit| (limit / join.rows).min(1.0));
+    let share = root.limit().map_or(1.0, |limit| (limit / join.rel().rows).min(1.0));
     let is_ordered = |path: &Path| root.order().is_none() || path.order() == root.order();
     let early = join
-        .paths()
-        .filter(is_ordered)
+        .iter()
+        .filter(|path| is_ordered(path) && !path.is_disabled())
         .map(|own| own.startup_cost + share * (own.total_cost - own.startup_cost));
     let good_micros = || match planning.cheap_level(root) {
         Some(_) => Some(CHEAP_QUERY_MICROS / planning.policy.effort.0),

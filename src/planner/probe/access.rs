@@ -1,7 +1,6 @@
 //! Chooses the index that finds a relation's rows, given its restrictions and some known columns.
 
 use super::values::KeptValue;
-use crate::allow_list;
 use crate::pg::expr::{Constant, Expr, Shape, Strategy};
 use crate::pg::guard::sandboxed;
 use crate::pg::index::{Address, Comparison, Index};
@@ -30,8 +29,8 @@ pub struct Access {
 }
 
 impl Access {
-    /// `restrictions` have their parameters folded. `None` if searching would run unknown code.
-    pub fn new(root: Root, index: Index, restrictions: &[(Clause, Expr)], known: &[Column]) -> Option<Self> {
+    /// `restrictions` have their parameters folded.
+    pub fn new(root: Root, index: Index, restrictions: &[(Clause, Expr)], known: &[Column]) -> Self {
         let (mut keys, mut clauses, mut descents) = (Vec::new(), Vec::new(), 1);
         for place in 0..index.key_columns() {
             let joined = known.iter().find(|column| column.number == index.column(place));
@@ -62,20 +61,7 @@ impl Access {
                 break;
             }
         }
-        let is_known = |(comparison, operands): &(Comparison, Operands)| {
-            comparison.functions().all(allow_list::allows_function)
-                && match operands {
-                    Operands::Joined(column) => allow_list::allows_type(&column.value_type),
-                    Operands::AnyOf(constants) => {
-                        constants.iter().all(|constant| allow_list::allows_type(&constant.1))
-                    }
-                }
-        };
-        (keys.iter().all(is_known)).then(|| Self {
-            index,
-            keys,
-            selectivity: root.stock_selectivity(&clauses),
-        })
+        Self { index, keys, selectivity: root.stock_selectivity(&clauses) }
     }
 
     pub fn is_narrowed(&self) -> bool {
@@ -108,7 +94,7 @@ impl Access {
                 }
             });
             let keys: Vec<_> = keys.collect::<Option<_>>()?;
-            found.extend(sandboxed(|| self.index.entries(table, &keys, limit - found.len(), is_backward))?);
+            found.extend(sandboxed(|| self.index.entries(table, &keys, limit - found.len(), is_backward))??);
         }
         Some(found)
     }
@@ -134,8 +120,7 @@ impl Access {
 
 /// The B-trees that hold every row that passes the relation's restrictions.
 pub fn usable_indexes(rel: Rel) -> impl Iterator<Item = Index> {
-    Index::btrees(rel)
-        .filter(|index| index.predicate().all(allow_list::allows) && index.has_all_passing_rows())
+    Index::btrees(rel).filter(|index| index.has_all_passing_rows())
 }
 
 /// The restrictions, cheapest first, so that each is run only on the rows that the cheaper ones pass.

@@ -3,21 +3,24 @@
 use super::access::{Access, folded_restrictions, usable_indexes};
 use super::table::LiveTable;
 use super::values::Values;
-use crate::allow_list;
+use super::{few_rows, wide_values};
 use crate::pg::access::ReadAccess;
 use crate::pg::expr::{Expr, Shape};
-use crate::pg::guard::sandboxed;
 use crate::pg::index::{Address, Index};
-use crate::pg::planner::{Rel, Root, Source};
-use crate::pg::relation::Relation;
+use crate::pg::planner::{Clause, Rel, Root, Source};
+use crate::pg::relation::{Column, Relation};
 use crate::planner::translate::IndexCounts;
+use crate::planner::translate::fragment::Fragment;
 use crate::store::synopsis::Columns;
 use cardest_core::auto::changes::IndexCount;
-use cardest_core::estimate::Effort;
-use cardest_core::heuristics::changes::{COUNTED_ENTRIES, COUNTED_ROWS, TELLING_HITS};
+use cardest_core::estimate::{Effort, Estimate, Method};
+use cardest_core::heuristics::changes::{
+    COUNTED_ENTRIES, COUNTED_ROWS, RARE_PREFIX_SELECTIVITY, TELLING_HITS,
+};
 use cardest_core::heuristics::tiers::{GLANCED_ENTRIES, GLANCED_MATCHES, GLANCED_ROWS, SHUNNED_WALK_FACTOR};
 use cardest_core::methods::walk::Steps;
 use pgrx::pg_sys::Oid;
+use std::convert::identity;
 
 /// The relation's heap, if the user may read all the columns that its restrictions do.
 pub(super) fn readable_heap(root: Root, rel: Rel) -> Option<(Oid, Relation)> {
@@ -36,7 +39,7 @@ pub fn count_entries(root: Root, rel: Rel, index: Index, stock_rows: f64) -> Opt
     }
     let (_, table) = readable_heap(root, rel)?;
     let access =
-        Access::new(root, index, &folded_restrictions(root, rel), &[]).filter(Access::is_narrowed)?;
+        Some(Access::new(root, index, &folded_restrictions(root, rel), &[])).filter(Access::is_narrowed)?;
     let entries = access.entries(&table, |_| None, GLANCED_ENTRIES, false)?.len();
     Some(if entries < GLANCED_ENTRIES { entries as f64 } else { f64::INFINITY })
 }
@@ -48,47 +51,75 @@ impl IndexCounts for Counts {
         count_rows(root, rel, effort)
     }
 
-    fn count_elements(&self, root: Root, rel: Rel) -> Option<f64> {
-        readable_heap(root, rel)?;
-        let count = |(_, expr): (_, Expr)| {
+    fn count_elements(&self, root: Root, rel: Rel, effort: Effort) -> Option<Estimate> {
+        let (_, table) = readable_heap(root, rel)?;
+        let search = |(clause, expr): (Clause, Expr)| {
             let Shape::Operator(operator) = expr.shape() else { return None };
-            let is_known = allow_list::allows_function(operator.function().into());
-            Index::all(rel).filter(|_| is_known).find_map(|index| sandboxed(|| index.listed_rows(operator))?)
+            let is_rare = root.stock_selectivity(&[clause]) <= RARE_PREFIX_SELECTIVITY;
+            Index::all(rel)
+                .find_map(|index| index.candidates(operator, effort.scale(COUNTED_ENTRIES), is_rare))
         };
-        folded_restrictions(root, rel).into_iter().filter_map(count).reduce(f64::min)
+        let found = folded_restrictions(root, rel)
+            .into_iter()
+            .filter_map(search)
+            .min_by_key(|found| found.addresses.len())?;
+        let entries = found.addresses.len() as f64;
+        if !found.needs_recheck {
+            return Some(Estimate::exact(entries, Method::Walk));
+        }
+        // A row that cannot be tested, since its value is stored apart, is taken to pass.
+        let mut live =
+            LiveTable::new(root, rel, &Columns::of_table(&table.columns()), [].into_iter(), effort)?;
+        let drawn = spread_out(&found.addresses).take(effort.scale(COUNTED_ROWS));
+        let (fetched, passing) = fetch_until(&mut live, drawn, 4.0 * TELLING_HITS, |_| 1.0)?;
+        Some(IndexCount { entries, is_cut_short: false, fetched, passing }.estimate(entries))
     }
+
+    fn visible_rows(&self, root: Root, rel: Rel, columns: &[Column], effort: Effort) -> Option<Fragment> {
+        few_rows::of_policy(root, rel, columns, effort)
+    }
+
+    fn wide_selectivity(&self, root: Root, rel: Rel, expr: Expr, stock: f64, effort: Effort) -> Option<f64> {
+        wide_values::selectivity(root, rel, expr, stock, effort)
+    }
+}
+
+/// The addresses in an order of which every prefix is spread evenly: that of their positions with the bits reversed.
+pub(super) fn spread_out(addresses: &[Address]) -> impl Iterator<Item = Address> {
+    let bits = addresses.len().next_power_of_two().ilog2();
+    let positions =
+        (0..1usize << bits).map(move |draw| draw.reverse_bits().checked_shr(usize::BITS - bits).unwrap_or(0));
+    positions.filter_map(|position| addresses.get(position).copied())
 }
 
 /// Counts the restrictions in the index that they narrow down most, and tests some of its rows.
 fn count_rows(root: Root, rel: Rel, effort: Effort) -> Option<IndexCount> {
     let (_, table) = readable_heap(root, rel)?;
     let restrictions = folded_restrictions(root, rel);
-    let accesses = usable_indexes(rel).filter_map(|index| Access::new(root, index, &restrictions, &[]));
+    let accesses = usable_indexes(rel).map(|index| Access::new(root, index, &restrictions, &[]));
     let access = accesses
         .filter(|access| access.is_narrowed() || !access.index.indpred.is_null())
         .min_by(|a, b| a.expected_entries(rel, 1.0).total_cmp(&b.expected_entries(rel, 1.0)))?;
     let limit = effort.scale(COUNTED_ENTRIES);
     let entries = access.entries(&table, |_| None, limit, false)?;
-    // Reversing the bits of a place spreads every prefix of the draws evenly.
-    let bits = entries.len().next_power_of_two().ilog2();
-    let places =
-        (0..1usize << bits).map(|draw| draw.reverse_bits().checked_shr(usize::BITS - bits).unwrap_or(0));
-    let drawn = places.filter_map(|place| entries.get(place).copied()).take(effort.scale(COUNTED_ROWS));
+    let drawn = spread_out(&entries).take(effort.scale(COUNTED_ROWS));
     let mut live = LiveTable::new(root, rel, &Columns::of_table(&table.columns()), [].into_iter(), effort)?;
-    let (fetched, passing) = fetch_until(&mut live, drawn, 4.0 * TELLING_HITS)?;
+    let (fetched, passing) = fetch_until(&mut live, drawn, 4.0 * TELLING_HITS, identity)?;
     Some(IndexCount { entries: entries.len() as f64, is_cut_short: entries.len() >= limit, fetched, passing })
 }
 
-/// The rows fetched, and those that passed, once `wanted` have or the addresses have run out.
+/// The rows fetched, and those that passed, once `wanted` have or the addresses have run out. `counts_as` gets
+/// the chance that a row passes.
 fn fetch_until(
     live: &mut LiveTable,
     addresses: impl Iterator<Item = Address>,
     wanted: f64,
+    counts_as: fn(f64) -> f64,
 ) -> Option<(f64, f64)> {
     let (mut fetched, mut passing) = (0.0, 0.0);
     for address in addresses {
         let row = live.fetch_at(address, &mut Values::default(), &mut Steps(usize::MAX)).ok()?;
-        (fetched, passing) = (fetched + 1.0, passing + row.map_or(0.0, |row| row.weight));
+        (fetched, passing) = (fetched + 1.0, passing + row.map_or(0.0, |row| counts_as(row.weight)));
         if passing >= wanted {
             break;
         }
@@ -125,7 +156,8 @@ impl Walk {
         let restrictions = folded_restrictions(root, rel);
         let ordered = |&(index, place, is_backward): &(Index, usize, bool)| {
             Some((
-                Access::new(root, index, &restrictions, &[]).filter(|access| access.is_ordered_by(place))?,
+                Some(Access::new(root, index, &restrictions, &[]))
+                    .filter(|access| access.is_ordered_by(place))?,
                 is_backward,
             ))
         };
@@ -139,7 +171,7 @@ impl Walk {
         let mut live =
             LiveTable::new(root, rel, &columns, [].into_iter(), effort).filter(LiveTable::runs_every_test)?;
         let wanted = self.limit.min(GLANCED_MATCHES);
-        let (seen, matches) = fetch_until(&mut live, entries.iter().copied(), wanted)?;
+        let (seen, matches) = fetch_until(&mut live, entries.iter().copied(), wanted, identity)?;
         if matches < wanted {
             return (entries.len() < GLANCED_ROWS).then_some(seen);
         }

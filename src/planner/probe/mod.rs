@@ -6,6 +6,7 @@ pub mod glance;
 mod source;
 mod table;
 mod values;
+mod wide_values;
 
 use super::translate::indexed;
 use super::translate::relations::Relations;
@@ -63,7 +64,11 @@ impl LiveIndexes {
         let change = Change::of(&fragments.iter().map(|fragment| fragment.input.clone()).collect::<Vec<_>>());
         let lacks_rows = change != Change::None || !first.relation.table.is_whole();
         let mut live = None;
-        if lacks_rows && !first.is_private && !needing_sampled_rows(graph).contains(relation) {
+        if lacks_rows
+            && access::usable_indexes(rel).next().is_some()
+            && !first.is_private
+            && !needing_sampled_rows(graph).contains(relation)
+        {
             live = LiveTable::new(self.root, rel, &first.columns, sampled.columns(), self.effort)
                 .map(Into::into);
         }

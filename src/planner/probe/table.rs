@@ -2,7 +2,7 @@
 
 use super::access::{Access, Operands, folded_restrictions, usable_indexes};
 use super::values::{KeptValue, Values};
-use crate::pg::evaluator::Evaluator;
+use crate::pg::calls::Evaluator;
 use crate::pg::expr::Expr;
 use crate::pg::guard::sandboxed;
 use crate::pg::index::{Address, Index, read_row};
@@ -64,7 +64,7 @@ pub struct LiveTable {
 }
 
 impl LiveTable {
-    /// `None` unless the relation is one heap with a B-tree, whose `joined` columns are plain ones. Only
+    /// `None` unless the relation is one heap, whose `joined` columns are plain ones. Only
     /// `readable` columns are ever read.
     pub fn new(
         root: Root,
@@ -75,7 +75,6 @@ impl LiveTable {
     ) -> Option<Self> {
         let Source::Table { oid, has_children: false } = root.source(rel) else { return None };
         let indexes: Vec<Index> = usable_indexes(rel).collect();
-        indexes.first()?;
         Relation::open(oid).filter(Relation::is_heap)?;
         let column = |number| {
             Some(Column { number, value_type: readable.get(number).filter(|c| c.id == number)?.value_type })
@@ -147,7 +146,7 @@ impl LiveTable {
         let accesses = self
             .indexes
             .iter()
-            .filter_map(|&index| Access::new(self.root, index, &self.restrictions, &columns))
+            .map(|&index| Access::new(self.root, index, &self.restrictions, &columns))
             .filter(Access::is_narrowed);
         let sized = accesses.map(|access| (self.expected_entries(&access, sampled), access));
         let best = sized

@@ -3,11 +3,11 @@
 use super::context::Context;
 use super::fragment::Fragment;
 use super::{made, restriction};
-use crate::allow_list;
 use crate::pg::access::ReadAccess;
+use crate::pg::calls;
 use crate::pg::guard::sandboxed;
 use crate::pg::heap::{Snapshot, scan_blocks};
-use crate::pg::planner::Rel;
+use crate::pg::planner::{Rel, Source};
 use crate::pg::relation::{Column, Relation};
 use crate::store::exclusions;
 use cardest_core::auto::changes::{blocks_to_read, could_be_costly};
@@ -36,6 +36,22 @@ pub struct Scanned {
     pub access: ReadAccess,
 }
 
+impl Scanned {
+    /// Those that the query uses, and that may be read.
+    pub fn columns(&self, relation: &Relation) -> Option<Vec<Column>> {
+        let (used, excluded) =
+            (self.rel.used_columns(), exclusions::try_of(self.oid).ok().filter(|own| !own.is_whole)?);
+        let mut columns = relation.columns();
+        columns.retain(|column| {
+            used.contains(&column.number)
+                && !excluded.has(column.number)
+                && self.access.allows(column.number)
+                && calls::allows_type(&column.value_type)
+        });
+        Some(columns)
+    }
+}
+
 impl<'a> BlockReader<'a> {
     pub fn new(context: Context<'a>) -> Self {
         Self { context, samples_left: SAMPLES_PER_LEVEL }
@@ -44,7 +60,12 @@ impl<'a> BlockReader<'a> {
     fn tables(&self) -> Vec<Paths> {
         let paths =
             |rel: Rel| Paths { pages: rel.pages.into(), rows: rel.tuples.max(rel.rows), ..Paths::default() };
-        self.context.root.rels().map(paths).collect()
+        // From PostgreSQL 18 on, a parent has the sum of its children's rows.
+        let root = self.context.root;
+        let is_parent = |rel: &Rel| {
+            matches!(root.source(*rel), Source::Table { has_children: true, .. } | Source::Branches)
+        };
+        root.rels().filter(|rel| !is_parent(rel)).map(paths).collect()
     }
 
     /// The most blocks that a sample has.
@@ -62,6 +83,11 @@ impl<'a> BlockReader<'a> {
 
     /// The same of the blocks from `first` on. Updates fill blocks too, so they may stand for only `most_rows`.
     pub fn starting_at(&mut self, table: Scanned, first: u32, most_rows: f64) -> Option<Fragment> {
+        Some(restriction::apply(self.context, table.rel, &self.unfiltered(table, first, most_rows)?))
+    }
+
+    /// The same before any restriction.
+    pub fn unfiltered(&mut self, table: Scanned, first: u32, most_rows: f64) -> Option<Fragment> {
         self.samples_left = self.samples_left.checked_sub(1)?;
         let relation = Relation::open(table.oid).filter(|own| own.is_heap() && !own.is_system())?;
         let all = relation.blocks().saturating_sub(first);
@@ -70,15 +96,7 @@ impl<'a> BlockReader<'a> {
         let middle =
             |stretch| first + ((2 * u64::from(stretch) + 1) * u64::from(all) / (2 * u64::from(read))) as u32;
         let blocks: Vec<u32> = (0..read).map(middle).collect();
-        let (used, excluded) =
-            (table.rel.used_columns(), exclusions::try_of(table.oid).ok().filter(|own| !own.is_whole)?);
-        let mut columns = relation.columns();
-        columns.retain(|own| {
-            used.contains(&own.number)
-                && !excluded.has(own.number)
-                && table.access.allows(own.number)
-                && allow_list::allows_type(&own.value_type)
-        });
+        let columns = table.columns(&relation)?;
         let table_rows = |rows: usize| (rows as f64 * f64::from(all) / f64::from(read)).min(most_rows);
         let sample = sandboxed(|| sample(&relation, &columns, &blocks, table_rows))??;
         // Like rows lie together, so a whole stretch may differ from the block that stands for it.
@@ -90,7 +108,7 @@ impl<'a> BlockReader<'a> {
             lost_rows: changed_rows,
             ..Assumed::NOTHING
         };
-        Some(restriction::apply(self.context, table.rel, &made::of_table(sample, &columns, assumed)))
+        Some(made::of_table(sample, &columns, assumed))
     }
 }
 

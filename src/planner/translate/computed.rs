@@ -3,7 +3,7 @@
 use super::evaluation::Runnable;
 use super::fragment::Fragment;
 use super::ordering::has_exact_positions;
-use crate::pg::evaluator::Outcome;
+use crate::pg::calls::Outcome;
 use crate::pg::expr::Expr;
 use crate::pg::numeric;
 use crate::pg::planner::Root;

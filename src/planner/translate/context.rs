@@ -3,9 +3,10 @@
 use super::fragment::Fragment;
 use crate::pg::expr::Expr;
 use crate::pg::planner::{Rel, Root};
+use crate::pg::relation::Column;
 use cardest_core::auto::Policy;
 use cardest_core::auto::changes::IndexCount;
-use cardest_core::estimate::Effort;
+use cardest_core::estimate::{Effort, Estimate};
 
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
@@ -21,12 +22,16 @@ impl Context<'_> {
     }
 }
 
-/// Counts of a table's restrictions in its indexes, which are the work of a later stage.
+/// Reads of a table and its indexes, which are the work of a later stage.
 pub trait IndexCounts {
-    /// In a B-tree.
+    /// Its restrictions, in a B-tree.
     fn count_rows(&self, root: Root, rel: Rel, effort: Effort) -> Option<IndexCount>;
-    /// The fewest rows that an inverted index lists for one of them.
-    fn count_elements(&self, root: Root, rel: Rel) -> Option<f64>;
+    /// The fewest rows that pass one of its restrictions, by an inverted index.
+    fn count_elements(&self, root: Root, rel: Rel, effort: Effort) -> Option<Estimate>;
+    /// A sample of the rows that its policy shows, through an index that holds just those.
+    fn visible_rows(&self, root: Root, rel: Rel, columns: &[Column], effort: Effort) -> Option<Fragment>;
+    /// The fraction that passes `expr` of the rows whose values were too wide to keep.
+    fn wide_selectivity(&self, root: Root, rel: Rel, expr: Expr, stock: f64, effort: Effort) -> Option<f64>;
 }
 
 /// The way back into the estimates of other query levels, which is the planner's only recursion.

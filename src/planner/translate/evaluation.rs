@@ -2,8 +2,7 @@
 
 use super::fragment::Fragment;
 use super::{known, needles};
-use crate::allow_list;
-use crate::pg::evaluator::Evaluator;
+use crate::pg::calls::{self, Evaluator, MAX_NODES};
 use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::Root;
 use crate::store::synopsis::SampledColumn;
@@ -18,9 +17,13 @@ use std::rc::Rc;
 /// The expression with its bound parameters, known subqueries and stable functions evaluated, if all its code is
 /// known.
 pub fn folded(root: Root, expr: Expr) -> Option<Expr> {
-    let substituted = known::substituted(root, expr);
-    let expr = Some(substituted.unwrap_or(expr)).filter(|&expr| allow_list::allows_folding(expr))?;
-    if substituted.is_some() || expr.needs_folding() { root.fold(expr) } else { Some(expr) }
+    expr.nodes().nth(MAX_NODES).is_none().then_some(())?;
+    let expr = expr.without_placeholders();
+    match known::substituted(root, expr) {
+        Some(substituted) => calls::fold(root, substituted),
+        None if expr.needs_folding() => calls::fold(root, expr),
+        None => calls::allows_folding(expr).then_some(expr),
+    }
 }
 
 /// A folded expression, ready to be run on the sampled values of its columns.
@@ -80,28 +83,29 @@ impl Runnable {
     }
 }
 
-/// The only way to an `Evaluator`, so that nothing runs which the allow-list does not name.
 pub fn evaluator(expr: Expr, inputs: &[Var], columns: &[SampledColumn]) -> Option<Evaluator> {
     let types: Vec<_> = inputs.iter().zip(columns).map(|(&var, column)| (var, column.value_type)).collect();
-    if allow_list::allows(expr) { Evaluator::new(expr, &types) } else { None }
+    Evaluator::new(expr, &types)
 }
 
-/// Runs a folded boolean expression of one relation on the rows that pass its filter so far.
+/// Runs a folded boolean expression of one relation on the rows that pass its filter so far. `selectivities` are
+/// PostgreSQL's, and that of the rows whose values were too wide to keep.
 pub fn run_on_sample(
     root: Root,
     fragment: &Fragment,
     expr: Expr,
-    stock_selectivity: f64,
+    selectivities: [f64; 2],
     effort: Effort,
 ) -> Option<Outcome> {
     let mut runnable = Runnable::new(root, expr, |_| Some(fragment)).filter(|own| !own.inputs.is_empty())?;
     let table = &*fragment.relation.table;
     let budget = runnable.call_budget((table.rows() as usize / 16).clamp(4096, 8192), effort);
     let (columns, needles) = (&runnable.columns, &needles::of(expr));
-    let predicate = OpaquePredicate { table, columns, budget, stock_selectivity, needles };
+    let [stock_selectivity, wide_selectivity] = selectivities;
+    let predicate = OpaquePredicate { table, columns, budget, stock_selectivity, wide_selectivity, needles };
     let name = runnable
         .name_on(fragment, expr)
-        .map(|name| name_of([name, budget as u64, stock_selectivity.to_bits()]));
+        .map(|name| name_of([name, budget as u64, stock_selectivity.to_bits(), wide_selectivity.to_bits()]));
     let run = || {
         let outcome = predicate
             .evaluate(fragment.relation.filter.passing(), &mut |values| runnable.evaluator.test(values));

@@ -1,6 +1,6 @@
 //! A relation of the query as sampled rows: one filtered table, or several that together make it up.
 
-use crate::allow_list::MAX_NODES;
+use crate::pg::calls::MAX_NODES;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::planner::Rel;
 use crate::store::synopsis::{Columns, StoredExpression, Synopsis};
@@ -58,7 +58,7 @@ impl Fragment {
                 stored.expr().as_column(Var { relation: rel.index(), column }),
             )
         };
-        expr.replacing(&stored.map(pair).collect::<Vec<_>>())
+        expr.without_placeholders().replacing(&stored.map(pair).collect::<Vec<_>>())
     }
 
     /// The same table before any restriction.

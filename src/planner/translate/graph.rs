@@ -6,7 +6,7 @@ use super::evaluation::{Runnable, folded, run_on_sample};
 use super::fragment::Fragment;
 use super::numbering::Numbering;
 use super::ordering::has_exact_positions;
-use crate::allow_list;
+use crate::pg::calls;
 use crate::pg::expr::{EquivalenceClass, Expr, Operator, Shape, Strategy, Var};
 use crate::pg::planner::{Clause, Root};
 use crate::pg::types::ValueType;
@@ -102,7 +102,7 @@ impl<'a> GraphBuilder<'a> {
         may_compute: bool,
     ) -> Option<(Attribute, ValueType)> {
         let value_type = ValueType::new(expr.type_oid(), collation)?;
-        if !allow_list::allows_type(&value_type) || !value_type.is_hashable() {
+        if !calls::allows_type(&value_type) || !value_type.is_hashable() {
             return None;
         }
         let expr = self.with_stored_expressions(expr);
@@ -256,7 +256,7 @@ impl<'a> GraphBuilder<'a> {
             let stock = self.root.stock_join_selectivity(clause);
             let passing = match comparisons.select(expr) {
                 Some(selection) => Rc::new(comparisons.to_rows(selection).into()),
-                None => run_on_sample(self.root, fragment, expr, stock, self.effort)?.predicate.passing,
+                None => run_on_sample(self.root, fragment, expr, [stock; 2], self.effort)?.predicate.passing,
             };
             let is_nullable =
                 self.graph.inner_sides(RelationSet::first(self.fragments.len())).contains(relation);

@@ -68,6 +68,10 @@ impl Restricted {
                 };
                 (operator.left, listed.map(|listed| listed.into_iter().map(Some).collect()))
             }
+            Shape::Or(_) => {
+                let (operand, values) = clause.expr().as_list()?;
+                (operand, Some(values.into_iter().map(constant).collect()))
+            }
             Shape::NullTest { argument, .. } | Shape::Not(argument) => (argument, None),
             Shape::Var(_) => (clause.expr(), None),
             _ => return None,
@@ -84,9 +88,22 @@ pub(super) fn on_index(index: Index, restricted: &[Restricted]) -> impl Iterator
     restricted.iter().filter(move |own| (0..index.key_columns()).any(|place| own.is_on(index, place)))
 }
 
+/// The descents of a skip scan: one for each combination of the columns before the first restricted one. Like
+/// `btcostestimate`, it gives up once they outnumber the index's pages.
+pub(super) fn skipped_values(root: Root, index: Index, restricted: &[Restricted]) -> Option<f64> {
+    let is_restricted = |position: &usize| restricted.iter().any(|own| own.is_on(index, *position));
+    let first = (0..index.key_columns())
+        .filter(|_| index.can_skip())
+        .find(is_restricted)
+        .filter(|&first| first > 0)?;
+    let values = (0..first).map(|position| Some(root.stock_values(index.key_expression(position)?)));
+    values.product::<Option<f64>>().filter(|&descents| descents <= f64::from(index.pages))
+}
+
 /// The rows that PostgreSQL expects the index to fetch, if the restrictions narrow it down.
 pub(super) fn stock_rows(root: Root, rel: Rel, index: Index, restricted: &[Restricted]) -> Option<f64> {
-    if !restricted.iter().any(|own| own.is_on(index, 0)) {
+    if !restricted.iter().any(|own| own.is_on(index, 0)) && skipped_values(root, index, restricted).is_none()
+    {
         return (!index.indpred.is_null()).then_some(index.tuples);
     }
     let clauses: SmallVec<[Clause; 4]> = on_index(index, restricted).map(|own| own.clause).collect();

@@ -1,6 +1,6 @@
 //! The values of subqueries in expressions, once they have been estimated.
 
-use crate::allow_list::MAX_NODES;
+use crate::pg::calls::MAX_NODES;
 use crate::pg::expr::{Expr, Shape};
 use crate::pg::hooks::keep_with_planner_memory;
 use crate::pg::planner::Root;

@@ -3,9 +3,8 @@
 use super::evaluation::folded;
 use super::fragment::Fragment;
 use super::made;
-use crate::allow_list;
+use crate::pg::calls::{Call, List};
 use crate::pg::expr::Expr;
-use crate::pg::list::{Call, List};
 use crate::pg::planner::{Rel, Root};
 use crate::pg::relation::Column;
 use crate::pg::types::ValueType;
@@ -29,7 +28,7 @@ pub fn fragment(root: Root, rel: Rel) -> Option<Fragment> {
             ((0..rows.first()?.len()).map(column).collect(), rows.len())
         }
         List::Values(_) => return None,
-        List::Calls { calls, is_numbered } => of_calls(root, calls, is_numbered)?,
+        List::Calls { calls, is_numbered } => of_calls(calls, is_numbered)?,
     };
     let (mut columns, mut values) = (Vec::new(), Vec::new());
     for (number, (value_type, buffer)) in (1..).zip(listed).filter_map(|(number, own)| Some((number, own?))) {
@@ -53,14 +52,10 @@ fn of_values(root: Root, rows: &[Vec<Expr>], place: usize) -> Option<Listed> {
     Some((value_type, buffer))
 }
 
-fn of_calls(root: Root, calls: Vec<Call>, is_numbered: bool) -> Option<(Vec<Option<Listed>>, usize)> {
+fn of_calls(calls: Vec<Call>, is_numbered: bool) -> Option<(Vec<Option<Listed>>, usize)> {
     let mut columns = Vec::new();
-    for mut call in calls {
-        if !call.arguments().into_iter().all(allow_list::allows_folding) {
-            return None;
-        }
-        call.expr = root.fold(call.expr)?;
-        columns.extend(is_small_and_pure(&call).then(|| call.run())??);
+    for call in calls {
+        columns.extend(is_small(&call).then(|| call.run())??);
     }
     let rows = columns.iter().map(|column| column.1.rows()).max().filter(|&rows| rows <= MAX_LIST_ROWS)?;
     // The shorter results of several functions end in NULLs.
@@ -73,22 +68,15 @@ fn of_calls(root: Root, calls: Vec<Call>, is_numbered: bool) -> Option<(Vec<Opti
     Some((columns.into_iter().map(Some).collect(), rows))
 }
 
-fn is_small_and_pure(call: &Call) -> bool {
-    let arguments = call.arguments();
-    let is_constant = !arguments.is_empty() && arguments.iter().all(|own| own.as_constant().is_some());
-    // Reading a record calls each column's input function, and checks its domain.
-    let is_plain = |&oid: &Oid| {
-        [pg_sys::JSONOID, pg_sys::JSONBOID, pg_sys::BPCHAROID].contains(&oid)
-            || ValueType::new(oid, Oid::INVALID)
-                .is_some_and(|own| own.base == oid && own.kind != Kind::Opaque)
-    };
-    let is_pure = match call.name.trim_start_matches("jsonb_").trim_start_matches("json_") {
-        "unnest" | "array_elements" | "array_elements_text" => true,
-        "to_recordset" => call.column_types.iter().all(is_plain),
-        "generate_series" => series_length(&arguments).is_some_and(|rows| rows <= MAX_LIST_ROWS as f64),
-        _ => false,
-    };
-    is_constant && is_pure && call.expr.constant_bytes() <= MAX_ARGUMENT_BYTES
+/// Every other function that may be called in FROM only unpacks its argument.
+fn is_small(call: &Call) -> bool {
+    match call.name.as_str() {
+        "generate_series" => series_length(&call.arguments).is_some_and(|rows| rows <= MAX_LIST_ROWS as f64),
+        _ => {
+            call.arguments.iter().map(|argument| argument.constant_bytes()).sum::<usize>()
+                <= MAX_ARGUMENT_BYTES
+        }
+    }
 }
 
 /// At least the rows of a series. `None` for one that may never end.

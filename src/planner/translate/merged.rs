@@ -4,8 +4,8 @@ use super::context::Context;
 use super::fragment::{Fragment, MAX_FRAGMENTS};
 use super::restriction;
 use super::table::whole_synopsis;
-use crate::allow_list;
 use crate::pg::access::ReadAccess;
+use crate::pg::calls;
 use crate::pg::planner::{Rel, Source};
 use crate::pg::relation::Relation;
 use crate::store::descriptor::{PARTITION_COLUMN, PartitionMark};
@@ -77,7 +77,7 @@ pub fn fragment(
     // PostgreSQL never estimates the parent's restrictions, and their estimators may call a user's code.
     let copies: Vec<_> = covered[0].rel.restrictions().collect();
     for (place, clause) in
-        parent.restrictions().enumerate().filter(|own| !allow_list::allows_folding(own.1.expr()))
+        parent.restrictions().enumerate().filter(|own| !calls::allows_folding(own.1.expr()))
     {
         if copies.len() != parent.restrictions().count() {
             return None;

@@ -1,6 +1,6 @@
 //! A relation as its indexes and the degrees of its keys show it. No sample is read.
 
-use super::indexed::{Restricted, on_index, stock_rows};
+use super::indexed::{Restricted, on_index, skipped_values, stock_rows};
 use crate::pg::access::ReadAccess;
 use crate::pg::expr::{Constant, Expr, Shape, Strategy, Var};
 use crate::pg::index::Index;
@@ -137,7 +137,9 @@ impl Table {
             }
             let found = self.fetched_rows(index, stock_rows, &count);
             let high = found.map_or(all_rows, |found| found.high);
-            fetched = Some(high.max(fetched.unwrap_or(0.0)));
+            // A descent reads about as many pages as a fetched row does, since the upper levels stay cached.
+            let skips = skipped_values(self.root, index, &self.restricted).unwrap_or(0.0);
+            fetched = Some((high + skips).max(fetched.unwrap_or(0.0)));
             if high < rows {
                 // The other restrictions keep their share, unless PostgreSQL's count was rounded up to one.
                 let share = (rel.rows / stock_rows.max(1.0)).min(1.0);
@@ -209,13 +211,15 @@ impl Table {
     fn named_rows(&self, restricted: &Restricted) -> Option<Estimate> {
         let degrees = self.degrees(restricted.column)?;
         let value_type = self.known().synopsis.as_ref()?.0.columns.get(restricted.column)?.value_type;
-        let (Shape::Operator(operator) | Shape::Quantified { operator, .. }) =
-            restricted.clause.expr().shape()
-        else {
+        let first_term = match restricted.clause.expr().shape() {
+            Shape::Or(terms) => terms[0].shape(),
+            shape => shape,
+        };
+        let (Shape::Operator(operator) | Shape::Quantified { operator, .. }) = first_term else {
             return None;
         };
         if operator.strategy(&value_type) != Some(Strategy::Equal)
-            || !crate::allow_list::allows_type(&value_type)
+            || !crate::pg::calls::allows_type(&value_type)
         {
             return None;
         }

@@ -122,7 +122,9 @@ impl Finder<'_> {
                 root.depend_on_role();
                 let access = ReadAccess::in_visible_rows(oid);
                 match (has_children, access) {
-                    (false, _) => Ok(vec![visible::under_policy(context, rel, oid, access)?]),
+                    (false, _) => {
+                        Ok(vec![visible::under_policy(context, &mut self.tables.blocks, rel, oid, access)?])
+                    }
                     (true, ReadAccess::All) => {
                         self.is_under_policy = true;
                         let found = self.of_children(rel, &leaves_of(root, rel), None, Vec::new());
@@ -133,7 +135,7 @@ impl Finder<'_> {
                 }
             }
             Source::Table { oid, has_children: false } if self.is_under_policy => {
-                Ok(vec![visible::under_policy(context, rel, oid, ReadAccess::All)?])
+                Ok(vec![visible::under_policy(context, &mut self.tables.blocks, rel, oid, ReadAccess::All)?])
             }
             Source::Table { oid, has_children: true } => {
                 let (access, mut leaves) = (table::access(root, rel, oid, inherited)?, leaves_of(root, rel));

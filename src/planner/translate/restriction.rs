@@ -4,9 +4,10 @@ use super::comparison::{ColumnTest, Comparisons, Selection};
 use super::context::Context;
 use super::evaluation::{folded, run_on_sample};
 use super::fragment::Fragment;
-use crate::pg::expr::Shape;
+use crate::pg::expr::{Expr, Shape, Var};
 use crate::pg::planner::{Clause, Rel};
 use cardest_core::filter::{Filter, Predicate, scatter};
+use cardest_core::heuristics::changes::NOTICED_WIDE_SHARE;
 use cardest_core::util::bitmap::Bitmap;
 use smallvec::SmallVec;
 
@@ -68,9 +69,10 @@ pub fn apply_some(
         let stock = root.stock_selectivity(&[clause]);
         if place >= MAX_OPAQUE_RESTRICTIONS {
             unevaluated.push(clause);
-        } else if let Some(outcome) =
-            known.and_then(|expr| run_on_sample(root, &fragment, expr, stock, policy.effort))
-        {
+        } else if let Some(outcome) = known.and_then(|expr| {
+            let wide = wide_selectivity(context, rel, &fragment, expr, stock).unwrap_or(stock);
+            run_on_sample(root, &fragment, expr, [stock, wide], policy.effort)
+        }) {
             fragment = fragment.restricted(outcome.predicate);
             fragment.allow_for_unknown_rows(outcome.unknown_rows);
         } else if let Some(restricted) = subqueries.restrict_by_membership(root, clause.expr(), &fragment) {
@@ -87,6 +89,23 @@ pub fn apply_some(
     fragment
 }
 
+/// The fraction that passes `expr` of the rows whose values were too wide to keep. They are unlike the others, not least
+/// in their length. Of a bare column PostgreSQL has statistics, but of a function's result only a default.
+fn wide_selectivity(context: Context, rel: Rel, fragment: &Fragment, expr: Expr, stock: f64) -> Option<f64> {
+    let table = &fragment.synopsis.as_ref().filter(|_| context.policy.may_probe())?.table;
+    let is_wide = |var: Var| {
+        let column = fragment.columns.get(var.column).and_then(|column| table.column(column.id));
+        column.is_some_and(|column| {
+            column.omitted_rows as f64 > NOTICED_WIDE_SHARE * table.sampled_rows() as f64
+        })
+    };
+    let has_statistics =
+        matches!(expr.shape(), Shape::Operator(operator) if operator.left.as_var().is_some());
+    let is_copied = |var: Var| fragment.columns.get(var.column).is_some();
+    (!has_statistics && expr.columns().all(is_copied) && expr.columns().any(is_wide))
+        .then(|| context.indexes.wide_selectivity(context.root, rel, expr, stock, context.policy.effort))?
+}
+
 /// An OR with a subquery among its terms. Each term picks its rows, or else a share of them at random.
 fn any_of(context: Context, clause: Clause, fragment: &Fragment) -> Option<Fragment> {
     let Context { root, policy, subqueries, .. } = context;
@@ -98,7 +117,7 @@ fn any_of(context: Context, clause: Clause, fragment: &Fragment) -> Option<Fragm
         let restricted = match folded(root, term) {
             Some(known) => fragment.restricted(match comparisons.select(known) {
                 Some(selection) => Predicate::exact(comparisons.to_rows(selection), stock),
-                None => run_on_sample(root, fragment, known, stock, policy.effort)?.predicate,
+                None => run_on_sample(root, fragment, known, [stock; 2], policy.effort)?.predicate,
             }),
             None => subqueries.restrict_by_membership(root, term, fragment)?,
         };

@@ -11,7 +11,7 @@ use crate::store::freshness::{Drift, are_statistics_outdated};
 use crate::store::synopsis::Synopsis;
 use cardest_core::auto::changes::{self, Changes, IndexCount, Witnesses};
 use cardest_core::auto::{Assumed, Input, Reason};
-use cardest_core::estimate::{Estimate, Method};
+use cardest_core::estimate::Estimate;
 use cardest_core::graph::Relation;
 use cardest_core::heuristics::changes::{APPENDED_MAJORITY, NOTICED_APPENDED_SHARE};
 use cardest_core::heuristics::widening::BLIND_ROWS;
@@ -42,7 +42,7 @@ pub fn access(root: Root, rel: Rel, table: Oid, inherited: Option<ReadAccess>) -
 /// Finds the fragments of the tables of one query level.
 pub struct Tables<'a> {
     context: Context<'a>,
-    blocks: BlockReader<'a>,
+    pub blocks: BlockReader<'a>,
     /// Whether appended rows are always a fragment of their own. New rows mostly join other new rows.
     separates_appended: bool,
     /// Set when some relation's rows are mostly appended ones.
@@ -100,6 +100,12 @@ impl<'a> Tables<'a> {
             return vec![if is_same { analyzed } else { present }];
         }
         let (fragments, unseen_rows) = self.with_appended(table, synopsis, drift, &analyzed);
+        // Where changes go uncounted, any row may have changed before the newer ANALYZE.
+        let unseen_rows = if drift.is_unknown && drift.is_analyze_newer {
+            unseen_rows.max(synopsis.table.rows())
+        } else {
+            unseen_rows
+        };
         let changes = Changes { unseen_rows, is_analyze_newer: drift.is_analyze_newer };
         let witnesses = &mut Present { tables: self, table };
         let believed = total(&fragments, witnesses.tables.context.policy);
@@ -125,12 +131,13 @@ impl<'a> Tables<'a> {
             return None;
         }
         let hits = filter.passing()?.ones().take_while(|&row| row < filter.evaluated_rows()).count();
-        let listed =
-            (hits <= BLIND_ROWS).then(|| self.context.indexes.count_elements(self.context.root, rel))??;
+        let listed = (hits <= BLIND_ROWS).then(|| {
+            self.context.indexes.count_elements(self.context.root, rel, self.context.policy.effort)
+        })??;
         let believed = analyzed.scan(self.context.policy)?;
         let count = match rel.restrictions().count() {
-            1 => Estimate { low: 0.0, ..Estimate::exact(listed, Method::Walk) },
-            _ => Some(believed.at_most(listed)).filter(|_| listed < believed.high)?,
+            1 => Estimate { low: 0.0, ..listed },
+            _ => Some(believed.at_most(listed.rows)).filter(|_| listed.rows < believed.high)?,
         };
         Some(Fragment { input: changes::with_count(analyzed, count), synopsis: None, ..analyzed.clone() })
     }

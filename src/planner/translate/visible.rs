@@ -2,7 +2,12 @@
 //!
 //! An estimate may tell nothing of the others. So the conditions are applied to the sample first, and exactly. The
 //! rows that pass are copied into a table of their own, and all later work sees only that.
+//!
+//! Which rows a synopsis has sampled, and their weights, depend on the degrees and values of hidden rows too. And a row
+//! that it has may have been hidden since. So it serves only while it has the whole table as it is. Otherwise the rows
+//! are read now, in a way that depends on nothing but the table's size.
 
+use super::blocks::{BlockReader, Scanned};
 use super::comparison::Comparisons;
 use super::context::Context;
 use super::evaluation::{folded, run_on_sample};
@@ -13,7 +18,7 @@ use super::table::{self, NO_SYNOPSIS};
 use super::{made, restriction};
 use crate::pg::access::ReadAccess;
 use crate::pg::planner::{Clause, Rel, Root, Source};
-use crate::pg::relation::Column;
+use crate::pg::relation::{Column, Relation};
 use crate::store::cache;
 use cardest_core::auto::{Assumed, Reason};
 use cardest_core::derive::{Rows, Values, visible};
@@ -27,6 +32,7 @@ use pgrx::pg_sys::Oid;
 
 const UNCLEAR_POLICY: Reason = "a policy that cannot be run on the sample";
 const UNCLEAR_VIEW: Reason = "a view whose hidden rows cannot be told apart";
+const UNREAD_ROWS: Reason = "a table with hidden rows that cannot be read now";
 pub const PART_OF_VIEW: Reason = "a part of a view that the role may read only whole";
 /// Half of what `run_on_sample` affords at least, which then tests each value once.
 const MAX_TESTED_VALUES: u32 = 2048;
@@ -66,9 +72,12 @@ pub fn of_view(context: Context) -> Result<Vec<Fragment>, Reason> {
     if !has_all_conditions(root) || rels.len() > cardest_core::util::relation_set::RelationSet::CAPACITY {
         return Err(UNCLEAR_VIEW);
     }
+    let mut blocks = BlockReader::new(context);
     let filter = |&rel: &Rel| {
         let Source::Table { oid, has_children: false } = root.source(rel) else { return Err(UNCLEAR_VIEW) };
-        let whole = synopsis_of(rel, oid)?;
+        // The counts of changes come late. A small table in a join, as of memberships, may decide what the others show.
+        let is_read_now = rels.len() > 1 && rel.pages <= blocks.blocks_each() && context.policy.may_probe();
+        let whole = present_rows(context, &mut blocks, rel, oid, is_read_now)?;
         let exact =
             |all: Fragment, clause| Some(all.restricted(without_a_trace(context, rel, &whole, clause)?));
         let (compared, others) = comparisons_among(context, rel, &whole, rel.restrictions());
@@ -110,17 +119,23 @@ fn without_a_trace(context: Context, rel: Rel, whole: &Fragment, clause: Clause)
     if values > MAX_TESTED_VALUES {
         return None;
     }
-    let outcome = run_on_sample(context.root, whole, expr, 1.0, context.policy.effort)?;
+    let outcome = run_on_sample(context.root, whole, expr, [1.0; 2], context.policy.effort)?;
     Some(outcome.predicate).filter(|predicate| predicate.is_exact)
 }
 
 /// A table, or a partition, under row-level security. `access` has the columns that the role may read.
-pub fn under_policy(context: Context, rel: Rel, oid: Oid, access: ReadAccess) -> Result<Fragment, Reason> {
+pub fn under_policy(
+    context: Context,
+    blocks: &mut BlockReader,
+    rel: Rel,
+    oid: Oid,
+    access: ReadAccess,
+) -> Result<Fragment, Reason> {
     let root = context.root;
     if root.hasPseudoConstantQuals {
         return Err(UNCLEAR_POLICY);
     }
-    let whole = synopsis_of(rel, oid)?;
+    let whole = present_rows(context, blocks, rel, oid, false)?;
     let (policy, own): (Vec<Clause>, Vec<Clause>) =
         rel.restrictions().partition(|&clause| root.is_policy(clause));
     if !own.iter().flat_map(|clause| clause.expr().columns()).all(|var| access.allows(var.column)) {
@@ -129,7 +144,7 @@ pub fn under_policy(context: Context, rel: Rel, oid: Oid, access: ReadAccess) ->
     let (compared, others) = comparisons_among(context, rel, &whole, policy.into_iter());
     let exact = |all: Fragment, clause: Clause| {
         let expr = folded(root, whole.with_stored_expressions(rel, clause.expr()))?;
-        let predicate = run_on_sample(root, &all, expr, 1.0, context.policy.effort)?.predicate;
+        let predicate = run_on_sample(root, &all, expr, [1.0; 2], context.policy.effort)?.predicate;
         predicate.is_exact.then(|| all.restricted(predicate))
     };
     let shown = restriction::apply_some(context, rel, &whole, compared.into_iter());
@@ -157,13 +172,29 @@ pub fn under_policy(context: Context, rel: Rel, oid: Oid, access: ReadAccess) ->
     Ok(restriction::apply_some(context, rel, &copied, others.into_iter()))
 }
 
-fn synopsis_of(rel: Rel, oid: Oid) -> Result<Fragment, Reason> {
-    let synopsis = cache::synopsis(oid).ok_or(NO_SYNOPSIS)?;
+/// All rows of a table, or a sample of them, that tell nothing of hidden ones once those are filtered out.
+fn present_rows(
+    context: Context,
+    blocks: &mut BlockReader,
+    rel: Rel,
+    oid: Oid,
+    is_read_now: bool,
+) -> Result<Fragment, Reason> {
+    let (Context { root, policy, indexes, .. }, synopsis) =
+        (context, cache::synopsis(oid).ok_or(NO_SYNOPSIS)?);
     let drift = synopsis.drift(Some(rel.pages));
-    drift.staleness().map_or(Ok(()), Err)?;
-    let mut whole = table::whole_synopsis(rel, &synopsis, ReadAccess::All, drift.growth);
-    drift.add_to(&mut whole.assumed);
-    Ok(whole)
+    let has_present_rows = drift.staleness().is_none() && !drift.is_unknown && drift.modified_share == 0.0;
+    if synopsis.table.is_whole() && has_present_rows && !is_read_now {
+        let mut whole = table::whole_synopsis(rel, &synopsis, ReadAccess::All, drift.growth);
+        drift.add_to(&mut whole.assumed);
+        return Ok(whole);
+    }
+    let (table, is_large) = (Scanned { rel, oid, access: ReadAccess::All }, rel.pages > blocks.blocks_each());
+    let through_index =
+        || indexes.visible_rows(root, rel, &table.columns(&Relation::open(oid)?)?, policy.effort);
+    let read =
+        || is_large.then(through_index).flatten().or_else(|| blocks.unfiltered(table, 0, f64::INFINITY));
+    policy.may_probe().then(read).flatten().ok_or(UNREAD_ROWS)
 }
 
 /// The clauses that dictionaries answer, and the others.

@@ -48,7 +48,7 @@ pub struct IndexCount {
 
 impl IndexCount {
     /// A count that was cut short lies between what it reached and `ceiling`.
-    fn estimate(self, ceiling: f64) -> Estimate {
+    pub fn estimate(self, ceiling: f64) -> Estimate {
         let found = match self.fetched < self.entries {
             true => of_hits(self.passing).scaled(self.entries / self.fetched.max(1.0)).at_most(self.entries),
             false => Estimate::exact(self.passing, Method::Walk),

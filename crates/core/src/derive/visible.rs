@@ -22,23 +22,19 @@ pub fn choose(table: &Table, visible: &Bitmap, most: usize) -> (Vec<u32>, Vec<f6
     (rows, weights)
 }
 
-/// The table's keys among `columns`, with their values in the `visible` rows. A keyed sample holds most rows of
-/// few keys, so the copy alone could not tell how many there are.
+/// The keys among `columns` of a whole table, with their values in the `visible` rows. A copy of only some of those
+/// could not tell how many there are.
 pub fn keys(table: &Table, visible: &Bitmap, columns: &[ColumnId]) -> Vec<KeyInfo> {
     let describe = |columns: &KeyColumns| {
         let index = table.key_index(columns)?;
-        // For each key: the table's rows that its visible ones stand for, and its own that they do.
-        let mut by_slot = vec![(0.0, 0.0); index.keys()];
-        for row in visible.ones() {
-            if let Some(sums) = by_slot.get_mut(index.slot_of_row()[row] as usize) {
-                sums.0 += table.order().weight(row);
-                sums.1 += index.stand_ins.as_ref().map_or(1.0, |all| all.weight_of_row()[row].into());
-            }
+        let (mut seen, mut rows) = (Bitmap::empty(index.keys()), 0);
+        for slot in
+            visible.ones().map(|row| index.slot_of_row()[row] as usize).filter(|&slot| slot < index.keys())
+        {
+            seen.set(slot, true);
+            rows += 1;
         }
-        let seen = || by_slot.iter().filter(|sums| sums.1 > 0.0);
-        let rows = seen().map(|sums| sums.0).sum::<f64>() as u64;
-        let distinct = seen().map(|sums| sums.0 / sums.1).sum();
-        Some(KeyInfo { columns: columns.clone(), rows, distinct, max_degree: rows })
+        Some(KeyInfo { columns: columns.clone(), rows, distinct: seen.count() as f64, max_degree: rows })
     };
     let keys = table.manifest.keys.iter().map(|key| &key.columns);
     keys.filter(|key| key.iter().all(|id| columns.contains(id))).filter_map(describe).collect()

@@ -21,6 +21,8 @@ pub struct OpaquePredicate<'a> {
     /// The most calls of the test.
     pub budget: usize,
     pub stock_selectivity: f64,
+    /// The fraction that is thought to pass of the rows whose values were too wide to keep.
+    pub wide_selectivity: f64,
     /// Byte strings that every passing value of the only column contains.
     pub needles: &'a [Vec<u8>],
 }
@@ -35,7 +37,7 @@ pub struct Outcome {
 impl OpaquePredicate<'_> {
     /// Decides the rows of `candidates`, which passed the other predicates, as far as the budget goes. The
     /// test sees no value of any other row. Those rows are drawn at the rate seen, and rows whose values
-    /// are unknown at the stock selectivity.
+    /// are unknown at `wide_selectivity`.
     pub fn evaluate(&self, candidates: Option<&Bitmap>, test: &mut ValueTest) -> Outcome {
         let rows = self.table.sampled_rows();
         let mut known = candidates.cloned().unwrap_or_else(|| Bitmap::full(rows));
@@ -58,7 +60,7 @@ impl OpaquePredicate<'_> {
         predicate.column = if let [only] = self.columns { Some(only.0) } else { None };
         let unknown_rows = unknown.ones().map(|row| self.table.order().weight(row)).sum();
         if unknown_rows > 0.0 {
-            let mut drawn = scatter(rows, self.stock_selectivity, 0);
+            let mut drawn = scatter(rows, self.wide_selectivity, 0);
             drawn.intersect(&unknown);
             let mut passing = Bitmap::clone(&predicate.passing);
             passing.subtract(&unknown);

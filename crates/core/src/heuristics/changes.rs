@@ -31,3 +31,13 @@ pub const SAMPLES_PER_LEVEL: usize = 8;
 pub const NOTICED_APPENDED_SHARE: f64 = 0.25;
 /// They are joined apart from the old rows once they are this much of a filter's. Arbitrary.
 pub const APPENDED_MAJORITY: f64 = 0.8;
+
+/// Values that were too wide to keep are read from the table if they are this fraction of a filter's candidates. Fewer
+/// cannot change its count by as much as would change a plan, unless hardly any other row passes.
+pub const NOTICED_WIDE_SHARE: f64 = 0.01;
+/// So many bytes of them are fetched: some 80 values of three kilobytes, in about a millisecond.
+pub const WIDE_BYTES: usize = 256 << 10;
+/// The rows of one block are alike, so only so many of each are fetched.
+pub const WIDE_ROWS_PER_BLOCK: usize = 4;
+/// A prefix that PostgreSQL expects in more rows than this, which is its default, begins a word that ANALYZE found common.
+pub const RARE_PREFIX_SELECTIVITY: f64 = 0.02;

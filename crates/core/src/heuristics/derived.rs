@@ -26,6 +26,9 @@ pub const RECURSION_STEPS: usize = 16;
 pub const RECURSION_TUPLES: usize = 256;
 /// The most rows copied of those that a role may see. They are filtered already, so this is ample for joins.
 pub const VISIBLE_ROWS: usize = 8192;
+/// The most of them that are fetched through an index on the policy. They take about half a millisecond, and tell a
+/// filter that a tenth of them pass to within 15%.
+pub const FETCHED_VISIBLE_ROWS: usize = 512;
 /// A join that is computed from distinct counts is as good as PostgreSQL's would be with the right ones, whose
 /// median error is 4 to 8.
 pub const DISTINCT_JOIN_ERROR: f64 = 8.0;

@@ -91,7 +91,7 @@ impl Degrees {
         if self.is_unique() {
             self.sketch = self.sketch.truncated(capacity);
             self.frequent.clear();
-            self.slack = 1;
+            self.slack = self.rows.min(1);
         }
     }
 
@@ -117,6 +117,8 @@ impl Degrees {
         let body = unseal(blob)?;
         let mut reader = Reader::new(&body);
         let (rows, slack, seen_share): (u64, u64, f64) = reader.value()?;
+        // Release 0.2.0 stored a slack of one for a column of NULLs.
+        let slack = if (rows, slack) == (0, 1) { 0 } else { slack };
         let (sketch, frequent) = (Akmv::read(&mut reader)?, read_counts(&mut reader)?);
         ensure(frequent.first().is_none_or(|first| first.0 >= sketch.threshold()))?;
         let mut counts = sketch.entries().iter().chain(&frequent).map(|entry| entry.1);

@@ -1,9 +1,9 @@
 //! Weighted rows whose columns hold expressions of one query level, to which further ones can be added.
 
 use super::Output;
-use crate::allow_list::MAX_NODES;
+use crate::pg::calls::MAX_NODES;
+use crate::pg::calls::Outcome;
 use crate::pg::clauses::Ranking;
-use crate::pg::evaluator::Outcome;
 use crate::pg::expr::{Expr, Var};
 use crate::pg::numeric;
 use crate::pg::planner::Root;

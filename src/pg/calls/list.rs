@@ -1,11 +1,13 @@
 //! The rows of VALUES, and of the functions in FROM that only unpack their arguments.
 
-use super::clauses::built_in_name;
-use super::expr::Expr;
-use super::guard::sandboxed;
-use super::node::{cast, oids, pointers};
-use super::planner::{Rel, Root};
-use super::types::ValueType;
+use super::code::input_function;
+use super::{allow_list, fold};
+use crate::pg::clauses::built_in_name;
+use crate::pg::expr::Expr;
+use crate::pg::guard::sandboxed;
+use crate::pg::node::{cast, child_context, list_of, oids, pointers};
+use crate::pg::planner::{Rel, Root};
+use crate::pg::types::ValueType;
 use cardest_core::build::ColumnBuffer;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, NodeTag, Oid};
@@ -19,11 +21,12 @@ pub enum List {
     },
 }
 
-/// A call of a function that came with the server.
+/// A call, on constants, of a function that the list admits in FROM.
 pub struct Call {
     pub name: String,
-    pub expr: Expr,
-    pub column_types: Vec<Oid>,
+    pub arguments: Vec<Expr>,
+    expr: Expr,
+    column_types: Vec<Oid>,
     entry: *mut pg_sys::RangeTblFunction,
 }
 
@@ -38,7 +41,7 @@ impl Root {
                 ));
             }
             let calls =
-                pointers(entry.functions).map(|function| Call::new(function)).collect::<Option<_>>()?;
+                pointers(entry.functions).map(|function| Call::new(self, function)).collect::<Option<_>>()?;
             Some(List::Calls { calls, is_numbered: entry.funcordinality })
         }
     }
@@ -47,29 +50,34 @@ impl Root {
 impl Call {
     /// # Safety
     /// `entry` belongs to the query.
-    unsafe fn new(entry: *mut pg_sys::RangeTblFunction) -> Option<Self> {
+    unsafe fn new(root: Root, entry: *mut pg_sys::RangeTblFunction) -> Option<Self> {
         // SAFETY: the caller's promise. The tag names the struct.
         unsafe {
-            let call = cast::<pg_sys::FuncExpr>((*entry).funcexpr, NodeTag::T_FuncExpr)?;
+            let call = cast::<pg_sys::FuncExpr>((*entry).funcexpr, NodeTag::T_FuncExpr)
+                .filter(|call| allow_list::allows_in_from(call.funcid))?;
             let column_types = match (*entry).funccoltypes.is_null() {
                 true if pg_sys::type_is_rowtype(call.funcresulttype) => return None,
                 true => vec![call.funcresulttype],
                 false => oids((*entry).funccoltypes).collect(),
             };
+            // The columns of a record are read from text.
+            if !oids((*entry).funccoltypes).map(input_function).all(allow_list::allows_once) {
+                return None;
+            }
+            let constant = |argument| fold(root, argument).filter(|folded| folded.as_constant().is_some());
+            let arguments: Vec<Expr> = Expr::list(call.args).map(constant).collect::<Option<_>>()?;
+            let folded = pg_sys::palloc(size_of::<pg_sys::FuncExpr>()).cast::<pg_sys::FuncExpr>();
+            folded.write(pg_sys::FuncExpr {
+                args: list_of(arguments.iter().copied().map(Expr::as_ptr)),
+                ..*call
+            });
             Some(Self {
                 name: built_in_name(call.funcid)?,
-                expr: Expr::new((*entry).funcexpr)?,
+                arguments,
+                expr: Expr::new(folded.cast())?,
                 column_types,
                 entry,
             })
-        }
-    }
-
-    pub fn arguments(&self) -> Vec<Expr> {
-        // SAFETY: the tag names the struct.
-        unsafe {
-            cast::<pg_sys::FuncExpr>(self.expr.as_ptr(), NodeTag::T_FuncExpr)
-                .map_or_else(Vec::new, |call| Expr::list(call.args).collect())
         }
     }
 
@@ -96,8 +104,7 @@ impl Call {
                     own.funccolcollations,
                 ))
             };
-            let (context, memory) =
-                (pg_sys::CreateStandaloneExprContext(), super::node::child_context(c"cardest list"));
+            let (context, memory) = (pg_sys::CreateStandaloneExprContext(), child_context(c"cardest list"));
             let state =
                 pg_sys::ExecInitTableFunctionResult(self.expr.as_ptr().cast(), context, std::ptr::null_mut());
             let rows = pg_sys::ExecMakeTableFunctionResult(state, context, memory, descriptor, false);

@@ -1,8 +1,10 @@
 //! Runs an expression on sampled values, with the executor's own machinery.
 
-use super::expr::{Expr, Var};
-use super::guard::sandboxed;
-use super::types::{DatumBuffer, ValueType};
+use super::allow_list;
+use crate::pg::expr::{Expr, Var};
+use crate::pg::guard::sandboxed;
+use crate::pg::tuple::TupleReader;
+use crate::pg::types::{DatumBuffer, ValueType};
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum};
 
@@ -18,6 +20,20 @@ pub enum Outcome<T> {
     Abandoned,
 }
 
+impl Outcome<bool> {
+    fn passes(self) -> Option<bool> {
+        match self {
+            Self::Value(passes) => Some(passes),
+            Self::Failed => Some(false),
+            Self::Abandoned => None,
+        }
+    }
+}
+
+fn is_true(datum: Option<Datum>) -> bool {
+    datum.is_some_and(|datum| datum.value() & 0xff != 0)
+}
+
 /// Its memory belongs to the context that was current when it was made.
 pub struct Evaluator {
     state: *mut pg_sys::ExprState,
@@ -31,6 +47,9 @@ pub struct Evaluator {
 impl Evaluator {
     /// `inputs` are those of `Expr::inputs`, each with the type of its sampled values.
     pub fn new(expr: Expr, inputs: &[(Var, ValueType)]) -> Option<Self> {
+        if !allow_list::allows(expr) {
+            return None;
+        }
         // SAFETY: a copy of the expression is rewritten to read a virtual slot, whose attributes are the
         // inputs in order and with the types that the expression gives them.
         let prepare = || unsafe {
@@ -70,19 +89,32 @@ impl Evaluator {
         Some(Self { state, context, slot, inputs, result_type, failures: 0 })
     }
 
+    fn set_input(&self, index: usize, datum: Option<Datum>) {
+        assert!(index < self.inputs.len());
+        // SAFETY: the slot has one attribute for each input.
+        unsafe {
+            *(*self.slot).tts_values.add(index) = datum.unwrap_or(Datum::null());
+            *(*self.slot).tts_isnull.add(index) = datum.is_none();
+        }
+    }
+
     fn run<T>(&mut self, values: &[Value], read: impl FnOnce(Option<Datum>) -> T) -> Outcome<T> {
-        if self.failures >= MAX_FAILURES || values.len() != self.inputs.len() {
+        if values.len() != self.inputs.len() {
             return Outcome::Abandoned;
         }
-        let (state, context, slot) = (self.state, self.context, self.slot);
-        for (index, (&value, (value_type, buffer))) in values.iter().zip(&mut self.inputs).enumerate() {
+        for (index, &value) in values.iter().enumerate() {
+            let (value_type, buffer) = &mut self.inputs[index];
             let datum = value_type.datum(value, buffer);
-            // SAFETY: the slot has one attribute for each input.
-            unsafe {
-                *(*slot).tts_values.add(index) = datum.unwrap_or(Datum::null());
-                *(*slot).tts_isnull.add(index) = datum.is_none();
-            }
+            self.set_input(index, datum);
         }
+        self.run_on_inputs(read)
+    }
+
+    fn run_on_inputs<T>(&mut self, read: impl FnOnce(Option<Datum>) -> T) -> Outcome<T> {
+        if self.failures >= MAX_FAILURES {
+            return Outcome::Abandoned;
+        }
+        let (state, context) = (self.state, self.context);
         // SAFETY: ExecEvalExprSwitchContext, which is inline in C. The sandbox restores the memory context.
         let evaluate = || unsafe {
             pgrx::check_for_interrupts!();
@@ -103,11 +135,16 @@ impl Evaluator {
 
     /// Whether a boolean expression is true. A row on which it fails cannot be in a query's result.
     pub fn test(&mut self, values: &[Value]) -> Option<bool> {
-        match self.run(values, |datum| datum.is_some_and(|datum| datum.value() & 0xff != 0)) {
-            Outcome::Value(passes) => Some(passes),
-            Outcome::Failed => Some(false),
-            Outcome::Abandoned => None,
+        self.run(values, is_true).passes()
+    }
+
+    /// The same for a row of the table itself, whose columns are the inputs. Its values can be of any width, so the
+    /// caller has locked the table's TOAST relation.
+    pub fn test_row(&mut self, row: &mut TupleReader) -> Option<bool> {
+        for index in 0..self.inputs.len() {
+            self.set_input(index, row.datum_of(index, &self.inputs[index].0));
         }
+        self.run_on_inputs(is_true).passes()
     }
 
     /// Hands the expression's value to `read`.
@@ -121,8 +158,8 @@ impl Evaluator {
             return Outcome::Abandoned;
         }
         let mut scratch = Vec::new();
-        // SAFETY: the datum has that type, and lives in the per-tuple context until the next run.
         self.run(values, |datum| {
+            // SAFETY: the datum has that type, and lives in the per-tuple context until the next run.
             read(datum.map_or(Value::Null, |datum| unsafe { result.value(datum, &mut scratch) }))
         })
     }

@@ -1,20 +1,23 @@
 //! Decides which code may run on sampled values while planning: only what `allow_list.txt` names, and what
 //! a superuser has added with `cardest.trusted_functions`.
 
+use super::code::{CompiledFunction, TypeCode, is_built_in};
 use crate::pg::expr::{Expr, Shape};
-use crate::pg::trust::{CompiledFunction, TypeCode, is_built_in};
 use crate::pg::types::ValueType;
-use crate::settings;
 use cardest_core::util::hash::Map;
 use cardest_core::util::patterns::{is_simple_regex, matches_wildcards};
 use cardest_core::value::{Kind, Value};
+use pgrx::GucSetting;
 use pgrx::pg_sys::Oid;
 use std::cell::RefCell;
+use std::ffi::CString;
 
 /// The executor recurses, so a larger expression could exhaust a stack that the query itself would not.
 pub const MAX_NODES: usize = 400;
 /// Types nested deeper than this are not looked into.
 const MAX_TYPE_DEPTH: usize = 8;
+
+pub static TRUSTED_FUNCTIONS: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
 
 /// The sections of the list, in order.
 #[derive(Clone, Copy, PartialEq)]
@@ -22,6 +25,7 @@ enum Allowed {
     Always,
     WithSimplePattern,
     OnConstants,
+    InFrom,
 }
 
 fn listed(function: &CompiledFunction) -> Option<Allowed> {
@@ -29,15 +33,13 @@ fn listed(function: &CompiledFunction) -> Option<Allowed> {
         "" => function.symbol.clone(),
         library => format!("{library}:{}", function.symbol),
     };
-    let is_its_pattern =
-        |pattern: &str| pattern.contains(':') == symbol.contains(':') && matches_wildcards(pattern, &symbol);
     let sections = include_str!("allow_list.txt").split("\n[").skip(1);
-    let mut rules = sections.zip([Allowed::Always, Allowed::WithSimplePattern, Allowed::OnConstants]);
-    let found = rules.find(|(section, _)| {
-        let lines = section.lines().skip(1).filter(|line| !line.starts_with('#'));
-        lines.flat_map(str::split_whitespace).any(is_its_pattern)
-    });
-    found.map(|rule| rule.1)
+    let rules = [Allowed::Always, Allowed::WithSimplePattern, Allowed::OnConstants, Allowed::InFrom];
+    let (_, rule) = sections.zip(rules).find(|(section, _)| {
+        let lines = section.lines().skip(1).filter(|line| !line.starts_with('#') && line.contains(&symbol));
+        lines.flat_map(str::split_whitespace).any(|listed| listed == symbol)
+    })?;
+    (function.returns_set == (rule == Allowed::InFrom)).then_some(rule)
 }
 
 fn allowed(oid: Oid) -> Option<Allowed> {
@@ -49,26 +51,30 @@ fn allowed(oid: Oid) -> Option<Allowed> {
         }
         rule
     });
-    if known == Some(Allowed::Always) {
-        return known;
-    }
-    let trusted = settings::trusted_functions();
-    let is_trusted = |function: CompiledFunction| {
+    if known != Some(Allowed::Always) && is_trusted(oid) { Some(Allowed::Always) } else { known }
+}
+
+fn is_trusted(oid: Oid) -> bool {
+    let Some(trusted) = TRUSTED_FUNCTIONS.get().filter(|patterns| !patterns.is_empty()) else { return false };
+    CompiledFunction::find(oid).filter(|function| !function.returns_set).is_some_and(|function| {
         let qualified = format!("{}.{}", function.schema, function.name);
-        let mut patterns = trusted.split(',').map(str::trim);
-        patterns.any(|pattern| {
+        trusted.to_string_lossy().split(',').map(str::trim).any(|pattern| {
             matches_wildcards(pattern, if pattern.contains('.') { &qualified } else { &function.name })
         })
-    };
-    if !trusted.is_empty() && CompiledFunction::find(oid).is_some_and(is_trusted) {
-        Some(Allowed::Always)
-    } else {
-        known
-    }
+    })
 }
 
 pub fn allows_function(oid: Oid) -> bool {
     allowed(oid) == Some(Allowed::Always)
+}
+
+/// Whether a function may be run once, on constants.
+pub fn allows_once(oid: Oid) -> bool {
+    allowed(oid).is_some_and(|rule| rule != Allowed::InFrom)
+}
+
+pub fn allows_in_from(oid: Oid) -> bool {
+    allowed(oid) == Some(Allowed::InFrom)
 }
 
 /// Whether values of the type may be compared and hashed.
@@ -81,15 +87,10 @@ fn is_type_known(type_oid: Oid, is_compared: bool, depth: usize) -> bool {
     if ValueType::new(type_oid, Oid::INVALID).is_some_and(|value_type| value_type.kind != Kind::Opaque) {
         return true;
     }
-    match TypeCode::of(type_oid) {
-        TypeCode::Scalar(functions) => !is_compared || functions.into_iter().all(allows_function),
-        TypeCode::Container { elements, functions } => {
-            depth > 0
-                && functions.into_iter().all(allows_function)
-                && elements.into_iter().all(|element| is_type_known(element, true, depth - 1))
-        }
-        TypeCode::Unknown => false,
-    }
+    let Some(code) = TypeCode::of(type_oid) else { return false };
+    // The elements come first, since the server would wait for a locked row type among them.
+    code.elements.iter().all(|&element| depth > 0 && is_type_known(element, true, depth - 1))
+        && (!is_compared && code.elements.is_empty() || code.functions().all(allows_function))
 }
 
 /// Whether the expression may be run on any values of its columns.
@@ -108,7 +109,7 @@ pub fn allows(expr: Expr) -> bool {
 
 /// Whether the parts of the expression that read no column may be run, once.
 pub fn allows_folding(expr: Expr) -> bool {
-    is_known(expr, |_, _| true)
+    is_known(expr, |_, rule| rule != Allowed::InFrom)
 }
 
 fn is_known(expr: Expr, permits: impl Fn(Expr, Allowed) -> bool) -> bool {

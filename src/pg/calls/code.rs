@@ -1,7 +1,8 @@
 //! Which code an expression or a type would run, and what the catalogs say about that code.
 
-use super::expr::Expr;
-use super::node::oids;
+use crate::pg::expr::Expr;
+use crate::pg::node::{cast, oids};
+use crate::pg::relation::Lock;
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::{CStr, c_char, c_void};
@@ -16,6 +17,7 @@ pub struct CompiledFunction {
     pub symbol: String,
     pub schema: String,
     pub name: String,
+    pub returns_set: bool,
 }
 
 /// Whether the object came with the server. Such an OID never means anything else.
@@ -24,7 +26,7 @@ pub fn is_built_in(oid: Oid) -> bool {
 }
 
 impl CompiledFunction {
-    /// `None` for any other language, and for a function that is volatile, returns a set, or changes the
+    /// `None` for any other language, and for a function that is volatile or changes the
     /// role or a setting.
     pub fn find(oid: Oid) -> Option<Self> {
         let cache = pg_sys::SysCacheIdentifier::PROCOID as i32;
@@ -48,7 +50,6 @@ impl CompiledFunction {
             };
             let is_plain = COMPILED_LANGUAGES.contains(&form.prolang.to_u32())
                 && form.provolatile as u8 != pg_sys::PROVOLATILE_VOLATILE
-                && !form.proretset
                 && !form.prosecdef
                 && attribute(pg_sys::Anum_pg_proc_proconfig).is_none();
             let function = is_plain.then(|| Self {
@@ -56,6 +57,7 @@ impl CompiledFunction {
                 symbol: text(pg_sys::Anum_pg_proc_prosrc),
                 schema: string(pg_sys::get_namespace_name(form.pronamespace)),
                 name: string(form.proname.data.as_ptr()),
+                returns_set: form.proretset,
             });
             pg_sys::ReleaseSysCache(row);
             function
@@ -64,65 +66,69 @@ impl CompiledFunction {
 }
 
 /// How the values of a type are compared and hashed.
-pub enum TypeCode {
-    /// By these functions.
-    Scalar(Vec<Oid>),
-    /// By the server, which calls on the types that it holds, and for a range on these functions too.
-    Container { elements: Vec<Oid>, functions: Vec<Oid> },
-    /// It is not known before the value is, as for `record`.
-    Unknown,
+pub struct TypeCode {
+    base: Oid,
+    /// The types that an array, a range or a row holds. Its functions call on theirs.
+    pub elements: Vec<Oid>,
 }
 
 impl TypeCode {
-    pub fn of(type_oid: Oid) -> Self {
-        let container = |elements| Self::Container { elements, functions: Vec::new() };
-        let defined =
-            |functions: &[Oid]| functions.iter().copied().filter(|&oid| oid != Oid::INVALID).collect();
-        // SAFETY: catalog lookups of an existing type. Type cache entries live as long as the process.
+    /// `None` if that is not known before the value is, as for `record`, or not without waiting for a lock.
+    pub fn of(type_oid: Oid) -> Option<Self> {
+        // SAFETY: catalog lookups of an existing type.
         unsafe {
             let base = pg_sys::getBaseType(type_oid);
-            let entry = |flags: u32| &*pg_sys::lookup_type_cache(base, flags as i32);
-            match (pg_sys::get_typtype(base) as u8, pg_sys::get_element_type(base)) {
+            let elements = match (pg_sys::get_typtype(base) as u8, pg_sys::get_element_type(base)) {
                 // A literal that is passed to a function of any type.
-                _ if base == pg_sys::UNKNOWNOID => Self::Scalar(Vec::new()),
-                (pg_sys::TYPTYPE_PSEUDO, _) => Self::Unknown,
-                (pg_sys::TYPTYPE_MULTIRANGE, _) => container(vec![pg_sys::get_multirange_range(base)]),
-                (pg_sys::TYPTYPE_RANGE, _) => {
-                    let range = entry(pg_sys::TYPECACHE_RANGE_INFO);
-                    let functions =
-                        defined(&[range.rng_cmp_proc_finfo.fn_oid, range.rng_canonical_finfo.fn_oid]);
-                    Self::Container { elements: vec![pg_sys::get_range_subtype(base)], functions }
-                }
+                _ if base == pg_sys::UNKNOWNOID => Vec::new(),
+                (pg_sys::TYPTYPE_PSEUDO, _) => return None,
+                (pg_sys::TYPTYPE_MULTIRANGE, _) => vec![pg_sys::get_multirange_range(base)],
+                (pg_sys::TYPTYPE_RANGE, _) => vec![pg_sys::get_range_subtype(base)],
                 (pg_sys::TYPTYPE_COMPOSITE, _) => {
+                    // The type cache opens the type's relation to learn the fields, and then remembers them.
+                    let _lock = Lock::Read.try_hold(pg_sys::get_typ_typrelid(base))?;
                     let fields = PgTupleDesc::from_pg_is_copy(pg_sys::lookup_rowtype_tupdesc_copy(base, -1));
-                    container(
-                        fields
-                            .iter()
-                            .filter(|field| !field.attisdropped)
-                            .map(|field| field.atttypid)
-                            .collect(),
-                    )
+                    fields.iter().filter(|field| !field.attisdropped).map(|field| field.atttypid).collect()
                 }
-                (_, Oid::INVALID) => {
-                    let flags = pg_sys::TYPECACHE_EQ_OPR
-                        | pg_sys::TYPECACHE_CMP_PROC
-                        | pg_sys::TYPECACHE_HASH_PROC
-                        | pg_sys::TYPECACHE_HASH_EXTENDED_PROC;
-                    let own = entry(flags);
-                    let equality = pg_sys::get_opcode(own.eq_opr);
-                    Self::Scalar(defined(&[equality, own.cmp_proc, own.hash_proc, own.hash_extended_proc]))
-                }
-                // A user can give an array type an operator class of its own.
-                (_, element) => {
-                    let own = entry(pg_sys::TYPECACHE_CMP_PROC | pg_sys::TYPECACHE_HASH_EXTENDED_PROC);
-                    Self::Container {
-                        elements: vec![element],
-                        functions: defined(&[own.cmp_proc, own.hash_extended_proc]),
-                    }
-                }
-            }
+                (_, Oid::INVALID) => Vec::new(),
+                (_, element) => vec![element],
+            };
+            Some(Self { base, elements })
         }
     }
+
+    /// Those of its default operator classes, which even an array or a row can have of its own, and those of a range.
+    /// The server looks into the elements to find them.
+    pub fn functions(&self) -> impl Iterator<Item = Oid> {
+        let flags = pg_sys::TYPECACHE_EQ_OPR
+            | pg_sys::TYPECACHE_CMP_PROC
+            | pg_sys::TYPECACHE_HASH_PROC
+            | pg_sys::TYPECACHE_HASH_EXTENDED_PROC
+            | pg_sys::TYPECACHE_RANGE_INFO;
+        // SAFETY: catalog lookups of an existing type. Type cache entries live as long as the process.
+        let (entry, equality) = unsafe {
+            let entry = &*pg_sys::lookup_type_cache(self.base, flags as i32);
+            (entry, pg_sys::get_opcode(entry.eq_opr))
+        };
+        let of_range = [entry.rng_cmp_proc_finfo.fn_oid, entry.rng_canonical_finfo.fn_oid];
+        let functions = [equality, entry.cmp_proc, entry.hash_proc, entry.hash_extended_proc];
+        functions.into_iter().chain(of_range).filter(|&oid| oid != Oid::INVALID)
+    }
+}
+
+/// The function that reads a value of the type from text.
+pub fn input_function(type_oid: Oid) -> Oid {
+    let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: a catalog lookup of an existing type.
+    unsafe { pg_sys::getTypeInputInfo(type_oid, &mut function, &mut parameter) };
+    function
+}
+
+fn output_function(type_oid: Oid) -> Oid {
+    let (mut function, mut is_varlena) = (Oid::INVALID, false);
+    // SAFETY: a catalog lookup of an existing type.
+    unsafe { pg_sys::getTypeOutputInfo(type_oid, &mut function, &mut is_varlena) };
+    function
 }
 
 /// What evaluating one node does, apart from evaluating its children.
@@ -137,6 +143,7 @@ impl Expr {
     /// an aggregate, XML, and any that is not listed here.
     pub fn code(self) -> Option<NodeCode> {
         use NodeTag::*;
+        #[pgrx::pg_guard]
         unsafe extern "C-unwind" fn note(function: Oid, functions: *mut c_void) -> bool {
             // SAFETY: the vector that `code` passes.
             unsafe { (*functions.cast::<Vec<Oid>>()).push(function) };
@@ -148,8 +155,17 @@ impl Expr {
             match self.type_ {
                 T_Var | T_Const | T_Param | T_BoolExpr | T_NullTest | T_BooleanTest | T_RelabelType
                 | T_CollateExpr | T_CaseExpr | T_CaseTestExpr | T_CoalesceExpr | T_ArrayExpr
-                | T_ArrayCoerceExpr | T_FieldSelect | T_SQLValueFunction | T_MinMaxExpr | T_FuncExpr
-                | T_OpExpr | T_DistinctExpr | T_NullIfExpr | T_CoerceViaIO => true,
+                | T_ArrayCoerceExpr | T_FieldSelect | T_SQLValueFunction | T_MinMaxExpr | T_OpExpr
+                | T_DistinctExpr | T_NullIfExpr | T_CoerceViaIO => true,
+                T_FuncExpr => {
+                    let call = cast::<pg_sys::FuncExpr>(node, T_FuncExpr)?;
+                    // A function of arguments of any type, such as `concat`, turns them into text. A literal is text.
+                    if pg_sys::get_func_variadictype(call.funcid) == pg_sys::ANYOID {
+                        let types = Expr::list(call.args).map(Expr::type_oid);
+                        functions.extend(types.filter(|&oid| oid != pg_sys::UNKNOWNOID).map(output_function));
+                    }
+                    true
+                }
                 T_ScalarArrayOpExpr => {
                     let call = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
                     functions.extend(
