@@ -5,7 +5,7 @@
 BENCH = scripts/with-server.sh cargo run --locked --release --quiet -p cardest-bench --
 SERVER_TESTS = scripts/with-server.sh cargo test --locked --no-fail-fast
 
-.PHONY: build install demo demo-psql bench test test-server test-scale test-upgrade test-packages lint package clean
+.PHONY: build install demo demo-psql bench test test-server test-cassert test-scale test-upgrade test-packages lint package clean
 .NOTPARALLEL:
 
 build:
@@ -37,11 +37,16 @@ test-server:
 test-pg%:
 	pg_config=$$(scripts/fetch-postgres.sh $*) && PG_CONFIG=$$pg_config $(SERVER_TESTS) -p pg_test $(ARGS)
 
+# Builds a server with assertions and overwritten freed memory, and runs the server tests on it.
+test-cassert:
+	pg_config=$$(scripts/build-checked-postgres.sh) && SERVER_PG_CONFIG=$$pg_config $(SERVER_TESTS) -p pg_test $(ARGS)
+
 test-scale:
 	$(SERVER_TESTS) -p pg_test --test many_tables -- --ignored
 
 test-upgrade:
 	scripts/test-release.sh ca3c548
+	scripts/test-release.sh 7441fe0
 	scripts/test-upgrade.sh 18
 
 test-packages:

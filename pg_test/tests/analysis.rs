@@ -249,3 +249,16 @@ fn without_preloading_it_works_at_once_and_tells_how_to_preload() {
     preloaded.run("SELECT cardest_analyze()");
     assert!(preloaded.take_notices().is_empty());
 }
+
+#[test]
+fn a_key_that_is_always_null_is_read_back() {
+    let mut session = Database::new().connect();
+    session.run(
+        "CREATE TABLE t (id int PRIMARY KEY, legacy_id int, token text UNIQUE, deleted_at timestamptz);
+         CREATE INDEX ON t (deleted_at); INSERT INTO t SELECT generate_series(1, 20000); ANALYZE t;
+         SET cardest.sample_rows = 5000; SELECT cardest_analyze()",
+    );
+    assert_eq!(session.text("SELECT status FROM cardest_tables"), "in use");
+    session.assert_estimate_near("SELECT * FROM t WHERE id % 2 = 0 AND legacy_id IS NULL", 1.1);
+    assert_eq!(session.take_warnings(), [""; 0]);
+}

@@ -149,3 +149,24 @@ fn the_choice_of_scan_follows_the_corrected_selectivity() {
     session.run("SET cardest.enabled = off");
     assert_ne!(session.plan(query)["Node Type"], "Seq Scan");
 }
+
+#[test]
+fn the_length_of_a_wide_value_is_not_taken_from_the_sample() {
+    let mut session = Database::new().connect();
+    session.run(
+        "CREATE TABLE posts AS
+         SELECT i AS id, repeat('x', CASE i % 3 WHEN 0 THEN 3000 ELSE 20 END) AS body FROM generate_series(1, 12000) i;
+         ANALYZE posts; SELECT cardest_analyze()",
+    );
+    for effort in [1, 10] {
+        session.run(&format!("SET cardest.effort = {effort}"));
+        for test in [
+            "octet_length(body) > 2000",
+            "length(body) > 2000",
+            "octet_length(body) < 2000",
+            "length(body) < 5000",
+        ] {
+            session.assert_estimate_near(&format!("SELECT * FROM posts WHERE {test}"), 1.15);
+        }
+    }
+}

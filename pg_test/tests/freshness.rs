@@ -203,3 +203,23 @@ fn a_table_that_has_changed_in_any_other_way_is_read_whole() {
     session.run("SET cardest.max_age = 0");
     assert_eq!(session.text(REFRESH), "70000|t|sampled");
 }
+
+#[test]
+fn an_analyze_from_before_a_crash_outranks_an_older_synopsis() {
+    let database = Database::new();
+    let mut session = database.connect();
+    session.run(
+        "CREATE TABLE t WITH (fillfactor = 40) AS SELECT i AS id, i % 600 AS a FROM generate_series(1, 40000) i;
+         ANALYZE t; SELECT cardest_analyze()",
+    );
+    database.cluster.kill_backend(session.backend_pid());
+    let mut session = database.connect();
+    assert_eq!(status(&mut session, "t"), "in use");
+    session.run("SELECT cardest_analyze()");
+    session.run("UPDATE t SET a = 7");
+    session.run("ANALYZE t");
+    database.cluster.kill_backend(session.backend_pid());
+    let mut session = database.connect();
+    assert_eq!(status(&mut session, "t"), "stale: its changes are unknown, and ANALYZE is newer");
+    session.assert_estimate_near("SELECT * FROM t WHERE a = 7", 1.1);
+}

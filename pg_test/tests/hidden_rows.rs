@@ -131,3 +131,44 @@ fn a_view_that_is_all_the_role_may_read() {
         assert_estimated_blindly(&rights, &["SELECT FROM stays WHERE species = 3 AND ward = 3"], &probes);
     }
 }
+
+#[test]
+fn a_revoked_membership_counts_at_once() {
+    let database = Database::new();
+    let mut admin = database.connect();
+    admin.run(
+        "CREATE ROLE ann LOGIN; CREATE TABLE members (name name, team int, PRIMARY KEY (name, team));
+         INSERT INTO members SELECT 'u' || i, i % 20 FROM generate_series(1, 500) i;
+         INSERT INTO members VALUES ('ann', 1), ('ann', 2);
+         CREATE TABLE docs AS SELECT i % 20 AS team, 'topic' || i % 7 AS topic FROM generate_series(1, 40000) i;
+         CREATE VIEW own_docs WITH (security_barrier) AS
+             SELECT docs.* FROM docs JOIN members USING (team) WHERE name = current_user;
+         GRANT SELECT ON own_docs TO ann; ANALYZE; SELECT pg_stat_force_next_flush()",
+    );
+    admin.run("SELECT cardest_analyze(); DELETE FROM members WHERE name = 'ann' AND team = 2");
+    admin.run("INSERT INTO docs SELECT 2, 'layoffs' FROM generate_series(1, 777); SELECT pg_stat_force_next_flush()");
+    admin.run("SELECT cardest_analyze('docs')");
+    let mut ann = database.connect_as("ann");
+    let about = |topic: &str| format!("SELECT * FROM own_docs WHERE topic = '{topic}'");
+    assert_eq!(ann.estimate(&about("layoffs")), ann.estimate(&about("mergers")));
+    ann.assert_estimate_near(&about("topic1"), 1.1);
+}
+
+#[test]
+fn a_visible_row_has_no_weight_from_the_hidden_rows_of_its_key() {
+    let database = Database::new();
+    database.connect().run(
+        "CREATE ROLE shop LOGIN; CREATE TABLE products (id int PRIMARY KEY);
+         INSERT INTO products SELECT generate_series(1, 30000);
+         CREATE TABLE sales AS SELECT 'shop'::name AS seller, i AS product FROM generate_series(1, 600) i;
+         INSERT INTO sales SELECT 'other', i FROM generate_series(2, 600, 2) i, generate_series(1, 100);
+         INSERT INTO sales SELECT 'other', 601 + i % 29000 FROM generate_series(1, 70000) i;
+         ALTER TABLE sales ADD FOREIGN KEY (product) REFERENCES products, ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY own ON sales USING (seller = current_user); GRANT SELECT ON sales TO shop;
+         ANALYZE; SET cardest.sample_rows = 10000; SELECT cardest_analyze()",
+    );
+    let largest = "SELECT max(rows) FROM generate_series(1, 600) i,
+                   cardest_estimate('SELECT * FROM sales WHERE product = ' || i) WHERE method !~ '^stock' GROUP BY i % 2";
+    let by_hidden_sales = database.connect_as("shop").rows(largest);
+    assert_eq!(by_hidden_sales.first(), by_hidden_sales.last());
+}

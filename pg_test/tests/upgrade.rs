@@ -61,20 +61,23 @@ fn synopses_and_declared_joins_outlive_pg_upgrade() {
 }
 
 #[test]
-#[ignore = "needs a build of the first release; run it with make test-upgrade"]
-fn a_data_directory_of_the_first_release_opens_before_and_after_the_update() {
+#[ignore = "needs a build of an earlier release; run it with make test-upgrade"]
+fn a_data_directory_of_an_earlier_release_opens_before_and_after_the_update() {
     let old =
         Cluster::create(&Installation::at(std::env::var_os("OLD_PG_CONFIG").expect("OLD_PG_CONFIG")), &[]);
     old.start_again();
     let mut session = old.create_database("shop", "").connect();
     session.load_shop(0.05);
     session.run("CREATE EXTENSION cardest; SELECT cardest_add_join('customers', '{country}', 'suppliers', '{country}')");
-    assert_eq!(session.text("SELECT extversion FROM pg_extension WHERE extname = 'cardest'"), "0.1.0");
+    let version = session.text("SELECT extversion FROM pg_extension WHERE extname = 'cardest'");
+    assert_eq!(version, std::env::var("OLD_VERSION").expect("OLD_VERSION"));
+    // 0.2.0 stores such a key in a form that it cannot read itself.
+    session.run("CREATE TABLE unused_key AS SELECT generate_series(1, 20000) AS id, NULL::int AS legacy_id; ANALYZE unused_key");
     session.run("SELECT cardest_configure('orders', 9000), pg_stat_force_next_flush()");
     session
         .run("SET cardest.sample_rows = 8000; SELECT cardest_analyze(); SELECT cardest_train('suppliers')");
     let stored = "SELECT j::text FROM cardest_joins j UNION ALL SELECT o::text FROM cardest.options o
-                  UNION ALL SELECT (relation, sampled_rows, analyzed_at, status)::text FROM cardest_tables
+                  UNION ALL SELECT (relation, sampled_rows, analyzed_at)::text FROM cardest_tables
                   UNION ALL SELECT md5(data) FROM cardest.parts UNION ALL SELECT md5(data) FROM cardest.models ORDER BY 1";
     let before = session.text(stored);
     drop(session);
@@ -88,6 +91,8 @@ fn a_data_directory_of_the_first_release_opens_before_and_after_the_update() {
     for step in ["SET cardest.effort = 10", "ALTER EXTENSION cardest UPDATE"] {
         session.run(step);
         assert_eq!(session.text(stored), before, "after {step}");
+        assert_eq!(session.text("SELECT DISTINCT status FROM cardest_tables"), "in use", "after {step}");
+        session.assert_estimate_near("SELECT * FROM unused_key WHERE id % 2 = 0 AND legacy_id IS NULL", 1.1);
         QUERIES.into_iter().for_each(|query| session.assert_estimate_near(query, 1.5));
         let modelled = "SET LOCAL cardest.method = learned; SELECT method FROM cardest_estimate('SELECT FROM suppliers WHERE id < 9')";
         assert_eq!(session.text(modelled), "learned", "after {step}");

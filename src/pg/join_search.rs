@@ -44,6 +44,12 @@ pub fn is_genetic(relations: usize) -> bool {
     unsafe { pg_sys::enable_geqo && relations >= pg_sys::geqo_threshold as usize }
 }
 
+/// The relations that a genetic search is now joining, or zero outside of one.
+pub fn genetic_relations(root: Root) -> usize {
+    // SAFETY: the level's own list. Only GEQO keeps private data there, for as long as it runs.
+    if root.join_search_private.is_null() { 0 } else { unsafe { cells(root.initial_rels) }.len() }
+}
+
 /// Whether nobody has set the limits on the search.
 pub fn are_limits_default() -> bool {
     // SAFETY: the server's own array of settings, or one of them, each with a name.

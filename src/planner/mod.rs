@@ -42,7 +42,7 @@ use crate::watch::{asides, choice};
 use cardest_core::auto::Reason;
 use cardest_core::estimate::Estimate;
 use estimate::planning::{self, Planning};
-use estimate::{Level, generic, groups, scans, search};
+use estimate::{Level, generic, groups, scans, search, size};
 use std::rc::Rc;
 
 pub fn on_event(root: Root, event: Event) {
@@ -139,6 +139,7 @@ fn on_relation(root: Root, paths: &PathList) -> Option<(Rc<Level>, Estimate)> {
     let (rel, mut level) = (paths.rel(), None);
     let verdict = is_worth_estimating(root, rel).and_then(|()| {
         let planning = Planning::of(root);
+        size::check_genetic(join_search::genetic_relations(root), &planning.policy)?;
         match planning.cheap_level(root) {
             Some(cheap) => cheap.estimate(rel),
             None => level.insert(planning.level(root)?).estimate(rel),

@@ -4,6 +4,7 @@
 //! transaction has locked is being removed by that one, or is left to `remove_orphans`.
 
 use super::catalog::{Catalog, as_keeper};
+use super::descriptor::LOST_PART_MARK;
 use super::family::{Tree, roots_of};
 use super::{cache, exclusions, frame_files, rows};
 use crate::pg::background::is_standby;
@@ -123,7 +124,7 @@ pub(super) fn withdraw(condition: &str, tables: &[Oid]) {
 
 /// The same, but they show as damaged.
 pub(super) fn mark_damaged(condition: &str) {
-    empty(condition, &[], Some(Vec::new()));
+    empty(condition, &[], Some(LOST_PART_MARK.to_vec()));
 }
 
 fn empty(condition: &str, tables: &[Oid], descriptor: Option<Vec<u8>>) {

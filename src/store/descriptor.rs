@@ -19,6 +19,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 pub const PARTITION_COLUMN: ColumnId = pgrx::pg_sys::TableOidAttributeNumber as ColumnId;
 /// The columns that hold expressions: above every attribute number, and below those computed while planning.
 pub const EXPRESSION_COLUMNS: Range<ColumnId> = 2000..10_000;
+/// What a repair leaves in place of the descriptor of a synopsis that has lost a part.
+pub const LOST_PART_MARK: &[u8] = b"a part was lost";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Descriptor {
@@ -114,8 +116,7 @@ impl Descriptor {
         stored_at: i64,
         stored_by: u32,
     ) -> Result<Self, Damage> {
-        // A repair leaves this mark on a synopsis that has lost a part.
-        if blob.is_empty() {
+        if blob == LOST_PART_MARK {
             return Err(Damage::Storage);
         }
         let mut descriptor: Self = codec::decode(blob)?;

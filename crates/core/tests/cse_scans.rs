@@ -181,6 +181,7 @@ fn a_predicate_that_ran_on_only_some_rows_widens_the_interval() {
             needles: &[],
             budget,
             stock_selectivity: 0.2,
+            wide_selectivity: 0.2,
         };
         let mut test = |values: &[Value]| Some(matches!(values[0], Value::Integer(..100)));
         let filter = ranged.filter.and(opaque.evaluate(ranged.filter.passing(), &mut test).predicate);

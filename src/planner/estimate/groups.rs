@@ -8,7 +8,9 @@ use crate::pg::grouping_paths::Grouping;
 use crate::pg::planner::{Rel, Root};
 use crate::pg::query::SetOperation;
 use crate::planner::translate::fragment::{MAX_FRAGMENTS, total};
+use crate::watch::asides;
 use cardest_core::estimate::{Estimate, Method};
+use cardest_core::heuristics::sizes::MAX_GROUPING_KEYS;
 use cardest_core::heuristics::widening::ASSUMED_SHARE_ERROR;
 
 pub fn of_grouping(planning: &Planning, root: Root, step: &Grouping) -> Option<Estimate> {
@@ -25,6 +27,11 @@ pub fn of_grouping(planning: &Planning, root: Root, step: &Grouping) -> Option<E
     }
     let level = planning.level(root).ok()?;
     let keys = if step.is_distinct() { query.distinct_on() } else { query.group_by() };
+    let sets = keys.clone().map(|keys| vec![keys]).or_else(|| query.grouping_sets())?;
+    if sets.iter().any(|keys| keys.len() > MAX_GROUPING_KEYS) {
+        asides::note("too many grouping keys");
+        return None;
+    }
     let count = |keys: &[Expr]| {
         let mut builder = level.whole_join(level.grouping_effort()?)?;
         let varying = keys.iter().filter(|key| key.as_constant().is_none());
@@ -37,7 +44,6 @@ pub fn of_grouping(planning: &Planning, root: Root, step: &Grouping) -> Option<E
         return Some(counted.at_most(input_rows));
     }
     // Grouping sets, groups over a union, and keys that read several tables.
-    let sets = keys.map(|keys| vec![keys]).or_else(|| query.grouping_sets())?;
     let groups = derived::count_groups(&level, &sets)?.min(input_rows * sets.len() as f64);
     Some(Estimate::within_factor(groups, ASSUMED_SHARE_ERROR, Method::Sample))
 }

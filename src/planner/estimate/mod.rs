@@ -12,6 +12,7 @@ mod recursion;
 pub mod scans;
 pub mod search;
 mod set_operation;
+pub mod size;
 mod subquery;
 mod values;
 

@@ -3,7 +3,7 @@
 use super::cheap::Cheap;
 use super::level::{FAILED, Level};
 use super::recursion::{self, Recursion};
-use super::{subquery, values};
+use super::{size, subquery, values};
 use crate::pg::expr::Expr;
 use crate::pg::guard::guarded;
 use crate::pg::hooks::{in_planner_memory, keep_with_planner_memory};
@@ -13,6 +13,7 @@ use crate::planner::translate::fragment::Fragment;
 use crate::planner::translate::{Context, Subqueries};
 use crate::settings;
 use cardest_core::auto::{Policy, Reason};
+use cardest_core::heuristics::sizes::MAX_LEVELS;
 use cardest_core::util::hash::Map;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -27,6 +28,7 @@ pub struct Planning {
     pub wants_parameters: Cell<bool>,
     identity: usize,
     depth: Cell<usize>,
+    translated_levels: Cell<usize>,
     cheap_levels: RefCell<Map<Root, Option<Rc<Cheap>>>>,
     levels: RefCell<Map<Root, Result<Rc<Level>, Reason>>>,
     /// For each level that groups, the share of its groups that HAVING leaves.
@@ -71,6 +73,7 @@ impl Planning {
                 wants_parameters: Cell::new(false),
                 identity,
                 depth: Cell::new(0),
+                translated_levels: Cell::new(0),
                 cheap_levels: RefCell::default(),
                 levels: RefCell::default(),
                 having_shares: RefCell::default(),
@@ -95,9 +98,11 @@ impl Planning {
         }
         let mut cheap = None;
         if self.policy.is_tiered() {
-            cheap = guarded(|| Cheap::recognize(root, &self.policy, |own| self.was_cheap(own)))
-                .flatten()
-                .map(Rc::new);
+            let recognize = || {
+                size::check(root, &self.policy).ok()?;
+                Cheap::recognize(root, &self.policy, |own| self.was_cheap(own))
+            };
+            cheap = guarded(recognize).flatten().map(Rc::new);
         }
         self.cheap_levels.borrow_mut().insert(root, cheap.clone());
         cheap
@@ -121,10 +126,15 @@ impl Planning {
             return known.clone();
         }
         let translate = || {
+            size::check(root, &self.policy)?;
+            let earlier = self.translated_levels.replace(self.translated_levels.get() + 1);
+            if self.policy.is_tiered() && earlier >= MAX_LEVELS {
+                return Err("too many subqueries");
+            }
             values::learn(self, root);
-            Rc::new(Level::new(self.context(root)))
+            Ok(Rc::new(Level::new(self.context(root))))
         };
-        let level = guarded(|| in_planner_memory(root, translate)).ok_or(FAILED);
+        let level = guarded(|| in_planner_memory(root, translate)).unwrap_or(Err(FAILED));
         self.levels.borrow_mut().insert(root, level.clone());
         level
     }

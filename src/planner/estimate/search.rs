@@ -1,6 +1,7 @@
 //! Whether a search of all join orders would gain more than it takes.
 
 use super::planning::Planning;
+use super::size;
 use crate::pg::join_search::is_genetic;
 use crate::pg::path_list::{Path, PathList};
 use crate::pg::planner::Root;
@@ -17,7 +18,9 @@ pub fn is_repaid(root: Root, join: &PathList) -> bool {
     let Some(path) = join.iter().find(|path| path.parameters().is_none() && !path.is_disabled()) else {
         return false;
     };
-    if !cache::is_installed() || rels.len() > RelationSet::CAPACITY {
+    let is_too_large =
+        size::check(root, &planning.policy).and(size::check_genetic(rels.len(), &planning.policy)).is_err();
+    if !cache::is_installed() || is_too_large || rels.len() > RelationSet::CAPACITY {
         return false;
     }
     let share = root.limit().map_or(1.0, |limit| (limit / join.rel().rows).min(1.0));

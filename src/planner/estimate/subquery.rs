@@ -17,6 +17,7 @@ use cardest_core::estimate::Estimator;
 use cardest_core::filter::{CodeSet, Predicate};
 use cardest_core::graph::{Attribute, Condition, JoinGraph, JoinKind, SpecialJoin, Test};
 use cardest_core::heuristics::derived::TRACED_ROWS_PER_TUPLE;
+use cardest_core::heuristics::sizes::MAX_GROUPING_KEYS;
 use cardest_core::methods::sample::first_row_of_each_group;
 use cardest_core::util::hash::Set;
 use cardest_core::util::relation_set::RelationSet;
@@ -141,6 +142,9 @@ pub fn distinct(
     numbers: &[i16],
     taken: &mut Set<u64>,
 ) -> Option<Vec<Fragment>> {
+    if numbers.len() > MAX_GROUPING_KEYS {
+        return None;
+    }
     let reduce = |fragment: &Fragment| {
         let ids: Vec<_> =
             numbers.iter().map(|&number| Some(fragment.columns.get(number)?.id)).collect::<Option<_>>()?;

@@ -8,5 +8,6 @@ pub mod costs;
 pub mod counting;
 pub mod derived;
 pub mod plans;
+pub mod sizes;
 pub mod tiers;
 pub mod widening;

@@ -17,6 +17,7 @@ use crate::planner::translate::fragment::Fragment;
 use crate::planner::translate::made;
 use cardest_core::derive::{Groups, Rows};
 use cardest_core::heuristics::derived::{MAX_TUPLES, MOST_TUPLES};
+use cardest_core::heuristics::sizes::MAX_SAMPLED_EXPRESSIONS;
 use cardest_core::heuristics::tiers::GROUPING_TUPLES;
 use cardest_core::heuristics::widening::ASSUMED_SHARE_ERROR;
 use sheet::Sheet;
@@ -60,6 +61,9 @@ pub fn output(
         return None;
     }
     let outputs: Vec<(i16, Expr)> = query.outputs().filter(|own| wanted.contains(&own.0)).collect();
+    if outputs.len() > MAX_SAMPLED_EXPRESSIONS {
+        return None;
+    }
     let is_read = |expr: Expr| outputs.iter().any(|own| own.1.nodes().any(|node| node.equals(expr)));
     let ranked = (query.outputs().flat_map(|own| own.1.nodes()).filter(|_| query.hasWindowFuncs))
         .filter_map(|node| Some((node, query.ranking(node)?)))

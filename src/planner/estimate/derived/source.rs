@@ -15,6 +15,7 @@ use cardest_core::derive::{Order, Rows, Tuples, Values};
 use cardest_core::estimate::Method;
 use cardest_core::graph::Attribute;
 use cardest_core::heuristics::derived::LIVE_ROWS;
+use cardest_core::heuristics::sizes::MAX_SAMPLED_EXPRESSIONS;
 use cardest_core::methods::sample::Sample;
 use cardest_core::util::memo::name_of;
 use cardest_core::util::recent::recent_if_named;
@@ -55,6 +56,9 @@ pub fn sheet(
         None => level.choices().map(|choice| choice.1).collect(),
     };
     let holds = readable_columns(level, &choices, needed);
+    if holds.len() > MAX_SAMPLED_EXPRESSIONS {
+        return None;
+    }
     let vars: Vec<Var> = holds.iter().filter_map(|own| own.0.as_var()).collect();
     let choice = if all.len() == 1 && choices.len() == 1 {
         choice_of(level, needed, window_keys)
