@@ -19,7 +19,7 @@ fn damaged(relation: &str, damage: Damage) -> Session {
     let database = Database::new();
     let mut session = database.connect();
     create(&mut session, "t", 50_000);
-    session.run("ALTER TABLE t ADD note text; UPDATE t SET note = md5(id::text)");
+    session.run("ALTER TABLE t ADD note text; UPDATE t SET note = md5(id::text); ANALYZE t");
     session.run(
         "SELECT cardest_analyze(); SELECT cardest_add_join('t', '{a}', 't', '{b}'); SELECT cardest_analyze()",
     );

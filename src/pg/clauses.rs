@@ -14,19 +14,24 @@ use std::ffi::CStr;
 pub enum Aggregate {
     /// Of the rows, or of those in which an expression is not NULL.
     Count(Option<Expr>),
+    CountDistinct(Expr),
     Sum(Expr),
     Mean(Expr),
-    /// The first value in an order: `min` or `max`.
+    /// The first value in an order: `min`, `max`, `bool_and` or `bool_or`.
     First(Order<Expr>),
+    /// All values, in an array.
+    Array(Expr),
 }
 
 impl Aggregate {
     pub fn argument(self) -> Option<Expr> {
         match self {
             Self::Count(argument) => argument,
-            Self::Sum(argument) | Self::Mean(argument) | Self::First(Order { column: argument, .. }) => {
-                Some(argument)
-            }
+            Self::CountDistinct(argument)
+            | Self::Sum(argument)
+            | Self::Mean(argument)
+            | Self::Array(argument) => Some(argument),
+            Self::First(order) => Some(order.column),
         }
     }
 }
@@ -53,7 +58,7 @@ impl Expr {
         self.type_ == NodeTag::T_Aggref
     }
 
-    /// `None` also for DISTINCT and FILTER.
+    /// A FILTER becomes part of the argument, since all but `array_agg` pass over NULL.
     pub fn aggregate(self) -> Option<Aggregate> {
         // SAFETY: the tag names the struct, whose arguments are target entries.
         let (call, argument) = unsafe {
@@ -61,16 +66,19 @@ impl Expr {
             let first = pointers::<pg_sys::TargetEntry>(call.args).next();
             (call, first.and_then(|entry| Expr::new((*entry).expr.cast())))
         };
-        if !call.aggdistinct.is_null() || !call.aggfilter.is_null() {
-            return None;
-        }
+        // SAFETY: an expression, or null.
+        let filter = unsafe { Expr::new(call.aggfilter.cast()) };
+        let argument = filter.map(|filter| argument.unwrap_or(filter).only_if(filter)).or(argument);
+        let first = |is_descending| Some(Aggregate::First(Order { column: argument?, is_descending }));
+        let is_distinct = !call.aggdistinct.is_null();
         Some(match built_in_name(call.aggfnoid)?.as_str() {
+            "count" if is_distinct => Aggregate::CountDistinct(argument?),
             "count" => Aggregate::Count(argument),
-            "sum" => Aggregate::Sum(argument?),
-            "avg" => Aggregate::Mean(argument?),
-            name @ ("min" | "max") => {
-                Aggregate::First(Order { column: argument?, is_descending: name == "max" })
-            }
+            "sum" if !is_distinct => Aggregate::Sum(argument?),
+            "avg" if !is_distinct => Aggregate::Mean(argument?),
+            "min" | "bool_and" | "every" => first(false)?,
+            "max" | "bool_or" => first(true)?,
+            "array_agg" if filter.is_none() => Aggregate::Array(argument?),
             _ => return None,
         })
     }

@@ -265,6 +265,11 @@ impl Expr {
         unsafe { pg_sys::exprType(self.as_ptr()) }
     }
 
+    pub fn is_array(self) -> bool {
+        // SAFETY: a catalog lookup of a type in use.
+        unsafe { pg_sys::get_base_element_type(self.type_oid()) != Oid::INVALID }
+    }
+
     pub fn collation(self) -> Oid {
         // SAFETY: a valid expression.
         unsafe { pg_sys::exprCollation(self.as_ptr()) }

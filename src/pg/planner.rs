@@ -495,6 +495,17 @@ impl SpecialJoin {
         unsafe { members(self.min_righthand) }
     }
 
+    /// Whether it can return rows that have none of `rel`.
+    pub fn makes_nullable(self, rel: Rel) -> bool {
+        // SAFETY: the join's own sets.
+        let has = |side| unsafe { members(side) }.any(|own| own == rel.index());
+        match self.jointype {
+            pg_sys::JoinType::JOIN_SEMI => false,
+            pg_sys::JoinType::JOIN_FULL => has(self.syn_lefthand) || has(self.syn_righthand),
+            _ => has(self.syn_righthand),
+        }
+    }
+
     /// The range table index that stands for the join in sets of relations, if it has one.
     pub fn index(self) -> Option<usize> {
         #[cfg(feature = "pg15")]

@@ -71,6 +71,31 @@ impl Expr {
         }
     }
 
+    /// `CASE WHEN condition THEN self END`.
+    pub fn only_if(self, condition: Expr) -> Expr {
+        let header = |type_| pg_sys::Expr { type_ };
+        let branch = new_node(pg_sys::CaseWhen {
+            xpr: header(pg_sys::NodeTag::T_CaseWhen),
+            expr: condition.as_ptr().cast(),
+            result: self.as_ptr().cast(),
+            location: -1,
+        });
+        new_node(pg_sys::CaseExpr {
+            xpr: header(pg_sys::NodeTag::T_CaseExpr),
+            casetype: self.type_oid(),
+            casecollid: self.collation(),
+            args: list_of([branch.as_ptr()]),
+            defresult: self.as_null().as_ptr().cast(),
+            location: -1,
+            ..Default::default()
+        })
+    }
+
+    /// NULL of this expression's type.
+    pub fn as_null(self) -> Expr {
+        constant(self.type_oid(), self.collation(), None)
+    }
+
     /// A constant of this expression's type. `None` if that does not hold values as `value_type` does.
     pub fn with_value(self, value: Value, value_type: &ValueType) -> Option<Expr> {
         let datum = copied(self.type_oid(), value, value_type)?;
@@ -120,22 +145,26 @@ impl Expr {
 impl Operator {
     /// `left operator ANY (array)`.
     pub fn with_any_of(&self, array: Expr) -> Expr {
-        // SAFETY: a new node, filled as the parser does.
-        unsafe {
-            let node =
-                pg_sys::palloc(size_of::<pg_sys::ScalarArrayOpExpr>()).cast::<pg_sys::ScalarArrayOpExpr>();
-            node.write(pg_sys::ScalarArrayOpExpr {
-                xpr: pg_sys::Expr { type_: pg_sys::NodeTag::T_ScalarArrayOpExpr },
-                opno: self.oid,
-                opfuncid: self.function().into(),
-                useOr: true,
-                inputcollid: self.collation,
-                args: list_of([self.left.as_ptr(), array.as_ptr()]),
-                location: -1,
-                ..Default::default()
-            });
-            Expr::new(node.cast()).expect("a new node")
-        }
+        new_node(pg_sys::ScalarArrayOpExpr {
+            xpr: pg_sys::Expr { type_: pg_sys::NodeTag::T_ScalarArrayOpExpr },
+            opno: self.oid,
+            opfuncid: self.function().into(),
+            useOr: true,
+            inputcollid: self.collation,
+            args: list_of([self.left.as_ptr(), array.as_ptr()]),
+            location: -1,
+            ..Default::default()
+        })
+    }
+}
+
+/// Moves one of the server's expression structs into the current memory context.
+fn new_node<T>(contents: T) -> Expr {
+    // SAFETY: the callers in this file fill it as the parser does.
+    unsafe {
+        let node = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        node.write(contents);
+        Expr::new(node.cast()).expect("a new node")
     }
 }
 

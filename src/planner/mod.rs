@@ -101,7 +101,7 @@ fn on_scan(root: Root, paths: &mut PathList) {
     if !record::is_active() || !settings::corrects_costs() {
         return;
     }
-    if generic::depends_on_parameter(root, rel) {
+    if generic::depends_on_parameter(root, paths) {
         Planning::of(root).wants_parameters.set(true);
     }
     let is_last_of_join = root.base_rels().skip(1).last() == Some(rel);

@@ -1,16 +1,13 @@
 //! Keeps PostgreSQL's order and methods of joining, where ours would gain too little to be worth the risk.
 
 use crate::pg::costs::Costs;
-use crate::pg::join_tree::{self, JoinTree, MAX_RELATIONS};
+use crate::pg::join_tree::{self, MAX_RELATIONS};
 use crate::pg::path_list::{Path, PathList};
 use crate::pg::planner::{Rel, Root};
 use crate::planner::estimate::planning::Planning;
 use cardest_core::auto::search::{is_clear_gain, is_worth_comparing};
 use cardest_core::graph::connected_sets;
-use cardest_core::util::memo::{name_of, remembered};
 use cardest_core::util::relation_set::RelationSet;
-
-const OURS_STANDS: JoinTree = [[0; 3]; MAX_RELATIONS];
 
 /// `join` has all of the level's relations.
 pub fn unless_beaten(root: Root, join: &PathList) -> Option<Rel> {
@@ -34,23 +31,8 @@ pub fn unless_beaten(root: Root, join: &PathList) -> Option<Rel> {
     let spread =
         |own: &[u8; 3]| Some(level.estimate_of(RelationSet((own[0] | own[1]).into())).ok()?.spread());
     let widest = ours[..count - 1].iter().filter_map(spread).fold(1.0, f64::max);
-    let follow = |tree: &JoinTree| {
-        join_tree::follow(root, rels, tree, |stock| !is_clear_gain(full_cost(best), full_cost(stock), widest))
-    };
-
-    // The cost depends on all the statistics and settings that PostgreSQL's choice does.
-    let numbers = [cost].into_iter().chain(level.stock_rows.iter().copied()).map(f64::to_bits);
-    let mut followed = None;
-    let mut compare = || {
-        let tree = join_tree::of_stock(root, rels, &level.stock_rows).filter(|tree| *tree != ours);
-        followed = tree.as_ref().and_then(follow);
-        Some(followed.and(tree).unwrap_or(OURS_STANDS))
-    };
-    let verdict = match graph.name(all) {
-        Some(name) => remembered(name_of(numbers.chain([name])), compare)?,
-        None => compare()?,
-    };
-    followed.or_else(|| (verdict != OURS_STANDS).then(|| follow(&verdict))?)
+    let stock = join_tree::of_stock(root, rels, &level.stock_rows).filter(|tree| *tree != ours)?;
+    join_tree::follow(root, rels, &stock, |stock| !is_clear_gain(full_cost(best), full_cost(stock), widest))
 }
 
 /// PostgreSQL takes the share of outer rows that match a unique inner side to be that of all pairs. It therefore

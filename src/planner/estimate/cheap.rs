@@ -44,7 +44,7 @@ impl Cheap {
         }
         let mut outlines = Vec::with_capacity(rels.len());
         for (&rel, joined) in rels.iter().zip(outline::joined_columns(root, &rels)) {
-            outlines.push(match root.source(rel) {
+            let outline = match root.source(rel) {
                 Source::Table { has_children: true, .. } | Source::Branches => {
                     self.of_children(root, rel, &joined)?
                 }
@@ -53,6 +53,10 @@ impl Cheap {
                 Source::Subquery(_) => return None,
                 Source::List | Source::WorkTable => of_result(rel, f64::INFINITY),
                 Source::Unsupported(_) => of_result(rel, rel.tuples.max(rel.rows)),
+            };
+            outlines.push(Outline {
+                is_nullable: root.special_joins().any(|join| join.makes_nullable(rel)),
+                ..outline
             });
         }
         let walk = glance::Walk::find(root, &rels);

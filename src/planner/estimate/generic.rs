@@ -5,36 +5,66 @@ use crate::pg::costs::plan_cache_compares_costs;
 use crate::pg::expr::Shape;
 use crate::pg::guard::guarded;
 use crate::pg::index::Index;
-use crate::pg::planner::{Rel, Root, Source};
+use crate::pg::path_list::{Path, PathList};
+use crate::pg::planner::{Clause, Root, Source};
 use crate::store::cache;
 use cardest_core::auto::skew::splits_plans;
+use cardest_core::heuristics::plans::MIN_SKEWED_ROWS;
+use cardest_core::heuristics::sizes::MAX_CONDITIONS;
 
-/// Whether a column that must equal an unbound parameter has values that want its index, and values that do not.
-pub fn depends_on_parameter(root: Root, rel: Rel) -> bool {
-    let is_skewed = |column: i16| {
-        let Source::Table { oid, .. } = root.source(rel) else { return None };
+/// Whether an indexed column is compared with an unbound parameter, and some of its values want that index while
+/// others do not.
+pub fn depends_on_parameter(root: Root, paths: &PathList) -> bool {
+    let rel = paths.rel();
+    let depends = |clause: Clause| {
+        let (column, Source::Table { oid, .. }) = (compared_column(clause)?, root.source(rel)) else {
+            return None;
+        };
         let mut indexes = Index::all(rel).filter(|index| index.column(0) == column).peekable();
         indexes.peek()?;
-        if indexes.any(|index| index.unique && index.key_columns() == 1) {
+        if !clause.is_equality() {
+            // A range can have any share of the rows, and they can lie anywhere along a walk.
+            return Some(
+                rel.tuples >= MIN_SKEWED_ROWS
+                    && walks_whole_table(root, paths)
+                    && guarded(|| cache::synopsis(oid))?.is_some(),
+            );
+        }
+        if root.is_point_lookup(rel) || indexes.any(|index| index.unique && index.key_columns() == 1) {
             return None;
         }
-        let synopsis = cache::synopsis(oid)?;
-        root.depend_on_role();
-        Some(
-            ReadAccess::of(oid)?.allows(column)
-                && splits_plans(&synopsis.table, synopsis.columns.get(column)?.id)?,
-        )
+        guarded(|| {
+            let synopsis = cache::synopsis(oid)?;
+            root.depend_on_role();
+            Some(
+                ReadAccess::of(oid)?.allows(column)
+                    && splits_plans(&synopsis.table, synopsis.columns.get(column)?.id)?,
+            )
+        })?
     };
     let may_be_generic = root.has_unbound_parameters() && plan_cache_compares_costs();
-    rel.restrictions().filter(|clause| may_be_generic && clause.is_equality()).any(|clause| {
-        let Shape::Operator(operator) = clause.expr().shape() else { return false };
-        let sides = [(operator.left, operator.right), (operator.right, operator.left)];
-        let column = sides
-            .into_iter()
-            .find(|sides| sides.1.is_statement_parameter())
-            .and_then(|sides| sides.0.as_var());
-        column.is_some_and(|var| {
-            !root.is_point_lookup(rel) && guarded(|| is_skewed(var.column)) == Some(Some(true))
-        })
+    may_be_generic && rel.restrictions().take(MAX_CONDITIONS).any(|clause| depends(clause) == Some(true))
+}
+
+fn compared_column(clause: Clause) -> Option<i16> {
+    let Shape::Operator(operator) = clause.expr().shape() else { return None };
+    let sides = [(operator.left, operator.right), (operator.right, operator.left)];
+    Some(sides.into_iter().find(|sides| sides.1.is_statement_parameter())?.0.as_var()?.column)
+}
+
+/// Whether the planner prefers to filter all rows in the query's order, because it expects to reach the limit soon.
+fn walks_whole_table(root: Root, paths: &PathList) -> bool {
+    let (Some(limit), Some(order), Some(cheapest)) = (root.limit(), root.order(), paths.cheapest()) else {
+        return false;
+    };
+    let cost =
+        |path: Path| path.startup_cost + (limit / path.rows).min(1.0) * (path.total_cost - path.startup_cost);
+    let best =
+        paths.iter().filter(|path| path.order() == Some(order)).min_by(|&a, &b| cost(a).total_cmp(&cost(b)));
+    best.is_some_and(|best| {
+        cost(best) < cheapest.total_cost
+            && best
+                .index_scan()
+                .is_some_and(|scan| scan.clauses().all(|clause| compared_column(clause).is_none()))
     })
 }

@@ -2,6 +2,7 @@
 
 use super::derived::{self, Freshness};
 use super::planning::Planning;
+use crate::pg::clauses::Aggregate;
 use crate::pg::expr::{Expr, Shape};
 use crate::pg::planner::Root;
 use crate::planner::translate::evaluation::folded;
@@ -19,13 +20,21 @@ pub fn learn(planning: &Planning, root: Root) {
     for clause in root.rels().flat_map(|rel| rel.restrictions().chain(rel.join_clauses())) {
         let freshness = if is_sealed || root.is_policy(clause) { Freshness::Present } else { Freshness::Any };
         for node in clause.expr().nodes() {
-            if let Some(subquery) = Subquery::of(node) {
+            if let Some(subquery) = Subquery::of(node)
+                && (freshness == Freshness::Any || !depends_on_order(clause.expr(), node))
+            {
                 known::learn(root, subquery, || {
                     planning.nested(|| value_of(planning, root, node, freshness))
                 });
             }
         }
     }
+}
+
+/// Whether `node` is an array of which `clause` asks more than what it contains. Ours has its values in any order.
+fn depends_on_order(clause: Expr, node: Expr) -> bool {
+    let is_searched = |own: Expr| matches!(own.shape(), Shape::Quantified { operator, .. } if operator.right.stripped() == node);
+    node.is_array() && !clause.nodes().any(is_searched)
 }
 
 /// A constant for a parameter, and an array for IN.
@@ -50,15 +59,26 @@ fn value_of(planning: &Planning, root: Root, node: Expr, freshness: Freshness) -
         return (!is_list && value.as_constant().is_some()).then_some(value);
     }
     let level = planning.level(subroot).ok()?;
-    let output = derived::output(planning, &level, &[1], derived::tuples_of(&level)?, freshness)?;
+    let is_one_group = query.aggregates() && query.groupClause.is_null() && query.groupingSets.is_null();
+    let is_plain = is_one_group && !is_list && query.havingQual.is_null() && !query.has_limit();
+    let collected = match query.outputs().next()?.1.aggregate() {
+        Some(Aggregate::Array(element)) if is_plain => Some(element),
+        _ => None,
+    };
+    let output = match collected {
+        Some(element) => derived::of_join(&level, element, freshness)?,
+        None => derived::output(planning, &level, &[1], derived::tuples_of(&level)?, freshness)?,
+    };
     let (rows, value_type) = (&output.rows, output.columns.first()?.value_type);
-    let is_one_aggregate = query.aggregates() && query.groupClause.is_null() && rows.len() == 1;
+    let is_one_aggregate = is_one_group && collected.is_none() && rows.len() == 1;
     if !(rows.is_exact || is_one_aggregate && !output.is_guessed) || rows.len() > MAX_KNOWN_VALUES {
         return None;
     }
     let column = rows.columns[0].to_column();
     let mut values = (0..rows.len()).map(|row| column.value(row));
     match is_list {
+        _ if collected.is_some() && rows.is_empty() => Some(like.as_null()),
+        _ if collected.is_some() => like.with_elements(true, values, &value_type),
         true => like.with_elements(is_array, values, &value_type),
         false => like.with_value(values.next().unwrap_or(Value::Null), &value_type),
     }

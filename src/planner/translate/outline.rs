@@ -158,7 +158,7 @@ impl Table {
         };
         let ties = joined.iter().map(|&column| self.tie(column, joined)).collect();
         let is_filtering = rel.restrictions().next().is_some();
-        let outline = Outline { paths, rows, ties, limited_rows: None, is_filtering };
+        let outline = Outline { paths, rows, ties, is_filtering, ..Outline::default() };
         let is_news = |scan: &Estimate| scan.high > 1.0 || clamp_rows(scan.rows) != rel.rows;
         TableOutline { outline, scan: scan.filter(|scan| is_news(scan) && self.known().synopsis.is_some()) }
     }

@@ -22,6 +22,8 @@ pub struct Outline {
     pub limited_rows: Option<f64>,
     /// Whether joining it can drop rows of the others.
     pub is_filtering: bool,
+    /// Whether an outer or anti join keeps the other side's rows without it, so that its rows limit nothing.
+    pub is_nullable: bool,
 }
 
 impl Outline {
@@ -62,7 +64,7 @@ pub fn is_cheap(relations: &[Outline], policy: &Policy) -> bool {
             }
         }
     };
-    (0..relations.len()).any(is_cheap_from)
+    (0..relations.len()).filter(|&start| !relations[start].is_nullable).any(is_cheap_from)
 }
 
 /// Whether the planner could prefer walking a table in order, until `limit` of its `rows` matches have come, to

@@ -81,6 +81,23 @@ impl<'a> Groups<'a> {
             .collect()
     }
 
+    /// For each group, the number of values that it has in `column`, NULL apart.
+    pub fn distinct_values(&self, column: usize) -> Vec<f64> {
+        let codes = &self.rows.columns[column].stored.codes;
+        let count = |(members, group_weight): (&Vec<u32>, &f64)| {
+            // For each value: its sampled rows, and the unsampled ones that the last of those stands for.
+            let mut values = Map::<u32, (u32, f64)>::default();
+            for row in members.iter().map(|&row| row as usize).filter(|&row| codes[row] != NULL_CODE) {
+                let value = values.entry(codes[row]).or_default();
+                *value = (value.0 + 1, (self.rows.weights[row] / group_weight - 1.0).max(0.0));
+            }
+            let seen = |times: u32| values.values().filter(move |value| value.0 == times);
+            let most_unseen = if self.rows.is_exact { 0.0 } else { seen(1).map(|value| value.1).sum() };
+            values.len() as f64 + unseen_groups(seen(1).count() as f64, seen(2).count() as f64, most_unseen)
+        };
+        self.members.iter().zip(&self.weights).map(count).collect()
+    }
+
     /// For each group, the value that comes first in `order`, NULL apart.
     pub fn extremes(&self, order: Order) -> Values {
         let column = &self.rows.columns[order.column];

@@ -73,6 +73,10 @@ fn compute(sheet: &Sheet, groups: &Groups, call: &Call) -> Option<(ValueType, Va
     let sums = || groups.sums(|row| value_type.position(column.value(row)).unwrap_or(f64::NAN));
     match call.aggregate {
         Aggregate::Count(_) => numbers(call.expr, &counts()),
+        Aggregate::CountDistinct(_) => {
+            numbers(call.expr, &groups.distinct_values(place)).filter(|_| column.omitted_rows == 0)
+        }
+        Aggregate::Array(_) => None,
         _ if !value_type.kind.is_ordered() => None,
         Aggregate::Sum(_) => numbers(call.expr, &sums()),
         Aggregate::Mean(_) => numbers(

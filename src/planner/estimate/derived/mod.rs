@@ -79,6 +79,13 @@ pub fn output(
     let window_keys = ranked.as_ref().map(|own| own.1.partition_by.clone());
     let mut sheet = source::sheet(level, &needed, window_keys, tuples, freshness)?;
 
+    // A sheet knows only the first key of an order, so it may choose other rows than the query does.
+    let is_cut = |(offset, limit)| offset > 0.0 || limit < sheet.rows.total();
+    let chooses_rows =
+        query.hasDistinctOn || query.hasWindowFuncs || query.offset_and_limit().is_none_or(is_cut);
+    if chooses_rows && freshness == Freshness::Present {
+        return None;
+    }
     let counted = planning.groups.borrow().get(&root).copied();
     if query.aggregates() {
         aggregates::group(
@@ -110,6 +117,11 @@ pub fn output(
         sheet.rows.fit(root.final_rows()?.min(sheet.rows.total()));
     }
     Some(sheet.into_output(&outputs))
+}
+
+/// The values of `expr` in the level's join, as column 1.
+pub fn of_join(level: &Level, expr: Expr, freshness: Freshness) -> Option<Output> {
+    Some(source::sheet(level, &[expr], None, tuples_of(level)?, freshness)?.into_output(&[(1, expr)]))
 }
 
 /// The one row of a level that has only a select list.
