@@ -22,5 +22,5 @@ unsafe extern "C-unwind" fn cardest_parallel_main(
     toc: *mut pg_sys::shm_toc,
 ) {
     // SAFETY: the server's arguments, passed on unchanged.
-    unsafe { pg::parallel::serve(segment, toc, analyze::passes::serve) }
+    unsafe { pg::process::parallel::serve(segment, toc, analyze::passes::serve) }
 }

@@ -26,17 +26,19 @@ pgrx::pg_module_magic!();
 #[allow(unsafe_code, reason = "PostgreSQL finds this function by its name")]
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
-    pg::relay::install();
-    pg::out_of_memory::install();
+    pg::errors::relay::install();
+    pg::errors::out_of_memory::install();
     settings::define();
     worker::register();
     watch::install();
     #[cfg(feature = "pg18")]
-    pg::explain_option::install(api::explain_option::EXPLAINER);
-    pg::join_search::install(pg::join_search::Decider {
+    pg::planner::explain_option::install(api::explain_option::EXPLAINER);
+    pg::planner::join_search::install(pg::planner::join_search::Decider {
         spares_index_ends: planner::spares_index_ends,
         widens: planner::is_wider_search_repaid,
         replaces: planner::stock_join_unless_beaten,
     });
-    pg::hooks::install(planner::on_event, |table| store::models::invalidate(store::cache::invalidate(table)));
+    pg::planner::hooks::install(planner::on_event, |table| {
+        store::models::invalidate(store::cache::invalidate(table))
+    });
 }

@@ -1,7 +1,7 @@
 //! The `cardest.*` settings.
 
 use crate::pg::calls::TRUSTED_FUNCTIONS;
-use crate::pg::configuration;
+use crate::pg::process::configuration;
 use cardest_core::auto::Policy;
 use cardest_core::estimate::{Effort, Method};
 use cardest_core::synopsis::MAX_SAMPLE_ROWS;

@@ -4,14 +4,14 @@
 //! do not keep parallel workers out. Only a row with an input too wide to keep is read again.
 
 use super::progress::Progress;
-use crate::pg::access::as_role;
-use crate::pg::definitions;
-use crate::pg::error::attempt;
-use crate::pg::heap::{Snapshot, scan_blocks};
-use crate::pg::memory::ScratchMemory;
-use crate::pg::relation::Relation;
-use crate::pg::table_expression::{Calculator, Declaration, Folded};
-use crate::pg::tuple::Place;
+use crate::pg::catalog::access::as_role;
+use crate::pg::catalog::definitions;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::catalog::table_expression::{Calculator, Declaration, Folded};
+use crate::pg::errors::report::attempt;
+use crate::pg::process::memory::ScratchMemory;
+use crate::pg::storage::heap::{Snapshot, scan_blocks};
+use crate::pg::storage::tuple::Place;
 use crate::store::descriptor::{Addendum, EXPRESSION_COLUMNS, ExpressionMark};
 use cardest_core::build::{ColumnBuffer, Layout, Limits, Sample};
 use cardest_core::util::hash::evenly_spread;

@@ -1,7 +1,7 @@
 //! Divides a database's tables into groups that one transaction can lock.
 
 use super::targets::analyzable_tables;
-use crate::pg::spi;
+use crate::pg::executor::spi;
 use crate::store::catalog::as_keeper;
 use crate::store::family::with_partitions;
 use pgrx::pg_sys::Oid;

@@ -3,11 +3,11 @@
 //! It reads under the weakest lock and a snapshot that it keeps renewing, so that vacuum goes on, and sleeps as
 //! autovacuum does. It gives up as soon as anyone waits for it, and takes ANALYZE's lock only to store the result.
 
-use crate::pg::background;
-use crate::pg::error::Message;
-use crate::pg::heap::Snapshot;
-use crate::pg::relation::Lock;
-use crate::pg::waiters::{is_database_awaited, is_transaction_awaited};
+use crate::pg::catalog::relation::Lock;
+use crate::pg::errors::report::Message;
+use crate::pg::process::background;
+use crate::pg::process::waiters::{is_database_awaited, is_transaction_awaited};
+use crate::pg::storage::heap::Snapshot;
 use crate::store::catalog::Catalog;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;

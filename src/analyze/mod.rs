@@ -23,8 +23,8 @@ pub mod targets;
 pub use occasion::Occasion;
 pub use progress::Progress;
 
-use crate::pg::error::Failure;
-use crate::pg::relation::{display_name, same_column};
+use crate::pg::catalog::relation::{display_name, same_column};
+use crate::pg::errors::report::Failure;
 use crate::settings;
 use crate::store::descriptor::Request;
 use crate::store::family::{roots_of, with_partitions};

@@ -2,11 +2,11 @@
 
 use super::progress::Progress;
 use super::reading::Reading;
-use crate::pg::configuration::max_maintenance_workers;
-use crate::pg::error::Failure;
-use crate::pg::heap::Snapshot;
-use crate::pg::parallel::{self, Tasks};
-use crate::pg::relation::{Lock, Relation, display_name};
+use crate::pg::catalog::relation::{Lock, Relation, display_name};
+use crate::pg::errors::report::Failure;
+use crate::pg::process::configuration::max_maintenance_workers;
+use crate::pg::process::parallel::{self, Tasks};
+use crate::pg::storage::heap::Snapshot;
 use crate::store::descriptor::Trace;
 use cardest_core::build::{
     DomainWeights, KeptRows, Limits, PackedProfile, Profile, Profiler, Sample, Sampler,

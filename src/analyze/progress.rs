@@ -1,8 +1,8 @@
 //! What happens between the blocks of a scan: notices for a user, or the manners of a background worker.
 
 use super::manners::Manners;
-use crate::pg::heap::Snapshot;
-use crate::pg::relation::{Lock, display_name};
+use crate::pg::catalog::relation::{Lock, display_name};
+use crate::pg::storage::heap::Snapshot;
 use crate::watch;
 use pgrx::pg_sys::Oid;
 use std::time::{Duration, Instant};

@@ -1,14 +1,14 @@
 //! Which rows of one table a pass reads, and in what order.
 
 use super::progress::Progress;
-use crate::pg::access::as_role;
-use crate::pg::configuration::min_parallel_blocks;
-use crate::pg::cursor::JoinQuery;
-use crate::pg::error::{Failure, attempt};
-use crate::pg::heap::{Snapshot, scan_blocks};
-use crate::pg::relation::{Column, Relation};
-use crate::pg::table_expression::Declaration;
-use crate::pg::tuple::{Place, TupleReader};
+use crate::pg::catalog::access::as_role;
+use crate::pg::catalog::relation::{Column, Relation};
+use crate::pg::catalog::table_expression::Declaration;
+use crate::pg::errors::report::{Failure, attempt};
+use crate::pg::executor::cursor::JoinQuery;
+use crate::pg::process::configuration::min_parallel_blocks;
+use crate::pg::storage::heap::{Snapshot, scan_blocks};
+use crate::pg::storage::tuple::{Place, TupleReader};
 use cardest_core::build::Layout;
 use cardest_core::util::hash::{evenly_spread, mix};
 use cardest_core::value::{ColumnInfo, Kind};

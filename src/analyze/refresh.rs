@@ -1,9 +1,9 @@
 //! Which synopses are due to be built again.
 
 use super::Occasion;
-use crate::pg::access::may_analyze;
-use crate::pg::counters::time_since;
-use crate::pg::relation::{Lock, Relation, RelationKind};
+use crate::pg::catalog::access::may_analyze;
+use crate::pg::catalog::counters::time_since;
+use crate::pg::catalog::relation::{Lock, Relation, RelationKind};
 use crate::settings;
 use crate::store::catalog::Listing;
 use crate::store::family::{Tree, roots_of};

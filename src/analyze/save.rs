@@ -3,9 +3,9 @@
 use super::Summary;
 use super::expressions::{self, Places};
 use super::progress::Progress;
-use crate::pg::definitions;
-use crate::pg::numeric;
-use crate::pg::relation::{Column, Relation};
+use crate::pg::catalog::definitions;
+use crate::pg::catalog::relation::{Column, Relation};
+use crate::pg::values::numeric;
 use crate::store::descriptor::{
     Addendum, ColumnMark, Descriptor, PartitionMark, Request, StorageMark, Trace,
 };

@@ -1,7 +1,7 @@
 //! What the catalogs say about the tables that join discovery considers.
 
-use crate::pg::spi::{self, Fields};
-use crate::pg::types::{Family, ValueType};
+use crate::pg::executor::spi::{self, Fields};
+use crate::pg::values::types::{Family, ValueType};
 use crate::store::catalog::as_keeper;
 use cardest_core::discovery::{ColumnSchema, IndexSchema, TableSchema};
 use cardest_core::util::hash::Map;

@@ -1,6 +1,6 @@
 //! Holds what the first pass found until the second needs it: in memory, then in a temporary file.
 
-use crate::pg::temp_file::{Extent, TempFile};
+use crate::pg::storage::temp_file::{Extent, TempFile};
 
 pub enum Spooled {
     InMemory(Vec<u8>),

@@ -1,6 +1,6 @@
 //! Reads the synopses of earlier analyses, and never waits for their tables.
 
-use crate::pg::relation::Lock;
+use crate::pg::catalog::relation::Lock;
 use crate::store::cache;
 use crate::store::synopsis::Synopsis;
 use cardest_core::build::{DegreeCounter, Layout};

@@ -1,9 +1,9 @@
 //! Which tables an analysis covers, and their locks.
 
-use crate::pg::access::may_analyze;
-use crate::pg::error::{Message, attempt};
-use crate::pg::relation::{Lock, Relation, RelationKind, display_name};
-use crate::pg::spi;
+use crate::pg::catalog::access::may_analyze;
+use crate::pg::catalog::relation::{Lock, Relation, RelationKind, display_name};
+use crate::pg::errors::report::{Message, attempt};
+use crate::pg::executor::spi;
 use crate::store::catalog::{as_keeper, is_listed};
 use crate::store::exclusions;
 use crate::store::family::{Tree, parents_among, roots_of, with_partitions};

@@ -3,10 +3,10 @@
 use super::{required, writing};
 use crate::analyze::targets::{Targets, inheritance_children, lock_all, require_owner, with_relatives};
 use crate::analyze::{Occasion, Outcome, Report, analyze, groups, refresh};
-use crate::pg::access::{may_analyze, require_writable};
-use crate::pg::error::Message;
-use crate::pg::relation::Lock;
-use crate::pg::spi;
+use crate::pg::catalog::access::{may_analyze, require_writable};
+use crate::pg::catalog::relation::Lock;
+use crate::pg::errors::report::Message;
+use crate::pg::executor::spi;
 use crate::store::catalog::as_keeper;
 use crate::store::family::with_partitions;
 use crate::store::{cleanup, preparation, writer};

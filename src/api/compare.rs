@@ -1,10 +1,10 @@
 //! `cardest_compare`.
 
 use super::invalid;
-use crate::pg::relay::relaying_errors;
-use crate::pg::statement::{Statement, text_argument};
-use crate::pg::text::ServerText;
-use crate::pg::time_limit::read_only_within;
+use crate::pg::errors::relay::relaying_errors;
+use crate::pg::executor::statement::{Statement, text_argument};
+use crate::pg::executor::time_limit::read_only_within;
+use crate::pg::values::text::ServerText;
 use crate::watch::choice::{Purpose, Side, planning_for};
 use pgrx::datum::Interval;
 use pgrx::prelude::*;

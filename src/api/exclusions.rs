@@ -3,11 +3,11 @@
 use super::analysis::lock_with_children;
 use super::{invalid, required};
 use crate::analyze::targets::Targets;
-use crate::pg::access::{has_rights_of, owns_database, require_writable};
-use crate::pg::error::Message;
-use crate::pg::relation::{Relation, column_number, display_name};
-use crate::pg::spi;
-use crate::pg::statement::text_argument;
+use crate::pg::catalog::access::{has_rights_of, owns_database, require_writable};
+use crate::pg::catalog::relation::{Relation, column_number, display_name};
+use crate::pg::errors::report::Message;
+use crate::pg::executor::spi;
+use crate::pg::executor::statement::text_argument;
 use crate::store::catalog::as_keeper;
 use crate::store::family::roots_of;
 use crate::store::{cleanup, exclusions};

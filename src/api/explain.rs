@@ -2,9 +2,9 @@
 
 use super::invalid;
 use super::steps::{Estimates, Step, interval, method, steps_of};
-use crate::pg::relay::relaying_errors;
-use crate::pg::statement::{Plan, Statement, text_argument};
-use crate::pg::text::ServerText;
+use crate::pg::errors::relay::relaying_errors;
+use crate::pg::executor::statement::{Plan, Statement, text_argument};
+use crate::pg::values::text::ServerText;
 use crate::planner::record::{Place, Record, record};
 use pgrx::prelude::*;
 

@@ -1,8 +1,8 @@
 //! What `EXPLAIN (CARDEST)` adds to each scan and join.
 
 use super::steps::steps_of;
-use crate::pg::explain_option::{Explainer, Planned, Property};
-use crate::pg::statement::PlanNode;
+use crate::pg::executor::statement::PlanNode;
+use crate::pg::planner::explain_option::{Explainer, Planned, Property};
 use crate::planner::record::{self, Record, record};
 use std::cell::RefCell;
 use std::ffi::CStr;

@@ -17,8 +17,8 @@ mod upkeep;
 mod views;
 mod watch;
 
-use crate::pg::error::Message;
-use crate::pg::relay::relaying_errors;
+use crate::pg::errors::relay::relaying_errors;
+use crate::pg::errors::report::Message;
 use crate::store::repair::repairing;
 use pgrx::PgSqlErrorCode;
 

@@ -1,9 +1,9 @@
 //! `cardest_sample`.
 
 use super::invalid;
-use crate::pg::relay::relaying_errors;
+use crate::pg::errors::relay::relaying_errors;
+use crate::pg::executor::statement::text_argument;
 use crate::pg::sampling::ResultSet;
-use crate::pg::statement::text_argument;
 use crate::sampling::sample;
 use pgrx::prelude::*;
 

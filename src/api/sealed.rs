@@ -1,6 +1,6 @@
 //! The type `cardest.sealed`: bytes that only a superuser can get at, whoever may read their column.
 
-use crate::pg::error::Message;
+use crate::pg::errors::report::Message;
 use pgrx::prelude::*;
 use std::ffi::{CStr, CString};
 

@@ -1,8 +1,8 @@
 //! The scans and joins of a plan, and what was estimated for each.
 
-use crate::pg::guard::check_stack;
-use crate::pg::statement::PlanNode;
-use crate::pg::text::ServerText;
+use crate::pg::errors::guard::check_stack;
+use crate::pg::executor::statement::PlanNode;
+use crate::pg::values::text::ServerText;
 use crate::planner::record::{Entry, Place, Record};
 use cardest_core::auto::{Spent, Verdict};
 

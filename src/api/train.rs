@@ -1,7 +1,7 @@
 //! `cardest_train`.
 
 use super::{invalid, required, writing};
-use crate::pg::access::require_writable;
+use crate::pg::catalog::access::require_writable;
 use crate::train::train;
 use cardest_core::methods::learned::Errors;
 use pgrx::pg_sys::Oid;

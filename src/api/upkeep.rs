@@ -2,8 +2,8 @@
 
 use super::{invalid, required, writing};
 use crate::analyze::targets::Targets;
-use crate::pg::access::{is_superuser, require_writable};
-use crate::pg::relation::{Relation, display_name};
+use crate::pg::catalog::access::{is_superuser, require_writable};
+use crate::pg::catalog::relation::{Relation, display_name};
 use crate::store::family::roots_of;
 use crate::store::{cleanup, frame_files, options};
 use cardest_core::synopsis::MAX_SAMPLE_ROWS;

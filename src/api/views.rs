@@ -1,8 +1,8 @@
 //! The rows of `cardest_tables` and `cardest_joins`.
 
-use crate::pg::access::{ReadAccess, may_analyze};
-use crate::pg::counters::Counters;
-use crate::pg::relation::{Lock, Relation, RelationKind};
+use crate::pg::catalog::access::{ReadAccess, may_analyze};
+use crate::pg::catalog::counters::Counters;
+use crate::pg::catalog::relation::{Lock, Relation, RelationKind};
 use crate::store::cache::{self, Found};
 use crate::store::catalog::{self, Listing};
 use crate::store::family::Tree;

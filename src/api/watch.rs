@@ -1,7 +1,7 @@
 //! The rows of `cardest_queries`, `cardest_stepped_aside` and `cardest_worker`.
 
-use crate::pg::access::{current_role, has_rights_of};
-use crate::pg::text::ServerText;
+use crate::pg::catalog::access::{current_role, has_rights_of};
+use crate::pg::values::text::ServerText;
 use crate::watch::{asides, trial, worker};
 use pgrx::datum::TimestampWithTimeZone;
 use pgrx::pg_sys::Oid;

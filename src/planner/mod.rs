@@ -29,12 +29,12 @@ mod probe;
 pub mod record;
 mod translate;
 
-use crate::pg::grouping_paths::{Grouping, set_operation_rows};
-use crate::pg::guard::guarded;
-use crate::pg::hooks::Event;
-use crate::pg::join_search;
-use crate::pg::path_list::PathList;
-use crate::pg::paths::clamp_rows;
+use crate::pg::errors::guard::guarded;
+use crate::pg::paths::grouping::{Grouping, set_operation_rows};
+use crate::pg::paths::list::PathList;
+use crate::pg::paths::rows::clamp_rows;
+use crate::pg::planner::hooks::Event;
+use crate::pg::planner::join_search;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::settings;
 use crate::store::cache;

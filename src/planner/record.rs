@@ -2,9 +2,9 @@
 
 use super::estimate::Level;
 use super::estimate::planning::Planning;
-use crate::pg::guard::check_stack;
+use crate::pg::errors::guard::check_stack;
+use crate::pg::nodes::query::Query;
 use crate::pg::planner::{Rel, Root, Source};
-use crate::pg::query::Query;
 use crate::watch::choice::{self, Purpose, Side, planning_for};
 use cardest_core::auto::{Spent, Verdict};
 use cardest_core::estimate::Estimate;

@@ -6,7 +6,7 @@
 
 mod parts;
 
-use crate::pg::error::Message;
+use crate::pg::errors::report::Message;
 use crate::pg::sampling::{Evaluator, ResultSet, Select, Spill, Spool, random_seed};
 use cardest_core::methods::drs::{Array, Consumer, JoinSampler, KeyedRows, Outcome};
 use parts::{Parts, Source};

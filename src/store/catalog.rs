@@ -1,12 +1,12 @@
 //! Reads the rows of stored synopses.
 
 use super::descriptor::Descriptor;
-use crate::pg::access::as_role;
-use crate::pg::background::is_standby;
-use crate::pg::catalog_scan::{Key, OwnTable, StoredRow, Unavailable};
-use crate::pg::error::Message;
-use crate::pg::relation::{Lock, Relation, invalidate};
-use crate::pg::spi;
+use crate::pg::catalog::access::as_role;
+use crate::pg::catalog::relation::{Lock, Relation, invalidate};
+use crate::pg::errors::report::Message;
+use crate::pg::executor::spi;
+use crate::pg::process::background::is_standby;
+use crate::pg::storage::catalog_scan::{Key, OwnTable, StoredRow, Unavailable};
 use cardest_core::codec::Damage;
 use cardest_core::synopsis::PartId;
 use pgrx::PgSqlErrorCode;

@@ -1,11 +1,11 @@
 //! The columns of a synopsis that can still be used.
 
 use super::descriptor::{ColumnMark, Descriptor, ExpressionMark};
-use crate::pg::definitions;
-use crate::pg::expr::Expr;
-use crate::pg::relation::{Column, Relation, RelationKind};
-use crate::pg::table_expression::{Declaration, OwnedExpr};
-use crate::pg::types::ValueType;
+use crate::pg::catalog::definitions;
+use crate::pg::catalog::relation::{Column, Relation, RelationKind};
+use crate::pg::catalog::table_expression::{Declaration, OwnedExpr};
+use crate::pg::nodes::expr::Expr;
+use crate::pg::values::types::ValueType;
 use cardest_core::value::ColumnId;
 use std::rc::Rc;
 

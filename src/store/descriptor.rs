@@ -1,11 +1,11 @@
 //! What a synopsis was built from, so that it is used only for that.
 
-use crate::pg::counters::{self, Counters};
-use crate::pg::mapping::database;
-use crate::pg::relation::{Column, Relation};
-use crate::pg::table_expression::TreeText;
-use crate::pg::tuple::{Place, TupleReader};
-use crate::pg::types::Family;
+use crate::pg::catalog::counters::{self, Counters};
+use crate::pg::catalog::relation::{Column, Relation};
+use crate::pg::catalog::table_expression::TreeText;
+use crate::pg::storage::mapping::database;
+use crate::pg::storage::tuple::{Place, TupleReader};
+use crate::pg::values::types::Family;
 use cardest_core::codec::{self, Damage};
 use cardest_core::synopsis::Manifest;
 use cardest_core::util::hash::mix;

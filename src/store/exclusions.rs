@@ -3,10 +3,10 @@
 use super::catalog::as_keeper;
 use super::family::with_partitions;
 use super::rows::{self, Rows};
-use crate::pg::catalog_scan::{Key, OwnTable, Unavailable};
-use crate::pg::error::Message;
-use crate::pg::inheritance::{columns_without_statistics, namespace_of, parents_of};
-use crate::pg::relation::same_column;
+use crate::pg::catalog::inheritance::{columns_without_statistics, namespace_of, parents_of};
+use crate::pg::catalog::relation::same_column;
+use crate::pg::errors::report::Message;
+use crate::pg::storage::catalog_scan::{Key, OwnTable, Unavailable};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 

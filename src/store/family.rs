@@ -1,8 +1,8 @@
 //! Partitions and inheritance children, read from the catalog without locking them.
 
 use super::catalog::as_keeper;
-use crate::pg::relation::{Relation, RelationKind};
-use crate::pg::spi;
+use crate::pg::catalog::relation::{Relation, RelationKind};
+use crate::pg::executor::spi;
 use cardest_core::util::hash::Map;
 use pgrx::pg_sys::Oid;
 

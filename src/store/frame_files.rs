@@ -6,8 +6,8 @@
 //! cost nothing to check: by a last word, which truncation takes away, and by a time of modification in the
 //! past, which any write replaces.
 
-use crate::pg::background::databases;
-use crate::pg::mapping::{Mapping, database, scratch_folder};
+use crate::pg::process::background::databases;
+use crate::pg::storage::mapping::{Mapping, database, scratch_folder};
 use crate::settings;
 use cardest_core::util::frame::Buffer;
 use cardest_core::util::hash::{mix, uniform};

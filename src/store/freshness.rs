@@ -1,9 +1,9 @@
 //! How far a table has moved from its synopsis.
 
 use super::descriptor::{PartitionMark, StorageMark};
-use crate::pg::background::is_standby;
-use crate::pg::configuration::counts_changes;
-use crate::pg::relation::Relation;
+use crate::pg::catalog::relation::Relation;
+use crate::pg::process::background::is_standby;
+use crate::pg::process::configuration::counts_changes;
 use cardest_core::auto::Assumed;
 use cardest_core::heuristics::changes::{OUTDATED_SHARE, UNKNOWN_CHANGED_SHARE};
 use pgrx::pg_sys::Oid;

@@ -3,11 +3,11 @@
 use super::catalog::Catalog;
 use super::columns::{Columns, SampledColumn};
 use super::frame_files::{FrameFile, MappedFrame, Note};
-use crate::pg::catalog_scan::Unavailable;
-use crate::pg::error::Message;
-use crate::pg::guard::sandboxed;
-use crate::pg::relation::display_name;
-use crate::pg::types::ValueType;
+use crate::pg::catalog::relation::display_name;
+use crate::pg::errors::guard::sandboxed;
+use crate::pg::errors::report::Message;
+use crate::pg::storage::catalog_scan::Unavailable;
+use crate::pg::values::types::ValueType;
 use cardest_core::codec::Damage;
 use cardest_core::synopsis::{Host, PartId, Table};
 use cardest_core::util::frame::Buffer;
@@ -154,7 +154,7 @@ impl Host for TableHost {
     }
 
     fn position(&self, _: ColumnId, bytes: &[u8]) -> f64 {
-        crate::pg::numeric::position(bytes)
+        crate::pg::values::numeric::position(bytes)
     }
 }
 

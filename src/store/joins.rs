@@ -4,7 +4,7 @@ pub use super::join::{Join, Source};
 
 use super::catalog::as_keeper;
 use super::{observed, rows};
-use crate::pg::spi::{self, Fields};
+use crate::pg::executor::spi::{self, Fields};
 use cardest_core::discovery::Key;
 use pgrx::pg_sys::Oid;
 

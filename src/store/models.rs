@@ -4,10 +4,10 @@
 
 use super::catalog::as_keeper;
 use super::{cache, rows};
-use crate::pg::background::is_standby;
-use crate::pg::catalog_scan::{Key, OwnTable, StoredRow};
-use crate::pg::error::Message;
-use crate::pg::relation::{self, Lock, display_name};
+use crate::pg::catalog::relation::{self, Lock, display_name};
+use crate::pg::errors::report::Message;
+use crate::pg::process::background::is_standby;
+use crate::pg::storage::catalog_scan::{Key, OwnTable, StoredRow};
 use cardest_core::methods::learned::Model;
 use cardest_core::util::hash::Map;
 use pgrx::PgSqlErrorCode;

@@ -2,7 +2,7 @@
 
 use super::catalog::as_keeper;
 use super::rows;
-use crate::pg::spi::{self, Fields};
+use crate::pg::executor::spi::{self, Fields};
 use pgrx::pg_sys::Oid;
 
 #[derive(Default)]

@@ -3,8 +3,8 @@
 
 use super::frame_files::{self, Note};
 use super::{cache, catalog, joins};
-use crate::pg::background::on_rollback;
-use crate::pg::relation::{Lock, Relation};
+use crate::pg::catalog::relation::{Lock, Relation};
+use crate::pg::process::background::on_rollback;
 use crate::settings;
 use cardest_core::discovery::{Key, domain_of};
 use cardest_core::synopsis::{Manifest, Table};

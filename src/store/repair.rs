@@ -5,7 +5,7 @@
 
 use super::catalog::{Catalog, as_keeper};
 use super::{cleanup, rows};
-use crate::pg::error::{Message, unless_corrupt};
+use crate::pg::errors::report::{Message, unless_corrupt};
 use pgrx::PgSqlErrorCode;
 
 /// Runs `work`, and if it meets damaged pages, once more after a repair. Should the damage lie in a table of the user's,

@@ -3,11 +3,11 @@
 //! They are materialized views, which no publication has and standbys and `pg_upgrade` keep. Until
 //! `ALTER EXTENSION UPDATE`, release 0.1.0's tables of the same shapes serve.
 
-use crate::pg::catalog_scan::own_relation;
-use crate::pg::catalog_write;
-use crate::pg::relation::column_names;
-use crate::pg::salvage::salvage;
-use crate::pg::spi::{self, Fields};
+use crate::pg::catalog::relation::column_names;
+use crate::pg::executor::spi::{self, Fields};
+use crate::pg::storage::catalog_scan::own_relation;
+use crate::pg::storage::catalog_write;
+use crate::pg::storage::salvage::salvage;
 use pgrx::datum::DatumWithOid;
 use pgrx::pg_sys::{ItemPointerData, Oid};
 use std::borrow::Cow;

@@ -8,7 +8,7 @@ use super::descriptor::{Descriptor, ExpressionMark, StorageMark};
 use super::frame_files::Note;
 use super::freshness::Drift;
 use super::host::PassingHost;
-use crate::pg::relation::Relation;
+use crate::pg::catalog::relation::Relation;
 use cardest_core::codec::Damage;
 use cardest_core::synopsis::Table;
 use pgrx::pg_sys::Oid;

@@ -1,6 +1,6 @@
 //! Gives training its rows and its rival, tells the user how it is getting on, and lets them cancel it.
 
-use crate::pg::cursor::JoinQuery;
+use crate::pg::executor::cursor::JoinQuery;
 use crate::settings;
 use cardest_core::auto::{Counter, Policy};
 use cardest_core::estimate::{Estimate, Estimator};

@@ -4,8 +4,8 @@ mod host;
 mod subject;
 
 use crate::analyze::targets::Targets;
-use crate::pg::error::Message;
-use crate::pg::relation::{Relation, display_name};
+use crate::pg::catalog::relation::{Relation, display_name};
+use crate::pg::errors::report::Message;
 use crate::store::family::with_partitions;
 use crate::store::models;
 use cardest_core::methods::learned::{self, Evaluation, Schedule};

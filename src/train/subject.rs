@@ -1,9 +1,9 @@
 //! What a model is to cover: the tables' synopses, the joins between them, and their columns.
 
 use super::Refusal;
-use crate::pg::access::ReadAccess;
-use crate::pg::cursor::{JoinQuery, TableColumn, column_name};
-use crate::pg::relation::{self, Column, display_name};
+use crate::pg::catalog::access::ReadAccess;
+use crate::pg::catalog::relation::{self, Column, display_name};
+use crate::pg::executor::cursor::{JoinQuery, TableColumn, column_name};
 use crate::store::models::MAX_CHANGED_SHARE;
 use crate::store::synopsis::Synopsis;
 use crate::store::{cache, joins};

@@ -1,6 +1,6 @@
 //! For each reason to step aside, the statements that met it.
 
-use crate::pg::shared::Shared;
+use crate::pg::process::shared::Shared;
 use cardest_core::auto::Reason;
 use cardest_core::util::hash::{hash_bytes, mix};
 use cardest_core::util::slots::{Label, Slots, Tally};

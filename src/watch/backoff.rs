@@ -1,8 +1,8 @@
 //! The work that has failed in the background, and when it may be tried again.
 
-use crate::pg::counters::now;
-use crate::pg::mapping::database;
-use crate::pg::shared::Shared;
+use crate::pg::catalog::counters::now;
+use crate::pg::process::shared::Shared;
+use crate::pg::storage::mapping::database;
 use cardest_core::util::memo::name_of;
 use cardest_core::util::slots::{Slots, Tally};
 use pgrx::pg_sys::Oid;

@@ -1,9 +1,9 @@
 //! Whether cardest or PostgreSQL alone plans a statement.
 
 use super::{asides, trial};
-use crate::pg::counters::now;
-use crate::pg::query::Query;
-use crate::pg::statement_hooks::{Observer, is_explaining};
+use crate::pg::catalog::counters::now;
+use crate::pg::nodes::query::Query;
+use crate::pg::planner::statement_hooks::{Observer, is_explaining};
 use crate::settings;
 use cardest_core::auto::Reason;
 use cardest_core::util::hash::{mix, uniform};

@@ -6,7 +6,9 @@ pub mod choice;
 pub mod trial;
 pub mod worker;
 
-use crate::pg::{background, shared, statement_hooks};
+use crate::pg::planner::statement_hooks;
+use crate::pg::process::background;
+use crate::pg::process::shared;
 
 pub fn install() {
     statement_hooks::install::<choice::Chooser>();

@@ -1,9 +1,9 @@
 //! What each query has cost under PostgreSQL's plans and under ours, during a trial.
 
 use super::choice::Side;
-use crate::pg::access::current_role;
-use crate::pg::mapping::database;
-use crate::pg::shared::Shared;
+use crate::pg::catalog::access::current_role;
+use crate::pg::process::shared::Shared;
+use crate::pg::storage::mapping::database;
 use cardest_core::util::memo::name_of;
 use cardest_core::util::slots::{Slots, Tally};
 use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};

@@ -1,8 +1,8 @@
 //! What the background worker is doing in each database, and what last went wrong there.
 
-use crate::pg::counters::now;
-use crate::pg::mapping::database;
-use crate::pg::shared::Shared;
+use crate::pg::catalog::counters::now;
+use crate::pg::process::shared::Shared;
+use crate::pg::storage::mapping::database;
 use cardest_core::util::hash::mix;
 use cardest_core::util::slots::{Label, Slots, Tally};
 use pgrx::pg_sys::Oid;

@@ -3,10 +3,10 @@
 use crate::analyze::stored::with_synopsis;
 use crate::analyze::targets::Targets;
 use crate::analyze::{Occasion, Outcome, Progress, analyze, refresh};
-use crate::pg::background::{self, transaction};
-use crate::pg::error::{Failure, attempt};
-use crate::pg::relation::display_name;
-use crate::pg::waiters::is_database_awaited;
+use crate::pg::catalog::relation::display_name;
+use crate::pg::errors::report::{Failure, attempt};
+use crate::pg::process::background::{self, transaction};
+use crate::pg::process::waiters::is_database_awaited;
 use crate::store::catalog::Catalog;
 use crate::store::{cleanup, frame_files, preparation};
 use crate::watch::backoff::Task;

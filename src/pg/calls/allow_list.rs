@@ -2,8 +2,8 @@
 //! a superuser has added with `cardest.trusted_functions`.
 
 use super::code::{CompiledFunction, TypeCode, is_built_in};
-use crate::pg::expr::{Expr, Shape};
-use crate::pg::types::ValueType;
+use crate::pg::nodes::expr::{Expr, Shape};
+use crate::pg::values::types::ValueType;
 use cardest_core::util::hash::Map;
 use cardest_core::util::patterns::{is_simple_regex, matches_wildcards};
 use cardest_core::value::{Kind, Value};

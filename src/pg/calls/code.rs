@@ -1,8 +1,8 @@
 //! Which code an expression or a type would run, and what the catalogs say about that code.
 
-use crate::pg::expr::Expr;
-use crate::pg::node::{cast, oids};
-use crate::pg::relation::Lock;
+use crate::pg::catalog::relation::Lock;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::handles::{cast, oids};
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::{CStr, c_char, c_void};

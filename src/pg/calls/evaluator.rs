@@ -1,10 +1,10 @@
 //! Runs an expression on sampled values, with the executor's own machinery.
 
 use super::allow_list;
-use crate::pg::expr::{Expr, Var};
-use crate::pg::guard::sandboxed;
-use crate::pg::tuple::TupleReader;
-use crate::pg::types::{DatumBuffer, ValueType};
+use crate::pg::errors::guard::sandboxed;
+use crate::pg::nodes::expr::{Expr, Var};
+use crate::pg::storage::tuple::TupleReader;
+use crate::pg::values::types::{DatumBuffer, ValueType};
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum};
 

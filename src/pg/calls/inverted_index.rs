@@ -5,10 +5,10 @@
 
 use super::IndexOperator;
 use super::code::is_built_in;
-use crate::pg::error::Message;
-use crate::pg::expr::Operator;
-use crate::pg::guard::sandboxed;
-use crate::pg::index::{Address, Index};
+use crate::pg::errors::guard::sandboxed;
+use crate::pg::errors::report::Message;
+use crate::pg::nodes::expr::Operator;
+use crate::pg::storage::index::{Address, Index};
 use pgrx::pg_sys::{self, Datum, FmgrInfo, Oid};
 use pgrx::{PgRelation, PgSqlErrorCode, pg_guard};
 use std::cell::Cell;

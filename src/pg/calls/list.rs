@@ -2,12 +2,12 @@
 
 use super::code::input_function;
 use super::{allow_list, fold};
-use crate::pg::clauses::built_in_name;
-use crate::pg::expr::Expr;
-use crate::pg::guard::sandboxed;
-use crate::pg::node::{cast, child_context, list_of, oids, pointers};
+use crate::pg::errors::guard::sandboxed;
+use crate::pg::nodes::clauses::built_in_name;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::handles::{cast, child_context, list_of, oids, pointers};
 use crate::pg::planner::{Rel, Root};
-use crate::pg::types::ValueType;
+use crate::pg::values::types::ValueType;
 use cardest_core::build::ColumnBuffer;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, NodeTag, Oid};

@@ -19,11 +19,11 @@ pub use code::is_built_in;
 pub use evaluator::{Evaluator, Outcome};
 pub use list::{Call, List};
 
-use super::expr::Expr;
-use super::guard::{is_in_guard, sandboxed};
-use super::node::list_of;
-use super::planner::Root;
-use super::types::ValueType;
+use crate::pg::errors::guard::{is_in_guard, sandboxed};
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::handles::list_of;
+use crate::pg::planner::Root;
+use crate::pg::values::types::ValueType;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 /// The expression with bound parameters and stable functions replaced by their present values.

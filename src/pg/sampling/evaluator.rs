@@ -2,7 +2,7 @@
 
 use super::expression::call;
 use super::{Expression, Spool, new_node};
-use crate::pg::node::list_of;
+use crate::pg::nodes::handles::list_of;
 use pgrx::pg_sys::{self, Datum, NodeTag};
 use std::collections::HashSet;
 use std::ffi::{CStr, CString};

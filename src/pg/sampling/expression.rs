@@ -1,7 +1,7 @@
 //! Expressions of an analyzed query.
 
 use super::{RangeIndex, copy};
-use crate::pg::node::{list_of, members, pointers};
+use crate::pg::nodes::handles::{list_of, members, pointers};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::marker::PhantomData;
 use std::ptr::null_mut;

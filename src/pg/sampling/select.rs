@@ -4,7 +4,7 @@
 //! and with it every privilege that the original would be checked for.
 
 use super::{Expression, HashedKey, RangeIndex, copy, new_node};
-use crate::pg::node::{cells, list_of, pointers};
+use crate::pg::nodes::handles::{cells, list_of, pointers};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::{CStr, CString};
 use std::ptr::{null, null_mut};

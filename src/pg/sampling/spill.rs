@@ -1,7 +1,7 @@
 //! Memory for the sampler's arrays: the heap up to `work_mem`, and mapped temporary files beyond it.
 
-use crate::pg::error::Message;
-use crate::pg::mapping::{Mapping, is_lost};
+use crate::pg::errors::report::Message;
+use crate::pg::storage::mapping::{Mapping, is_lost};
 use cardest_core::methods::drs::{Words, Workspace};
 use pgrx::{PgSqlErrorCode, pg_sys};
 use std::cell::Cell;

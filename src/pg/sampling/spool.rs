@@ -3,7 +3,7 @@
 use super::select::Scan;
 use super::spill::require_intact;
 use super::{Expression, Spill};
-use crate::pg::node::cells;
+use crate::pg::nodes::handles::cells;
 use cardest_core::methods::drs::Array;
 use pgrx::{pg_guard, pg_sys};
 use std::ptr::null_mut;

@@ -1,6 +1,6 @@
 //! Keeps the plan cache planning a statement for each value of its parameters.
 
-use crate::pg::statement_hooks::multiply_plan_cost;
+use crate::pg::planner::statement_hooks::multiply_plan_cost;
 
 /// The plan cache takes a generic plan that costs less than the mean custom plan, and no custom plan costs this
 /// many times what the generic one does. A plan that is run all the same, as in an SQL function, is unaffected.

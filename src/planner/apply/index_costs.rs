@@ -1,10 +1,10 @@
 //! Corrects what a table's scans are costed with, beyond its row count.
 
 use super::rows::parallel_divisor;
-use crate::pg::costs::Costs;
-use crate::pg::index_paths::Correction;
-use crate::pg::path_list::{Path, PathList};
+use crate::pg::paths::index_scans::Correction;
+use crate::pg::paths::list::{Path, PathList};
 use crate::pg::planner::Root;
+use crate::pg::planner::costs::Costs;
 use crate::planner::estimate::scans::Misjudged;
 use cardest_core::heuristics::plans::{CACHED_PAGE_TUPLES, SPARSE_BITMAP_SHARE, TOLERATED_COST_ERROR};
 use pgrx::pg_sys::NodeTag;

@@ -5,10 +5,10 @@
 
 use super::index_costs::{cached_share, cost_of_cached_probe, cost_of_fetched_row, cost_of_fetches};
 use super::memoize_costs::{cost_of_misses, futile_memoize};
-use crate::pg::costs::Costs;
-use crate::pg::join_paths::{HashShares, JoinPair, JoinPath};
-use crate::pg::path_list::{Path, PathList};
-use crate::pg::paths::clamp_rows;
+use crate::pg::paths::joins::{HashShares, JoinPair, JoinPath};
+use crate::pg::paths::list::{Path, PathList};
+use crate::pg::paths::rows::clamp_rows;
+use crate::pg::planner::costs::Costs;
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::estimate::Level;
 use cardest_core::estimate::Estimate;

@@ -1,10 +1,10 @@
 //! What a Memoize costs beyond its price, for the keys that it misses.
 
 use super::index_costs::cost_of_fetched_row;
-use crate::pg::costs::Costs;
-use crate::pg::join_paths::{JoinPath, Memoized};
-use crate::pg::path_list::Path;
+use crate::pg::paths::joins::{JoinPath, Memoized};
+use crate::pg::paths::list::Path;
 use crate::pg::planner::Root;
+use crate::pg::planner::costs::Costs;
 use crate::planner::estimate::Level;
 use cardest_core::heuristics::plans::{MEMOIZED_ROW_TUPLES, TOLERATED_COST_ERROR};
 

@@ -1,8 +1,8 @@
 //! Resizes a relation and the paths that it has so far. Later paths take their size from it.
 
-use crate::pg::costs::Costs;
-use crate::pg::path_list::{Path, PathList};
-use crate::pg::paths::{Parameters, clamp_rows};
+use crate::pg::paths::list::{Path, PathList};
+use crate::pg::paths::rows::{Parameters, clamp_rows};
+use crate::pg::planner::costs::Costs;
 use crate::pg::planner::{Rel, Root};
 use pgrx::pg_sys::NodeTag;
 

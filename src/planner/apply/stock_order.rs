@@ -1,8 +1,8 @@
 //! Keeps PostgreSQL's order and methods of joining, where ours would gain too little to be worth the risk.
 
-use crate::pg::costs::Costs;
-use crate::pg::join_tree::{self, MAX_RELATIONS};
-use crate::pg::path_list::{Path, PathList};
+use crate::pg::paths::list::{Path, PathList};
+use crate::pg::planner::costs::Costs;
+use crate::pg::planner::join_tree::{self, MAX_RELATIONS};
 use crate::pg::planner::{Rel, Root};
 use crate::planner::estimate::planning::Planning;
 use cardest_core::auto::search::{is_clear_gain, is_worth_comparing};

@@ -1,12 +1,12 @@
 //! Whether the best plan of a prepared statement depends on its parameters.
 
-use crate::pg::access::ReadAccess;
-use crate::pg::costs::plan_cache_compares_costs;
-use crate::pg::expr::Shape;
-use crate::pg::guard::guarded;
-use crate::pg::index::Index;
-use crate::pg::path_list::{Path, PathList};
+use crate::pg::catalog::access::ReadAccess;
+use crate::pg::errors::guard::guarded;
+use crate::pg::nodes::expr::Shape;
+use crate::pg::paths::list::{Path, PathList};
+use crate::pg::planner::costs::plan_cache_compares_costs;
 use crate::pg::planner::{Clause, Root, Source};
+use crate::pg::storage::index::Index;
 use crate::store::cache;
 use cardest_core::auto::skew::splits_plans;
 use cardest_core::heuristics::plans::MIN_SKEWED_ROWS;

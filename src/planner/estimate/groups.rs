@@ -3,10 +3,10 @@
 use super::derived::{self, Freshness};
 use super::planning::Planning;
 use super::{recursion, set_operation};
-use crate::pg::expr::Expr;
-use crate::pg::grouping_paths::Grouping;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::query::SetOperation;
+use crate::pg::paths::grouping::Grouping;
 use crate::pg::planner::{Rel, Root};
-use crate::pg::query::SetOperation;
 use crate::planner::translate::fragment::{MAX_FRAGMENTS, total};
 use crate::watch::asides;
 use cardest_core::estimate::{Estimate, Method};

@@ -1,9 +1,9 @@
 //! The estimates of one query level's scans and joins.
 
 use super::{coverage, models};
-use crate::pg::expr::{Expr, Shape};
-use crate::pg::guard::guarded;
-use crate::pg::hooks::in_planner_memory;
+use crate::pg::errors::guard::guarded;
+use crate::pg::nodes::expr::{Expr, Shape};
+use crate::pg::planner::hooks::in_planner_memory;
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::probe::LiveIndexes;
 use crate::planner::probe::glance::Walk;

@@ -3,9 +3,9 @@
 use super::derived::{self, Freshness, Output};
 use super::level::Level;
 use super::planning::Planning;
-use crate::pg::numeric;
+use crate::pg::nodes::query::SetOperation;
 use crate::pg::planner::Root;
-use crate::pg::query::SetOperation;
+use crate::pg::values::numeric;
 use crate::planner::translate::fragment::Fragment;
 use cardest_core::derive::Rows;
 use cardest_core::heuristics::derived::{RECURSION_STEPS, RECURSION_TUPLES};
@@ -95,7 +95,7 @@ fn walk(planning: &Planning, cte: Root, term: Root) -> Option<Recursion> {
 /// With the columns that every step has.
 fn together(steps: Vec<Output>) -> Output {
     let mut columns = steps[0].columns.clone();
-    let place_in = |step: &Output, column: &crate::pg::relation::Column| {
+    let place_in = |step: &Output, column: &crate::pg::catalog::relation::Column| {
         step.columns.iter().position(|own| {
             own.number == column.number && own.value_type.family() == column.value_type.family()
         })

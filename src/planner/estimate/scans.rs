@@ -2,11 +2,11 @@
 //! how far a scan must go for the first matches.
 
 use super::level::Level;
-use crate::pg::expr::Shape;
-use crate::pg::index::Index;
-use crate::pg::index_paths::LEAST_SELECTIVITY;
-use crate::pg::path_list::Path;
+use crate::pg::nodes::expr::Shape;
+use crate::pg::paths::index_scans::LEAST_SELECTIVITY;
+use crate::pg::paths::list::Path;
 use crate::pg::planner::{Clause, Rel, Root};
+use crate::pg::storage::index::Index;
 use crate::planner::translate::fragment::{Fragment, total};
 use crate::planner::translate::{Context, indexed, known, restriction};
 use cardest_core::auto::order::{self, ScanOrder};

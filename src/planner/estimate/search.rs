@@ -2,9 +2,9 @@
 
 use super::planning::Planning;
 use super::size;
-use crate::pg::join_search::is_genetic;
-use crate::pg::path_list::{Path, PathList};
+use crate::pg::paths::list::{Path, PathList};
 use crate::pg::planner::Root;
+use crate::pg::planner::join_search::is_genetic;
 use crate::planner::translate::outline;
 use crate::store::cache;
 use cardest_core::auto::search;

@@ -2,8 +2,8 @@
 
 use super::planning::Planning;
 use super::subquery::{distinct, output};
+use crate::pg::nodes::query::{SetOperation, SetOperator};
 use crate::pg::planner::Root;
-use crate::pg::query::{SetOperation, SetOperator};
 use crate::planner::translate::fragment::{Fragment, MAX_FRAGMENTS};
 use cardest_core::util::hash::Set;
 

@@ -1,6 +1,6 @@
 //! Whether a query level is too large to estimate in a time that is in line with PostgreSQL's own.
 
-use crate::pg::expr::Shape;
+use crate::pg::nodes::expr::Shape;
 use crate::pg::planner::{Clause, Root};
 use cardest_core::auto::{Policy, Reason};
 use cardest_core::heuristics::sizes::{

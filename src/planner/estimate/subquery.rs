@@ -9,7 +9,7 @@ use super::level::Level;
 use super::planning::Planning;
 use super::recursion;
 use super::set_operation::{self, combine};
-use crate::pg::expr::{Expr, Shape, Strategy};
+use crate::pg::nodes::expr::{Expr, Shape, Strategy};
 use crate::pg::planner::Root;
 use crate::planner::translate::fragment::{Fragment, MAX_FRAGMENTS};
 use cardest_core::auto::{Counter, Policy, surviving_rows};

@@ -2,8 +2,8 @@
 
 use super::derived::{self, Freshness};
 use super::planning::Planning;
-use crate::pg::clauses::Aggregate;
-use crate::pg::expr::{Expr, Shape};
+use crate::pg::nodes::clauses::Aggregate;
+use crate::pg::nodes::expr::{Expr, Shape};
 use crate::pg::planner::Root;
 use crate::planner::translate::evaluation::folded;
 use crate::planner::translate::known::{self, Subquery};

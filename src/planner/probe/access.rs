@@ -1,12 +1,12 @@
 //! Chooses the index that finds a relation's rows, given its restrictions and some known columns.
 
 use super::values::KeptValue;
-use crate::pg::expr::{Constant, Expr, Shape, Strategy};
-use crate::pg::guard::sandboxed;
-use crate::pg::index::{Address, Comparison, Index};
+use crate::pg::catalog::relation::{Column, Relation};
+use crate::pg::errors::guard::sandboxed;
+use crate::pg::nodes::expr::{Constant, Expr, Shape, Strategy};
 use crate::pg::planner::{Clause, Rel, Root};
-use crate::pg::relation::{Column, Relation};
-use crate::pg::types::ValueType;
+use crate::pg::storage::index::{Address, Comparison, Index};
+use crate::pg::values::types::ValueType;
 use crate::planner::translate::evaluation::folded;
 use cardest_core::value::{ColumnId, KeyColumns, Value};
 

@@ -3,7 +3,7 @@
 use super::access::Access;
 use super::table::LiveTable;
 use super::values::Values;
-use crate::pg::types::Family;
+use crate::pg::values::types::Family;
 use cardest_core::auto::Change;
 use cardest_core::methods::walk::{Candidates, Fanout, Fetched, Key, RowSource, SampledRows, Spent, Steps};
 use cardest_core::synopsis::Column;

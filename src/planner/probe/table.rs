@@ -3,11 +3,11 @@
 use super::access::{Access, Operands, folded_restrictions, usable_indexes};
 use super::values::{KeptValue, Values};
 use crate::pg::calls::Evaluator;
-use crate::pg::expr::Expr;
-use crate::pg::guard::sandboxed;
-use crate::pg::index::{Address, Index, read_row};
+use crate::pg::catalog::relation::{Column, Relation};
+use crate::pg::errors::guard::sandboxed;
+use crate::pg::nodes::expr::Expr;
 use crate::pg::planner::{Clause, Rel, Root, Source};
-use crate::pg::relation::{Column, Relation};
+use crate::pg::storage::index::{Address, Index, read_row};
 use crate::planner::translate::evaluation::evaluator;
 use crate::store::synopsis::Columns;
 use cardest_core::estimate::Effort;

@@ -1,6 +1,6 @@
 //! The values behind the hashes that walks carry, since an index is searched by value.
 
-use crate::pg::types::{Family, ValueType};
+use crate::pg::values::types::{Family, ValueType};
 use cardest_core::util::hash::Map;
 use cardest_core::value::Value;
 

@@ -2,11 +2,11 @@
 
 use super::glance::readable_heap;
 use crate::pg::calls::Evaluator;
-use crate::pg::expr::Expr;
-use crate::pg::guard::sandboxed;
-use crate::pg::heap::{Snapshot, scan_blocks};
+use crate::pg::catalog::relation::Column;
+use crate::pg::errors::guard::sandboxed;
+use crate::pg::nodes::expr::Expr;
 use crate::pg::planner::{Rel, Root};
-use crate::pg::relation::Column;
+use crate::pg::storage::heap::{Snapshot, scan_blocks};
 use cardest_core::estimate::Effort;
 use cardest_core::heuristics::changes::{MOST_BLOCKS, TELLING_HITS, WIDE_BYTES, WIDE_ROWS_PER_BLOCK};
 use cardest_core::util::hash::evenly_spread;

@@ -3,12 +3,12 @@
 use super::context::Context;
 use super::fragment::Fragment;
 use super::{made, restriction};
-use crate::pg::access::ReadAccess;
 use crate::pg::calls;
-use crate::pg::guard::sandboxed;
-use crate::pg::heap::{Snapshot, scan_blocks};
+use crate::pg::catalog::access::ReadAccess;
+use crate::pg::catalog::relation::{Column, Relation};
+use crate::pg::errors::guard::sandboxed;
 use crate::pg::planner::{Rel, Source};
-use crate::pg::relation::{Column, Relation};
+use crate::pg::storage::heap::{Snapshot, scan_blocks};
 use crate::store::exclusions;
 use cardest_core::auto::changes::{blocks_to_read, could_be_costly};
 use cardest_core::auto::{Assumed, Paths};

@@ -2,8 +2,8 @@
 
 use super::evaluation::evaluator;
 use super::ordering::{Split, split};
-use crate::pg::expr::{Constant, Expr, Operator, Shape, Strategy, Var};
-use crate::pg::types::ValueType;
+use crate::pg::nodes::expr::{Constant, Expr, Operator, Shape, Strategy, Var};
+use crate::pg::values::types::ValueType;
 use crate::store::synopsis::{Columns, SampledColumn};
 use cardest_core::filter::{CodeSet, ValueSet};
 use cardest_core::synopsis::{Column, Table};

@@ -4,10 +4,10 @@ use super::evaluation::Runnable;
 use super::fragment::Fragment;
 use super::ordering::has_exact_positions;
 use crate::pg::calls::Outcome;
-use crate::pg::expr::Expr;
-use crate::pg::numeric;
+use crate::pg::nodes::expr::Expr;
 use crate::pg::planner::Root;
-use crate::pg::types::ValueType;
+use crate::pg::values::numeric;
+use crate::pg::values::types::ValueType;
 use cardest_core::build::ColumnBuffer;
 use cardest_core::estimate::Effort;
 use cardest_core::graph::Relation;
@@ -108,7 +108,7 @@ impl Computed {
             let hashes = values().map(|value| self.value_type.hash(value).unwrap_or(0)).collect();
             (hashes, values().map(|value| self.value_type.position(value).unwrap_or(f64::NAN)).collect())
         };
-        let (hashes, positions) = crate::pg::guard::sandboxed(describe)?;
+        let (hashes, positions) = crate::pg::errors::guard::sandboxed(describe)?;
         Some(ComputedColumn { id, column, hashes, positions })
     }
 }

@@ -1,9 +1,9 @@
 //! What every step of the translation needs.
 
 use super::fragment::Fragment;
-use crate::pg::expr::Expr;
+use crate::pg::catalog::relation::Column;
+use crate::pg::nodes::expr::Expr;
 use crate::pg::planner::{Rel, Root};
-use crate::pg::relation::Column;
 use cardest_core::auto::Policy;
 use cardest_core::auto::changes::IndexCount;
 use cardest_core::estimate::{Effort, Estimate};

@@ -3,7 +3,7 @@
 use super::fragment::Fragment;
 use super::{known, needles};
 use crate::pg::calls::{self, Evaluator, MAX_NODES};
-use crate::pg::expr::{Expr, Var};
+use crate::pg::nodes::expr::{Expr, Var};
 use crate::pg::planner::Root;
 use crate::store::synopsis::SampledColumn;
 use cardest_core::estimate::Effort;

@@ -1,7 +1,7 @@
 //! A relation of the query as sampled rows: one filtered table, or several that together make it up.
 
 use crate::pg::calls::MAX_NODES;
-use crate::pg::expr::{Expr, Var};
+use crate::pg::nodes::expr::{Expr, Var};
 use crate::pg::planner::Rel;
 use crate::store::synopsis::{Columns, StoredExpression, Synopsis};
 use cardest_core::auto::{Assumed, Input, Policy, scan_all};

@@ -1,8 +1,8 @@
 //! The restrictions that each index of a relation would apply.
 
-use crate::pg::expr::{Constant, Expr, Shape};
-use crate::pg::index::Index;
+use crate::pg::nodes::expr::{Constant, Expr, Shape};
 use crate::pg::planner::{Clause, Rel, Root};
+use crate::pg::storage::index::Index;
 use cardest_core::auto::Paths;
 use smallvec::SmallVec;
 

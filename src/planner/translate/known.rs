@@ -1,9 +1,9 @@
 //! The values of subqueries in expressions, once they have been estimated.
 
 use crate::pg::calls::MAX_NODES;
-use crate::pg::expr::{Expr, Shape};
-use crate::pg::hooks::keep_with_planner_memory;
+use crate::pg::nodes::expr::{Expr, Shape};
 use crate::pg::planner::Root;
+use crate::pg::planner::hooks::keep_with_planner_memory;
 use cardest_core::util::hash::Map;
 use std::cell::RefCell;
 

@@ -1,9 +1,9 @@
 //! Fragments of rows that were gathered while planning.
 
 use super::fragment::Fragment;
-use crate::pg::numeric;
-use crate::pg::relation::Column;
-use crate::pg::types::Family;
+use crate::pg::catalog::relation::Column;
+use crate::pg::values::numeric;
+use crate::pg::values::types::Family;
 use crate::store::synopsis::{Blobs, Columns, TableHost};
 use cardest_core::auto::{Assumed, Input};
 use cardest_core::build::ColumnBuffer;

@@ -1,8 +1,8 @@
 //! Bytes that a value must contain to pass a restriction. Searching for them is a thousand times faster
 //! than running the restriction, so even a rare match can be counted exactly.
 
-use crate::pg::expr::{Constant, Expr, Operator, Shape};
-use crate::pg::types::ValueType;
+use crate::pg::nodes::expr::{Constant, Expr, Operator, Shape};
+use crate::pg::values::types::ValueType;
 use cardest_core::value::{Kind, Value};
 use pgrx::pg_sys;
 

@@ -1,6 +1,6 @@
 //! Where a constant falls among a column's sorted values, exactly as the type's own operators have it.
 
-use crate::pg::numeric;
+use crate::pg::values::numeric;
 use cardest_core::filter::CodeSet;
 use cardest_core::synopsis::Column;
 use cardest_core::value::{Kind, Value, ordered_to_float};

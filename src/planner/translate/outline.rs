@@ -1,11 +1,11 @@
 //! A relation as its indexes and the degrees of its keys show it. No sample is read.
 
 use super::indexed::{Restricted, on_index, skipped_values, stock_rows};
-use crate::pg::access::ReadAccess;
-use crate::pg::expr::{Constant, Expr, Shape, Strategy, Var};
-use crate::pg::index::Index;
-use crate::pg::paths::clamp_rows;
+use crate::pg::catalog::access::ReadAccess;
+use crate::pg::nodes::expr::{Constant, Expr, Shape, Strategy, Var};
+use crate::pg::paths::rows::clamp_rows;
 use crate::pg::planner::{Clause, Rel, Root};
+use crate::pg::storage::index::Index;
 use crate::store::cache;
 use crate::store::freshness::are_statistics_outdated;
 use crate::store::synopsis::Synopsis;

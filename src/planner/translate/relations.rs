@@ -6,7 +6,7 @@ use super::merged::{self, MAX_CLOSELY_CHECKED};
 use super::numbering::Numbering;
 use super::table::{self, NO_SYNOPSIS, Tables};
 use super::{lists, restriction, visible};
-use crate::pg::access::ReadAccess;
+use crate::pg::catalog::access::ReadAccess;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::store::cache;
 use cardest_core::auto::{NO_ANSWER, Reason, Verdict};

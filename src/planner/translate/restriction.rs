@@ -4,7 +4,7 @@ use super::comparison::{ColumnTest, Comparisons, Selection};
 use super::context::Context;
 use super::evaluation::{folded, run_on_sample};
 use super::fragment::Fragment;
-use crate::pg::expr::{Expr, Shape, Var};
+use crate::pg::nodes::expr::{Expr, Shape, Var};
 use crate::pg::planner::{Clause, Rel};
 use cardest_core::filter::{Filter, Predicate, scatter};
 use cardest_core::heuristics::changes::NOTICED_WIDE_SHARE;

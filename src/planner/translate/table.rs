@@ -4,7 +4,7 @@ use super::blocks::{BlockReader, Scanned};
 use super::context::Context;
 use super::fragment::{Fragment, stored_expressions, total};
 use super::restriction;
-use crate::pg::access::ReadAccess;
+use crate::pg::catalog::access::ReadAccess;
 use crate::pg::planner::{Rel, Root};
 use crate::store::cache;
 use crate::store::freshness::{Drift, are_statistics_outdated};

@@ -1,10 +1,10 @@
 //! GROUP BY and its aggregates, on a sheet.
 
 use super::sheet::{Sheet, numbers};
-use crate::pg::clauses::Aggregate;
-use crate::pg::expr::Expr;
-use crate::pg::numeric;
-use crate::pg::types::ValueType;
+use crate::pg::nodes::clauses::Aggregate;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::values::numeric;
+use crate::pg::values::types::ValueType;
 use cardest_core::derive::{Groups, Order, Rows, Values};
 use cardest_core::synopsis::NULL_CODE;
 use cardest_core::value::Value;

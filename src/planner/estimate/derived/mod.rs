@@ -8,11 +8,11 @@ pub use source::Freshness;
 
 use super::level::Level;
 use super::planning::Planning;
-use crate::pg::clauses::Ranking;
-use crate::pg::expr::Expr;
+use crate::pg::catalog::relation::Column;
+use crate::pg::nodes::clauses::Ranking;
+use crate::pg::nodes::expr::Expr;
+use crate::pg::nodes::query::Query;
 use crate::pg::planner::Root;
-use crate::pg::query::Query;
-use crate::pg::relation::Column;
 use crate::planner::translate::fragment::Fragment;
 use crate::planner::translate::made;
 use cardest_core::derive::{Groups, Rows};

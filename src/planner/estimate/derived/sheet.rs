@@ -3,12 +3,12 @@
 use super::Output;
 use crate::pg::calls::MAX_NODES;
 use crate::pg::calls::Outcome;
-use crate::pg::clauses::Ranking;
-use crate::pg::expr::{Expr, Var};
-use crate::pg::numeric;
+use crate::pg::catalog::relation::Column;
+use crate::pg::nodes::clauses::Ranking;
+use crate::pg::nodes::expr::{Expr, Var};
 use crate::pg::planner::Root;
-use crate::pg::relation::Column;
-use crate::pg::types::ValueType;
+use crate::pg::values::numeric;
+use crate::pg::values::types::ValueType;
 use crate::planner::translate::evaluation::{evaluator, folded};
 use crate::store::synopsis::SampledColumn;
 use cardest_core::build::ColumnBuffer;

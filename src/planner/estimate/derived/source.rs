@@ -1,11 +1,11 @@
 //! The tuples of a level's join, with the values of some of its columns.
 
 use super::sheet::Sheet;
-use crate::pg::clauses::Aggregate;
-use crate::pg::expr::{Expr, Var};
-use crate::pg::numeric;
-use crate::pg::relation::Column;
-use crate::pg::types::ValueType;
+use crate::pg::catalog::relation::Column;
+use crate::pg::nodes::clauses::Aggregate;
+use crate::pg::nodes::expr::{Expr, Var};
+use crate::pg::values::numeric;
+use crate::pg::values::types::ValueType;
 use crate::planner::estimate::level::Level;
 use crate::planner::probe::few_rows;
 use crate::planner::translate::fragment::Fragment;

@@ -1,0 +1,112 @@
+//! What a query level does after its joins: grouping, and set operations.
+
+use super::expr::Expr;
+use super::handles::{cast, handle, pointers};
+use pgrx::pg_sys::{self, NodeTag};
+
+handle!(Query, pg_sys::Query);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SetOperator {
+    Union,
+    Intersect,
+    Except,
+}
+
+pub enum SetOperation {
+    /// The range table index of a subquery.
+    Leaf(usize),
+    Combined {
+        operator: SetOperator,
+        is_all: bool,
+        sides: Box<[SetOperation; 2]>,
+    },
+}
+
+impl SetOperation {
+    pub fn leaves(&self) -> Vec<usize> {
+        match self {
+            Self::Leaf(index) => vec![*index],
+            Self::Combined { sides, .. } => sides.iter().flat_map(Self::leaves).collect(),
+        }
+    }
+
+    /// # Safety
+    /// `node` is null, or a set operation tree.
+    unsafe fn read(node: *mut pg_sys::Node, depth_left: usize) -> Option<Self> {
+        // SAFETY: such a tree has only these two kinds of nodes.
+        unsafe {
+            if let Some(leaf) = cast::<pg_sys::RangeTblRef>(node, NodeTag::T_RangeTblRef) {
+                return Some(Self::Leaf(leaf.rtindex as usize));
+            }
+            let statement = cast::<pg_sys::SetOperationStmt>(node, NodeTag::T_SetOperationStmt)?;
+            let operator = match statement.op {
+                pg_sys::SetOperation::SETOP_UNION => SetOperator::Union,
+                pg_sys::SetOperation::SETOP_INTERSECT => SetOperator::Intersect,
+                _ => SetOperator::Except,
+            };
+            let side = |node| Self::read(node, depth_left.checked_sub(1)?);
+            Some(Self::Combined {
+                operator,
+                is_all: statement.all,
+                sides: Box::new([side(statement.larg)?, side(statement.rarg)?]),
+            })
+        }
+    }
+}
+
+impl Query {
+    /// The select list, by column number from 1.
+    pub fn outputs(self) -> impl Iterator<Item = (i16, Expr)> {
+        // SAFETY: a target list holds entries with expressions.
+        unsafe {
+            let entries = pointers::<pg_sys::TargetEntry>(self.targetList).filter(|&entry| !(*entry).resjunk);
+            entries.filter_map(|entry| Some(((*entry).resno, Expr::new((*entry).expr.cast())?)))
+        }
+    }
+
+    pub(in crate::pg) fn expressions_of(self, clauses: *mut pg_sys::List) -> Option<Vec<Expr>> {
+        (!clauses.is_null()).then(|| {
+            // SAFETY: the clauses refer to this query's target list.
+            unsafe { Expr::list(pg_sys::get_sortgrouplist_exprs(clauses, self.targetList)) }.collect()
+        })
+    }
+
+    pub fn group_by(self) -> Option<Vec<Expr>> {
+        if self.groupingSets.is_null() { self.expressions_of(self.groupClause) } else { None }
+    }
+
+    pub fn distinct_on(self) -> Option<Vec<Expr>> {
+        self.expressions_of(self.distinctClause)
+    }
+
+    pub fn aggregates(self) -> bool {
+        self.hasAggs
+            || !self.groupClause.is_null()
+            || !self.groupingSets.is_null()
+            || !self.havingQual.is_null()
+    }
+
+    pub fn has_limit(self) -> bool {
+        !self.limitCount.is_null() || !self.limitOffset.is_null()
+    }
+
+    /// Whether every row of its join makes one row of its result.
+    pub fn keeps_rows(self) -> bool {
+        !self.aggregates()
+            && self.distinctClause.is_null()
+            && !self.has_limit()
+            && !self.hasWindowFuncs
+            && !self.hasTargetSRFs
+    }
+
+    pub fn is_select(self) -> bool {
+        self.commandType == pg_sys::CmdType::CMD_SELECT
+    }
+
+    /// `None` also for a tree that is deeper than `max_depth`.
+    pub fn set_operation(self, max_depth: usize) -> Option<SetOperation> {
+        // SAFETY: the query's own tree.
+        unsafe { SetOperation::read(self.setOperations, max_depth) }
+    }
+}

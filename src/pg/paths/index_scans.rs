@@ -1,0 +1,321 @@
+//! The paths that scan an index, and making a table's scans again with other selectivities.
+
+use super::list::{OwnedPath, Path, PathList};
+use crate::pg::nodes::expr::Shape;
+use crate::pg::nodes::handles::{cast, pointers};
+use crate::pg::planner::{Clause, Order, Root};
+use crate::pg::storage::index::Index;
+use pgrx::pg_sys::{self, NodeTag};
+use std::cell::RefCell;
+
+/// The index scan that a path is, or that alone makes its bitmap.
+#[derive(Clone, Copy)]
+pub struct IndexScan {
+    pub index: Index,
+    /// The share of the table that it fetches.
+    pub selectivity: f64,
+    /// What reading the index costs, without the table.
+    pub index_cost: f64,
+    clauses: *mut pg_sys::List,
+}
+
+impl IndexScan {
+    /// # Safety
+    /// `path` is null or a valid path.
+    unsafe fn new(path: *mut pg_sys::Path) -> Option<Self> {
+        // SAFETY: the tag names the struct.
+        unsafe {
+            let scan = cast::<pg_sys::IndexPath>(path.cast(), NodeTag::T_IndexPath)?;
+            Some(Self {
+                index: Index::new(scan.indexinfo)?,
+                selectivity: scan.indexselectivity,
+                index_cost: scan.indextotalcost,
+                clauses: scan.indexclauses,
+            })
+        }
+    }
+
+    /// The clauses that the index applies.
+    pub fn clauses(self) -> impl Iterator<Item = Clause> + Clone {
+        self.placed_clauses().map(|(_, clause)| clause)
+    }
+
+    /// Each with the place of its key column.
+    fn placed_clauses(self) -> impl Iterator<Item = (i16, Clause)> + Clone {
+        // SAFETY: the path's own list.
+        unsafe {
+            pointers::<pg_sys::IndexClause>(self.clauses)
+                .filter_map(|own| Some(((*own).indexcol, Clause::new((*own).rinfo)?)))
+        }
+    }
+
+    /// How often it descends, if it then reads only entries that it returns. Each value of a list takes a descent.
+    /// A column that follows one without an equality is tested on every entry in that one's range.
+    pub fn descents(self) -> Option<f64> {
+        let is_btree = self.index.relam == pg_sys::BTREE_AM_OID;
+        let (mut descents, mut fixed_columns) = (1.0, 0);
+        // The planner lists the clauses in the order of their columns.
+        for (place, clause) in self.placed_clauses() {
+            let is_equality = match clause.expr().shape() {
+                _ if place > fixed_columns => return None,
+                Shape::Operator(_) => clause.is_equality(),
+                Shape::Quantified { operator, is_any: true } if is_btree && operator.is_equality() => {
+                    descents *= operator.right.expected_elements().max(1.0);
+                    true
+                }
+                Shape::Or(terms) if is_btree && clause.expr().as_list().is_some() => {
+                    descents *= terms.len() as f64;
+                    true
+                }
+                _ => return None,
+            };
+            fixed_columns = fixed_columns.max(place + i16::from(is_equality));
+        }
+        (is_btree || self.index.relam == pg_sys::HASH_AM_OID).then_some(descents)
+    }
+}
+
+impl Path<'_> {
+    pub fn index_scan(self) -> Option<IndexScan> {
+        // SAFETY: the tag names the struct, whose input is a path.
+        unsafe {
+            let bitmap = cast::<pg_sys::BitmapHeapPath>(self.as_ptr().cast(), NodeTag::T_BitmapHeapPath);
+            IndexScan::new(bitmap.map_or(self.as_ptr(), |bitmap| bitmap.bitmapqual))
+        }
+    }
+
+    /// If it is a scan of the intersection of several indexes' bitmaps, those and the share that it expects.
+    pub fn intersected_scans(self) -> Option<(Vec<IndexScan>, f64)> {
+        // SAFETY: each tag names the struct, whose inputs are paths.
+        unsafe {
+            let bitmap = cast::<pg_sys::BitmapHeapPath>(self.as_ptr().cast(), NodeTag::T_BitmapHeapPath)?;
+            let all = cast::<pg_sys::BitmapAndPath>(bitmap.bitmapqual.cast(), NodeTag::T_BitmapAndPath)?;
+            Some((
+                pointers(all.bitmapquals).map(|own| IndexScan::new(own)).collect::<Option<_>>()?,
+                all.bitmapselectivity,
+            ))
+        }
+    }
+
+    /// If it is a plain scan of a whole table's B-tree: how closely the table's order follows the index's, from -1 to 1.
+    /// A partial index is left out, since its predicate would be estimated again, perhaps by a user's function.
+    pub fn correlation(self, root: Root) -> Option<f64> {
+        let index = self.index_scan().filter(|_| self.pathtype == NodeTag::T_IndexScan)?.index;
+        if index.relam != pg_sys::BTREE_AM_OID || !index.indpred.is_null() {
+            return None;
+        }
+        let [mut startup, mut total, mut selectivity, mut correlation, mut pages] = [0.0; 5];
+        // SAFETY: as cost_index calls it, on an IndexPath.
+        unsafe {
+            let (estimate, root, path) = ((*cost_function(index))?, root.as_ptr(), self.as_ptr().cast());
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                estimate(
+                    root,
+                    path,
+                    1.0,
+                    &mut startup,
+                    &mut total,
+                    &mut selectivity,
+                    &mut correlation,
+                    &mut pages,
+                )
+            });
+        }
+        Some(correlation)
+    }
+
+    /// The first key of the order that it gives its rows in.
+    pub fn order(self) -> Option<Order> {
+        // SAFETY: the path's own list.
+        unsafe { Order::list(self.pathkeys) }.next()
+    }
+}
+
+/// A selectivity of zero is taken to be this, so that a factor can correct it.
+pub const LEAST_SELECTIVITY: f64 = 1e-15;
+
+/// Scans of `index` by exactly these restrictions, and any join clauses, fetch `factor` times the rows that the
+/// planner expects.
+#[derive(Clone)]
+pub struct Correction {
+    pub index: Index,
+    pub clauses: Vec<Clause>,
+    pub factor: f64,
+    /// What one more entry costs to process, and to read. A scan that is repeated pays for its pages once.
+    pub entry_costs: (f64, f64),
+}
+
+thread_local! {
+    /// Each with its index's own cost function.
+    static CORRECTIONS: RefCell<Vec<(Correction, pg_sys::amcostestimate_function)>> = RefCell::default();
+}
+
+fn cost_function(index: Index) -> *mut pg_sys::amcostestimate_function {
+    // SAFETY: the index's own field, which has that type in all but its declaration.
+    unsafe { (&raw mut (*index.as_ptr()).amcostestimate).cast() }
+}
+
+/// While it lives, the indexes are costed through `corrected_cost`.
+struct Correcting(usize);
+
+impl Correcting {
+    fn begin(corrections: Vec<Correction>) -> Self {
+        CORRECTIONS.with_borrow_mut(|all| {
+            let earlier = all.len();
+            // SAFETY: restored on drop.
+            let replace =
+                |own: &Correction| unsafe { cost_function(own.index).replace(Some(corrected_cost)) };
+            all.extend(corrections.into_iter().map(|own| (replace(&own), own)).map(|pair| (pair.1, pair.0)));
+            Self(earlier)
+        })
+    }
+}
+
+impl Drop for Correcting {
+    fn drop(&mut self) {
+        for (correction, original) in CORRECTIONS.with_borrow_mut(|all| all.split_off(self.0)) {
+            // SAFETY: as in `begin`.
+            unsafe { cost_function(correction.index).write(original) };
+        }
+    }
+}
+
+/// An error may jump over this frame, which therefore holds nothing with a destructor during the call.
+unsafe extern "C-unwind" fn corrected_cost(
+    root: *mut pg_sys::PlannerInfo,
+    path: *mut pg_sys::IndexPath,
+    loops: f64,
+    startup: *mut pg_sys::Cost,
+    total: *mut pg_sys::Cost,
+    selectivity: *mut pg_sys::Selectivity,
+    correlation: *mut f64,
+    pages: *mut f64,
+) {
+    // SAFETY: the planner's arguments, passed on unchanged, and then its results.
+    unsafe {
+        let Some(scan) = IndexScan::new(path.cast()) else { return };
+        let found = CORRECTIONS.with_borrow(|all| {
+            let (own, original) = all.iter().find(|own| own.0.index == scan.index)?;
+            let applies = scan.clauses().all(|clause| own.clauses.contains(&clause) || clause.is_join())
+                && own.clauses.iter().all(|&clause| scan.clauses().any(|applied| applied == clause));
+            Some(((*original)?, applies.then_some((own.factor, own.entry_costs))))
+        });
+        let Some((original, correction)) = found else { return };
+        original(root, path, loops, startup, total, selectivity, correlation, pages);
+        if let Some((factor, (processing, reading))) = correction {
+            let corrected = ((*selectivity).max(LEAST_SELECTIVITY) * factor).min(1.0);
+            let entries = (corrected - *selectivity) * (*scan.index.rel).tuples;
+            let least = *startup + (*total - *startup) * factor.min(1.0);
+            (*selectivity, *total) =
+                (corrected, (*total + entries * (processing + reading / loops)).max(least));
+        }
+    }
+}
+
+/// While it lives, bitmap scans are a last resort.
+struct WithoutBitmaps(bool);
+
+impl Drop for WithoutBitmaps {
+    fn drop(&mut self) {
+        // SAFETY: the variable of a setting.
+        unsafe { pg_sys::enable_bitmapscan = self.0 }
+    }
+}
+
+impl PathList {
+    /// The scan of intersected bitmaps that needs no parameter, if there is one.
+    pub fn intersection(&self) -> Option<Path<'_>> {
+        self.iter().find(|path| path.parameters().is_none() && path.intersected_scans().is_some())
+    }
+
+    /// Gives the `intersection` the share of the table that it really reads. The scans that it has displaced are then
+    /// offered again, and so is each of its indexes alone.
+    pub fn correct_intersection(&mut self, root: Root, share: f64, corrections: Vec<Correction>) {
+        let Some(path) = self.intersection().filter(|_| self.can_be_remade()) else { return };
+        // SAFETY: `intersection` has checked the structs. A bitmap is in no list, and an IndexPath is never freed.
+        let bitmaps: Vec<*mut pg_sys::Path> = unsafe {
+            let all =
+                (*path.as_ptr().cast::<pg_sys::BitmapHeapPath>()).bitmapqual.cast::<pg_sys::BitmapAndPath>();
+            (*all).bitmapselectivity = share;
+            pointers((*all).bitmapquals).chain([all.cast()]).collect()
+        };
+        let probes =
+            self.take_whole(|path| path.pathtype == NodeTag::T_BitmapHeapScan && path.parameters().is_some());
+        // SAFETY: the variable of a setting.
+        let without_bitmaps = WithoutBitmaps(unsafe { (&raw mut pg_sys::enable_bitmapscan).replace(false) });
+        self.remake_scans(root, corrections);
+        drop(without_bitmaps);
+        probes.into_iter().for_each(|probe| self.add(probe));
+        for bitmap in bitmaps {
+            let (root, rel, none) = (root.as_ptr(), self.rel().as_ptr(), std::ptr::null_mut());
+            // SAFETY: a new path, over a bitmap of this table.
+            self.add(unsafe {
+                OwnedPath::new(pg_sys::create_bitmap_heap_path(root, rel, bitmap, none, 1.0, 0))
+            });
+        }
+    }
+
+    /// Puts the plain scan of its index in the place of each probe by one bitmap that `is_replaced`, at no more cost.
+    pub fn replace_bitmap_probes(&mut self, is_replaced: impl Fn(IndexScan) -> bool) {
+        let is_probe = |path: Path| path.pathtype == NodeTag::T_BitmapHeapScan && path.parameters().is_some();
+        if !self.whole().any(is_probe) {
+            return;
+        }
+        self.replace(|path| {
+            let scan = path.index_scan().filter(|_| is_probe(path))?;
+            // SAFETY: the tag names the struct. A bitmap's IndexPath is a whole path with the bitmap's parameters, and
+            // a plan can run it if its index returns rows one by one.
+            let plain = unsafe {
+                Path::new(
+                    cast::<pg_sys::BitmapHeapPath>(path.as_ptr().cast(), NodeTag::T_BitmapHeapPath)?
+                        .bitmapqual,
+                )
+            };
+            let plain = plain.filter(|plain| plain.param_info == path.param_info && !plain.is_disabled())?;
+            let copy = (scan.index.amhasgettuple && is_replaced(scan)).then(|| plain.copy())??;
+            copy.get().set_rows(path.rows);
+            copy.get().set_costs(plain.startup_cost.min(path.total_cost), path.total_cost);
+            Some(copy)
+        });
+    }
+
+    /// WHERE CURRENT OF can be run by nothing but its TID scan, which no other scan may displace.
+    fn can_be_remade(&self) -> bool {
+        self.iter().all(|path| path.pathtype != NodeTag::T_TidScan)
+    }
+
+    /// Offers a plain table's scans again, with the indexes' corrections, as set_plain_rel_pathlist does.
+    pub fn remake_scans(&mut self, root: Root, corrections: Vec<Correction>) {
+        use NodeTag::{T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SeqScan};
+        if !self.can_be_remade() {
+            return;
+        }
+        let (_correcting, rel) = (Correcting::begin(corrections), self.rel());
+        let is_remade = |path: Path| {
+            matches!(path.pathtype, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan)
+        };
+        self.take_whole(is_remade);
+        self.take_partial(is_remade);
+        // SAFETY: a new path of this table.
+        let sequential = |workers| unsafe {
+            OwnedPath::new(pg_sys::create_seqscan_path(
+                root.as_ptr(),
+                rel.as_ptr(),
+                std::ptr::null_mut(),
+                workers,
+            ))
+        };
+        self.add(sequential(0));
+        if rel.consider_parallel {
+            // SAFETY: reads the relation and settings.
+            let workers = unsafe {
+                let most = pg_sys::max_parallel_workers_per_gather;
+                pg_sys::compute_parallel_worker(rel.as_ptr(), rel.pages.into(), -1.0, most)
+            };
+            if workers > 0 {
+                self.add_partial(sequential(workers));
+            }
+        }
+        self.add_index_scans(root);
+    }
+}

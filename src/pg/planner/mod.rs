@@ -1,0 +1,13 @@
+//! The planner's structures, and the hooks into it.
+
+pub mod costs;
+#[cfg(feature = "pg18")]
+pub mod explain_option;
+pub mod hooks;
+pub mod join_search;
+pub mod join_tree;
+mod merge_ranges;
+pub mod statement_hooks;
+mod structures;
+
+pub use structures::*;

@@ -1,0 +1,8 @@
+//! The state of a server process, and what it shares with others.
+
+pub mod background;
+pub mod configuration;
+pub mod memory;
+pub mod parallel;
+pub mod shared;
+pub mod waiters;
