@@ -5,6 +5,7 @@ use crate::pg::process::configuration;
 use cardest_core::auto::Policy;
 use cardest_core::estimate::{Effort, Method};
 use cardest_core::synopsis::MAX_SAMPLE_ROWS;
+use cardest_join_sample::Drs;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use std::cell::Cell;
 use std::time::Duration;
@@ -190,6 +191,7 @@ pub fn policy() -> Policy {
             .map(|(_, method)| method)
             .collect(),
         effort: Effort(EFFORT.get()),
+        join_sampler: Some(|graph, effort| Box::new(Drs::new(graph, effort))),
     }
 }
 

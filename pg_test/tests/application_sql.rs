@@ -79,6 +79,7 @@ fn subqueries_are_estimated_as_values() {
         "SELECT FROM events WHERE kind_id = (SELECT id FROM kinds WHERE name = 'kind 4')",
         "SELECT FROM events WHERE day > (SELECT max(day) - 3 FROM events)",
         "SELECT FROM events WHERE kind_id = ANY (ARRAY(SELECT id FROM kinds WHERE is_rare))",
+        "SELECT FROM events WHERE kind_id = ANY ((SELECT array_agg(id) FROM kinds WHERE is_rare)::int[])",
         "SELECT FROM events WHERE id < 50 OR kind_id IN (SELECT id FROM kinds WHERE is_rare)",
         "SELECT FROM events WHERE kind_id = (SELECT 3)",
     ];
@@ -99,6 +100,38 @@ fn derived_tables_have_samples_of_their_own() {
         "SELECT FROM users GROUP BY GROUPING SETS ((city, country), (country), ())",
     ];
     assert_near(&queries, 1.2, 2.5);
+}
+
+#[test]
+fn having_follows_filtered_and_boolean_aggregates() {
+    let queries = [
+        "count(*) FILTER (WHERE kind_id > 1) > 0",
+        "sum(id) FILTER (WHERE kind_id = 3) > 0",
+        "bool_or(kind_id > 1)",
+        "NOT every(kind_id < 2)",
+    ]
+    .map(|test| {
+        format!(
+            "SELECT FROM (SELECT user_id FROM events GROUP BY 1 HAVING {test}) s JOIN events USING (user_id)"
+        )
+    });
+    assert_near(&queries.each_ref().map(String::as_str), 1.3, 2.5);
+}
+
+#[test]
+fn distinct_values_are_counted_in_whole_groups_and_guessed_in_thinned_ones() {
+    let query = "SELECT FROM (SELECT user_id FROM events GROUP BY 1 HAVING count(DISTINCT kind_id) > 2) s
+                 JOIN events USING (user_id)";
+    session(100_000).assert_estimate_near(query, 1.05);
+    let method = session(6000).text(&format!("SELECT method FROM cardest_estimate($q${query}$q$)"));
+    assert!(method.contains("with stock selectivity"), "{method}");
+}
+
+#[test]
+fn the_array_of_no_rows_is_null() {
+    let query =
+        "SELECT FROM events WHERE kind_id <> ALL ((SELECT array_agg(id) FROM kinds WHERE id > 99)::int[])";
+    session(100_000).assert_estimate_near(query, 1.0);
 }
 
 #[test]

@@ -116,6 +116,17 @@ fn an_index_is_priced_for_its_own_conditions() {
 }
 
 #[test]
+fn a_guess_at_what_having_keeps_does_not_make_a_query_cheap() {
+    let mut session =
+        analyzed(&format!("{JOURNAL}; CREATE TABLE flags AS SELECT generate_series(1, 900) AS id"));
+    session.assert_estimate_near(
+        "SELECT FROM (SELECT id FROM journal WHERE batch BETWEEN 10 AND 29 GROUP BY id
+                      HAVING count(*) = 1 AND count(*) FILTER (WHERE actor >= 0) = 1) g LEFT JOIN flags USING (id)",
+        1.2,
+    );
+}
+
+#[test]
 fn a_second_index_that_removes_nothing_is_not_intersected() {
     let mut session = analyzed(
         "CREATE TABLE parcels AS SELECT i AS id, g AS town, g AS postcode, repeat('x', 100) AS note
@@ -336,6 +347,22 @@ fn the_plan_cache_keeps_planning_only_where_the_parameter_decides() {
     assert_eq!(generic_plans("SET cardest.correct_costs = off", "channel"), "3");
     assert_eq!(generic_plans("SET plan_cache_mode = force_generic_plan", "channel"), "8");
     assert_eq!([generic_plans("", "id"), generic_plans("", "desk")], ["3", "3"]);
+}
+
+#[test]
+fn no_generic_plan_walks_a_whole_index_for_a_range_that_has_its_own() {
+    let mut session = analyzed(JOURNAL);
+    for (query, generic_plans) in [
+        ("SELECT min(id) FROM journal WHERE batch >= $1", "0"),
+        ("SELECT * FROM journal WHERE batch > $1 ORDER BY id LIMIT 5", "0"),
+        ("SELECT * FROM journal WHERE id > $1 ORDER BY id LIMIT 5", "3"),
+    ] {
+        session.run(&format!("DEALLOCATE ALL; PREPARE page AS {query}"));
+        (0..8).for_each(|run| session.run(&format!("EXECUTE page({})", 1990 + run)));
+        let mut counted =
+            session.rows("SELECT generic_plans FROM pg_prepared_statements WHERE name = 'page'");
+        assert_eq!(counted.remove(0), [generic_plans], "{query}");
+    }
 }
 
 #[test]

@@ -99,8 +99,21 @@ fn a_policy_with_subqueries() {
     for condition in [
         "tenant = (SELECT current_setting('app.tenant')::int)",
         "tenant IN (SELECT tenant FROM members WHERE name = 'guest')",
+        "tenant = ANY ((SELECT array_agg(tenant) FROM members WHERE name = 'guest')::int[])",
+        "tenant = (SELECT tenant FROM members WHERE name = 'guest' LIMIT 1)",
     ] {
         assert_estimated_blindly(&policies(condition), &JOINS, &PROBES);
+    }
+}
+
+#[test]
+fn a_policy_whose_subquery_chooses_by_an_order_leaves_the_table_to_postgresql() {
+    for choice in [
+        "(SELECT tenant FROM members ORDER BY length(name), tenant LIMIT 1)",
+        "(ARRAY(SELECT tenant FROM members ORDER BY tenant DESC))[2]",
+        "(SELECT array_agg(tenant ORDER BY tenant DESC) FROM members)[2]",
+    ] {
+        guest(&policies(&format!("tenant = {choice}")), 0, 100_000).assert_estimate_is_stock(JOINS[0]);
     }
 }
 

@@ -46,6 +46,24 @@ fn a_lookup_stops_at_the_keys_and_a_heavy_key_does_not() {
 }
 
 #[test]
+fn few_rows_on_a_nullable_side_do_not_make_a_query_cheap() {
+    let (_database, mut session) = shop();
+    for (query, tier) in [
+        ("customers c JOIN orders o ON o.customer_id = c.id AND o.id = 70", 1),
+        ("orders o LEFT JOIN customers c ON o.customer_id = c.id WHERE o.id = 70", 1),
+        ("customers c LEFT JOIN orders o ON o.customer_id = c.id AND o.id = 70", 2),
+        (
+            "customers c JOIN orders o ON o.customer_id = c.id LEFT JOIN orders p ON p.id = 70 AND p.shelf = o.id WHERE c.id = 7",
+            2,
+        ),
+        ("customers c FULL JOIN (SELECT * FROM orders WHERE id = 70) o ON o.customer_id = c.id", 2),
+        ("customers c WHERE NOT EXISTS (SELECT FROM orders o WHERE o.customer_id = c.id AND o.id = 70)", 2),
+    ] {
+        assert_eq!(spent(&mut session, &format!("SELECT * FROM {query}")).0.min(2), tier, "{query}");
+    }
+}
+
+#[test]
 fn a_lookup_reads_no_sample() {
     let (database, mut session) = shop();
     session.run(&upkeep::tampering("UPDATE cardest.parts SET data = ''::bytea WHERE sort IN (0, 1)"));

@@ -3,7 +3,7 @@
 use super::{invalid, required, writing};
 use crate::pg::catalog::access::require_writable;
 use crate::train::train;
-use cardest_core::methods::learned::Errors;
+use cardest_learned::Errors;
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 

@@ -8,7 +8,7 @@ mod parts;
 
 use crate::pg::errors::report::Message;
 use crate::pg::sampling::{Evaluator, ResultSet, Select, Spill, Spool, random_seed};
-use cardest_core::methods::drs::{Array, Consumer, JoinSampler, KeyedRows, Outcome};
+use cardest_join_sample::{Array, Consumer, JoinSampler, KeyedRows, Outcome};
 use parts::{Parts, Source};
 use pgrx::PgSqlErrorCode;
 use std::ffi::CStr;

@@ -5,8 +5,8 @@ use crate::settings;
 use cardest_core::auto::{Counter, Policy};
 use cardest_core::estimate::{Estimate, Estimator};
 use cardest_core::graph::JoinGraph;
-use cardest_core::methods::learned::{Stage, TrainingHost};
 use cardest_core::value::Row;
+use cardest_learned::{Stage, TrainingHost};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -67,7 +67,7 @@ impl TrainingHost for Host {
 
     fn rival(&mut self, graph: Rc<JoinGraph>) -> Option<Estimate> {
         let auto = Policy { effort: settings::policy().effort, ..Policy::AUTO };
-        Counter::new(&auto, &graph, Vec::new()).estimate(graph.all())
+        Counter::new(&auto, &graph, None).estimate(graph.all())
     }
 
     fn progress(&mut self, stage: Stage, done: f64) {

@@ -8,7 +8,7 @@ use crate::pg::catalog::relation::{Relation, display_name};
 use crate::pg::errors::report::Message;
 use crate::store::family::with_partitions;
 use crate::store::models;
-use cardest_core::methods::learned::{self, Evaluation, Schedule};
+use cardest_learned::{Evaluation, Schedule};
 use host::Host;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
@@ -53,9 +53,10 @@ fn fit(tables: &[Oid]) -> Result<Evaluation, Refusal> {
     let Subject { graph, columns, query } = Subject::new(tables)?;
     let names: Vec<String> = tables.iter().copied().map(display_name).collect();
     let mut host = Host::new(names.join(", "), query, columns.len());
-    let model = learned::train(&graph, columns, Schedule::for_join(&graph), &mut host).ok_or_else(|| {
-        Refusal::new(format!("there are no rows to learn from in {}", names.join(" joined to ")))
-    })?;
+    let model =
+        cardest_learned::train(&graph, columns, Schedule::for_join(&graph), &mut host).ok_or_else(|| {
+            Refusal::new(format!("there are no rows to learn from in {}", names.join(" joined to ")))
+        })?;
     models::save(
         tables,
         &model,

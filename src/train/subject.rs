@@ -9,7 +9,7 @@ use crate::store::synopsis::Synopsis;
 use crate::store::{cache, joins};
 use cardest_core::discovery::Key;
 use cardest_core::graph::{Attribute, JoinGraph, Relation};
-use cardest_core::methods::learned::{ModelColumn, trainable_columns};
+use cardest_learned::{ModelColumn, trainable_columns};
 use pgrx::pg_sys::Oid;
 use std::rc::Rc;
 

@@ -10,6 +10,7 @@ use cardest_core::graph::{Attribute, JoinGraph};
 use cardest_core::methods::translation_grid::TranslationGrids;
 use cardest_core::sketch::{JoinTree, KeySample};
 use cardest_core::util::relation_set::RelationSet;
+use cardest_join_sample::Drs;
 use coverage::Coverage;
 use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
@@ -102,8 +103,13 @@ impl Chain {
 type Candidate<'a> = (&'a str, &'a dyn Fn(&Rc<JoinGraph>, RelationSet) -> Option<Estimate>, [f64; 2]);
 
 fn by(method: Option<Method>, effort: f64) -> impl Fn(&Rc<JoinGraph>, RelationSet) -> Option<Estimate> {
-    let policy = Policy { method, effort: Effort(effort), ..Policy::AUTO };
-    move |graph, relations| Counter::new(&policy, graph, Vec::new()).estimate(relations)
+    let policy = Policy {
+        method,
+        effort: Effort(effort),
+        join_sampler: Some(|graph, effort| Box::new(Drs::new(graph, effort))),
+        ..Policy::AUTO
+    };
+    move |graph, relations| Counter::new(&policy, graph, None).estimate(relations)
 }
 
 fn assert_intervals_hold(sample_rows: RangeInclusive<usize>, candidates: &[Candidate]) {

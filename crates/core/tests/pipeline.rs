@@ -57,7 +57,7 @@ fn pipeline_with(policy: Policy, graph: &Rc<JoinGraph>, assumed: Assumed, presen
         graph.relations.iter().map(|own| Input { relation: own.clone(), assumed }).collect();
     let by_relation = inputs.iter().map(|input| vec![input.clone()]).collect();
     let choice = vec![0; inputs.len()];
-    let variant = Variant { choice, inputs, graph: graph.clone(), obstacles: Vec::new(), models: Vec::new() };
+    let variant = Variant { choice, inputs, graph: graph.clone(), obstacles: Vec::new(), models: None };
     Pipeline::new(policy, by_relation, vec![variant], None, Box::new(present))
 }
 

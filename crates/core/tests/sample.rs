@@ -57,7 +57,7 @@ fn estimates_are_nearly_unbiased() {
     for sample_rows in [WHOLE, 1500] {
         let run = |seed| {
             let (query, truth) = chain(seed);
-            Counter::new(&Policy::AUTO, &query.graph(sample_rows), Vec::new())
+            Counter::new(&Policy::AUTO, &query.graph(sample_rows), None)
                 .estimate(query.all())
                 .unwrap()
                 .scaled(1.0 / truth)
@@ -73,7 +73,7 @@ fn an_estimate_does_not_depend_on_what_was_asked_before() {
     let query = chain(1).0;
     let sets = [0b011, 0b110, 0b111].map(RelationSet);
     let ask = |order: [usize; 3]| {
-        let mut estimator = Counter::new(&Policy::AUTO, &query.graph(1500), Vec::new());
+        let mut estimator = Counter::new(&Policy::AUTO, &query.graph(1500), None);
         let mut answers = order.map(|place| (place, estimator.estimate(sets[place])));
         answers.sort_by_key(|answer| answer.0);
         answers

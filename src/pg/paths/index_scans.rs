@@ -134,15 +134,38 @@ impl Path<'_> {
 /// A selectivity of zero is taken to be this, so that a factor can correct it.
 pub const LEAST_SELECTIVITY: f64 = 1e-15;
 
-/// Scans of `index` by exactly these restrictions, and any join clauses, fetch `factor` times the rows that the
-/// planner expects.
+/// These restrictions of `index` have this `selectivity`, which is `factor` times what the planner expects.
 #[derive(Clone)]
 pub struct Correction {
     pub index: Index,
     pub clauses: Vec<Clause>,
     pub factor: f64,
+    pub selectivity: f64,
     /// What one more entry costs to process, and to read. A scan that is repeated pays for its pages once.
     pub entry_costs: (f64, f64),
+}
+
+/// What a correction says of one scan's selectivity.
+enum Reach {
+    /// The scan applies all of its clauses. Any further ones keep the planner's selectivity.
+    Factor(f64),
+    /// It applies only some of them.
+    AtLeast(f64),
+}
+
+impl Correction {
+    fn reach(&self, scan: IndexScan) -> Option<Reach> {
+        let further = || scan.clauses().filter(|clause| !self.clauses.contains(clause));
+        // The planner makes new clauses of the terms of an OR, and scans the index for each.
+        let has_new_clause = further().any(|clause| !clause.is_join());
+        let is_applied = |&clause: &Clause| {
+            scan.clauses().any(|applied| applied == clause) || has_new_clause && !clause.orclause.is_null()
+        };
+        match self.clauses.iter().all(is_applied) {
+            true => (!has_new_clause || !self.clauses.is_empty()).then_some(Reach::Factor(self.factor)),
+            false => further().next().is_none().then_some(Reach::AtLeast(self.selectivity)),
+        }
+    }
 }
 
 thread_local! {
@@ -196,13 +219,15 @@ unsafe extern "C-unwind" fn corrected_cost(
         let Some(scan) = IndexScan::new(path.cast()) else { return };
         let found = CORRECTIONS.with_borrow(|all| {
             let (own, original) = all.iter().find(|own| own.0.index == scan.index)?;
-            let applies = scan.clauses().all(|clause| own.clauses.contains(&clause) || clause.is_join())
-                && own.clauses.iter().all(|&clause| scan.clauses().any(|applied| applied == clause));
-            Some(((*original)?, applies.then_some((own.factor, own.entry_costs))))
+            Some(((*original)?, own.reach(scan).map(|reach| (reach, own.entry_costs))))
         });
         let Some((original, correction)) = found else { return };
         original(root, path, loops, startup, total, selectivity, correlation, pages);
-        if let Some((factor, (processing, reading))) = correction {
+        if let Some((reach, (processing, reading))) = correction {
+            let factor = match reach {
+                Reach::Factor(factor) => factor,
+                Reach::AtLeast(least) => (least / (*selectivity).max(LEAST_SELECTIVITY)).max(1.0),
+            };
             let corrected = ((*selectivity).max(LEAST_SELECTIVITY) * factor).min(1.0);
             let entries = (corrected - *selectivity) * (*scan.index.rel).tuples;
             let least = *startup + (*total - *startup) * factor.min(1.0);

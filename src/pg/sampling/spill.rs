@@ -2,7 +2,7 @@
 
 use crate::pg::errors::report::Message;
 use crate::pg::storage::mapping::{Mapping, is_lost};
-use cardest_core::methods::drs::{Words, Workspace};
+use cardest_join_sample::{Words, Workspace};
 use pgrx::{PgSqlErrorCode, pg_sys};
 use std::cell::Cell;
 use std::rc::Rc;

@@ -4,7 +4,7 @@ use super::select::Scan;
 use super::spill::require_intact;
 use super::{Expression, Spill};
 use crate::pg::nodes::handles::cells;
-use cardest_core::methods::drs::Array;
+use cardest_join_sample::Array;
 use pgrx::{pg_guard, pg_sys};
 use std::ptr::null_mut;
 

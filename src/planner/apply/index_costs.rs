@@ -22,9 +22,10 @@ pub fn correct_indexes(
     misjudged: Vec<Misjudged>,
     intersected_rows: impl FnOnce(Path) -> Option<f64>,
 ) {
-    let costs = Costs::current();
+    let (costs, tuples) = (Costs::current(), paths.rel().tuples.max(1.0));
     let correction = |Misjudged { index, clauses, rows, stock_rows }| Correction {
         factor: rows / stock_rows,
+        selectivity: rows / tuples,
         entry_costs: (
             costs.index_tuple + clauses.len() as f64 * costs.operator,
             costs.random_page * f64::from(index.pages) / index.tuples.max(1.0),

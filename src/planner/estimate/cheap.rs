@@ -49,7 +49,9 @@ impl Cheap {
                     self.of_children(root, rel, &joined)?
                 }
                 Source::Table { .. } => self.of_table(root, rel, &joined)?,
-                Source::Subquery(subroot) if is_cheap(subroot) => of_result(rel, f64::INFINITY),
+                Source::Subquery(subroot) if is_cheap(subroot) => {
+                    Outline { rows: unguessed_rows(rel, subroot), ..of_result(rel, f64::INFINITY) }
+                }
                 Source::Subquery(_) => return None,
                 Source::List | Source::WorkTable => of_result(rel, f64::INFINITY),
                 Source::Unsupported(_) => of_result(rel, rel.tuples.max(rel.rows)),
@@ -122,6 +124,17 @@ impl Cheap {
     pub fn estimate(&self, rel: Rel) -> Verdict {
         let scan = self.scans.iter().find(|scan| scan.0 == rel.index());
         scan.map(|scan| scan.1).ok_or("cheap under any plan")
+    }
+}
+
+/// The rows of a subquery. What a condition on its aggregates or windows keeps is a mere default, so all may pass.
+fn unguessed_rows(rel: Rel, subroot: Root) -> f64 {
+    let query = subroot.query();
+    let is_grouped = !query.groupClause.is_null() && !query.has_limit();
+    let is_filtered = rel.restrictions().next().is_some() || is_grouped && query.having().next().is_some();
+    match is_filtered {
+        true => subroot.base_rels().map(|input| input.rows).fold(rel.rows, f64::max),
+        false => rel.rows,
     }
 }
 

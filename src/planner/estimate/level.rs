@@ -69,9 +69,9 @@ impl Level {
         let fragments = &self.relations.fragments;
         fragments.first()?;
         let variant = |(choice, chosen): (Vec<usize>, Vec<&Fragment>)| {
-            let models = models::of(&chosen, &self.policy);
-            let variant =
-                GraphBuilder::new(self.root, self.numbering(), chosen, self.policy.effort).finish()?;
+            let variant = GraphBuilder::new(self.root, self.numbering(), chosen.clone(), self.policy.effort)
+                .finish()?;
+            let models = models::of(&chosen, &variant.graph, &self.policy);
             Some(Variant { choice, models, ..variant })
         };
         let variants: Vec<Variant> = self.choices().map(variant).collect::<Option<_>>()?;

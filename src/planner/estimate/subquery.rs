@@ -157,8 +157,7 @@ pub fn distinct(
         // A sampled row's weight counts rows, not groups, so the total is fitted to the number of groups.
         let graph = JoinGraph::of_scan(fragment.relation.clone());
         let attributes: Vec<_> = ids.iter().map(|&column| Attribute { relation: 0, column }).collect();
-        let groups =
-            Counter::new(&planning.policy, &graph, Vec::new()).groups(graph.all(), &attributes)?.rows;
+        let groups = Counter::new(&planning.policy, &graph, None).groups(graph.all(), &attributes)?.rows;
         let own_groups = match is_first {
             true => reduced.relation.filter.passing_rows(),
             false => first_row_of_each_group(&fragment.relation, &ids, &mut Set::default())?.count(),
@@ -233,7 +232,7 @@ pub fn restrict_by_membership(
     if listed.relation.filter.passing_rows() == 0 && !listed.relation.is_exact() {
         return None;
     }
-    let joined = Counter::new(&planning.policy, &graph, Vec::new()).estimate(graph.all())?;
+    let joined = Counter::new(&planning.policy, &graph, None).estimate(graph.all())?;
     fragment.assumed.is_provable = false;
     fragment.assumed.unevaluated *= (joined.rows / fragment.relation.passing_weight()).min(1.0);
     Some(fragment)

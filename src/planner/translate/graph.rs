@@ -90,7 +90,7 @@ impl<'a> GraphBuilder<'a> {
             inputs: self.fragments.iter().map(|&fragment| Input::clone(fragment)).collect(),
             graph: self.graph.into(),
             obstacles: self.obstacles,
-            models: Vec::new(),
+            models: None,
         })
     }
 

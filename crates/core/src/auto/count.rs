@@ -10,8 +10,6 @@ use crate::heuristics::tiers::{COMPOSING_EFFORT, DIRECT_SUB_PLANS, TIERED_COMPOS
 use crate::methods::bound::Bound;
 use crate::methods::bucket_sketch::BucketSketches;
 use crate::methods::ceg::Ceg;
-use crate::methods::drs::Drs;
-use crate::methods::learned::Model;
 use crate::methods::sample::Sample;
 use crate::methods::translation_grid::TranslationGrids;
 use crate::methods::walk::Walks;
@@ -21,7 +19,7 @@ use std::rc::Rc;
 
 pub struct Counter {
     whole_join: RelationSet,
-    models: Option<Models>,
+    models: Option<Box<dyn Estimator>>,
     direct: Option<Box<dyn Estimator>>,
     /// Present if the sub-plans are too many to count one by one.
     composer: Option<Ceg>,
@@ -30,16 +28,9 @@ pub struct Counter {
 }
 
 impl Counter {
-    pub fn new(policy: &Policy, graph: &Rc<JoinGraph>, mut models: Vec<Rc<Model>>) -> Self {
+    /// `models` are asked before any method.
+    pub fn new(policy: &Policy, graph: &Rc<JoinGraph>, models: Option<Box<dyn Estimator>>) -> Self {
         let effort = policy.effort;
-        models.retain(|model| {
-            policy.allows(Method::Learned) && (policy.method.is_some() || model.evaluation.model_won())
-        });
-        let models = (!models.is_empty()).then(|| Models {
-            graph: graph.clone(),
-            models,
-            sample: Sample::new(graph.clone(), effort),
-        });
         let may_compose =
             matches!(policy.method, None | Some(Method::Walk)) && !policy.disabled.contains(&Method::Ceg);
         let mut composer = None;
@@ -111,7 +102,7 @@ fn estimator(policy: &Policy, graph: &Rc<JoinGraph>, effort: Effort) -> Option<B
             Box::new(Ceg::new(graph, effort, Box::new(small)))
         }
         Some(Method::Bound) => Box::new(Bound::new(graph, effort)),
-        Some(Method::Drs) => Box::new(Drs::new(graph, effort)),
+        Some(Method::Drs) => policy.join_sampler?(graph, effort),
         Some(Method::Learned | Method::Keys) => return None,
     };
     Some(if policy.method.is_none() { ByDistinctKeys::around(direct, whole) } else { direct })
@@ -123,17 +114,4 @@ pub fn surviving_rows(policy: &Policy, graph: &Rc<JoinGraph>, relation: usize) -
         return None;
     }
     Sample::new(graph.clone(), policy.effort).surviving_rows(graph.all(), relation)
-}
-
-struct Models {
-    graph: Rc<JoinGraph>,
-    models: Vec<Rc<Model>>,
-    sample: Sample,
-}
-
-impl Estimator for Models {
-    fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
-        let mut models = self.models.iter();
-        models.find_map(|model| model.estimate(&self.graph, relations, || self.sample.estimate(relations)))
-    }
 }

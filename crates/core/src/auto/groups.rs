@@ -33,7 +33,7 @@ impl Pipeline {
         let (graph, all) = (&variant.graph, variant.graph.all());
         let policy = Policy { effort: self.grouping_effort(), ..self.policy.clone() };
         let count = |graph: &Rc<JoinGraph>, relations, attributes: &[Attribute]| {
-            Counter::new(&policy, graph, Vec::new()).groups(relations, attributes)
+            Counter::new(&policy, graph, None).groups(relations, attributes)
         };
         // A computed column makes a new table, and indexing all degrees of a sampled one again takes tens of
         // milliseconds. So its groups are counted apart from the join, and multiplied in.

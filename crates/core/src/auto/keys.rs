@@ -76,10 +76,12 @@ pub fn is_walk_plausible(rows: f64, table_rows: f64, limit: f64) -> bool {
 /// Joins the other relations to `rows` rows of `start`, the one that adds the fewest first.
 fn cost_from(relations: &[Outline], start: usize, mut rows: f64, mut cost: f64) -> f64 {
     let (all, mut joined) = (RelationSet::first(relations.len()), RelationSet::single(start));
+    let nullable: RelationSet = all.iter().filter(|&relation| relations[relation].is_nullable).collect();
     while joined != all {
         let step = |next: usize| {
             let own = &relations[next];
-            let ties = || own.ties.iter().filter(|tie| tie.others.overlaps(joined));
+            let sources = if own.is_nullable { joined } else { joined - nullable };
+            let ties = || own.ties.iter().filter(|tie| tie.others.overlaps(sources));
             let matches = ties().map(|tie| tie.degree).fold(own.rows, f64::min);
             // Without an index, a planner that expects one row compares every pair.
             let looped = own.paths.cost(own.rows) + rows * own.rows * COMPARED_PAIR_MICROS;
@@ -87,8 +89,12 @@ fn cost_from(relations: &[Outline], start: usize, mut rows: f64, mut cost: f64) 
             (next, matches.max(1.0), probed.fold(looped, f64::min))
         };
         let rank = |&(_, matches, cost): &(usize, f64, f64)| cost + of_probes(rows * matches, 0.0);
+        // A nullable relation that came before the one that it hangs on would seem to limit that.
+        let is_reached = |&next: &usize| relations[next].ties.iter().any(|tie| tie.others.overlaps(joined));
+        let ready = (all - joined - nullable) | (all - joined).iter().filter(is_reached).collect();
+        let candidates = if ready.is_empty() { all - joined } else { ready };
         let Some((next, matches, own_cost)) =
-            (all - joined).iter().map(step).min_by(|a, b| rank(a).total_cmp(&rank(b)))
+            candidates.iter().map(step).min_by(|a, b| rank(a).total_cmp(&rank(b)))
         else {
             break;
         };

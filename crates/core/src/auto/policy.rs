@@ -1,7 +1,11 @@
 //! What the settings allow.
 
-use crate::estimate::{Effort, Method};
+use crate::estimate::{Effort, Estimator, Method};
+use crate::graph::JoinGraph;
 use crate::heuristics::tiers::FULL_EFFORT;
+use std::rc::Rc;
+
+pub type NewEstimator = fn(Rc<JoinGraph>, Effort) -> Box<dyn Estimator>;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
@@ -10,10 +14,13 @@ pub struct Policy {
     /// What `auto` must do without.
     pub disabled: Vec<Method>,
     pub effort: Effort,
+    /// Makes the estimator of `Method::Drs`, which is in a crate that depends on this one.
+    pub join_sampler: Option<NewEstimator>,
 }
 
 impl Policy {
-    pub const AUTO: Policy = Policy { method: None, disabled: Vec::new(), effort: Effort::DEFAULT };
+    pub const AUTO: Policy =
+        Policy { method: None, disabled: Vec::new(), effort: Effort::DEFAULT, join_sampler: None };
 
     /// Whether work is limited by what the query can repay. A chosen method, or a great effort, gets all of it.
     pub fn is_tiered(&self) -> bool {

@@ -80,7 +80,7 @@ impl Input {
             Estimate::exact(self.relation.passing_weight(), Method::Sample)
         } else {
             let graph = JoinGraph::of_scan(self.relation.clone());
-            Counter::new(policy, &graph, Vec::new()).estimate(graph.all())?
+            Counter::new(policy, &graph, None).estimate(graph.all())?
         };
         Some(rescaled(counted, self.assumed.unevaluated, self.assumed.growth))
     }

@@ -4,7 +4,6 @@ use super::{Counter, Input, NO_ANSWER, Policy, Reason, rescale};
 use crate::estimate::{Counted, Effort, Estimate, Estimator, Method};
 use crate::graph::{JoinGraph, JoinKind};
 use crate::methods::bound::{Bound, QuickBound};
-use crate::methods::learned::Model;
 use crate::util::relation_set::RelationSet;
 use smallvec::SmallVec;
 use std::rc::Rc;
@@ -17,7 +16,8 @@ pub struct Variant {
     pub graph: Rc<JoinGraph>,
     /// The sets of relations that the graph fails to join as the query does.
     pub obstacles: Vec<(RelationSet, Reason)>,
-    pub models: Vec<Rc<Model>>,
+    /// The trained models of its tables, if it has any.
+    pub models: Option<Box<dyn Estimator>>,
 }
 
 impl Variant {
@@ -45,9 +45,9 @@ pub(super) struct Variants {
 }
 
 impl Variants {
-    pub fn new(variants: Vec<Variant>, policy: &Policy) -> Self {
-        let counter = |variant: &Variant| {
-            (Counter::new(policy, &variant.graph, variant.models.clone()), variant.quick_bound())
+    pub fn new(mut variants: Vec<Variant>, policy: &Policy) -> Self {
+        let counter = |variant: &mut Variant| {
+            (Counter::new(policy, &variant.graph, variant.models.take()), variant.quick_bound())
         };
         let those = |test: &dyn Fn(&Variant, usize) -> bool| {
             let is_one =
@@ -56,7 +56,7 @@ impl Variants {
         };
         let (split, unions) =
             (those(&|_, _| true), those(&|variant, own| !variant.inputs[own].assumed.is_new));
-        Self { counters: variants.iter().map(counter).collect(), split, unions, variants }
+        Self { counters: variants.iter_mut().map(counter).collect(), split, unions, variants }
     }
 
     pub fn graph(&self) -> &Rc<JoinGraph> {

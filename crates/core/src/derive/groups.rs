@@ -81,8 +81,9 @@ impl<'a> Groups<'a> {
             .collect()
     }
 
-    /// For each group, the number of values that it has in `column`, NULL apart.
-    pub fn distinct_values(&self, column: usize) -> Vec<f64> {
+    /// For each group, the number of values that it has in `column`, NULL apart. `None` if too few of some group's rows
+    /// are here to tell how many values the others add.
+    pub fn distinct_values(&self, column: usize) -> Option<Vec<f64>> {
         let codes = &self.rows.columns[column].stored.codes;
         let count = |(members, group_weight): (&Vec<u32>, &f64)| {
             // For each value: its sampled rows, and the unsampled ones that the last of those stands for.
@@ -93,7 +94,9 @@ impl<'a> Groups<'a> {
             }
             let seen = |times: u32| values.values().filter(move |value| value.0 == times);
             let most_unseen = if self.rows.is_exact { 0.0 } else { seen(1).map(|value| value.1).sum() };
-            values.len() as f64 + unseen_groups(seen(1).count() as f64, seen(2).count() as f64, most_unseen)
+            let unseen = unseen_groups(seen(1).count() as f64, seen(2).count() as f64, most_unseen);
+            (most_unseen < 1.0 || members.len() as f64 >= TUPLES_PER_AGGREGATE)
+                .then_some(values.len() as f64 + unseen)
         };
         self.members.iter().zip(&self.weights).map(count).collect()
     }

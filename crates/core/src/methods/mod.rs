@@ -1,12 +1,11 @@
-//! The estimators. Each is one module with a type that implements `Estimator`.
+//! The estimators. Each is one module with a type that implements `Estimator`. `learned` and `drs`, which
+//! default settings never run, are crates of their own.
 
 pub mod bound;
 pub mod bucket_sketch;
 pub mod ceg;
 pub mod cse;
-pub mod drs;
-pub(crate) mod hidden_error;
-pub mod learned;
+pub mod hidden_error;
 pub mod sample;
 pub mod translation_grid;
 pub mod walk;

@@ -2,7 +2,7 @@ use crate::coverage::Coverage;
 use crate::fixtures::*;
 use cardest_core::estimate::{Effort, Estimator};
 use cardest_core::graph::JoinKind;
-use cardest_core::methods::drs::Drs;
+use cardest_join_sample::Drs;
 use memory_tables::MemoryTable;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;

@@ -1,5 +1,5 @@
 use crate::fixtures::*;
-use cardest_core::methods::drs::{Array, Consumer, Heap, JoinSampler, KeyedRows, Outcome, Strategy};
+use cardest_join_sample::{Array, Consumer, Heap, JoinSampler, KeyedRows, Outcome, Strategy};
 use std::collections::BTreeMap;
 
 /// Counts the rows that it is given.

@@ -74,7 +74,7 @@ fn compute(sheet: &Sheet, groups: &Groups, call: &Call) -> Option<(ValueType, Va
     match call.aggregate {
         Aggregate::Count(_) => numbers(call.expr, &counts()),
         Aggregate::CountDistinct(_) => {
-            numbers(call.expr, &groups.distinct_values(place)).filter(|_| column.omitted_rows == 0)
+            numbers(call.expr, &groups.distinct_values(place)?).filter(|_| column.omitted_rows == 0)
         }
         Aggregate::Array(_) => None,
         _ if !value_type.kind.is_ordered() => None,

@@ -3,7 +3,7 @@
 //! MOLP and the bound sketch follow Chen et al., "Accurate Summary-based Cardinality Estimation Through
 //! the Lens of Cardinality Estimation Graphs".
 
-pub(crate) mod agm;
+pub mod agm;
 mod limits;
 mod molp;
 mod shapes;

@@ -2,11 +2,11 @@
 
 use super::trie::{Trie, sorted_rows};
 use super::workspace::{Array, Heap};
-use crate::graph::JoinGraph;
-use crate::graph::hypergraph::{ClassSet, class_columns};
-use crate::synopsis::{KeyIndex, Table};
-use crate::util::hash::{HASH_BITS, Map, mix};
-use crate::value::{ColumnId, KeyColumns};
+use cardest_core::graph::JoinGraph;
+use cardest_core::graph::hypergraph::{ClassSet, class_columns};
+use cardest_core::synopsis::{KeyIndex, Table};
+use cardest_core::util::hash::{HASH_BITS, Map, mix};
+use cardest_core::value::{ColumnId, KeyColumns};
 use std::rc::Rc;
 
 /// The most entries of messages and tries that are kept for a query's other sub-plans.

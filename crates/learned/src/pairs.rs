@@ -2,7 +2,7 @@
 
 use super::featurize::Interval;
 use super::histogram::Histogram;
-use crate::codec::{Damage, Reader, Writer, ensure};
+use cardest_core::codec::{Damage, Reader, Writer, ensure};
 
 const CELLS: usize = 128;
 /// All of a model's pairs together have no more cells than this.

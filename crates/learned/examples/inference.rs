@@ -1,13 +1,13 @@
 //! Times a model's inference, from predicates to rows, on a made-up table of twenty related columns.
 //!
-//!     cargo run --release -p cardest-core --example learned
+//!     cargo run --release -p cardest-learned --example inference
 
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{JoinGraph, Relation};
-use cardest_core::methods::learned::{Schedule, Stage, TrainingHost, train, trainable_columns};
 use cardest_core::methods::sample::Sample;
 use cardest_core::util::hash::mix;
+use cardest_learned::{Schedule, Stage, TrainingHost, train, trainable_columns};
 use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use std::hint::black_box;
 use std::rc::Rc;

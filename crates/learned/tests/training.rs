@@ -4,11 +4,11 @@ use cardest_core::codec::{seal, unseal};
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::{Predicate, ValueSet};
 use cardest_core::graph::{Attribute, JoinGraph, Relation};
-use cardest_core::methods::learned::{Model, Schedule, Stage, TrainingHost, train, trainable_columns};
 use cardest_core::methods::sample::Sample;
 use cardest_core::util::bitmap::Bitmap;
 use cardest_core::util::hash::mix;
 use cardest_core::util::relation_set::RelationSet;
+use cardest_learned::{Model, Schedule, Stage, TrainingHost, train, trainable_columns};
 use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
 use std::rc::Rc;
 

@@ -1,7 +1,7 @@
 //! Runs trials on the cyclic part of a join until its size is known well enough.
 
 use super::cycles::{Cycles, Spans};
-use crate::estimate::Z_95;
+use cardest_core::estimate::Z_95;
 use rand::rngs::SmallRng;
 
 /// With fewer successful trials, their variance says little.

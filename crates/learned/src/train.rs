@@ -6,10 +6,10 @@ use super::forest::Forest;
 use super::label::Labeller;
 use super::model::{Errors, Evaluation, Model, ModelColumn, Subject};
 use super::workload::Workload;
-use crate::estimate::{Effort, Estimate, Estimator};
-use crate::filter::{Filter, Predicate};
-use crate::graph::JoinGraph;
-use crate::methods::sample::Sample;
+use cardest_core::estimate::{Effort, Estimate, Estimator};
+use cardest_core::filter::{Filter, Predicate};
+use cardest_core::graph::JoinGraph;
+use cardest_core::methods::sample::Sample;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::rc::Rc;
 

@@ -73,7 +73,7 @@ impl Axis {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::filter::ValueSet;
+    use cardest_core::filter::ValueSet;
 
     /// The columns of the thesis's examples, in sections 9.3.2 and 9.3.3.
     fn columns() -> [Axis; 3] {

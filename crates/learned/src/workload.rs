@@ -1,7 +1,7 @@
 //! Makes up training queries. Each is built around a row, so that it has an answer.
 
 use super::encoder::{Encoder, Restrictions};
-use crate::filter::ValueSet;
+use cardest_core::filter::ValueSet;
 use rand::{Rng, rngs::SmallRng, seq::IndexedRandom};
 
 const MAX_PREDICATES: usize = 7;

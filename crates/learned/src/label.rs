@@ -138,7 +138,7 @@ impl Labeller {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::filter::ValueSet;
+    use cardest_core::filter::ValueSet;
     use rand::{Rng, SeedableRng, rngs::SmallRng};
 
     #[test]

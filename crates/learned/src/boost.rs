@@ -4,7 +4,7 @@
 //! predicate. Only the others are stored and summed, and the blank value's bin gets what is left over.
 
 use super::forest::{DEPTH, LEAVES, Tree};
-use crate::util::hash::{mix, uniform};
+use cardest_core::util::hash::{mix, uniform};
 use std::ops::Range;
 
 const MAX_BINS: usize = 48;

@@ -4,6 +4,8 @@
 //! A join is taken apart into bags, each summed by key into its neighbour. A bag of one relation needs
 //! no sampling, so only cycles are sampled.
 
+#![forbid(unsafe_code)]
+
 mod cycles;
 mod messages;
 mod plan;
@@ -16,12 +18,12 @@ pub use plan::KeyedRows;
 pub use uniform::{Consumer, JoinSampler, Outcome, Strategy};
 pub use workspace::{Array, Heap, Words, Workspace};
 
-use super::hidden_error::stand_in_variance;
-use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
-use crate::graph::hypergraph::{ClassSet, Hypergraph};
-use crate::graph::{JoinGraph, component};
-use crate::util::hash::mix;
-use crate::util::relation_set::RelationSet;
+use cardest_core::estimate::{Effort, Estimate, Estimator, Method, Z_95};
+use cardest_core::graph::hypergraph::{ClassSet, Hypergraph};
+use cardest_core::graph::{JoinGraph, component};
+use cardest_core::methods::hidden_error::stand_in_variance;
+use cardest_core::util::hash::mix;
+use cardest_core::util::relation_set::RelationSet;
 use cycles::{Cycles, class_order};
 use messages::{Inbound, Message, Messages, short_key};
 use rand::SeedableRng;

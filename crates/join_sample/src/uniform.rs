@@ -3,8 +3,8 @@
 use super::cycles::{Cycles, Spans};
 use super::plan::{KeyedRows, Planner, Step};
 use super::workspace::{Array, Workspace};
-use crate::graph::hypergraph::ClassSet;
-use crate::methods::bound::agm::Cover;
+use cardest_core::graph::hypergraph::ClassSet;
+use cardest_core::methods::bound::agm::Cover;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use std::cell::Cell;

@@ -3,8 +3,8 @@
 use super::cycles::{Cycles, class_order};
 use super::trie::{Trie, sorted_rows};
 use super::workspace::{Array, Workspace, checked_range};
-use crate::graph::hypergraph::{ClassSet, Ear, Hypergraph};
-use crate::util::relation_set::RelationSet;
+use cardest_core::graph::hypergraph::{ClassSet, Ear, Hypergraph};
+use cardest_core::util::relation_set::RelationSet;
 use std::rc::Rc;
 
 /// The join keys of one relation's rows. A row with a NULL key joins nothing, and has no place here.

@@ -1,9 +1,9 @@
 //! The cyclic part of a join, explored one class at a time: completely, or along one random path.
 
 use super::trie::{Span, Trie};
-use crate::graph::hypergraph::{ClassSet, Hypergraph};
-use crate::methods::bound::agm::{Cover, Size};
-use crate::util::relation_set::RelationSet;
+use cardest_core::graph::hypergraph::{ClassSet, Hypergraph};
+use cardest_core::methods::bound::agm::{Cover, Size};
+use cardest_core::util::relation_set::RelationSet;
 use rand::Rng;
 use rand::rngs::SmallRng;
 use smallvec::SmallVec;

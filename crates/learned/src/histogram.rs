@@ -1,8 +1,8 @@
 //! The distribution of one column, which turns its values into ranks.
 
 use super::featurize::Interval;
-use crate::codec::{Damage, ensure};
-use crate::filter::ValueSet;
+use cardest_core::codec::{Damage, ensure};
+use cardest_core::filter::ValueSet;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 

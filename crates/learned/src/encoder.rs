@@ -3,9 +3,9 @@
 use super::featurize::{Axis, Interval};
 use super::histogram::{Histogram, Spans, total};
 use super::pairs::{Pair, dependent_pairs};
-use crate::codec::{Damage, Reader, Writer, ensure};
-use crate::estimate::{Estimate, Z_95};
-use crate::filter::ValueSet;
+use cardest_core::codec::{Damage, Reader, Writer, ensure};
+use cardest_core::estimate::{Estimate, Z_95};
+use cardest_core::filter::ValueSet;
 use smallvec::SmallVec;
 
 /// The most columns that a model covers.

@@ -2,11 +2,11 @@
 
 use super::encoder::{Encoder, Restrictions};
 use super::forest::Forest;
-use crate::codec::{Damage, Reader, Writer, ensure, unseal};
-use crate::estimate::{Estimate, Method};
-use crate::graph::JoinGraph;
-use crate::util::relation_set::RelationSet;
-use crate::value::ColumnId;
+use cardest_core::codec::{Damage, Reader, Writer, ensure, unseal};
+use cardest_core::estimate::{Estimate, Method};
+use cardest_core::graph::JoinGraph;
+use cardest_core::util::relation_set::RelationSet;
+use cardest_core::value::ColumnId;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 

@@ -1,6 +1,6 @@
 //! Regression trees whose predictions add up.
 
-use crate::codec::{Damage, Reader, Writer, ensure};
+use cardest_core::codec::{Damage, Reader, Writer, ensure};
 
 pub const DEPTH: usize = 6;
 pub const LEAVES: usize = 1 << DEPTH;
