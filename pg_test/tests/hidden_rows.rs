@@ -185,3 +185,22 @@ fn a_visible_row_has_no_weight_from_the_hidden_rows_of_its_key() {
     let by_hidden_sales = database.connect_as("shop").rows(largest);
     assert_eq!(by_hidden_sales.first(), by_hidden_sales.last());
 }
+
+#[test]
+fn visible_rows_that_are_read_through_an_index_are_no_regular_pattern() {
+    let database = Database::new();
+    database.connect().run(
+        "CREATE ROLE guest LOGIN;
+         CREATE TABLE visits AS SELECT i % 50 AS tenant, i / 50 % 8 AS ward FROM generate_series(0, 199999) i;
+         CREATE INDEX ON visits (tenant); ALTER TABLE visits ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY own ON visits USING (tenant = 7); GRANT SELECT ON visits TO guest;
+         ANALYZE; SET cardest.sample_rows = 10000; SELECT cardest_analyze()",
+    );
+    let mut guest = database.connect_as("guest");
+    for ward in 0..8 {
+        guest.assert_estimate_near(
+            &format!("SELECT FROM visits WHERE ward = {ward} AND ward + 1 = {ward} + 1"),
+            1.2,
+        );
+    }
+}

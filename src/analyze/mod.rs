@@ -5,7 +5,6 @@ mod expressions;
 pub mod groups;
 mod growth;
 mod leaf;
-mod manners;
 mod occasion;
 mod partitions;
 pub mod passes;
@@ -19,6 +18,7 @@ mod spool;
 pub mod stored;
 mod table;
 pub mod targets;
+mod throttle;
 
 pub use occasion::Occasion;
 pub use progress::Progress;

@@ -1,6 +1,6 @@
-//! What happens between the blocks of a scan: notices for a user, or the manners of a background worker.
+//! What happens between the blocks of a scan: notices for a user, or the throttling of a background worker.
 
-use super::manners::Manners;
+use super::throttle::Throttle;
 use crate::pg::catalog::relation::{Lock, display_name};
 use crate::pg::storage::heap::Snapshot;
 use crate::watch;
@@ -18,7 +18,7 @@ pub struct Progress {
 enum Audience {
     None,
     User { passes: usize, last: Instant },
-    Background(Manners),
+    Background(Throttle),
 }
 
 impl Progress {
@@ -31,11 +31,11 @@ impl Progress {
     }
 
     pub fn background(locked: &[Oid]) -> Self {
-        Self { passes: 0, audience: Audience::Background(Manners::new(locked)) }
+        Self { passes: 0, audience: Audience::Background(Throttle::new(locked)) }
     }
 
-    fn manners(&mut self) -> Option<&mut Manners> {
-        if let Audience::Background(manners) = &mut self.audience { Some(manners) } else { None }
+    fn throttle(&mut self) -> Option<&mut Throttle> {
+        if let Audience::Background(throttle) = &mut self.audience { Some(throttle) } else { None }
     }
 
     pub fn is_background(&self) -> bool {
@@ -48,32 +48,32 @@ impl Progress {
 
     /// Never waits.
     pub fn lock_for_reading(&mut self, table: Oid) -> bool {
-        self.manners()
-            .map_or_else(|| Lock::Analyze.try_take(table), |manners| manners.lock_for_reading(table))
+        self.throttle()
+            .map_or_else(|| Lock::Analyze.try_take(table), |throttle| throttle.lock_for_reading(table))
     }
 
     pub fn lock_for_writing(&mut self, table: Oid) {
-        self.manners().into_iter().for_each(|manners| manners.lock_for_writing(table));
+        self.throttle().into_iter().for_each(|throttle| throttle.lock_for_writing(table));
     }
 
     /// Sees all that is committed now.
     pub fn snapshot(&mut self) -> Snapshot {
-        self.manners().map(Manners::renew_snapshot).map_or_else(Snapshot::latest, |()| Snapshot::MOVING)
+        self.throttle().map(Throttle::renew_snapshot).map_or_else(Snapshot::latest, |()| Snapshot::MOVING)
     }
 
     /// Stays the same for as long as `snapshot` sees the same rows.
     pub fn snapshot_number(&mut self) -> usize {
-        self.manners().map_or(0, |manners| manners.renewals)
+        self.throttle().map_or(0, |throttle| throttle.renewals)
     }
 
     /// For work other than a scan.
     pub fn pause(&mut self) {
-        self.manners().into_iter().for_each(|manners| manners.rest(true));
+        self.throttle().into_iter().for_each(|throttle| throttle.rest(true));
     }
 
     /// For work that reads no table, and so is not slowed down.
     pub fn give_way(&mut self) {
-        self.manners().into_iter().for_each(|manners| manners.sleep(Duration::ZERO, true));
+        self.throttle().into_iter().for_each(|throttle| throttle.sleep(Duration::ZERO, true));
     }
 
     /// `done` is the share of `table` that this pass has read, if it is between two blocks of a heap.
@@ -85,9 +85,9 @@ impl Progress {
                 let place = done.map_or("in".into(), |done| format!("{:.0}% through", done * 100.0));
                 pgrx::notice!("cardest: scan {} of {passes}, {place} {}", self.passes, display_name(table));
             }
-            Audience::Background(manners) => {
+            Audience::Background(throttle) => {
                 done.inspect(|&done| watch::worker::note_scan(self.passes, done));
-                manners.rest(done.is_some());
+                throttle.rest(done.is_some());
             }
             _ => {}
         }

@@ -2,7 +2,7 @@
 
 use crate::pg::catalog::access::{current_role, has_rights_of};
 use crate::pg::values::text::ServerText;
-use crate::watch::{asides, trial, worker};
+use crate::watch::{reasons, trial, worker};
 use pgrx::datum::TimestampWithTimeZone;
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
@@ -42,13 +42,13 @@ fn query_states() -> TableIterator<
 
 #[pg_extern(sql = false)]
 fn reason_counts() -> TableIterator<'static, (name!(reason, String), name!(plans, i64))> {
-    TableIterator::new(asides::list())
+    TableIterator::new(reasons::list())
 }
 
 #[pg_extern(sql = false)]
 fn cardest_reset_counts() {
     trial::reset();
-    asides::reset();
+    reasons::reset();
 }
 
 #[pg_extern(sql = false)]

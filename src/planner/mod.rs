@@ -38,7 +38,7 @@ use crate::pg::planner::join_search;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::settings;
 use crate::store::cache;
-use crate::watch::{asides, choice};
+use crate::watch::{choice, reasons};
 use cardest_core::auto::Reason;
 use cardest_core::estimate::Estimate;
 use estimate::planning::{self, Planning};
@@ -151,7 +151,7 @@ fn on_relation(root: Root, paths: &PathList) -> Option<(Rc<Level>, Estimate)> {
     {
         apply::rows::set(root, paths, estimate.rows);
     }
-    verdict.err().into_iter().for_each(asides::note);
+    verdict.err().into_iter().for_each(reasons::note);
     record::note_relation(root, rel, verdict, level.as_deref());
     level.zip(verdict.ok())
 }

@@ -1,6 +1,6 @@
 //! Whether cardest or PostgreSQL alone plans a statement.
 
-use super::{asides, trial};
+use super::{reasons, trial};
 use crate::pg::catalog::counters::now;
 use crate::pg::nodes::query::Query;
 use crate::pg::planner::statement_hooks::{Observer, is_explaining};
@@ -74,7 +74,7 @@ fn is_counted() -> bool {
 pub struct Chooser;
 
 impl Observer for Chooser {
-    type Earlier = (Choice, asides::Met);
+    type Earlier = (Choice, reasons::Met);
 
     fn before_planning(query: i64, statement: Option<Query>) -> Self::Earlier {
         let share = settings::trial_share();
@@ -85,12 +85,12 @@ impl Observer for Chooser {
             let draw = || uniform(mix(now() as u64) ^ u64::from(std::process::id()));
             (is_in_trial && draw() >= share).then_some("the trial left the statement to PostgreSQL")
         };
-        (CHOICE.replace(Choice { obstacle, is_in_trial, statement }), asides::begin())
+        (CHOICE.replace(Choice { obstacle, is_in_trial, statement }), reasons::begin())
     }
 
     fn after_planning(query: i64, earlier: Self::Earlier, start: Instant) -> Option<u32> {
         let Choice { obstacle, is_in_trial, .. } = CHOICE.replace(earlier.0);
-        asides::finish(earlier.1, is_counted());
+        reasons::finish(earlier.1, is_counted());
         let side = if obstacle.is_some() { Side::Stock } else { Side::Cardest };
         (is_in_trial && query != 0).then(|| {
             trial::note_planning(query, side, start.elapsed());

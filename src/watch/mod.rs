@@ -1,8 +1,8 @@
 //! Which statements cardest plans, and the counts by which a DBA watches it.
 
-pub mod asides;
 pub mod backoff;
 pub mod choice;
+pub mod reasons;
 pub mod trial;
 pub mod worker;
 
@@ -13,6 +13,6 @@ use crate::pg::process::shared;
 pub fn install() {
     statement_hooks::install::<choice::Chooser>();
     if background::is_preloading() {
-        shared::install(vec![&asides::COUNTS, &trial::QUERIES, &worker::DATABASES, &backoff::FAILURES]);
+        shared::install(vec![&reasons::COUNTS, &trial::QUERIES, &worker::DATABASES, &backoff::FAILURES]);
     }
 }

@@ -5,7 +5,7 @@
 mod fixtures;
 
 use cardest_core::auto::Paths;
-use cardest_core::auto::changes::{Changes, IndexCount, Witnesses, check};
+use cardest_core::auto::changes::{Changes, IndexCount, LiveCounts, check};
 use cardest_core::auto::{Assumed, Findings, Indexes, Input, Pipeline, Policy, Variant};
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
@@ -146,7 +146,7 @@ fn changed_rows_widen_what_is_reported_but_not_what_plans_are_chosen_by() {
 
 struct Index(Option<IndexCount>);
 
-impl Witnesses for Index {
+impl LiveCounts for Index {
     fn count_in_index(&mut self) -> Option<IndexCount> {
         self.0
     }

@@ -21,7 +21,8 @@ pub fn unless_beaten(root: Root, join: &PathList) -> Option<Rel> {
     let (all, graph, rels) = (level.whole_set()?, level.graph()?, &level.numbering().rels);
     // Planning again would run the estimators of a user's operators again.
     let is_plain = |&rel: &Rel| root.is_plain_table(rel) && rel.lateral_relids.is_null();
-    if !rels.iter().all(is_plain) || level.relations.is_sealed || !level.guesses(all).clauses.is_empty() {
+    if !rels.iter().all(is_plain) || level.relations.has_hidden_rows || !level.guesses(all).clauses.is_empty()
+    {
         return None;
     }
     if !is_worth_comparing(cost, count, || connected_sets(&graph.neighbours(), usize::MAX)) {

@@ -16,16 +16,16 @@ pub struct Cheap {
     scans: SmallVec<[(usize, Estimate); 4]>,
     may_probe: bool,
     counts_light_keys: bool,
-    is_sealed: bool,
+    has_hidden_rows: bool,
 }
 
 impl Cheap {
     /// `is_cheap` tells the same of a subquery's level.
     pub fn recognize(root: Root, policy: &Policy, is_cheap: impl Fn(Root) -> bool) -> Option<Self> {
-        let is_sealed = visible::is_sealed(root);
+        let has_hidden_rows = visible::has_hidden_rows(root);
         let attempt = |counts_light_keys| {
-            let may_probe = policy.may_probe() && !is_sealed;
-            let cheap = Self { scans: SmallVec::new(), may_probe, counts_light_keys, is_sealed };
+            let may_probe = policy.may_probe() && !has_hidden_rows;
+            let cheap = Self { scans: SmallVec::new(), may_probe, counts_light_keys, has_hidden_rows };
             cheap.outline(root, policy, &is_cheap)
         };
         // A light key is counted in its index where that is little beside the planning, or could spare it tier 2.
@@ -89,7 +89,7 @@ impl Cheap {
     fn of_table(&mut self, root: Root, rel: Rel, joined: &JoinedColumns) -> Option<Outline> {
         let Source::Table { oid, has_children: false } = root.source(rel) else { return None };
         let has_policy = |own: Rel| root.has_policy(own);
-        let is_private = self.is_sealed
+        let is_private = self.has_hidden_rows
             || has_policy(rel)
             || rel.top_parents().filter_map(|own| root.rel(own)).any(has_policy);
         let table = Table::new(root, rel, oid, self.counts_light_keys, is_private);

@@ -8,7 +8,7 @@ use crate::pg::nodes::query::SetOperation;
 use crate::pg::paths::grouping::Grouping;
 use crate::pg::planner::{Rel, Root};
 use crate::planner::translate::fragment::{MAX_FRAGMENTS, total};
-use crate::watch::asides;
+use crate::watch::reasons;
 use cardest_core::estimate::{Estimate, Method};
 use cardest_core::heuristics::sizes::MAX_GROUPING_KEYS;
 use cardest_core::heuristics::widening::ASSUMED_SHARE_ERROR;
@@ -29,7 +29,7 @@ pub fn of_grouping(planning: &Planning, root: Root, step: &Grouping) -> Option<E
     let keys = if step.is_distinct() { query.distinct_on() } else { query.group_by() };
     let sets = keys.clone().map(|keys| vec![keys]).or_else(|| query.grouping_sets())?;
     if sets.iter().any(|keys| keys.len() > MAX_GROUPING_KEYS) {
-        asides::note("too many grouping keys");
+        reasons::note("too many grouping keys");
         return None;
     }
     let count = |keys: &[Expr]| {

@@ -139,7 +139,7 @@ impl Level {
             return self.join_of_partitions(rel);
         }
         let set = self.numbering().try_set_of(rel.relations())?;
-        if self.relations.is_sealed && Some(set) != self.whole_set() {
+        if self.relations.has_hidden_rows && Some(set) != self.whole_set() {
             return Err(PART_OF_VIEW);
         }
         self.estimate_of(set)

@@ -58,7 +58,7 @@ fn find_output(planning: &Planning, root: Root, wanted: &[i16], as_set: bool) ->
     if root.is_bare_select() {
         return Some(vec![derived::of_constants(root)?.to_fragment()?]);
     }
-    let level = planning.level(root).ok().filter(|level| !level.relations.is_sealed)?;
+    let level = planning.level(root).ok().filter(|level| !level.relations.has_hidden_rows)?;
     let tuples = derived::tuples_of(&level)?;
     let traced =
         || trace(planning, &level, false).or_else(|| as_set.then(|| trace(planning, &level, true))?);
@@ -67,10 +67,10 @@ fn find_output(planning: &Planning, root: Root, wanted: &[i16], as_set: bool) ->
     let is_plain = |(number, expr): (i16, Expr)| !wanted.contains(&number) || expr.as_var().is_some();
     // Tracing a grouping takes a pass over the passing rows.
     let rows = level.relations.fragments.iter().flatten().map(|own| own.relation.filter.passing_rows());
-    let is_dear = !query.keeps_rows()
+    let is_expensive = !query.keeps_rows()
         && level.policy.is_tiered()
         && rows.sum::<usize>() > TRACED_ROWS_PER_TUPLE * tuples;
-    if is_dear || !query.havingQual.is_null() || query.hasWindowFuncs || !query.outputs().all(is_plain) {
+    if is_expensive || !query.havingQual.is_null() || query.hasWindowFuncs || !query.outputs().all(is_plain) {
         return sampled().or_else(traced);
     }
     let has_all = |all: &Vec<Fragment>| {
@@ -95,7 +95,7 @@ fn trace(planning: &Planning, level: &Level, as_set: bool) -> Option<Vec<Fragmen
         (false, Some(keys)) => Some(keys),
         (false, None) => as_set.then(|| query.outputs().map(|output| output.1).collect()),
     };
-    let (relation, mut fragments) = carrier(level, keys.as_deref())?;
+    let (relation, mut fragments) = traced_relation(level, keys.as_deref())?;
     if let Some(keys) = &keys {
         let numbers: Vec<i16> = keys.iter().filter_map(|key| Some(key.as_var()?.column)).collect();
         fragments = distinct(planning, &fragments, &numbers, &mut Set::default())?;
@@ -114,7 +114,7 @@ fn trace(planning: &Planning, level: &Level, as_set: bool) -> Option<Vec<Fragmen
 }
 
 /// The range table index of the one relation whose rows make up the output, and those of its rows that do.
-fn carrier(level: &Level, keys: Option<&[Expr]>) -> Option<(usize, Vec<Fragment>)> {
+fn traced_relation(level: &Level, keys: Option<&[Expr]>) -> Option<(usize, Vec<Fragment>)> {
     let varying = keys.into_iter().flatten().filter(|key| !matches!(key.shape(), Shape::Constant(_)));
     let vars: Vec<_> = varying.map(|key| key.as_var()).collect::<Option<_>>()?;
     if let ([rel], 1) = (&level.numbering().rels[..], level.root.base_rels().count()) {

@@ -16,9 +16,10 @@ pub fn learn(planning: &Planning, root: Root) {
     if root.subplan_roots().next().is_none() {
         return;
     }
-    let is_sealed = visible::is_sealed(root);
+    let has_hidden_rows = visible::has_hidden_rows(root);
     for clause in root.rels().flat_map(|rel| rel.restrictions().chain(rel.join_clauses())) {
-        let freshness = if is_sealed || root.is_policy(clause) { Freshness::Present } else { Freshness::Any };
+        let freshness =
+            if has_hidden_rows || root.is_policy(clause) { Freshness::Present } else { Freshness::Any };
         for node in clause.expr().nodes() {
             if let Some(subquery) = Subquery::of(node)
                 && (freshness == Freshness::Any || !depends_on_order(clause.expr(), node))

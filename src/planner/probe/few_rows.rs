@@ -1,7 +1,7 @@
 //! Reads the few rows that an index finds, where a sample is unlikely to have them.
 
 use super::access::{Access, folded_restrictions, usable_indexes};
-use super::glance::{readable_heap, spread_out};
+use super::glance::readable_heap;
 use super::table::LiveTable;
 use super::values::Values;
 use crate::pg::catalog::relation::{Column, Relation};
@@ -16,6 +16,7 @@ use cardest_core::estimate::Effort;
 use cardest_core::heuristics::changes::COUNTED_ENTRIES;
 use cardest_core::heuristics::derived::{FETCHED_VISIBLE_ROWS, LIVE_ROWS};
 use cardest_core::methods::walk::Steps;
+use cardest_core::util::hash::evenly_spread;
 use cardest_core::value::Value;
 use pgrx::itemptr::item_pointer_to_u64;
 
@@ -79,7 +80,13 @@ pub fn of_policy(root: Root, rel: Rel, columns: &[Column], effort: Effort) -> Op
     entries.sort_unstable_by_key(|&address| item_pointer_to_u64(address));
     entries.dedup_by_key(|address| item_pointer_to_u64(*address));
 
-    let drawn = entries.len().min(effort.scale(FETCHED_VISIBLE_ROWS));
+    // Even steps would resonate with data that repeats, and miss some values altogether.
+    let fraction = effort.scale(FETCHED_VISIBLE_ROWS) as f64 / entries.len() as f64;
+    let drawn: Vec<Address> = (0..)
+        .zip(&entries)
+        .filter(|(position, _)| evenly_spread(*position) < fraction)
+        .map(|entry| *entry.1)
+        .collect();
     let mut buffers: Vec<_> =
         columns.iter().map(|column| ColumnBuffer::new(column.value_type.kind)).collect();
     let read = |&address: &Address| {
@@ -88,12 +95,11 @@ pub fn of_policy(root: Root, rel: Rel, columns: &[Column], effort: Effort) -> Op
             buffers.next().into_iter().for_each(|buffer| buffer.push(value))
         })
     };
-    let seen =
-        sandboxed(|| spread_out(&entries).take(drawn).filter(read).count()).filter(|&seen| seen > 0)?;
+    let seen = sandboxed(|| drawn.iter().copied().filter(read).count()).filter(|&seen| seen > 0)?;
     let values = columns.iter().zip(&buffers).map(|(column, buffer)| made::values(column, buffer));
     let mut rows = Rows::exact(values.collect(), seen);
-    if drawn < entries.len() {
-        rows.fit((seen * entries.len()) as f64 / drawn as f64);
+    if drawn.len() < entries.len() {
+        rows.fit((seen * entries.len()) as f64 / drawn.len() as f64);
     }
     made::fragment(columns, &rows)
 }

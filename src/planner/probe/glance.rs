@@ -85,7 +85,7 @@ impl IndexCounts for Counts {
 }
 
 /// The addresses in an order of which every prefix is spread evenly: that of their positions with the bits reversed.
-pub(super) fn spread_out(addresses: &[Address]) -> impl Iterator<Item = Address> {
+fn spread_out(addresses: &[Address]) -> impl Iterator<Item = Address> {
     let bits = addresses.len().next_power_of_two().ilog2();
     let positions =
         (0..1usize << bits).map(move |draw| draw.reverse_bits().checked_shr(usize::BITS - bits).unwrap_or(0));

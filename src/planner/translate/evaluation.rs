@@ -76,7 +76,7 @@ impl Runnable {
     pub fn call_budget(&self, calls: usize, effort: Effort) -> usize {
         /// An expression of this cost, in simple operators, gets all the calls.
         const CHEAP: f64 = 4.0;
-        /// Fewer calls tell nothing, so even the least effort gets these, unless each is dearer than this.
+        /// Fewer calls tell nothing, so even the least effort gets these, unless each costs more than this.
         const MIN_CALLS: (f64, f64) = (64.0, 256.0);
         let least = MIN_CALLS.0 * MIN_CALLS.1 / self.cost.max(MIN_CALLS.1);
         (effort.scale(calls) as f64 * CHEAP / self.cost.max(CHEAP) + least) as usize

@@ -263,7 +263,7 @@ impl<'a> GraphBuilder<'a> {
             let null_row_passes = is_nullable && runnable.evaluator.test(&vec![Value::Null; inputs.len()])?;
             return Some(Test::Rows { relation, passing, null_row_passes });
         }
-        // A dearer expression must not be run for every tuple of every sub-plan.
+        // A more expensive expression must not be run for every tuple of every sub-plan.
         const MAX_COST: f64 = 50.0;
         let relations: Vec<usize> =
             inputs.iter().filter_map(|var| self.numbering.index_of(var.relation)).collect();

@@ -10,7 +10,7 @@ use crate::store::cache;
 use crate::store::freshness::are_statistics_outdated;
 use crate::store::synopsis::Synopsis;
 use cardest_core::auto::Paths;
-use cardest_core::auto::keys::{KeyDegrees, Outline, Tie};
+use cardest_core::auto::keys::{JoinEdge, KeyDegrees, Outline};
 use cardest_core::estimate::{Estimate, Method};
 use cardest_core::heuristics::tiers::{
     GLANCED_ENTRIES, LIGHT_KEY_SPREAD, RIVAL_INDEX_FACTOR, TOLERATED_CHANGED_ROWS,
@@ -37,7 +37,7 @@ pub type JoinedColumns = SmallVec<[JoinedColumn; 4]>;
 pub fn joined_columns(root: Root, rels: &[Rel]) -> Vec<JoinedColumns> {
     let mut joined = vec![JoinedColumns::new(); rels.len()];
     let place = |var: &Var| rels.iter().position(|rel| rel.index() == var.relation);
-    let mut tie = |equal: &mut dyn Iterator<Item = Expr>| {
+    let mut add_edges = |equal: &mut dyn Iterator<Item = Expr>| {
         let (vars, exprs): (SmallVec<[Var; 4]>, SmallVec<[Expr; 4]>) =
             equal.filter_map(|expr| Some((expr.as_var()?, expr))).unzip();
         let all: RelationSet = vars.iter().filter_map(place).collect();
@@ -55,13 +55,13 @@ pub fn joined_columns(root: Root, rels: &[Rel]) -> Vec<JoinedColumns> {
             }
         }
     };
-    root.classes().filter(|class| !class.ec_has_const).for_each(|class| tie(&mut class.members()));
+    root.classes().filter(|class| !class.ec_has_const).for_each(|class| add_edges(&mut class.members()));
     for rel in rels {
         for clause in rel.join_clauses().filter(|clause| clause.is_equality()) {
             if let Shape::Operator(operator) = clause.expr().shape()
                 && operator.left.as_var().is_some_and(|var| var.relation == rel.index())
             {
-                tie(&mut [operator.left, operator.right].into_iter());
+                add_edges(&mut [operator.left, operator.right].into_iter());
             }
         }
     }
@@ -156,9 +156,9 @@ impl Table {
             indexed_rows: fetched.unwrap_or(all_rows),
             ..Paths::default()
         };
-        let ties = joined.iter().map(|&column| self.tie(column, joined)).collect();
+        let edges = joined.iter().map(|&column| self.edge(column, joined)).collect();
         let is_filtering = rel.restrictions().next().is_some();
-        let outline = Outline { paths, rows, ties, is_filtering, ..Outline::default() };
+        let outline = Outline { paths, rows, edges, is_filtering, ..Outline::default() };
         let is_news = |scan: &Estimate| scan.high > 1.0 || clamp_rows(scan.rows) != rel.rows;
         TableOutline { outline, scan: scan.filter(|scan| is_news(scan) && self.known().synopsis.is_some()) }
     }
@@ -239,7 +239,11 @@ impl Table {
         access.allows(column).then(|| KeyDegrees::of(&synopsis.table, column))?
     }
 
-    fn tie(&self, JoinedColumn { column, expr, others, list }: JoinedColumn, joined: &JoinedColumns) -> Tie {
+    fn edge(
+        &self,
+        JoinedColumn { column, expr, others, list }: JoinedColumn,
+        joined: &JoinedColumns,
+    ) -> JoinEdge {
         let is_given = |index: Index, place: usize| {
             joined.iter().any(|own| own.column == index.column(place) && own.others.overlaps(others))
                 || self.values(index, place).is_some_and(|values| values.len() == 1)
@@ -260,6 +264,6 @@ impl Table {
             false => self.degrees(column).map_or(f64::INFINITY, |own| own.of_joined_key()),
         };
         let degree = if is_unique { 1.0 } else { of_any_key().max(of_listed_key().unwrap_or(0.0)) };
-        Tie { others, degree, is_indexed }
+        JoinEdge { others, degree, is_indexed }
     }
 }

@@ -26,14 +26,14 @@ pub struct Relations {
     pub fragments: Vec<Vec<Fragment>>,
     /// The estimates of partitions and of UNION ALL branches, by range table index.
     pub child_scans: Map<usize, Verdict>,
-    /// See `visible::is_sealed`.
-    pub is_sealed: bool,
+    /// See `visible::has_hidden_rows`.
+    pub has_hidden_rows: bool,
 }
 
 impl Relations {
     pub fn new(context: Context) -> Self {
         let root = context.root;
-        if visible::is_sealed(root) {
+        if visible::has_hidden_rows(root) {
             let shown = visible::of_view(context);
             let rels = root.base_rels().map(|rel| (rel, shown.as_ref().err().copied())).collect();
             let fragments = shown.into_iter().flatten().map(|own| vec![own]).collect();
@@ -41,7 +41,7 @@ impl Relations {
                 numbering: Numbering::new(root, rels),
                 fragments,
                 child_scans: Map::default(),
-                is_sealed: true,
+                has_hidden_rows: true,
             };
         }
         let mut finder = Finder {
@@ -75,7 +75,7 @@ impl Relations {
             numbering: Numbering::new(context.root, base_rels),
             fragments,
             child_scans: finder.child_scans,
-            is_sealed: false,
+            has_hidden_rows: false,
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::pg::planner::{Rel, Root};
 use crate::store::cache;
 use crate::store::freshness::{Drift, are_statistics_outdated};
 use crate::store::synopsis::Synopsis;
-use cardest_core::auto::changes::{self, Changes, IndexCount, Witnesses};
+use cardest_core::auto::changes::{self, Changes, IndexCount, LiveCounts};
 use cardest_core::auto::{Assumed, Input, Reason};
 use cardest_core::estimate::Estimate;
 use cardest_core::graph::Relation;
@@ -107,10 +107,9 @@ impl<'a> Tables<'a> {
             unseen_rows
         };
         let changes = Changes { unseen_rows, is_analyze_newer: drift.is_analyze_newer };
-        let witnesses = &mut Present { tables: self, table };
-        let believed = total(&fragments, witnesses.tables.context.policy);
-        let Some(input) =
-            believed.and_then(|believed| changes::check(&analyzed, believed, changes, witnesses))
+        let live = &mut Present { tables: self, table };
+        let believed = total(&fragments, live.tables.context.policy);
+        let Some(input) = believed.and_then(|believed| changes::check(&analyzed, believed, changes, live))
         else {
             return fragments;
         };
@@ -189,7 +188,7 @@ struct Present<'a, 'b> {
     table: Scanned,
 }
 
-impl Witnesses for Present<'_, '_> {
+impl LiveCounts for Present<'_, '_> {
     fn count_in_index(&mut self) -> Option<IndexCount> {
         self.tables.context.count_in_index(self.table.rel)
     }

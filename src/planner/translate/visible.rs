@@ -39,7 +39,7 @@ const MAX_TESTED_VALUES: u32 = 2048;
 
 /// Whether the level reads rows by a view's rights, or behind its barrier. Nothing then tells the view's conditions
 /// from the query's own, so only the rows of the level's whole join count as visible.
-pub fn is_sealed(root: Root) -> bool {
+pub fn has_hidden_rows(root: Root) -> bool {
     let is_borrowed = |rel: Rel| match root.source(rel) {
         Source::Table { oid, .. } => root.has_policy(rel) || table::access(root, rel, oid, None).is_err(),
         _ => false,
@@ -65,7 +65,7 @@ fn has_all_conditions(root: Root) -> bool {
     })
 }
 
-/// One fragment for each base relation of a sealed level.
+/// One fragment for each base relation of a level that `has_hidden_rows`.
 pub fn of_view(context: Context) -> Result<Vec<Fragment>, Reason> {
     let root = context.root;
     let rels: Vec<Rel> = root.base_rels().collect();

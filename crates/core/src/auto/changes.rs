@@ -1,7 +1,7 @@
 //! Check: whether changes that a synopsis has not seen refute its count of a filter.
 //!
 //! A synopsis may say "none" only of the rows that it saw. Where the others are enough to overturn a count,
-//! witnesses are heard, the best first: an index, PostgreSQL's statistics if they are newer, and some blocks.
+//! other evidence is sought, the best first: an index, PostgreSQL's statistics if they are newer, and some blocks.
 
 use super::{Assumed, Input, Paths, Policy};
 use crate::estimate::{Estimate, Method, Z_95};
@@ -30,7 +30,7 @@ impl Changes {
 }
 
 /// What only the database can do, for one filtered table.
-pub trait Witnesses {
+pub trait LiveCounts {
     fn count_in_index(&mut self) -> Option<IndexCount>;
     /// A sample of the blocks, under the same filter.
     fn sample_blocks(&mut self) -> Option<Input>;
@@ -78,14 +78,14 @@ pub fn check(
     analyzed: &Input,
     believed: Estimate,
     changes: Changes,
-    witnesses: &mut dyn Witnesses,
+    live: &mut dyn LiveCounts,
 ) -> Option<Input> {
     let Relation { table, filter } = &analyzed.relation;
     if filter.predicates().is_empty() || !changes.cast_doubt_on(believed.rows) {
         return None;
     }
     let mut ceiling = believed.rows + changes.unseen_rows;
-    if let Some(found) = witnesses.count_in_index().map(|count| count.estimate(ceiling)) {
+    if let Some(found) = live.count_in_index().map(|count| count.estimate(ceiling)) {
         if refutes(found, believed) {
             return Some(with_count(analyzed, found));
         }
@@ -109,7 +109,7 @@ pub fn check(
     // Blocks hold like rows together, so they are trusted only on values that the synopsis lacks altogether.
     let is_new = |predicate: &&Predicate| alone(analyzed, predicate).filter.passing_rows() == 0;
     let new_value = filter.predicates().iter().find(is_new)?;
-    if let Some(found) = witnesses.sample_blocks().as_ref().and_then(count_of_blocks) {
+    if let Some(found) = live.sample_blocks().as_ref().and_then(count_of_blocks) {
         return refutes(found, believed).then(|| with_count(analyzed, found.at_most(ceiling)));
     }
     // Who names a status that no analyzed row had expects some changed rows to have it. A wrong "one row" is the

@@ -17,7 +17,7 @@ pub struct Outline {
     pub paths: Paths,
     /// The rows that pass its restrictions.
     pub rows: f64,
-    pub ties: SmallVec<[Tie; 2]>,
+    pub edges: SmallVec<[JoinEdge; 2]>,
     /// If an index reads it in the query's order and soon reaches the limit, the rows that this fetches.
     pub limited_rows: Option<f64>,
     /// Whether joining it can drop rows of the others.
@@ -27,13 +27,13 @@ pub struct Outline {
 }
 
 impl Outline {
-    /// The union of two relations, whose ties are those of the same columns.
+    /// The union of two relations, whose edges are those of the same columns.
     pub fn plus(mut self, other: &Outline) -> Self {
         self.paths.pages += other.paths.pages;
         self.paths.rows += other.paths.rows;
         self.paths.indexed_rows += other.paths.indexed_rows;
         self.rows += other.rows;
-        for (own, other) in self.ties.iter_mut().zip(&other.ties) {
+        for (own, other) in self.edges.iter_mut().zip(&other.edges) {
             own.degree += other.degree;
             own.is_indexed &= other.is_indexed;
         }
@@ -42,7 +42,7 @@ impl Outline {
 }
 
 /// An equality of one of the relation's columns with a column of any of `others`.
-pub struct Tie {
+pub struct JoinEdge {
     pub others: RelationSet,
     /// The relation's rows for one value.
     pub degree: f64,
@@ -81,16 +81,18 @@ fn cost_from(relations: &[Outline], start: usize, mut rows: f64, mut cost: f64) 
         let step = |next: usize| {
             let own = &relations[next];
             let sources = if own.is_nullable { joined } else { joined - nullable };
-            let ties = || own.ties.iter().filter(|tie| tie.others.overlaps(sources));
-            let matches = ties().map(|tie| tie.degree).fold(own.rows, f64::min);
+            let edges = || own.edges.iter().filter(|edge| edge.others.overlaps(sources));
+            let matches = edges().map(|edge| edge.degree).fold(own.rows, f64::min);
             // Without an index, a planner that expects one row compares every pair.
             let looped = own.paths.cost(own.rows) + rows * own.rows * COMPARED_PAIR_MICROS;
-            let probed = ties().filter(|tie| tie.is_indexed).map(|tie| of_probes(rows, rows * tie.degree));
+            let probed =
+                edges().filter(|edge| edge.is_indexed).map(|edge| of_probes(rows, rows * edge.degree));
             (next, matches.max(1.0), probed.fold(looped, f64::min))
         };
         let rank = |&(_, matches, cost): &(usize, f64, f64)| cost + of_probes(rows * matches, 0.0);
         // A nullable relation that came before the one that it hangs on would seem to limit that.
-        let is_reached = |&next: &usize| relations[next].ties.iter().any(|tie| tie.others.overlaps(joined));
+        let is_reached =
+            |&next: &usize| relations[next].edges.iter().any(|edge| edge.others.overlaps(joined));
         let ready = (all - joined - nullable) | (all - joined).iter().filter(is_reached).collect();
         let candidates = if ready.is_empty() { all - joined } else { ready };
         let Some((next, matches, own_cost)) =

@@ -1,7 +1,4 @@
-//! The numbers that `auto` is tuned by. Each has its derivation, its measurement, or the word "arbitrary".
-//!
-//! A measurement is of the `mixed` workloads of the benchmarks' datasets. "Sampled" means 8,192 rows a table, at
-//! effort 10. A mean of q-errors is geometric. Times are those of cached pages, on the benchmarks' machine.
+//! The numbers that `auto` is tuned by. Each has its reason, or the word "arbitrary". Times are those of cached pages.
 
 pub mod changes;
 pub mod costs;

@@ -17,10 +17,10 @@ pub const SKEWED_FACTOR: f64 = 100.0;
 pub const MIN_SKEWED_ROWS: f64 = 20_000.0;
 
 /// The rows that probes fetch are counted for outer sides of up to so many relations. Larger ones are too many to
-/// count. Without these counts, one query in 100 on stats20 gets four times slower.
+/// count. Without these counts, a loop over heavy keys looks as cheap as one over average keys.
 pub const MAX_PROBING_RELATIONS: usize = 3;
-/// What reading a cached page at random costs, in tuples processed. On stats20, 8 and 16 give the same run time,
-/// 28 gives 3% more, and PostgreSQL's own price 18% more. The higher of the two risks less on tables with wide rows.
+/// What reading a cached page at random costs, in tuples processed. Plans hardly differ between 8 and 16, and the
+/// higher of the two risks less on tables with wide rows.
 pub const CACHED_PAGE_TUPLES: f64 = 16.0;
 /// With fewer rows than this share of the table's pages, a bitmap spares under 5% of the visits to pages, while
 /// making it adds some 40% to each.

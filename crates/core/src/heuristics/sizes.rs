@@ -14,7 +14,8 @@ pub const MAX_SAMPLED_EXPRESSIONS: usize = 64;
 
 /// The relations of one query level. A chain of 24 joins plans in about three times PostgreSQL's time.
 pub const MAX_RELATIONS: usize = 24;
-/// Those of a genetic search, which meets new joins in every generation. The largest query of JOB has 17.
+/// Those of a genetic search, which meets new joins in every generation. At 21, it takes six times as long as without
+/// us.
 pub const MAX_GENETIC_RELATIONS: usize = 17;
 /// The query levels of one statement that get to tier 2. Each takes up to 4 ms, so many can pass that time. Arbitrary.
 pub const MAX_LEVELS: usize = 32;

@@ -5,8 +5,7 @@ pub const FULL_EFFORT: f64 = 10.0;
 
 // Tier 1
 
-/// A query that cannot take longer stops here. Tier 2 takes up to 3 ms on sampled tables that it meets anew, and
-/// from 1,000 to 4,000 the run time of stats20 is the same.
+/// A query that cannot take longer stops here, since tier 2 takes up to 3 ms on sampled tables that it meets anew.
 pub const CHEAP_QUERY_MICROS: f64 = 4000.0;
 /// A key that is not known to be heavy may have this many times the usual rows. Arbitrary.
 pub const LIGHT_KEY_SPREAD: f64 = 3.0;
@@ -28,7 +27,8 @@ pub const GLANCED_MATCHES: f64 = 4.0;
 
 // Tier 2
 
-/// The first batch of the whole join, and of a sub-plan. Three times as many change no run time on stats20.
+/// The first batch of the whole join, and of a sub-plan. They give errors of about 10% and 18% where tuples are
+/// alike, and larger batches follow where they are not.
 pub const FIRST_WHOLE_TUPLES: usize = 96;
 pub const FIRST_SUB_TUPLES: usize = 32;
 /// With more sub-plans, they are composed from the small ones. This is about all those of six relations.
@@ -39,20 +39,19 @@ pub const COMPOSING_EFFORT: f64 = 8.0;
 
 // Tier 3
 
-/// The share of a query's cost that one kind of work may take. The run time of stats20 is level from 0.03 to 0.05,
-/// and 3% worse at 0.2.
+/// The share of a query's cost that one kind of work may take. All kinds together then stay below an eighth of it.
 pub const REPAID_SHARE: f64 = 0.04;
-/// How much of that goes to larger batches, and to probes: for all unlikely sub-plans, for all likely ones, and
-/// for the whole join. Few queries use up more than one. Giving the likely ones their own took the 90th percentile
-/// of stats20's joins from 3.6 to 2.9. Without probes for the others, one query in 200 gets four times slower.
+/// How much of that goes to larger batches, and to probes: for all unlikely sub-plans, for all likely ones, and for
+/// the whole join. Few queries use up more than one. The unlikely ones get some, since the search would pick one that
+/// is underestimated.
 pub const BATCH_SHARES: [f64; 3] = [0.5, 0.5, 0.25];
 pub const PROBE_SHARES: [f64; 3] = [0.5, 1.0, 0.25];
-/// The most pages that the probes of each of these read, however costly the query. Four times as many for the whole
-/// join improve no estimate on stats20.
+/// The most pages that the probes of each of these read, however costly the query. They serve some hundred walks,
+/// past which the error falls slowly.
 pub const PROBE_PAGES: [usize; 3] = [500, 1000, 1500];
 /// One probe gets this fraction of what is left, so that the first cannot starve the rest. Arbitrary.
 pub const PROBE_DIVISORS: [usize; 3] = [3, 2, 1];
-/// Some ten walks. Probes of 12 pages improve no estimate on stats20.
+/// Some ten walks. Fewer cannot narrow an interval.
 pub const MIN_PROBE_PAGES: usize = 32;
 /// The sampled rows that walks start from. Listing all takes milliseconds, and no budget affords more walks.
 pub const PROBE_START_ROWS: usize = 512;
@@ -60,7 +59,7 @@ pub const PROBE_START_ROWS: usize = 512;
 /// rivals. Arbitrary.
 pub const WHOLE_JOIN_ERROR: f64 = 0.08;
 pub const SUB_PLAN_ERROR: f64 = 0.2;
-/// The ratio of an interval's ends above which it is probed. For sub-plans, 4 gains nothing on stats20.
+/// The ratio of an interval's ends above which it is probed. A sub-plan only has to be ranked among its rivals.
 pub const LOOSE_WHOLE_JOIN: f64 = 2.0;
 pub const LOOSE_SUB_PLAN: f64 = 8.0;
 /// The largest batch. Its error of drawing is near 1%, and far below that of the samples.

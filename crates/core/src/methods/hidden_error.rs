@@ -9,7 +9,7 @@ use crate::util::relation_set::RelationSet;
 pub const SKEW_ALLOWANCE: f64 = 1.5;
 
 /// The variance of the logarithm if one sampled row stood in for all others. Joins are skewed, so it falls
-/// only with the square root of their number. It is set so that intervals hold on the benchmark's datasets.
+/// only with the square root of their number. It is set so that intervals hold on skewed data.
 const STAND_IN_VARIANCE: f64 = 10.0;
 /// Keeps that variance finite when no sampled row passes. Arbitrary.
 const PRIOR_ROWS: f64 = 16.0;

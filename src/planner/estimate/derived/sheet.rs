@@ -20,7 +20,7 @@ use std::rc::Rc;
 
 /// A range table index that no query has, under which expressions read the sheet's columns.
 const SHEET: usize = 1 << 30;
-/// A dearer expression, in calls of a simple operator, is not run on every row.
+/// A more expensive expression, in calls of a simple operator, is not run on every row.
 const MAX_COST: f64 = 50.0;
 
 pub struct Sheet {

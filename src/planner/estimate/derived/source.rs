@@ -47,8 +47,9 @@ pub fn sheet(
     tuples: usize,
     freshness: Freshness,
 ) -> Option<Sheet> {
-    let all =
-        level.whole_set().filter(|_| !level.relations.is_sealed && level.policy.allows(Method::Sample))?;
+    let all = level
+        .whole_set()
+        .filter(|_| !level.relations.has_hidden_rows && level.policy.allows(Method::Sample))?;
     let present = with_present_rows(level, freshness);
     let choices: Vec<Vec<&Fragment>> = match &present {
         Some(present) => vec![present.iter().collect()],

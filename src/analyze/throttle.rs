@@ -17,7 +17,7 @@ const YIELD_INTERVAL: Duration = Duration::from_millis(50);
 /// Most tables are read within one snapshot of this age, and no vacuum minds it.
 const SNAPSHOT_AGE: Duration = Duration::from_secs(1);
 
-pub struct Manners {
+pub struct Throttle {
     /// The tables that are being read, the topmost first, and the versions of their synopses before that.
     tables: Vec<(Oid, Option<u32>)>,
     paid_cost: i64,
@@ -31,7 +31,7 @@ fn version_of(table: Oid) -> Option<u32> {
     Catalog::find()?.version(table)
 }
 
-impl Manners {
+impl Throttle {
     pub fn new(locked: &[Oid]) -> Self {
         let (tables, now) =
             (locked.iter().map(|&table| (table, version_of(table))).collect(), Instant::now());
