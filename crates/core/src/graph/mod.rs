@@ -173,8 +173,11 @@ impl JoinGraph {
 
     /// The columns of a relation that equal a column of one of `others`, ascending.
     pub fn joined_columns(&self, relation: usize, others: RelationSet) -> KeyColumns {
-        let mut columns: KeyColumns =
-            others.without(relation).iter().flat_map(|other| self.shared_key(relation, other).0).collect();
+        let joined_column = |class: &Vec<Attribute>| {
+            let column = class.iter().find(|member| member.relation == relation)?.column;
+            class.iter().any(|member| others.without(relation).contains(member.relation)).then_some(column)
+        };
+        let mut columns: KeyColumns = self.classes.iter().filter_map(joined_column).collect();
         for condition in self.special_joins.iter().flat_map(|join| &join.on) {
             if let Test::Equal(left, right) = condition.test
                 && others.with(relation).includes(condition.relations)

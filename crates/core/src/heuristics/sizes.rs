@@ -1,5 +1,5 @@
-//! The sizes of a query past which the planner steps aside. Within each, a query of that shape plans in three times
-//! PostgreSQL's time plus 20 ms. The times are those of a first planning.
+//! The sizes of a query past which the planner steps aside. Each is about where a first planning of that shape comes
+//! to three times PostgreSQL's time plus 20 ms.
 
 /// The restrictions and join conditions of one query level. Each on a column of its own takes 0.15 ms.
 pub const MAX_CONDITIONS: usize = 128;
@@ -12,7 +12,7 @@ pub const MAX_SAMPLED_EXPRESSIONS: usize = 64;
 
 // The rest do not apply when effort is no object, since they only limit work that is in line with the query's size.
 
-/// The relations of one query level. A chain of 24 joins plans in about three times PostgreSQL's time.
+/// The relations of one query level. Each takes up to 2 ms.
 pub const MAX_RELATIONS: usize = 24;
 /// Those of a genetic search, which meets new joins in every generation. At 21, it takes six times as long as without
 /// us.
