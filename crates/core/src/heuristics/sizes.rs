@@ -14,8 +14,7 @@ pub const MAX_SAMPLED_EXPRESSIONS: usize = 64;
 
 /// The relations of one query level. Each takes up to 2 ms.
 pub const MAX_RELATIONS: usize = 24;
-/// Those of a genetic search, which meets new joins in every generation. At 21, it takes six times as long as without
-/// us.
+/// Those of a genetic search, which meets new joins in every generation. Each costs more as the joins grow.
 pub const MAX_GENETIC_RELATIONS: usize = 17;
 /// The query levels of one statement that get to tier 2. Each takes up to 4 ms, so many can pass that time. Arbitrary.
 pub const MAX_LEVELS: usize = 32;
