@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Builds Debian's source package of PostgreSQL with assertions and overwritten freed memory, into the
 # target directory, and prints the path of its pg_config. The major version is that of PG_CONFIG.
+# With --tools, it only installs what the build needs.
 source "$(dirname "$0")/common.sh"
 
 # apt keeps the lists of sources in SCRATCH, so the machine's own configuration stays as it is. The
@@ -23,6 +24,7 @@ prefix=$TARGET_DIR/postgres/$PG_MAJOR-cassert
 if [[ ! -f $prefix/.whole ]]; then
     has apt-get || die "only Debian's source package is known here; build a server with --enable-cassert and set PG_CONFIG"
     need_packages build-essential bison flex bzip2 pkg-config libicu-dev libxml2-dev libssl-dev liblz4-dev zlib1g-dev
+    [[ ${1:-} != --tools ]] || exit 0
     need_scratch
     say "building PostgreSQL $PG_MAJOR with assertions"
     download_source >&2

@@ -117,7 +117,9 @@ cargo_extension() {
 hasten_build_of() {
     mkdir -p "$1/target" "$SCRATCH/.cargo"
     if [[ -d $TARGET_DIR/release ]]; then cp -a "$TARGET_DIR/release" "$1/target/"; fi
-    printf '[profile.release.package.%s]\nopt-level = 0\n' cardest cardest-core >"$SCRATCH/.cargo/config.toml"
+    # Without the same environment, cargo would compile the dependencies again.
+    cp .cargo/config.toml "$SCRATCH/.cargo/"
+    printf '[profile.release.package.%s]\nopt-level = 0\n' cardest cardest-core >>"$SCRATCH/.cargo/config.toml"
 }
 
 # Fills DIST_DIR with all that an installation needs, and the script that installs it.
