@@ -193,7 +193,7 @@ fn visible_rows_that_are_read_through_an_index_are_no_regular_pattern() {
         "CREATE ROLE guest LOGIN;
          CREATE TABLE visits AS SELECT i % 50 AS tenant, i / 50 % 8 AS ward FROM generate_series(0, 199999) i;
          CREATE INDEX ON visits (tenant); ALTER TABLE visits ENABLE ROW LEVEL SECURITY;
-         CREATE POLICY own ON visits USING (tenant = 7); GRANT SELECT ON visits TO guest;
+         CREATE POLICY own ON visits USING (tenant = 17); GRANT SELECT ON visits TO guest;
          ANALYZE; SET cardest.sample_rows = 10000; SELECT cardest_analyze()",
     );
     let mut guest = database.connect_as("guest");
