@@ -61,7 +61,7 @@ impl MappedFrame {
 
     /// Also notices a write into the file. One that was removed stays as it was mapped.
     pub fn is_unchanged(&self) -> bool {
-        if fs::metadata(&self.file.path).is_ok_and(|metadata| !has_hidden_rows(&metadata)) {
+        if fs::metadata(&self.file.path).is_ok_and(|metadata| !is_as_written(&metadata)) {
             self.was_overwritten.set(true);
         }
         self.is_complete()
@@ -76,7 +76,7 @@ impl FrameFile {
 
     pub fn map(self) -> Option<Rc<MappedFrame>> {
         let file = File::open(&self.path).ok()?;
-        if !has_hidden_rows(&file.metadata().ok()?) {
+        if !is_as_written(&file.metadata().ok()?) {
             return None;
         }
         let frame = MappedFrame {
@@ -106,7 +106,7 @@ fn sealed_at() -> SystemTime {
     UNIX_EPOCH + Duration::from_secs(1 << 29)
 }
 
-fn has_hidden_rows(metadata: &fs::Metadata) -> bool {
+fn is_as_written(metadata: &fs::Metadata) -> bool {
     metadata.modified().is_ok_and(|modified| modified == sealed_at())
 }
 
