@@ -128,6 +128,45 @@ fn distinct_values_are_counted_in_whole_groups_and_guessed_in_thinned_ones() {
 }
 
 #[test]
+fn any_window_chooses_rows_under_further_filters() {
+    let windows = [
+        ("rank() OVER (PARTITION BY user_id ORDER BY kind_id DESC)", "n = 1 AND user_id < 1500"),
+        ("dense_rank() OVER (PARTITION BY kind_id ORDER BY day DESC, note)", "n BETWEEN 2 AND 7"),
+        ("count(*) OVER (PARTITION BY kind_id)", "n < 100"),
+        ("max(kind_id) OVER (PARTITION BY user_id)", "n > 1"),
+    ];
+    let queries = windows.map(|(window, test)| {
+        format!(
+            "SELECT FROM (SELECT *, {window} AS n FROM events) s JOIN users u ON u.id = user_id WHERE {test}"
+        )
+    });
+    assert_near(&queries.each_ref().map(String::as_str), 1.2, 2.5);
+    let latest = "SELECT FROM (SELECT DISTINCT ON (user_id) * FROM events ORDER BY user_id, id DESC) s WHERE day > '2024-03-20' AND id > 32000";
+    session(100_000).assert_estimate_near(latest, 1.1);
+}
+
+#[test]
+fn a_parameter_is_any_subquery_or_an_outer_row() {
+    let queries = [
+        "SELECT FROM events WHERE kind_id = (SELECT max(id) FROM (SELECT id FROM kinds UNION SELECT country FROM users) s)",
+        "SELECT FROM events WHERE kind_id = ANY (ARRAY(SELECT kind_id FROM events GROUP BY 1 HAVING count(*) < 100))",
+        "SELECT FROM events WHERE kind_id = ANY (ARRAY(SELECT 2 UNION SELECT 3))",
+        "SELECT FROM kinds k, LATERAL (SELECT FROM events WHERE kind_id = k.id OFFSET 0) s WHERE is_rare",
+    ];
+    assert_near(&queries, 1.05, 1.6);
+}
+
+#[test]
+fn a_long_recursion_is_followed_to_its_end() {
+    let queries = [
+        "WITH RECURSIVE r AS (SELECT 1 AS n UNION ALL SELECT n + 1 FROM r WHERE n < 5000) TABLE r",
+        "WITH RECURSIVE r AS (SELECT date '2020-01-01' AS day UNION ALL SELECT day + 7 FROM r WHERE day < '2030-01-01') TABLE r",
+        "WITH RECURSIVE r AS (SELECT id FROM users WHERE id = 1500 UNION ALL SELECT u.id FROM r JOIN users u ON u.id = r.id - 1) TABLE r",
+    ];
+    assert_near(&queries, 1.1, 1.1);
+}
+
+#[test]
 fn the_array_of_no_rows_is_null() {
     let query =
         "SELECT FROM events WHERE kind_id <> ALL ((SELECT array_agg(id) FROM kinds WHERE id > 99)::int[])";

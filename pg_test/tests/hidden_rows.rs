@@ -146,6 +146,24 @@ fn a_view_that_is_all_the_role_may_read() {
 }
 
 #[test]
+fn a_view_that_holds_subqueries_and_outer_joins() {
+    let ours = "v.tenant = (SELECT tenant FROM members WHERE name = 'guest')";
+    for body in [
+format!("FROM pets p JOIN visits v ON pet_id = p.id WHERE p.tenant = 0 AND {ours}"),
+"FROM pets p JOIN visits v ON pet_id = p.id WHERE p.tenant IN (SELECT tenant FROM members WHERE name = 'guest') AND v.tenant = 0".into(),
+"FROM pets p JOIN visits v ON pet_id = p.id WHERE p.tenant = 0 AND v.tenant = 0 AND NOT EXISTS (SELECT FROM members m WHERE m.tenant = p.species AND name = 'guest')".into(),
+"FROM (SELECT * FROM pets WHERE tenant = 0 OFFSET 0) p JOIN visits v ON pet_id = p.id LEFT JOIN members m ON m.tenant = v.tenant AND name = 'guest' WHERE v.tenant = 0".into(),
+] {
+let rights = format!("CREATE VIEW stays AS SELECT v.id, pet_id, species, ward {body}; GRANT SELECT ON stays TO guest");
+let probes = ["SELECT FROM stays WHERE ward = #", "SELECT ward FROM stays WHERE ward <= # GROUP BY 1"];
+assert_estimated_blindly(&rights, &[], &probes);
+let mut guest = guest(&rights, 0, 100_000);
+guest.run("SET cardest.effort = 10");
+guest.assert_estimate_near("SELECT FROM stays WHERE species = 3 AND ward = 3", 1.1);
+}
+}
+
+#[test]
 fn a_revoked_membership_counts_at_once() {
     let database = Database::new();
     let mut admin = database.connect();

@@ -7,9 +7,9 @@ use crate::pg::catalog::relation::{Lock, Relation, RelationKind};
 use crate::settings;
 use crate::store::catalog::Listing;
 use crate::store::family::{Tree, roots_of};
-use crate::store::freshness::Need;
 use crate::store::synopsis::Synopsis;
 use crate::store::{cache, catalog, exclusions};
+use cardest_core::tree::Need;
 use cardest_core::util::hash::Set;
 use pgrx::pg_sys::Oid;
 

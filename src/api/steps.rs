@@ -4,7 +4,8 @@ use crate::pg::errors::guard::check_stack;
 use crate::pg::executor::statement::PlanNode;
 use crate::pg::values::text::ServerText;
 use crate::planner::record::{Entry, Place, Record};
-use cardest_core::auto::{Spent, Verdict};
+use cardest_core::auto::Spent;
+use cardest_core::estimate::Verdict;
 
 pub fn method(entry: Option<&Entry>) -> Vec<u8> {
     match entry {

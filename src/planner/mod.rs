@@ -1,35 +1,28 @@
-//! Replaces the planner's row estimates, in four stages. Take this query:
+//! Replaces the planner's row estimates. `docs/architecture.md` follows one query through the stages.
 //!
-//! ```text
-//! SELECT * FROM customers c JOIN orders o ON o.customer_id = c.id WHERE c.segment = 'wholesale'
-//! ```
+//! PostgreSQL plans each *query level* (the statement, and each subquery that it could not pull up) on its own, and
+//! calls `on_event` when a scan, a join or a grouping has its first paths.
 //!
-//! PostgreSQL plans each *query level* (the statement, and each subquery that it could not pull up) on its
-//! own, and calls `on_event` when a scan or a join has its first paths. The first call, for `c`, makes the level.
-//! That is unless tier 1, `estimate::cheap`, sees from keys and indexes that the level is cheap under any plan.
+//! 1. `translate` makes a tree of the level at the first call.
+//! 2. The core's `operators` estimate it, and read tables only through `source`.
+//! 3. `costs` tells what the counts imply for paths.
+//! 4. `apply` writes counts and costs into the planner's relations and paths.
 //!
-//! 1. `translate` finds each relation's *fragments*, the filtered samples that supply its rows. Here `c` and
-//!    `o` have one each. A union has one for each branch, and a changed table may have one of blocks read now.
-//!    The equivalence class `{c.id, o.customer_id}` becomes an edge of the join graph. There is one graph, a
-//!    *variant*, for each way to choose one fragment of every relation.
-//! 2. `estimate` hands the variants to the core's `auto::Pipeline`, which makes every decision about counts.
-//!    It is asked for `{c}` now, and for `{o}` and `{c, o}` at the next two calls.
-//! 3. `probe` serves the pipeline if the samples have too few wholesale customers, by reading live indexes.
-//! 4. `apply` writes the count into the relation and its paths, and corrects the costs that it refutes.
-//!
-//! Later stages import earlier ones, apart from `estimate`, which passes `probe` to the pipeline. Only a
-//! subquery goes round: translating it needs the estimates of its own level.
-//!
-//! Nothing here raises an error. Where a step cannot be taken it gives a `Reason`, and PostgreSQL's own
-//! estimate stands, computed from the inputs that were corrected.
+//! Nothing here raises an error. Where a step cannot be taken it gives a `Reason`, and PostgreSQL's own estimate
+//! stands, computed from the inputs that were corrected.
 
 mod apply;
-mod estimate;
-mod probe;
+mod costs;
+mod coverage;
+mod level;
+mod models;
 pub mod record;
+mod source;
+mod statement;
+mod stock_order;
 mod translate;
 
-use crate::pg::errors::guard::guarded;
+use crate::pg::nodes::query::SetOperation;
 use crate::pg::paths::grouping::{Grouping, set_operation_rows};
 use crate::pg::paths::list::PathList;
 use crate::pg::paths::rows::clamp_rows;
@@ -39,11 +32,12 @@ use crate::pg::planner::{Rel, Root, Source};
 use crate::settings;
 use crate::store::cache;
 use crate::watch::{choice, reasons};
-use cardest_core::auto::Reason;
-use cardest_core::estimate::Estimate;
-use estimate::planning::{self, Planning};
-use estimate::{Level, generic, groups, scans, search, size};
-use std::rc::Rc;
+use cardest_core::estimate::{Estimate, NO_ANSWER, Reason, Verdict};
+use cardest_core::heuristics::sizes::MAX_PARTS;
+use costs::{generic, joins, scans, search};
+use level::Level;
+use statement::{Planning, Tier};
+use translate::size;
 
 pub fn on_event(root: Root, event: Event) {
     match event {
@@ -52,21 +46,28 @@ pub fn on_event(root: Root, event: Event) {
             if let Some((level, estimate)) = on_relation(root, &paths)
                 && settings::corrects_costs()
             {
-                apply::join_costs::correct(root, &mut paths, &pair, &level, estimate);
+                let lighter_probe = |probe: crate::pg::paths::list::Path, cheapest| {
+                    joins::lighter_probe(&level, &pair, probe, estimate.halfway_up(), cheapest)
+                };
+                apply::join_costs::correct(
+                    root,
+                    &mut paths,
+                    &pair,
+                    |join| joins::overlooked_cost(root, join, &level),
+                    lighter_probe,
+                );
             }
         }
         Event::Grouping(step) if record::is_active() => on_grouping(root, step),
         Event::SetOperation(paths) if record::is_active() => {
-            if let Some(estimate) =
-                guarded(|| groups::of_set_operation(&Planning::of(root), root, paths.rel())).flatten()
-            {
+            if let Ok(estimate) = count_set_operation(root, paths.rel()) {
                 set_operation_rows(&paths, estimate.rows);
                 record::note_result(root, estimate);
             }
         }
         Event::Finished if root.parent().is_none() => {
             record::note_finished(root);
-            if planning::finish(root).is_some_and(|planning| planning.wants_parameters.get()) {
+            if statement::finish(root).is_some_and(|planning| planning.wants_parameters.get()) {
                 apply::generic_plan::discourage();
             }
         }
@@ -79,7 +80,7 @@ pub fn on_event(root: Root, event: Event) {
 pub fn spares_index_ends(root: Root) -> bool {
     record::is_active()
         && settings::corrects_costs()
-        && Planning::of(root).made_level(root).is_some_and(|level| level.graph().is_some())
+        && Level::of(root).is_some_and(|level| level.counts.has_estimates())
 }
 
 /// Whether to search all join orders, after `join_collapse_limit` has confined the search that found `join`.
@@ -92,8 +93,7 @@ pub fn is_wider_search_repaid(root: Root, join: &PathList) -> bool {
 
 /// The join as PostgreSQL would have ordered it, unless `join` is clearly cheaper by our own counts.
 pub fn stock_join_unless_beaten(root: Root, join: &PathList) -> Option<Rel> {
-    (record::is_active() && settings::corrects_costs())
-        .then(|| apply::stock_order::unless_beaten(root, join))?
+    (record::is_active() && settings::corrects_costs()).then(|| stock_order::unless_beaten(root, join))?
 }
 
 fn on_scan(root: Root, paths: &mut PathList) {
@@ -105,21 +105,16 @@ fn on_scan(root: Root, paths: &mut PathList) {
         Planning::of(root).wants_parameters.set(true);
     }
     let is_last_of_join = root.base_rels().skip(1).last() == Some(rel);
-    if is_last_of_join
-        && estimated.is_none()
-        && cache::is_installed()
-        && Planning::of(root).cheap_level(root).is_some()
-    {
+    if is_last_of_join && estimated.is_none() && cache::is_installed() && Planning::of(root).is_cheap(root) {
         apply::join_costs::spare_merge_ranges(root);
     }
     let Some((level, _)) = estimated else { return };
     if !root.is_plain_table(rel) {
         return;
     }
-    let planning = Planning::of(root);
-    let misjudged = guarded(|| scans::misjudged_indexes(planning.context(root), &level, rel));
+    let misjudged = level.planning.ask(root, || Ok(scans::misjudged_indexes(&level, rel)));
     apply::index_costs::correct_indexes(root, paths, misjudged.unwrap_or_default(), |path| {
-        guarded(|| scans::misjudged_intersection(planning.context(root), &level, rel, path))?
+        level.planning.ask(root, || scans::misjudged_intersection(&level, rel, path).ok_or(NO_ANSWER)).ok()
     });
     apply::index_costs::price_probes_as_cached(root, paths);
     if !root.may_end_early() {
@@ -127,7 +122,7 @@ fn on_scan(root: Root, paths: &mut PathList) {
     }
     if root.limit().is_some() {
         for path in paths.iter() {
-            let delay = guarded(|| scans::delay_of(planning.context(root), &level, rel, path)).flatten();
+            let delay = level.planning.ask(root, || scans::delay_of(&level, rel, path).ok_or(NO_ANSWER));
             apply::index_costs::delay_start(path, delay.unwrap_or(0.0));
         }
     }
@@ -135,14 +130,20 @@ fn on_scan(root: Root, paths: &mut PathList) {
 }
 
 /// Returns the query level and the estimate, if the relation has one from tier 2 or 3.
-fn on_relation(root: Root, paths: &PathList) -> Option<(Rc<Level>, Estimate)> {
+fn on_relation(root: Root, paths: &PathList) -> Option<(Level, Estimate)> {
     let (rel, mut level) = (paths.rel(), None);
     let verdict = is_worth_estimating(root, rel).and_then(|()| {
         let planning = Planning::of(root);
-        size::check_genetic(join_search::genetic_relations(root), &planning.policy)?;
-        match planning.cheap_level(root) {
-            Some(cheap) => cheap.estimate(rel),
-            None => level.insert(planning.level(root)?).estimate(rel),
+        size::check_genetic(join_search::genetic_relations(root), &planning.estimation.policy)?;
+        match planning.tier(root)? {
+            Tier::Cheap(joined, cheap) => joined
+                .numbering
+                .input_of(rel.index())
+                .and_then(|input| cheap.scans[input])
+                .ok_or("cheap under any plan"),
+            Tier::Counted(joined, counts) => {
+                level.insert(Level { root, planning, joined, counts }).estimate(rel)
+            }
         }
     });
     // A join comes here once for each way to split it, and needs its size set only the first time.
@@ -152,25 +153,58 @@ fn on_relation(root: Root, paths: &PathList) -> Option<(Rc<Level>, Estimate)> {
         apply::rows::set(root, paths, estimate.rows);
     }
     verdict.err().into_iter().for_each(reasons::note);
-    record::note_relation(root, rel, verdict, level.as_deref());
+    record::note_relation(root, rel, verdict, level.as_ref());
     level.zip(verdict.ok())
 }
 
 fn on_grouping(root: Root, mut step: Grouping) {
-    let planning = Planning::of(root);
-    let Some(estimate) = guarded(|| groups::of_grouping(&planning, root, &step)).flatten() else { return };
-    let (stock_rows, groups) = (step.output.rel().path_rows(), clamp_rows(estimate.rows));
-    let kept_share = step.set_groups(estimate.rows) / groups;
-    // The share that HAVING keeps is a mere default, so more groups are no reason to expect more rows of it.
-    let joined_share = match stock_rows {
-        Some(rows) if kept_share < 1.0 => kept_share.min(rows / groups),
-        _ => kept_share,
+    let (planning, query) = (Planning::of(root), root.query());
+    let Some(input_rows) = step.input_rows().filter(|&rows| rows > 1.0) else { return };
+    // Nothing depends on the rows of the top level, so it gets those that take a sample only if effort is no object.
+    let is_sampled = root.parent().is_some() || !planning.estimation.policy.is_tiered();
+    let is_wanted = match step.is_distinct() {
+        true => is_sampled || !query.aggregates() && !query.hasWindowFuncs,
+        false => !query.groupClause.is_null() || !query.groupingSets.is_null(),
     };
-    planning.having_shares.borrow_mut().insert(root, joined_share);
-    planning.groups.borrow_mut().insert(root, estimate.rows);
-    let passing = (!step.is_distinct()).then(|| guarded(|| groups::after_having(&planning, root))?).flatten();
+    if !is_wanted
+        || step.input.is_child()
+        || step.output.rel().is_child()
+        || !matches!(planning.tier(root), Ok(Tier::Counted(..)))
+    {
+        return;
+    }
+    let Ok(upper) = planning.ask(root, || planning.translator.upper(root)) else { return };
+    let Some(tree) = (if step.is_distinct() { &upper.distinct } else { &upper.groups }) else { return };
+    let (expected, sets) = (
+        step.output.rel().path_rows().unwrap_or(input_rows),
+        query.grouping_sets().map_or(1, |sets| sets.len()),
+    );
+    let groups = match planning.ask(root, || planning.estimation.groups(tree, expected)) {
+        Ok(groups) => groups.at_most(input_rows * sets as f64),
+        Err(reason) => return reasons::note(reason),
+    };
+    let kept = step.set_groups(groups.rows) / clamp_rows(groups.rows);
+    let having = upper.having.as_ref().filter(|_| is_sampled && !step.is_distinct());
+    let passing =
+        having.and_then(|having| planning.ask(root, || planning.estimation.count(having, &[])).ok());
     passing.inspect(|passing| step.set_passing_rows(passing.rows));
-    record::note_result(root, passing.unwrap_or(estimate.scaled(kept_share)));
+    record::note_result(root, passing.unwrap_or(groups.scaled(kept)));
+}
+
+fn count_set_operation(root: Root, rel: Rel) -> Verdict {
+    let (planning, whole) = (Planning::of(root), root.query().set_operation(MAX_PARTS).ok_or(NO_ANSWER)?);
+    let operation = whole.find(&rel.relations().collect::<Vec<_>>()).ok_or(NO_ANSWER)?;
+    // UNION ALL is the sum of its sides already.
+    if matches!(operation, SetOperation::Combined { is_all: true, .. }) && !root.hasRecursion {
+        return Err(NO_ANSWER);
+    }
+    planning.ask(root, || {
+        let tree = planning.translator.set_operation(root, operation)?;
+        planning
+            .estimation
+            .cheap_rows(&tree)
+            .map_or_else(|| planning.estimation.count(&tree, &[]), |_| Err("cheap under any plan"))
+    })
 }
 
 /// Keeps the queries that have nothing to gain from paying anything.

@@ -1,13 +1,13 @@
 //! Records what was estimated while one statement is planned, for `cardest_explain` and `cardest_estimate`.
 
-use super::estimate::Level;
-use super::estimate::planning::Planning;
+use super::level::Level;
+use super::statement::{Planning, Tier};
 use crate::pg::errors::guard::check_stack;
 use crate::pg::nodes::query::Query;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::watch::choice::{self, Purpose, Side, planning_for};
-use cardest_core::auto::{Spent, Verdict};
-use cardest_core::estimate::Estimate;
+use cardest_core::auto::Spent;
+use cardest_core::estimate::{Estimate, Verdict};
 use cardest_core::util::hash::Map;
 use std::cell::RefCell;
 
@@ -92,7 +92,7 @@ pub fn note_relation(root: Root, rel: Rel, verdict: Verdict, level: Option<&Leve
         if !recorder.record.entries.contains_key(&place) {
             let upper_bound =
                 recorder.bounded.contains(&place).then(|| upper_bound(root, &place.1)).flatten();
-            let is_cheap = || is_active() && Planning::of(root).cheap_level(root).is_some();
+            let is_cheap = || is_active() && Planning::of(root).is_cheap(root);
             let (verdict, spent) = match (level, verdict) {
                 (Some(level), Ok(estimate)) => {
                     let (reported, spent) = level.report(rel, estimate);
@@ -121,8 +121,11 @@ pub fn note_finished(root: Root) {
 }
 
 fn upper_bound(root: Root, relations: &[usize]) -> Option<f64> {
-    let level = is_active().then(|| Planning::of(root).level(root).ok())??;
-    level.upper_bound(relations.iter().copied())
+    let planning = Planning::of(root);
+    let (Tier::Cheap(joined, _) | Tier::Counted(joined, _)) =
+        is_active().then(|| planning.tier(root).ok())??;
+    let (set, tree) = (joined.numbering.set_of(relations.iter().copied())?, &joined.tree);
+    planning.ask(root, || Ok(planning.estimation.join(tree).pipeline.borrow().upper_bound(set))).ok()?
 }
 
 impl Recorder {

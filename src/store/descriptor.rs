@@ -15,8 +15,6 @@ use serde::{Deserialize, Serialize};
 use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-/// In the synopsis of a partitioned table, the column with the OID of each row's partition.
-pub const PARTITION_COLUMN: ColumnId = pgrx::pg_sys::TableOidAttributeNumber as ColumnId;
 /// The columns that hold expressions: above every attribute number, and below those computed while planning.
 pub const EXPRESSION_COLUMNS: Range<ColumnId> = 2000..10_000;
 /// What a repair leaves in place of the descriptor of a synopsis that has lost a part.

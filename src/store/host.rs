@@ -38,11 +38,7 @@ pub struct TableHost {
 }
 
 impl TableHost {
-    pub fn new(table: Oid, generation: u64, blobs: Blobs, columns: Columns) -> Rc<Self> {
-        Self::with_expressions(table, generation, blobs, columns, Vec::new())
-    }
-
-    pub(super) fn with_expressions(
+    pub(super) fn new(
         table: Oid,
         generation: u64,
         blobs: Blobs,

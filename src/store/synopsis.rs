@@ -1,16 +1,17 @@
 //! An open synopsis of one table.
 
 pub use super::columns::{Columns, SampledColumn, StoredExpression};
-pub use super::host::{Blobs, TableHost};
+pub use super::host::Blobs;
 
 use super::columns::{declarations, valid_columns, valid_expressions};
 use super::descriptor::{Descriptor, ExpressionMark, StorageMark};
 use super::frame_files::Note;
-use super::freshness::Drift;
-use super::host::PassingHost;
+use super::freshness::drift_between;
+use super::host::{PassingHost, TableHost};
 use crate::pg::catalog::relation::Relation;
 use cardest_core::codec::Damage;
 use cardest_core::synopsis::Table;
+use cardest_core::tree::Drift;
 use pgrx::pg_sys::Oid;
 use std::cell::Cell;
 use std::rc::Rc;
@@ -33,7 +34,7 @@ impl Synopsis {
         let columns = valid_columns(relation, &descriptor);
         let expressions = valid_expressions(relation, &descriptor, &columns);
         let computed = expressions.iter().map(|expression| expression.column).collect();
-        let host = TableHost::with_expressions(relation.oid(), generation, blobs, columns.clone(), computed);
+        let host = TableHost::new(relation.oid(), generation, blobs, columns.clone(), computed);
         Self {
             oid: relation.oid(),
             table: Table::new(host.generation, descriptor.manifest.clone(), host.clone()).into(),
@@ -132,7 +133,7 @@ impl Synopsis {
             earlier.with_counters_of(self.oid)
         };
         self.storage.set(now);
-        Drift::between(self.oid, &self.descriptor.storage, self.descriptor.manifest.rows, &now)
+        drift_between(self.oid, &self.descriptor.storage, self.descriptor.manifest.rows, &now)
     }
 
     pub fn blocks(&self) -> u32 {

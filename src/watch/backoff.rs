@@ -3,7 +3,7 @@
 use crate::pg::catalog::counters::now;
 use crate::pg::process::shared::Shared;
 use crate::pg::storage::mapping::database;
-use cardest_core::util::memo::name_of;
+use cardest_core::util::cache::key_of;
 use cardest_core::util::slots::{Slots, Tally};
 use pgrx::pg_sys::Oid;
 use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
@@ -38,12 +38,12 @@ pub struct Task(u64);
 
 impl Task {
     pub fn round() -> Self {
-        Self(name_of([database().into()]))
+        Self(key_of(&database()))
     }
 
     /// The refresh of one version of a table's synopsis, so that an analysis by a user ends the pause.
     pub fn refresh(table: Oid, version: Option<u32>) -> Self {
-        Self(name_of([database(), table.to_u32(), version.unwrap_or(0)].map(u64::from)))
+        Self(key_of(&[database(), table.to_u32(), version.unwrap_or(0)].map(u64::from)))
     }
 
     pub fn is_paused(self) -> bool {

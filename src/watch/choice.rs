@@ -5,7 +5,7 @@ use crate::pg::catalog::counters::now;
 use crate::pg::nodes::query::Query;
 use crate::pg::planner::statement_hooks::{Observer, is_explaining};
 use crate::settings;
-use cardest_core::auto::Reason;
+use cardest_core::estimate::Reason;
 use cardest_core::util::hash::{mix, uniform};
 use std::cell::Cell;
 use std::time::{Duration, Instant};

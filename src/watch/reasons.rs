@@ -1,7 +1,7 @@
 //! For each reason to step aside, the statements that met it.
 
 use crate::pg::process::shared::Shared;
-use cardest_core::auto::Reason;
+use cardest_core::estimate::Reason;
 use cardest_core::util::hash::{hash_bytes, mix};
 use cardest_core::util::slots::{Label, Slots, Tally};
 use std::cell::Cell;

@@ -4,7 +4,7 @@ use super::choice::Side;
 use crate::pg::catalog::access::current_role;
 use crate::pg::process::shared::Shared;
 use crate::pg::storage::mapping::database;
-use cardest_core::util::memo::name_of;
+use cardest_core::util::cache::key_of;
 use cardest_core::util::slots::{Slots, Tally};
 use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -56,7 +56,7 @@ impl Tally for Query {
 
 fn query(id: i64) -> Option<&'static Query> {
     let (role, database) = (current_role().to_u32(), database());
-    QUERIES.get().claim(name_of([id as u64, role.into(), database.into()]), |new| {
+    QUERIES.get().claim(key_of(&[id as u64, role.into(), database.into()]), |new| {
         new.role.store(role, Relaxed);
         new.database.store(database, Relaxed);
         new.id.store(id, Relaxed);

@@ -2,6 +2,7 @@
 
 use crate::graph::Attribute;
 use crate::util::relation_set::RelationSet;
+use std::hash::{Hash, Hasher};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Method {
@@ -39,6 +40,12 @@ impl Method {
         }
     }
 }
+
+/// Why there is no estimate.
+pub type Reason = &'static str;
+pub type Verdict = Result<Estimate, Reason>;
+
+pub const NO_ANSWER: Reason = "the method has no estimate for it";
 
 /// The standard normal quantile of a two-sided 95% interval.
 pub const Z_95: f64 = 1.96;
@@ -154,6 +161,13 @@ pub struct Work {
     pub precision: f64,
     /// How many roots to count from. Only sampled tables look different from each.
     pub roots: usize,
+}
+
+impl Hash for Work {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let Self { first, most, precision, roots } = self;
+        (first, most, precision.to_bits(), roots).hash(state);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,7 +1,8 @@
 //! Synopses of tables and the estimators that read them, with no knowledge of PostgreSQL.
 //!
-//! Rows go through [`build`] into the stored parts of a [`synopsis`]. A query arrives as a
-//! [`graph::JoinGraph`], and [`auto`] picks among the [`methods`] to count its sub-plans.
+//! Rows go through [`build`] into the stored parts of a [`synopsis`]. A query arrives as a [`tree`], whose
+//! [`operators`] are estimated one by one. A join becomes a [`graph::JoinGraph`], and [`auto`] picks among the
+//! [`methods`] to count its sub-plans.
 
 #![forbid(unsafe_code)]
 
@@ -16,7 +17,9 @@ pub mod filter;
 pub mod graph;
 pub mod heuristics;
 pub mod methods;
+pub mod operators;
 pub mod sketch;
 pub mod synopsis;
+pub mod tree;
 pub mod util;
 pub mod value;

@@ -14,7 +14,7 @@ pub type KeyColumns = SmallVec<[ColumnId; 4]>;
 pub const MAX_VALUE_BYTES: usize = 1024;
 
 /// How a column's values are held, ordered and hashed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Kind {
     /// Whole numbers in their own order: integers, dates, timestamps, booleans.
     Integer,

@@ -6,7 +6,7 @@ mod fixtures;
 
 use cardest_core::auto::Paths;
 use cardest_core::auto::changes::{Changes, IndexCount, LiveCounts, check};
-use cardest_core::auto::{Assumed, Findings, Indexes, Input, Pipeline, Policy, Variant};
+use cardest_core::auto::{Assumed, Findings, Indexes, Input, JoinTerm, Pipeline, Policy};
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::JoinGraph;
@@ -16,6 +16,7 @@ use cardest_core::util::hash::mix;
 use cardest_core::util::relation_set::RelationSet;
 use cardest_core::value::ColumnId;
 use fixtures::{Query, WHOLE, at, q_error, random_edges, subsets, table};
+use std::cell::Cell;
 use std::rc::Rc;
 
 /// Indexes on every column of the tables as they are now, or none, and the rows that a scan of each reads.
@@ -29,6 +30,10 @@ impl Indexes for Present {
     fn paths(&self, _: usize) -> Paths {
         let rows = self.1;
         Paths { pages: rows / 100.0, rows, indexed_rows: rows, ..Paths::default() }
+    }
+
+    fn budget(&self) -> &Cell<usize> {
+        Box::leak(Box::new(Cell::new(usize::MAX)))
     }
 
     fn rows(&mut self, relation: usize) -> Option<Rc<dyn RowSource>> {
@@ -57,8 +62,8 @@ fn pipeline_with(policy: Policy, graph: &Rc<JoinGraph>, assumed: Assumed, presen
         graph.relations.iter().map(|own| Input { relation: own.clone(), assumed }).collect();
     let by_relation = inputs.iter().map(|input| vec![input.clone()]).collect();
     let choice = vec![0; inputs.len()];
-    let variant = Variant { choice, inputs, graph: graph.clone(), obstacles: Vec::new(), models: None };
-    Pipeline::new(policy, by_relation, vec![variant], None, Box::new(present))
+    let term = JoinTerm { choice, inputs, graph: graph.clone(), obstacles: Vec::new(), models: None };
+    Pipeline::new(policy, by_relation, vec![term], None, Box::new(present))
 }
 
 fn whole_join(graph: &Rc<JoinGraph>, assumed: Assumed, present: Option<&Query>) -> Estimate {
@@ -147,11 +152,11 @@ fn changed_rows_widen_what_is_reported_but_not_what_plans_are_chosen_by() {
 struct Index(Option<IndexCount>);
 
 impl LiveCounts for Index {
-    fn count_in_index(&mut self) -> Option<IndexCount> {
+    fn count_in_index(&self) -> Option<IndexCount> {
         self.0
     }
 
-    fn sample_blocks(&mut self) -> Option<Input> {
+    fn sample_blocks(&self) -> Option<Input> {
         None
     }
 }
@@ -163,7 +168,7 @@ fn an_index_refutes_a_count_only_by_what_has_changed_and_beyond_chance() {
         let count = IndexCount { entries, is_cut_short: false, fetched: 32.0, passing };
         let (believed, changes) =
             (Estimate::exact(10.0, Method::Sample), Changes { unseen_rows, is_analyze_newer: false });
-        check(&input, believed, changes, &mut Index(Some(count))).map(|own| own.rough_rows().round())
+        check(&input, believed, changes, &Index(Some(count))).map(|own| own.rough_rows().round())
     };
     assert_eq!(checked(5000.0, 640.0, 16.0), Some(320.0));
     assert_eq!(checked(5000.0, 640.0, 1.0), None);

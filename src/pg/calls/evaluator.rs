@@ -2,9 +2,10 @@
 
 use super::allow_list;
 use crate::pg::errors::guard::sandboxed;
-use crate::pg::nodes::expr::{Expr, Var};
+use crate::pg::nodes::expr::Expr;
 use crate::pg::storage::tuple::TupleReader;
 use crate::pg::values::types::{DatumBuffer, ValueType};
+use cardest_core::tree::Var;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum};
 

@@ -151,14 +151,10 @@ unsafe extern "C-unwind" fn counted(call: pg_sys::FunctionCallInfo) -> Datum {
 /// `bitmap` is a private one that is not being read.
 unsafe fn read_bitmap(bitmap: *mut pg_sys::TIDBitmap) -> Option<Candidates> {
     let (mut candidates, mut is_lossy) = (Candidates { addresses: Vec::new(), needs_recheck: false }, false);
-    let mut add = |block, offsets: &[u16], needs_recheck| {
+    let mut add = |block: u32, offsets: &[u16], needs_recheck| {
         is_lossy |= offsets.is_empty();
         candidates.needs_recheck |= needs_recheck;
-        candidates.addresses.extend(offsets.iter().map(|&offset| {
-            let mut address = Address::default();
-            pgrx::itemptr::item_pointer_set_all(&mut address, block, offset);
-            address
-        }));
+        candidates.addresses.extend(offsets.iter().map(|&offset| u64::from(block) << 32 | u64::from(offset)));
     };
     // SAFETY: the caller's promise. A page's result has as many offsets as it says.
     #[cfg(not(feature = "pg18"))]

@@ -1,47 +1,40 @@
 //! Aggregates, windows, ORDER BY and LIMIT, as far as a subquery's sample follows them.
 
-use super::expr::{Expr, Strategy};
+use super::expr::{Expr, Shape};
 use super::handles::{cast, cells, pointers};
 use super::query::Query;
 use crate::pg::calls::is_built_in;
 use crate::pg::values::types::ValueType;
-use cardest_core::derive::Order;
+use cardest_core::derive::{Order, Ties};
+use cardest_core::tree::{Function, Strategy};
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::CStr;
 
-#[derive(Clone, Copy)]
-pub enum Aggregate {
-    /// Of the rows, or of those in which an expression is not NULL.
-    Count(Option<Expr>),
-    CountDistinct(Expr),
-    Sum(Expr),
-    Mean(Expr),
-    /// The first value in an order: `min`, `max`, `bool_and` or `bool_or`.
-    First(Order<Expr>),
-    /// All values, in an array.
-    Array(Expr),
+pub enum Window {
+    /// `last_rank` is the greatest that is returned, if the planner has moved such a filter into the window.
+    Ranking { partition: Vec<Expr>, order: Vec<Order<Expr>>, ties: Ties, last_rank: f64 },
+    /// Of a whole partition.
+    Aggregate { partition: Vec<Expr>, function: Function, argument: Option<Expr> },
 }
 
-impl Aggregate {
-    pub fn argument(self) -> Option<Expr> {
-        match self {
-            Self::Count(argument) => argument,
-            Self::CountDistinct(argument)
-            | Self::Sum(argument)
-            | Self::Mean(argument)
-            | Self::Array(argument) => Some(argument),
-            Self::First(order) => Some(order.column),
-        }
-    }
-}
-
-/// `row_number`, `rank` or `dense_rank`.
-pub struct Ranking {
-    pub partition_by: Vec<Expr>,
-    pub order: Option<Order<Expr>>,
-    /// The greatest rank that is returned, if the planner has moved such a filter into the window.
-    pub last_rank: Option<f64>,
+/// A FILTER becomes part of the argument, since all of these pass over NULL.
+fn call(
+    function: Oid,
+    argument: Option<Expr>,
+    filter: Option<Expr>,
+    is_distinct: bool,
+) -> Option<(Function, Option<Expr>)> {
+    let function = match built_in_name(function)?.as_str() {
+        "count" if is_distinct => Function::CountDistinct,
+        "count" => Function::Count,
+        "sum" if !is_distinct => Function::Sum,
+        "avg" if !is_distinct => Function::Mean,
+        "min" | "bool_and" | "every" => Function::Least,
+        "max" | "bool_or" => Function::Greatest,
+        _ => return None,
+    };
+    Some((function, filter.map(|filter| argument.unwrap_or(filter).only_if(filter)).or(argument)))
 }
 
 /// The name of a function that came with the server.
@@ -58,29 +51,33 @@ impl Expr {
         self.type_ == NodeTag::T_Aggref
     }
 
-    /// A FILTER becomes part of the argument, since all but `array_agg` pass over NULL.
-    pub fn aggregate(self) -> Option<Aggregate> {
+    pub fn is_window_function(self) -> bool {
+        self.type_ == NodeTag::T_WindowFunc
+    }
+
+    /// The node of an aggregate, its first argument and its FILTER.
+    fn aggregate_parts<'a>(self) -> Option<(&'a pg_sys::Aggref, Option<Expr>, Option<Expr>)> {
         // SAFETY: the tag names the struct, whose arguments are target entries.
-        let (call, argument) = unsafe {
-            let call = cast::<pg_sys::Aggref>(self.as_ptr(), NodeTag::T_Aggref)?;
-            let first = pointers::<pg_sys::TargetEntry>(call.args).next();
-            (call, first.and_then(|entry| Expr::new((*entry).expr.cast())))
-        };
-        // SAFETY: an expression, or null.
-        let filter = unsafe { Expr::new(call.aggfilter.cast()) };
-        let argument = filter.map(|filter| argument.unwrap_or(filter).only_if(filter)).or(argument);
-        let first = |is_descending| Some(Aggregate::First(Order { column: argument?, is_descending }));
-        let is_distinct = !call.aggdistinct.is_null();
-        Some(match built_in_name(call.aggfnoid)?.as_str() {
-            "count" if is_distinct => Aggregate::CountDistinct(argument?),
-            "count" => Aggregate::Count(argument),
-            "sum" if !is_distinct => Aggregate::Sum(argument?),
-            "avg" if !is_distinct => Aggregate::Mean(argument?),
-            "min" | "bool_and" | "every" => first(false)?,
-            "max" | "bool_or" => first(true)?,
-            "array_agg" if filter.is_none() => Aggregate::Array(argument?),
-            _ => return None,
-        })
+        unsafe {
+            let node = cast::<pg_sys::Aggref>(self.as_ptr(), NodeTag::T_Aggref)?;
+            let first = pointers::<pg_sys::TargetEntry>(node.args).next();
+            Some((
+                node,
+                first.and_then(|entry| Expr::new((*entry).expr.cast())),
+                Expr::new(node.aggfilter.cast()),
+            ))
+        }
+    }
+
+    pub fn aggregate(self) -> Option<(Function, Option<Expr>)> {
+        let (node, argument, filter) = self.aggregate_parts()?;
+        call(node.aggfnoid, argument, filter, !node.aggdistinct.is_null())
+    }
+
+    /// The argument of `array_agg`.
+    pub fn aggregated_element(self) -> Option<Expr> {
+        let (node, argument, None) = self.aggregate_parts()? else { return None };
+        argument.filter(|_| built_in_name(node.aggfnoid).is_some_and(|name| name == "array_agg"))
     }
 
     fn number(self) -> Option<f64> {
@@ -96,19 +93,27 @@ impl Query {
         unsafe { Expr::list(self.havingQual.cast()) }
     }
 
-    /// The first key of ORDER BY.
-    pub fn order_by(self) -> Option<Order<Expr>> {
-        self.first_key(self.sortClause)
+    pub fn order_by(self) -> Vec<Order<Expr>> {
+        self.sort_keys(self.sortClause)
     }
 
-    fn first_key(self, clauses: *mut pg_sys::List) -> Option<Order<Expr>> {
-        let column = *self.expressions_of(clauses)?.first()?;
+    /// As far as they are in the default order of their types.
+    fn sort_keys(self, clauses: *mut pg_sys::List) -> Vec<Order<Expr>> {
+        let key = |(column, clause): (Expr, *mut pg_sys::SortGroupClause)| {
+            // SAFETY: one of the list's clauses.
+            let oid = unsafe { (*clause).sortop };
+            let operator =
+                super::expr::Operator { oid, collation: column.collation(), left: column, right: column };
+            let strategy = operator.strategy(&ValueType::new(column.type_oid(), column.collation())?)?;
+            Some(Order { column, is_descending: strategy == Strategy::Greater })
+        };
         // SAFETY: a list of such clauses.
-        let oid = unsafe { (*pointers::<pg_sys::SortGroupClause>(clauses).next()?).sortop };
-        let operator =
-            super::expr::Operator { oid, collation: column.collation(), left: column, right: column };
-        let strategy = operator.strategy(&ValueType::new(column.type_oid(), column.collation())?)?;
-        Some(Order { column, is_descending: strategy == Strategy::Greater })
+        self.expressions_of(clauses)
+            .into_iter()
+            .flatten()
+            .zip(unsafe { pointers(clauses) })
+            .map_while(key)
+            .collect()
     }
 
     /// OFFSET and LIMIT, if they are constants.
@@ -136,48 +141,78 @@ impl Query {
         (!self.groupingSets.is_null()).then(|| unsafe { pointers(self.groupingSets) }.map(keys).collect())?
     }
 
-    /// What `expr` ranks by, if it is such a call.
-    pub fn ranking(self, expr: Expr) -> Option<Ranking> {
+    pub fn window(self, expr: Expr) -> Option<Window> {
         // SAFETY: the tag names the struct, and the query has its window.
         let (call, window) = unsafe {
             let call = cast::<pg_sys::WindowFunc>(expr.as_ptr(), NodeTag::T_WindowFunc)?;
             let mut windows = pointers::<pg_sys::WindowClause>(self.windowClause).map(|window| &*window);
             (call, windows.find(|window| window.winref == call.winref)?)
         };
-        built_in_name(call.winfnoid)
-            .filter(|name| ["row_number", "rank", "dense_rank"].contains(&name.as_str()))?;
-        let last_rank = |(oid, bound): (Oid, Expr)| {
-            // SAFETY: a catalog lookup of an operator in use.
-            let name = built_in_name(unsafe { pg_sys::get_opcode(oid) })?;
-            Some(bound.number()? - f64::from(name.ends_with("lt") || name.ends_with("gt")))
+        let partition = self.expressions_of(window.partitionClause).unwrap_or_default();
+        let ties = match built_in_name(call.winfnoid)?.as_str() {
+            "row_number" => Ties::Apart,
+            "rank" => Ties::WithGaps,
+            "dense_rank" => Ties::Dense,
+            _ => {
+                // SAFETY: expressions, or null.
+                let (argument, filter) =
+                    unsafe { (Expr::list(call.args).next(), Expr::new(call.aggfilter.cast())) };
+                let is_whole = window.orderClause.is_null()
+                    && window.frameOptions as u32 & pg_sys::FRAMEOPTION_NONDEFAULT == 0;
+                let (function, argument) =
+                    self::call(call.winfnoid, argument, filter, false).filter(|_| is_whole)?;
+                return Some(Window::Aggregate { partition, function, argument });
+            }
         };
-        Some(Ranking {
-            partition_by: self.expressions_of(window.partitionClause).unwrap_or_default(),
-            order: self.first_key(window.orderClause),
-            last_rank: run_conditions(call, window).into_iter().filter_map(last_rank).reduce(f64::min),
-        })
+        let last_rank = |condition: Expr| {
+            let Shape::Operator(operator) = condition.shape() else { return None };
+            let name = built_in_name(operator.function().into())?;
+            Some(
+                operator.left.number().or_else(|| operator.right.number())?
+                    - f64::from(name.ends_with("lt") || name.ends_with("gt")),
+            )
+        };
+        let last_rank =
+            self.run_conditions(expr).into_iter().filter_map(last_rank).fold(f64::INFINITY, f64::min);
+        Some(Window::Ranking { partition, order: self.sort_keys(window.orderClause), ties, last_rank })
     }
-}
 
-/// The operator and the bound of each condition under which a window stops.
-#[cfg(any(feature = "pg15", feature = "pg16"))]
-fn run_conditions(_: &pg_sys::WindowFunc, window: &pg_sys::WindowClause) -> Vec<(Oid, Expr)> {
-    let parts = |condition: Expr| {
-        let super::expr::Shape::Operator(operator) = condition.shape() else { return None };
-        Some((
-            operator.oid,
-            if operator.left.as_constant().is_some() { operator.left } else { operator.right },
-        ))
-    };
-    // SAFETY: a list of expressions.
-    unsafe { Expr::list(window.runCondition) }.filter_map(parts).collect()
-}
+    /// The conditions on a window function that the planner has moved into its window.
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    pub fn run_conditions(self, call: Expr) -> Vec<Expr> {
+        // SAFETY: the query's windows, each with a list of expressions.
+        let all = unsafe {
+            pointers::<pg_sys::WindowClause>(self.windowClause)
+                .flat_map(|window| Expr::list((*window).runCondition))
+        };
+        all.filter(|condition| condition.nodes().any(|node| node.equals(call))).collect()
+    }
 
-#[cfg(not(any(feature = "pg15", feature = "pg16")))]
-fn run_conditions(call: &pg_sys::WindowFunc, _: &pg_sys::WindowClause) -> Vec<(Oid, Expr)> {
-    // SAFETY: a list of such conditions, each with its bound.
-    unsafe {
-        let conditions = pointers::<pg_sys::WindowFuncRunCondition>(call.runCondition);
-        conditions.filter_map(|own| Some(((*own).opno, Expr::new((*own).arg.cast())?))).collect()
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+    pub fn run_conditions(self, call: Expr) -> Vec<Expr> {
+        // SAFETY: the tag names the struct, which has a list of such conditions, each with its bound.
+        unsafe {
+            let condition = |condition: &pg_sys::WindowFuncRunCondition| {
+                let (function, bound) = (call.as_ptr().cast(), condition.arg);
+                let (left, right) = if condition.wfunc_left { (function, bound) } else { (bound, function) };
+                Expr::new(
+                    pg_sys::make_opclause(
+                        condition.opno,
+                        pg_sys::BOOLOID,
+                        false,
+                        left,
+                        right,
+                        Oid::INVALID,
+                        condition.inputcollid,
+                    )
+                    .cast(),
+                )
+            };
+            let node = cast::<pg_sys::WindowFunc>(call.as_ptr(), NodeTag::T_WindowFunc);
+            node.into_iter()
+                .flat_map(|node| pointers(node.runCondition))
+                .filter_map(|moved| condition(&*moved))
+                .collect()
+        }
     }
 }

@@ -2,21 +2,14 @@
 
 use super::handles::{cast, handle, oids, pointers};
 use crate::pg::values::types::ValueType;
-use cardest_core::util::hash::hash_bytes;
-use cardest_core::util::memo::name_of;
+use cardest_core::tree::{Strategy, Var};
+use cardest_core::util::cache::key_of;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 use smallvec::SmallVec;
 use std::ffi::c_void;
 
 handle!(Expr, pg_sys::Node);
-
-/// A column of a relation of the query: its range table index and attribute number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Var {
-    pub relation: usize,
-    pub column: i16,
-}
 
 #[derive(Clone, Copy)]
 pub struct Operator {
@@ -48,30 +41,6 @@ pub enum Shape {
         plan: usize,
     },
     Other,
-}
-
-/// The strategy of a comparison in a B-tree operator family.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Strategy {
-    Less,
-    LessOrEqual,
-    Equal,
-    GreaterOrEqual,
-    Greater,
-    NotEqual,
-}
-
-impl Strategy {
-    /// The same comparison with its operands swapped.
-    pub fn commuted(self) -> Self {
-        match self {
-            Self::Less => Self::Greater,
-            Self::LessOrEqual => Self::GreaterOrEqual,
-            Self::GreaterOrEqual => Self::LessOrEqual,
-            Self::Greater => Self::Less,
-            symmetric => symmetric,
-        }
-    }
 }
 
 impl Operator {
@@ -275,8 +244,8 @@ impl Expr {
         unsafe { pg_sys::exprCollation(self.as_ptr()) }
     }
 
-    /// A name for the results of running it, unless they can change from one statement to the next.
-    pub fn name(self) -> Option<u64> {
+    /// A cache key for the results of running it, unless they can change from one statement to the next.
+    pub fn cache_key(self) -> Option<u64> {
         if self.needs_folding() {
             return None;
         }
@@ -285,7 +254,7 @@ impl Expr {
             unsafe { std::ffi::CStr::from_ptr(pg_sys::nodeToString(self.as_ptr().cast())) }.to_str().ok()?;
         let pieces =
             text.split(":location ").map(|piece| piece.trim_start_matches(|own: char| own.is_ascii_digit()));
-        Some(name_of(pieces.map(|piece| hash_bytes(piece.as_bytes()))))
+        Some(key_of(&pieces.collect::<Vec<_>>()))
     }
 
     /// Whether it has a parameter or a function that is not immutable.

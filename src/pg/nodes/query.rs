@@ -31,6 +31,14 @@ impl SetOperation {
         }
     }
 
+    /// The operation within it that has just these leaves, in ascending order.
+    pub fn find(&self, leaves: &[usize]) -> Option<&Self> {
+        let Self::Combined { sides, .. } = self else { return None };
+        let mut all = self.leaves();
+        all.sort_unstable();
+        if all == leaves { Some(self) } else { sides.iter().find_map(|side| side.find(leaves)) }
+    }
+
     /// # Safety
     /// `node` is null, or a set operation tree.
     unsafe fn read(node: *mut pg_sys::Node, depth_left: usize) -> Option<Self> {
@@ -63,6 +71,22 @@ impl Query {
             let entries = pointers::<pg_sys::TargetEntry>(self.targetList).filter(|&entry| !(*entry).resjunk);
             entries.filter_map(|entry| Some(((*entry).resno, Expr::new((*entry).expr.cast())?)))
         }
+    }
+
+    /// The same with those that are only sorted or grouped by.
+    pub fn targets(self) -> impl Iterator<Item = Expr> {
+        // SAFETY: as above.
+        unsafe {
+            pointers::<pg_sys::TargetEntry>(self.targetList)
+                .filter_map(|entry| Expr::new((*entry).expr.cast()))
+        }
+    }
+
+    /// The table of a range table entry, if it is one.
+    pub fn table(self, index: usize) -> Option<pg_sys::Oid> {
+        // SAFETY: the query's own list of entries.
+        let entry = unsafe { &*pointers::<pg_sys::RangeTblEntry>(self.rtable).nth(index.checked_sub(1)?)? };
+        (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(entry.relid)
     }
 
     pub(in crate::pg) fn expressions_of(self, clauses: *mut pg_sys::List) -> Option<Vec<Expr>> {

@@ -1,8 +1,9 @@
 //! Makes expressions, and copies of them in which some parts are replaced.
 
-use super::expr::{Expr, Operator, Var};
+use super::expr::{Expr, Operator};
 use super::handles::list_of;
 use crate::pg::values::types::{DatumBuffer, ValueType};
+use cardest_core::tree::Var;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum, Node, Oid};
 use std::ffi::c_void;

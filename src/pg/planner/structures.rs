@@ -1,10 +1,11 @@
 //! The planner's view of one query level: its relations, clauses and joins.
 
 use crate::pg::errors::guard::unguarded;
-use crate::pg::nodes::expr::{EquivalenceClass, Expr, Var};
+use crate::pg::nodes::expr::{EquivalenceClass, Expr};
 use crate::pg::nodes::handles::{cells, handle, list_of, members, pointers};
 use crate::pg::nodes::query::Query;
 use crate::pg::storage::index::Index;
+use cardest_core::tree::Var;
 use pgrx::pg_sys::{self, Oid};
 
 handle!(
@@ -84,7 +85,6 @@ impl Root {
             root.map_or(Source::Unsupported("a subquery without a plan"), Source::Subquery)
         };
         match entry.rtekind {
-            _ if entry.security_barrier => Source::Unsupported("a security barrier"),
             pg_sys::RTEKind::RTE_SUBQUERY if !entry.inh => planned(rel.subroot()),
             _ if !rel.lateral_relids.is_null() => Source::Unsupported("a lateral reference"),
             pg_sys::RTEKind::RTE_RELATION if !entry.tablesample.is_null() => {
@@ -124,14 +124,6 @@ impl Root {
             && self.query().keeps_rows()
     }
 
-    /// The rows of the level's result, once it is planned.
-    pub fn final_rows(self) -> Option<f64> {
-        // SAFETY: see above.
-        unsafe { Rel::list(self.upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize]) }
-            .next()?
-            .path_rows()
-    }
-
     /// The level of the subquery that sets a parameter, and whether to an array of all its rows.
     pub fn source_of_parameter(self, parameter: i32) -> Option<(Root, bool)> {
         use pg_sys::SubLinkType::{ARRAY_SUBLINK, EXPR_SUBLINK};
@@ -147,6 +139,26 @@ impl Root {
                 .contains(&plan.subLinkType)
                 .then_some((level, plan.subLinkType == ARRAY_SUBLINK))
         }
+    }
+
+    /// The level and the column whose value a parameter has, while the subquery that reads it is being planned.
+    pub fn outer_column(self, parameter: i32) -> Option<(Root, Var)> {
+        std::iter::successors(self.parent(), |level| level.parent()).find_map(|level| {
+            // SAFETY: the level's own list, whose items are expressions.
+            unsafe {
+                let item = pointers::<pg_sys::PlannerParamItem>(level.plan_params)
+                    .find(|&item| (*item).paramId == parameter)?;
+                Some((level, Expr::new((*item).item)?.as_var()?))
+            }
+        })
+    }
+
+    pub fn is_table(self, rel: Rel) -> bool {
+        matches!(self.source(rel), Source::Table { .. })
+    }
+
+    pub fn is_work_table(self, rel: Rel) -> bool {
+        self.entry(rel).self_reference
     }
 
     /// The groups that PostgreSQL expects `keys` to make of so many rows.
@@ -213,7 +225,7 @@ impl Root {
         unsafe { SpecialJoin::list(self.join_info_list) }
     }
 
-    pub fn append_link(self, child: Rel) -> Option<AppendLink> {
+    fn append_link(self, child: Rel) -> Option<AppendLink> {
         (!self.append_rel_array.is_null())
             // SAFETY: if the array exists, it has an element for each relation.
             .then(|| unsafe { AppendLink::new(*self.append_rel_array.add(child.index())) })?
@@ -228,6 +240,44 @@ impl Root {
             .filter_map(|link| self.rel(link.child_relid as usize))
             .filter(|child| !child.is_proven_empty())
             .collect()
+    }
+
+    /// The same through all levels of partitions.
+    pub fn leaves(self, parent: Rel) -> Vec<Rel> {
+        let (mut pending, mut leaves) = (vec![parent], Vec::new());
+        while let Some(rel) = pending.pop() {
+            match self.source(rel) {
+                Source::Table { has_children: true, .. } => {
+                    pending.extend(self.children(rel).into_iter().rev())
+                }
+                _ => leaves.push(rel),
+            }
+        }
+        leaves
+    }
+
+    pub fn parent_of(self, child: Rel) -> Option<Rel> {
+        self.rel(self.append_link(child)?.parent_relid as usize)
+    }
+
+    /// The plain column that a descendant has for one of `ancestor`.
+    pub fn column_in_child(self, ancestor: Rel, column: i16, child: Rel) -> Option<Expr> {
+        let parent = self.parent_of(child)?;
+        let column = if parent == ancestor {
+            column
+        } else {
+            self.column_in_child(ancestor, column, parent)?.as_var()?.column
+        };
+        self.append_link(child)?
+            .translate(column)
+            .filter(|expr| expr.as_var().is_some_and(|var| var.relation == child.index()))
+    }
+
+    /// What PostgreSQL makes of a condition that is no clause of a relation, such as one of HAVING.
+    pub fn selectivity_of(self, condition: Expr) -> f64 {
+        let (join, none) = (pg_sys::JoinType::JOIN_INNER, std::ptr::null_mut());
+        // SAFETY: an expression of this query.
+        unguarded(|| unsafe { pg_sys::clause_selectivity(self.as_ptr(), condition.as_ptr(), 0, join, none) })
     }
 
     /// What PostgreSQL's statistics make of some restrictions of one relation.
@@ -402,11 +452,15 @@ impl Rel {
         unsafe { Clause::list(self.baserestrictinfo) }.filter(|clause| !clause.pseudoconstant)
     }
 
+    /// The expressions that it passes on.
+    pub fn outputs(self) -> impl Iterator<Item = Expr> {
+        // SAFETY: every relation has a target.
+        unsafe { Expr::list((*self.reltarget).exprs) }
+    }
+
     /// The columns of a base or child relation that the query reads.
     pub fn used_columns(self) -> Vec<i16> {
-        // SAFETY: every relation has a target.
-        let output = unsafe { Expr::list((*self.reltarget).exprs) };
-        let used = output.chain(self.restrictions().map(Clause::expr)).flat_map(Expr::columns);
+        let used = self.outputs().chain(self.restrictions().map(Clause::expr)).flat_map(Expr::columns);
         used.map(|var| var.column).collect()
     }
 
@@ -520,10 +574,5 @@ impl AppendLink {
     pub fn translate(self, parent_column: i16) -> Option<Expr> {
         // SAFETY: set by the planner, with a null for each dropped column.
         unsafe { Expr::new(pointers(self.translated_vars).nth(usize::try_from(parent_column - 1).ok()?)?) }
-    }
-
-    pub fn parent_columns(self) -> std::ops::RangeInclusive<i16> {
-        // SAFETY: set by the planner.
-        1..=unsafe { cells(self.translated_vars) }.len() as i16
     }
 }

@@ -8,10 +8,11 @@ use super::buffer::{LockedBuffer, PinnedBuffer};
 use crate::pg::calls::{self, IndexOperator};
 use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::catalog::syscache::CachedRow;
-use crate::pg::nodes::expr::{Expr, Operator, Strategy};
+use crate::pg::nodes::expr::{Expr, Operator};
 use crate::pg::nodes::handles::{handle, pointers};
 use crate::pg::planner::{Clause, Order, Rel};
 use crate::pg::values::types::{DatumBuffer, ValueType};
+use cardest_core::tree::Strategy;
 use cardest_core::value::Value;
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 use pgrx::{PgRelation, PgTupleDesc};
@@ -26,7 +27,7 @@ handle!(
 const ORDER_PROC: i16 = 1;
 
 /// Where a row is in the heap.
-pub type Address = pg_sys::ItemPointerData;
+pub type Address = u64;
 
 /// A comparison of one index column, still without the value to compare it with.
 #[derive(Clone, Copy)]
@@ -214,7 +215,7 @@ impl Index {
             while entries.len() < limit
                 && let Some(address) = pg_sys::index_getnext_tid(scan, direction).as_ref()
             {
-                entries.push(*address);
+                entries.push(pgrx::itemptr::item_pointer_to_u64(*address));
             }
             pg_sys::index_endscan(scan);
         }
@@ -226,10 +227,10 @@ impl Index {
 /// a version of it. One page is read: a value stored out of line is omitted, as it could take a wait for a lock.
 pub fn read_row(table: &Relation, address: Address, columns: &[Column], mut read: impl FnMut(Value)) -> bool {
     assert!(table.is_heap());
-    // SAFETY: reads a field of the address.
-    let block = unsafe { pgrx::itemptr::item_pointer_get_block_number_no_check(address) };
+    let (block, mut pointer) = ((address >> 32) as u32, pg_sys::ItemPointerData::default());
+    pgrx::itemptr::u64_to_item_pointer(address, &mut pointer);
     let mut pinned = PinnedBuffer::read(table, block, None);
-    let Some(mut tuple) = visible_version(table, &pinned.lock_shared(), address) else { return false };
+    let Some(mut tuple) = visible_version(table, &pinned.lock_shared(), pointer) else { return false };
     // SAFETY: the pin keeps the tuple in place, and the arrays have an element for each attribute.
     unsafe {
         let descriptor = PgTupleDesc::from_pg_unchecked((*table.as_ptr()).rd_att);
@@ -255,7 +256,7 @@ pub fn read_row(table: &Relation, address: Address, columns: &[Column], mut read
 fn visible_version(
     table: &Relation,
     page: &LockedBuffer,
-    mut address: Address,
+    mut address: pg_sys::ItemPointerData,
 ) -> Option<pg_sys::HeapTupleData> {
     let (mut tuple, buffer, mut is_first) = (pg_sys::HeapTupleData::default(), page.buffer(), true);
     // SAFETY: the buffer is locked and holds the address's block, and the snapshot is checked to exist.

@@ -5,14 +5,9 @@ use crate::pg::paths::index_scans::Correction;
 use crate::pg::paths::list::{Path, PathList};
 use crate::pg::planner::Root;
 use crate::pg::planner::costs::Costs;
-use crate::planner::estimate::scans::Misjudged;
-use cardest_core::heuristics::plans::{CACHED_PAGE_TUPLES, SPARSE_BITMAP_SHARE, TOLERATED_COST_ERROR};
-use pgrx::pg_sys::NodeTag;
-
-/// The share of the query's pages that the shared buffers can hold.
-pub fn cached_share(root: Root) -> f64 {
-    (Costs::current().shared_buffers / root.total_table_pages.max(1.0)).min(1.0)
-}
+use crate::planner::costs::fetches::{cached_share, cost_of_cached_probe, cost_of_fetched_row};
+use crate::planner::costs::scans::Misjudged;
+use cardest_core::heuristics::plans::{SPARSE_BITMAP_SHARE, TOLERATED_COST_ERROR};
 
 /// Makes the table's scans again, with the rows that its indexes really fetch.
 /// `intersected_rows` then tells the rows of a scan of several indexes, if it reads more than expected.
@@ -79,41 +74,6 @@ pub fn price_scattered_fetches(root: Root, paths: &PathList) {
             path.set_costs(path.startup_cost, total.max(path.total_cost));
         }
     }
-}
-
-/// One probe that fetches `rows` rows, of which the other restrictions then test each.
-pub fn cost_of_cached_probe(path: Path, rows: f64) -> f64 {
-    let (costs, scan) = (Costs::current(), path.index_scan());
-    // A bitmap's start includes its pages, but a descent of the same index is much the same for any scan.
-    let height = scan.map_or(1, |scan| scan.index.levels()) as f64;
-    let descent = (path.rel().tuples.max(2.0).log2() + 50.0 * height) * costs.operator;
-    let descent = descent + CACHED_PAGE_TUPLES * costs.tuple;
-    // A search that is not a matter of descents takes work that its rows do not tell, up to the whole index.
-    let search = scan.map_or(0.0, |scan| scan.descents().map_or(scan.index_cost, |count| count * descent));
-    // A bitmap gets no discount for sharing pages, since the sequential scan that it competes with gets none.
-    search.max(descent) + rows.max(1.0) * cost_of_fetched_row(path)
-}
-
-/// What the rows cost that one scan fetches through an index, from cached pages.
-pub fn cost_of_fetches(path: Path, rows: f64) -> f64 {
-    if path.pathtype != NodeTag::T_BitmapHeapScan {
-        return rows * cost_of_fetched_row(path);
-    }
-    // A bitmap reads each page once, so the more rows it has, the fewer of them lie on a new page.
-    let pages = f64::from(path.rel().pages).max(1.0);
-    let read = pages * -(-rows / pages).exp_m1();
-    rows * cost_of_tested_row(path) + read * CACHED_PAGE_TUPLES * Costs::current().tuple
-}
-
-/// What one more row costs that a scan fetches through an index, from a cached page of its own.
-pub fn cost_of_fetched_row(path: Path) -> f64 {
-    let in_heap = if path.pathtype == NodeTag::T_IndexOnlyScan { 1.0 - path.rel().allvisfrac } else { 1.0 };
-    cost_of_tested_row(path) + in_heap * CACHED_PAGE_TUPLES * Costs::current().tuple
-}
-
-fn cost_of_tested_row(path: Path) -> f64 {
-    let costs = Costs::current();
-    costs.index_tuple + costs.operator + costs.tuple + path.rel().baserestrictcost.per_tuple
 }
 
 /// Makes a scan pay for the share of its rows that it must pass, beyond what the planner expects, before it

@@ -3,6 +3,4 @@
 pub mod generic_plan;
 pub mod index_costs;
 pub mod join_costs;
-mod memoize_costs;
 pub mod rows;
-pub mod stock_order;

@@ -1,72 +1,30 @@
 //! Restrictions that the sorted dictionaries answer without a call for each value.
 
-use super::evaluation::evaluator;
+use super::data_type::sampled;
 use super::ordering::{Split, split};
-use crate::pg::nodes::expr::{Constant, Expr, Operator, Shape, Strategy, Var};
+use crate::pg::calls::Evaluator;
+use crate::pg::nodes::expr::{Constant, Expr, Operator, Shape};
 use crate::pg::values::types::ValueType;
-use crate::store::synopsis::{Columns, SampledColumn};
-use cardest_core::filter::{CodeSet, ValueSet};
+use crate::store::synopsis::SampledColumn;
+use cardest_core::filter::{CodeSet, ColumnTest, Selection, ValueSet};
 use cardest_core::synopsis::{Column, Table};
+use cardest_core::tree::{self, Strategy, Var};
 use cardest_core::util::bitmap::Bitmap;
-use cardest_core::value::{ColumnId, Kind, Value};
+use cardest_core::value::{Kind, Value};
 use pgrx::pg_sys;
-use std::rc::Rc;
 
 /// A deeper nest of AND and OR is left to the executor, which checks its stack.
 const MAX_DEPTH: usize = 16;
 const MAX_LIST_LENGTH: usize = 100_000;
 
-/// What a restriction passes of one column.
-#[derive(Clone)]
-pub struct ColumnTest {
-    pub id: ColumnId,
-    pub column: Rc<Column>,
-    pub codes: CodeSet,
-    pub values: Option<ValueSet>,
-}
-
-impl ColumnTest {
-    pub fn and(self, other: &ColumnTest) -> ColumnTest {
-        let values = self.values.zip(other.values.as_ref()).map(|(own, other)| own.intersection(other));
-        ColumnTest { codes: self.codes.intersection(&other.codes), values, ..self }
-    }
-
-    fn or(self, other: &ColumnTest) -> ColumnTest {
-        let values = self.values.zip(other.values.as_ref()).map(|(own, other)| own.union(other));
-        ColumnTest { codes: self.codes.union(&other.codes), values, ..self }
-    }
-
-    /// The other values, NULL apart.
-    fn others(self) -> ColumnTest {
-        let all = 1..self.column.dictionary.omitted_code() + 1;
-        ColumnTest {
-            codes: self.codes.complement(all),
-            values: self.values.as_ref().map(ValueSet::other_values),
-            ..self
-        }
-    }
-}
-
-pub enum Selection {
-    Column(ColumnTest),
-    Rows(Bitmap),
-}
-
 pub struct Comparisons<'a> {
     pub table: &'a Table,
-    pub columns: &'a Columns,
+    pub columns: &'a [tree::Column],
 }
 
 impl Comparisons<'_> {
     pub fn select(&self, expr: Expr) -> Option<Selection> {
         self.select_within(expr, MAX_DEPTH)
-    }
-
-    pub fn to_rows(&self, selection: Selection) -> Bitmap {
-        match selection {
-            Selection::Column(test) => test.codes.select(&test.column, self.table.sampled_rows()),
-            Selection::Rows(rows) => rows,
-        }
     }
 
     fn select_within(&self, expr: Expr, depth: usize) -> Option<Selection> {
@@ -77,7 +35,7 @@ impl Comparisons<'_> {
             Shape::Not(negated) => self.boolean(negated.as_var()?, false)?,
             Shape::NullTest { argument, is_null } => {
                 let null = self.test(
-                    self.columns.get(argument.as_var()?.column)?,
+                    sampled(self.columns, argument.as_var()?)?,
                     |_| CodeSet::null(),
                     Some(ValueSet::null()),
                 )?;
@@ -110,8 +68,8 @@ impl Comparisons<'_> {
                     Selection::Column(tests(all, &next))
                 }
                 (all, next) => {
-                    let mut all = self.to_rows(all);
-                    rows(&mut all, &self.to_rows(next));
+                    let mut all = all.into_rows(self.table);
+                    rows(&mut all, &next.into_rows(self.table));
                     Selection::Rows(all)
                 }
             })
@@ -129,7 +87,7 @@ impl Comparisons<'_> {
     }
 
     fn boolean(&self, var: Var, wanted: bool) -> Option<ColumnTest> {
-        let (sampled, wanted) = (self.columns.get(var.column)?, i64::from(wanted));
+        let (sampled, wanted) = (sampled(self.columns, var)?, i64::from(wanted));
         self.test(
             sampled,
             |column| split(column, Value::Integer(wanted)).equal,
@@ -145,7 +103,7 @@ impl Comparisons<'_> {
             (Shape::Constant(constant), Shape::Var(var)) => (var, constant, true),
             _ => return None,
         };
-        let sampled = self.columns.get(var.column)?;
+        let sampled = sampled(self.columns, var)?;
         let as_compared = ValueType::new(sampled.value_type.base, operator.collation)?;
         if as_compared.kind == Kind::Opaque || sampled.value_type.kind == Kind::Opaque {
             return None;
@@ -185,7 +143,7 @@ impl Comparisons<'_> {
             Strategy::Greater | Strategy::GreaterOrEqual => false,
             Strategy::Equal | Strategy::NotEqual => return None,
         };
-        let mut evaluator = evaluator(expr, &[var], &[sampled])?;
+        let mut evaluator = Evaluator::new(expr, &[(var, sampled.value_type)])?;
         let codes = |column: &Column| {
             let flip =
                 column.dictionary.partition_point(|value| evaluator.test(&[value]) == Some(passes_low));
@@ -217,9 +175,7 @@ impl Comparisons<'_> {
 
     /// `LIKE 'prefix%'`. The dictionary is in byte order, so values with one prefix lie together.
     fn like(&self, operator: &Operator) -> Option<ColumnTest> {
-        let sampled = self
-            .columns
-            .get(operator.left.as_var()?.column)
+        let sampled = sampled(self.columns, operator.left.as_var()?)
             .filter(|column| column.value_type.kind == Kind::Text)?;
         let (pattern, is_negated) = super::needles::like_pattern(operator)?;
         let prefix =

@@ -1,22 +1,54 @@
 //! The restrictions that each index of a relation would apply.
 
+use super::scalar::Scalar;
 use crate::pg::nodes::expr::{Constant, Expr, Shape};
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::pg::storage::index::Index;
-use cardest_core::auto::Paths;
+use cardest_core::tree::IndexScan;
 use smallvec::SmallVec;
 
-/// The ways to read a relation, by PostgreSQL's own numbers.
-pub fn paths(root: Root, rel: Rel) -> Paths {
+/// By PostgreSQL's own numbers, in the order of `Index::all`.
+pub fn describe(root: Root, rel: Rel) -> Vec<IndexScan> {
     let restricted = Restricted::all_of(rel);
-    let indexed_rows = Index::all(rel).filter_map(|index| stock_rows(root, rel, index, &restricted));
-    Paths {
-        // A partitioned table or a subquery knows only its result.
-        rows: rel.tuples.max(rel.rows),
-        pages: rel.pages.into(),
-        indexed_rows: indexed_rows.fold(rel.tuples.max(rel.rows), f64::min),
-        indexed_columns: Index::all(rel).map(|index| index.column(0)).collect(),
-    }
+    let describe = |index: Index| {
+        let values = |position| {
+            restricted
+                .iter()
+                .filter(|known| known.is_on(index, position))
+                .find_map(|known| Some(known.values.as_ref()?.len()))
+        };
+        let applied: SmallVec<[&Restricted; 4]> = on_index(index, &restricted).collect();
+        let equality = |only: &Restricted| {
+            Some((Scalar::of_indexed(root, only.clause), only.values.as_ref()?.iter().all(Option::is_some)))
+        };
+        IndexScan {
+            columns: (0..index.key_columns())
+                .map(|position| (index.column(position), values(position)))
+                .collect(),
+            is_unique: index.unique,
+            stock_rows: stock_rows(root, rel, index, &restricted),
+            skipped_values: skipped_values(root, index, &restricted).unwrap_or(0.0),
+            applies_all_conditions: applied.len() == rel.restrictions().count(),
+            only_equality: if let [only] = applied[..] { equality(only) } else { None },
+        }
+    };
+    Index::all(rel).map(describe).collect()
+}
+
+/// Each B-tree that has the query's order, with the position of that column and whether it is read backward.
+pub fn in_order(root: Root, rel: Rel) -> Vec<(Index, usize, bool)> {
+    let Some(order) = root.order() else { return Vec::new() };
+    let with_order = |index: Index| {
+        let is_ordered = |&position: &usize| {
+            order.columns().any(|var| var.relation == rel.index() && var.column == index.column(position))
+        };
+        let position = (0..index.key_columns()).find(is_ordered)?;
+        Some((index, position, index.is_backward_for(position, &order)?))
+    };
+    Index::btrees(rel)
+        .filter(|index| index.indpred.is_null() || index.predOK)
+        .filter_map(with_order)
+        .collect()
 }
 
 /// Each index that the restrictions narrow down, with those that it would apply.
@@ -84,13 +116,13 @@ impl Restricted {
     }
 }
 
-pub(super) fn on_index(index: Index, restricted: &[Restricted]) -> impl Iterator<Item = &Restricted> + Clone {
+fn on_index(index: Index, restricted: &[Restricted]) -> impl Iterator<Item = &Restricted> + Clone {
     restricted.iter().filter(move |own| (0..index.key_columns()).any(|place| own.is_on(index, place)))
 }
 
 /// The descents of a skip scan: one for each combination of the columns before the first restricted one. Like
 /// `btcostestimate`, it gives up once they outnumber the index's pages.
-pub(super) fn skipped_values(root: Root, index: Index, restricted: &[Restricted]) -> Option<f64> {
+fn skipped_values(root: Root, index: Index, restricted: &[Restricted]) -> Option<f64> {
     let is_restricted = |position: &usize| restricted.iter().any(|own| own.is_on(index, *position));
     let first = (0..index.key_columns())
         .filter(|_| index.can_skip())
@@ -101,7 +133,7 @@ pub(super) fn skipped_values(root: Root, index: Index, restricted: &[Restricted]
 }
 
 /// The rows that PostgreSQL expects the index to fetch, if the restrictions narrow it down.
-pub(super) fn stock_rows(root: Root, rel: Rel, index: Index, restricted: &[Restricted]) -> Option<f64> {
+fn stock_rows(root: Root, rel: Rel, index: Index, restricted: &[Restricted]) -> Option<f64> {
     if !restricted.iter().any(|own| own.is_on(index, 0)) && skipped_values(root, index, restricted).is_none()
     {
         return (!index.indpred.is_null()).then_some(index.tuples);

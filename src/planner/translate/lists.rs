@@ -1,50 +1,68 @@
 //! VALUES, `unnest` and the like, as small whole tables.
 
-use super::evaluation::folded;
-use super::fragment::Fragment;
-use super::made;
+use super::scalar::fold;
 use crate::pg::calls::{Call, List};
-use crate::pg::catalog::relation::Column;
 use crate::pg::nodes::expr::Expr;
 use crate::pg::planner::{Rel, Root};
+use crate::pg::values::numeric;
 use crate::pg::values::types::ValueType;
 use cardest_core::build::ColumnBuffer;
-use cardest_core::derive::Rows;
+use cardest_core::derive::{Rows, Values};
 use cardest_core::heuristics::derived::MAX_LIST_ROWS;
+use cardest_core::tree::{Column, Constants, Var};
 use cardest_core::value::{Kind, Value};
 use pgrx::pg_sys::{self, Oid};
+use std::rc::Rc;
 
 /// An element takes two bytes at least, so this bounds the work of unpacking.
 const MAX_ARGUMENT_BYTES: usize = 64 * MAX_LIST_ROWS;
 
-type Listed = (ValueType, ColumnBuffer);
+type Unpacked = (ValueType, ColumnBuffer);
 
-pub fn fragment(root: Root, rel: Rel) -> Option<Fragment> {
-    let (listed, rows) = match root.listed(rel)? {
-        List::Values(rows) if rows.len() <= MAX_LIST_ROWS => {
-            let used = rel.used_columns();
-            let column =
-                |place: usize| used.contains(&(place as i16 + 1)).then(|| of_values(root, &rows, place))?;
-            ((0..rows.first()?.len()).map(column).collect(), rows.len())
-        }
-        List::Values(_) => return None,
-        List::Calls { calls, is_numbered } => of_calls(calls, is_numbered)?,
-    };
-    let (mut columns, mut values) = (Vec::new(), Vec::new());
-    for (number, (value_type, buffer)) in (1..).zip(listed).filter_map(|(number, own)| Some((number, own?))) {
-        columns.push(Column { number, value_type });
-        values.push(made::values(&Column { number, value_type }, &buffer));
+/// What a SELECT without FROM starts from.
+pub struct OneRow;
+
+impl Constants for OneRow {
+    fn rows(&self) -> Option<(Vec<Column>, Rows)> {
+        Some((Vec::new(), Rows::exact(Vec::new(), 1)))
     }
-    let mut fragment = made::fragment(&columns, &Rows::exact(values, rows))?;
-    fragment.assumed.is_provable = true;
-    Some(fragment)
 }
 
-fn of_values(root: Root, rows: &[Vec<Expr>], place: usize) -> Option<Listed> {
+pub struct Listed {
+    pub root: Root,
+    pub rel: Rel,
+}
+
+impl Constants for Listed {
+    fn rows(&self) -> Option<(Vec<Column>, Rows)> {
+        let Self { root, rel } = *self;
+        let (listed, rows) = match root.listed(rel)? {
+            List::Values(rows) if rows.len() <= MAX_LIST_ROWS => {
+                let used = rel.used_columns();
+                let column = |place: usize| {
+                    used.contains(&(place as i16 + 1)).then(|| of_values(root, &rows, place))?
+                };
+                ((0..rows.first()?.len()).map(column).collect(), rows.len())
+            }
+            List::Values(_) => return None,
+            List::Calls { calls, is_numbered } => of_calls(calls, is_numbered)?,
+        };
+        let (mut columns, mut values) = (Vec::new(), Vec::new());
+        for (number, (value_type, buffer)) in
+            (1..).zip(listed).filter_map(|(number, own)| Some((number, own?)))
+        {
+            columns.push(Column::new(Var { relation: rel.index(), column: number }, Rc::new(value_type)));
+            values.push(Values::new(value_type.kind, &buffer, numeric::position));
+        }
+        Some((columns, Rows::exact(values, rows)))
+    }
+}
+
+fn of_values(root: Root, rows: &[Vec<Expr>], place: usize) -> Option<Unpacked> {
     let value_type = ValueType::new(rows[0][place].type_oid(), rows[0][place].collation())?;
     let mut buffer = ColumnBuffer::new(value_type.kind);
     for row in rows {
-        let constant = row[place].as_constant().or_else(|| folded(root, row[place])?.as_constant())?;
+        let constant = row[place].as_constant().or_else(|| fold(root, row[place])?.as_constant())?;
         constant.with_value(value_type.collation, |own, value| {
             (own.kind == value_type.kind).then(|| buffer.push(value))
         })?;
@@ -52,7 +70,7 @@ fn of_values(root: Root, rows: &[Vec<Expr>], place: usize) -> Option<Listed> {
     Some((value_type, buffer))
 }
 
-fn of_calls(calls: Vec<Call>, is_numbered: bool) -> Option<(Vec<Option<Listed>>, usize)> {
+fn of_calls(calls: Vec<Call>, is_numbered: bool) -> Option<(Vec<Option<Unpacked>>, usize)> {
     let mut columns = Vec::new();
     for call in calls {
         columns.extend(is_small(&call).then(|| call.run())??);

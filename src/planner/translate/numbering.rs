@@ -1,45 +1,35 @@
-//! How the planner's relations map to the join graph's.
+//! How the planner's relations map to the inputs of a join.
 
 use crate::pg::planner::{Rel, Root};
-use cardest_core::auto::{NO_ANSWER, Reason};
 use cardest_core::util::relation_set::RelationSet;
 
 pub struct Numbering {
-    /// The base relations that the graph has.
+    /// The base relations, in the order of the inputs.
     pub rels: Vec<Rel>,
-    /// By range table index: the graph's relations that the index stands for, or why there are none.
-    sets: Vec<Result<RelationSet, Reason>>,
+    /// By range table index: the inputs that it stands for. That of an outer join stands for both of its sides.
+    sets: Vec<Option<RelationSet>>,
 }
 
 impl Numbering {
-    /// Takes each base relation, with the reason if it is left out.
-    pub fn new(root: Root, base_rels: Vec<(Rel, Option<Reason>)>) -> Self {
+    pub fn new(root: Root) -> Self {
         let mut numbering =
-            Self { rels: Vec::new(), sets: vec![Err(NO_ANSWER); root.simple_rel_array_size as usize] };
-        for (rel, obstacle) in base_rels {
-            numbering.sets[rel.index()] =
-                obstacle.map_or_else(|| Ok(RelationSet::single(numbering.rels.len())), Err);
-            numbering.rels.extend(obstacle.is_none().then_some(rel));
+            Self { rels: root.base_rels().collect(), sets: vec![None; root.simple_rel_array_size as usize] };
+        for (input, rel) in numbering.rels.iter().enumerate() {
+            numbering.sets[rel.index()] = Some(RelationSet::single(input));
         }
         for join in root.special_joins() {
             if let Some(index) = join.index() {
-                numbering.sets[index] = numbering.try_set_of(join.left().chain(join.right()));
+                numbering.sets[index] = numbering.set_of(join.left().chain(join.right()));
             }
         }
         numbering
     }
 
-    pub fn index_of(&self, range_index: usize) -> Option<usize> {
-        self.sets.get(range_index)?.ok()?.only()
+    pub fn input_of(&self, range_index: usize) -> Option<usize> {
+        (*self.sets.get(range_index)?)?.only()
     }
 
-    pub fn set_of(&self, range_indexes: impl Iterator<Item = usize>) -> Option<RelationSet> {
-        self.try_set_of(range_indexes).ok()
-    }
-
-    pub fn try_set_of(&self, mut range_indexes: impl Iterator<Item = usize>) -> Result<RelationSet, Reason> {
-        range_indexes.try_fold(RelationSet::EMPTY, |set, index| {
-            Ok(set | self.sets.get(index).copied().unwrap_or(Err(NO_ANSWER))?)
-        })
+    pub fn set_of(&self, mut range_indexes: impl Iterator<Item = usize>) -> Option<RelationSet> {
+        range_indexes.try_fold(RelationSet::EMPTY, |set, index| Some(set | (*self.sets.get(index)?)?))
     }
 }

@@ -31,9 +31,9 @@ impl Changes {
 
 /// What only the database can do, for one filtered table.
 pub trait LiveCounts {
-    fn count_in_index(&mut self) -> Option<IndexCount>;
+    fn count_in_index(&self) -> Option<IndexCount>;
     /// A sample of the blocks, under the same filter.
-    fn sample_blocks(&mut self) -> Option<Input>;
+    fn sample_blocks(&self) -> Option<Input>;
 }
 
 /// The entries that an index has for a filter, and how a few of their rows fared.
@@ -74,12 +74,7 @@ fn refutes(found: Estimate, believed: Estimate) -> bool {
 
 /// What replaces a table's inputs, if the changes refute their count, which is `believed`. `analyzed` is the
 /// table's synopsis under its filter.
-pub fn check(
-    analyzed: &Input,
-    believed: Estimate,
-    changes: Changes,
-    live: &mut dyn LiveCounts,
-) -> Option<Input> {
+pub fn check(analyzed: &Input, believed: Estimate, changes: Changes, live: &dyn LiveCounts) -> Option<Input> {
     let Relation { table, filter } = &analyzed.relation;
     if filter.predicates().is_empty() || !changes.cast_doubt_on(believed.rows) {
         return None;

@@ -104,7 +104,7 @@ pub fn keys_of(relation: &Relation, columns: &[ColumnId]) -> Option<f64> {
 
 /// The selectivity of equalities on columns of `relation` that its sample lacks, such as those of a window. At most
 /// they complete a unique key, together with the columns that do join it.
-pub fn share_of_unread_key(graph: &JoinGraph, relation: usize) -> f64 {
+pub fn selectivity_of_unread_key(graph: &JoinGraph, relation: usize) -> f64 {
     let own = &graph.relations[relation];
     let read_keys = keys_of(own, &graph.joined_columns(relation, graph.all())).unwrap_or(1.0);
     (read_keys / own.passing_weight()).clamp(1.0 / DEFAULT_VALUES, 1.0)

@@ -9,7 +9,7 @@ use crate::util::relation_set::RelationSet;
 impl Pipeline {
     /// It uses only estimates that were asked for before, so it counts nothing.
     pub(super) fn extend(&self, relations: RelationSet, composed: Estimate) -> Estimate {
-        let is_plain = self.graph().special_joins.is_empty() && self.variants.len() == 1;
+        let is_plain = self.graph().special_joins.is_empty() && self.terms.len() == 1;
         if composed.method != Method::Ceg || self.policy.method.is_some() || !is_plain {
             return composed;
         }

@@ -20,7 +20,7 @@ impl Pipeline {
             && self.policy.allows(Method::Sample)
             && graph.inner_sides(relations).is_empty()
             && graph.joined_columns(probed, outer).len() == 1;
-        let variant = self.variants.only().filter(|only| is_plain && only.check(relations).is_ok())?;
+        let term = self.terms.only().filter(|only| is_plain && only.check(relations).is_ok())?;
         let counter = self.unfiltered_counters.entry(probed).or_insert_with(|| {
             let mut graph = JoinGraph::clone(&graph);
             graph.relations[probed] = Relation::unfiltered(graph.table(probed).clone());
@@ -29,8 +29,8 @@ impl Pipeline {
         });
         let counted =
             counter.count(relations, Some(Budget::first_work(self.policy.effort, Role::WholeJoin)))?;
-        let rescaled = rescale::join(counted.estimate, &graph, &variant.inputs, relations);
-        Some(rescaled.scaled(1.0 / variant.inputs[probed].assumed.unevaluated))
+        let rescaled = rescale::join(counted.estimate, &graph, &term.inputs, relations);
+        Some(rescaled.scaled(1.0 / term.inputs[probed].assumed.unevaluated))
     }
 
     /// The values that the columns `key` have in the join of `relations`, if that picks each table's rows at random.

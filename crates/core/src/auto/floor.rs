@@ -26,7 +26,7 @@ impl Pipeline {
     fn lacks_only_lookups(&self, mut joined: RelationSet) -> bool {
         let (graph, all) = (self.graph(), self.graph().all());
         let lookups = self.lookups.get_or_init(|| {
-            let is_plain = graph.special_joins.is_empty() && self.variants.len() == 1;
+            let is_plain = graph.special_joins.is_empty() && self.terms.len() == 1;
             all.iter().filter(|&own| is_plain && graph.is_looked_up(own, all)).collect()
         });
         if !lookups.includes(all - joined) {

@@ -1,26 +1,26 @@
 //! The groups of a query level's whole join.
 
-use super::{Counter, Pipeline, Policy, Variant, dependencies, rescale};
+use super::{Counter, JoinTerm, Pipeline, Policy, dependencies, rescale};
 use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::graph::{Attribute, JoinGraph};
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 
 impl Pipeline {
-    /// The distinct combinations of `attributes` in `variant`, which is the whole join with their columns.
+    /// The distinct combinations of `attributes` in `term`, which is the whole join with their columns.
     /// `expected` is PostgreSQL's guess.
-    pub fn groups(&mut self, variant: &Variant, attributes: &[Attribute], expected: f64) -> Option<Estimate> {
-        let graph = &variant.graph;
-        variant.check(graph.all()).ok()?;
+    pub fn groups(&mut self, term: &JoinTerm, attributes: &[Attribute], expected: f64) -> Option<Estimate> {
+        let graph = &term.graph;
+        term.check(graph.all()).ok()?;
         if self.policy.method.is_some() {
-            return self.count_groups(variant, attributes);
+            return self.count_groups(term, attributes);
         }
         let attributes = dependencies::essential(graph, attributes);
         let rows_of =
             |own: usize| self.known(RelationSet::single(own)).map_or(f64::INFINITY, |known| known.0.rows);
-        let growth = variant.inputs.iter().map(|input| input.assumed.growth).fold(1.0, f64::max);
+        let growth = term.inputs.iter().map(|input| input.assumed.growth).fold(1.0, f64::max);
         let most = dependencies::most_groups(graph, &attributes, rows_of) * growth;
-        match self.count_groups(variant, &attributes) {
+        match self.count_groups(term, &attributes) {
             Some(counted) if counted.low == counted.high => Some(counted),
             Some(counted) => Some(Estimate { high: counted.high, ..counted.at_most(most) }),
             None => {
@@ -29,8 +29,8 @@ impl Pipeline {
         }
     }
 
-    fn count_groups(&mut self, variant: &Variant, attributes: &[Attribute]) -> Option<Estimate> {
-        let (graph, all) = (&variant.graph, variant.graph.all());
+    fn count_groups(&mut self, term: &JoinTerm, attributes: &[Attribute]) -> Option<Estimate> {
+        let (graph, all) = (&term.graph, term.graph.all());
         let policy = Policy { effort: self.grouping_effort(), ..self.policy.clone() };
         let count = |graph: &Rc<JoinGraph>, relations, attributes: &[Attribute]| {
             Counter::new(&policy, graph, None).groups(relations, attributes)
@@ -52,7 +52,7 @@ impl Pipeline {
         if !apart.is_empty() && all.len() > 1 {
             counted.low = 0.0;
         }
-        Some(rescale::groups(counted, &variant.inputs, grouped))
+        Some(rescale::groups(counted, &term.inputs, grouped))
     }
 
     /// The effort at which a batch for counting groups is affordable.

@@ -69,7 +69,7 @@ pub fn is_cheap(relations: &[Outline], policy: &Policy) -> bool {
 
 /// Whether the planner could prefer walking a table in order, until `limit` of its `rows` matches have come, to
 /// fetching and sorting them.
-pub fn is_walk_plausible(rows: f64, table_rows: f64, limit: f64) -> bool {
+pub fn is_ordered_scan_plausible(rows: f64, table_rows: f64, limit: f64) -> bool {
     limit * table_rows / rows.max(1.0) < WALKED_ROWS_PER_FETCH * rows
 }
 

@@ -39,19 +39,19 @@ mod remember;
 mod rescale;
 pub mod search;
 pub mod skew;
-mod variant;
+mod terms;
 mod widen;
 
 pub use cost::{GreedyPlan, Paths};
 pub use count::{Counter, surviving_rows};
-pub use distinct::share_of_unread_key;
+pub use distinct::{keys_of, selectivity_of_unread_key};
 pub use policy::Policy;
 pub use probe::{Findings, Indexes};
 pub use rescale::{Assumed, Input, scan_all};
-pub use variant::Variant;
+pub use terms::JoinTerm;
 pub use widen::Change;
 
-use crate::estimate::{Counted, Estimate, Method, Work};
+use crate::estimate::{Counted, Estimate, Method, NO_ANSWER, Reason, Verdict, Work};
 use crate::graph::{JoinGraph, Test, connected_sets};
 use crate::heuristics::tiers::{
     DIRECT_SUB_PLANS, LOOSE_SUB_PLAN, LOOSE_WHOLE_JOIN, SUB_PLAN_ERROR, WHOLE_JOIN_ERROR,
@@ -64,14 +64,8 @@ use budget::{Budget, Role};
 use remember::Remembered;
 use std::cell::OnceCell;
 use std::rc::Rc;
-use variant::Variants;
+use terms::JoinTerms;
 use widen::BlindSpots;
-
-/// Why there is no estimate.
-pub type Reason = &'static str;
-pub type Verdict = Result<Estimate, Reason>;
-
-pub const NO_ANSWER: Reason = "the method has no estimate for it";
 
 /// What one estimate took.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -94,7 +88,7 @@ pub struct Pipeline {
     policy: Policy,
     /// By relation.
     inputs: Vec<Vec<Input>>,
-    variants: Variants,
+    terms: JoinTerms,
     blind_spots: BlindSpots,
     indexes: Box<dyn Indexes>,
     /// The rows after which the query ends, if a plan can stop there.
@@ -110,16 +104,16 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// There is at least one variant, and the first has the first input of every relation.
+    /// There is at least one term, and the first has the first input of every relation.
     pub fn new(
         policy: Policy,
         inputs: Vec<Vec<Input>>,
-        variants: Vec<Variant>,
+        terms: Vec<JoinTerm>,
         limit: Option<f64>,
         indexes: Box<dyn Indexes>,
     ) -> Self {
         Self {
-            variants: Variants::new(variants, &policy),
+            terms: JoinTerms::new(terms, &policy),
             blind_spots: BlindSpots::new(&inputs, |relation| indexes.is_point_lookup(relation)),
             budget: None,
             first_counts: Map::default(),
@@ -170,12 +164,13 @@ impl Pipeline {
         }
         let work =
             self.policy.is_tiered().then(|| Budget::first_work(self.policy.effort, self.role(relations)));
+        self.terms.check(relations)?;
         let counted = match relations.only() {
             Some(relation) if !self.is_in_graph(relation) => {
                 let estimate = rescale::scan_without_guesses(&self.inputs[relation], &self.policy);
                 estimate.map(|estimate| Counted { estimate, steps: 0 }).ok_or(NO_ANSWER)
             }
-            _ => self.variants.count(relations, |counter, own| counter.count_within(own, work)),
+            _ => self.terms.count(relations, |counter, own| counter.count_within(own, work)),
         };
         self.first_counts.insert(relations, counted);
         counted
@@ -190,10 +185,10 @@ impl Pipeline {
             return None;
         }
         let (size, is_sampled) =
-            (relations.len() * self.variants.len(), relations.overlaps(self.blind_spots.sampled));
+            (relations.len() * self.terms.len(), relations.overlaps(self.blind_spots.sampled));
         let role = self.paid_role(relations, first)?;
         let work: Work = self.budget().more_work(role, size, is_sampled)?;
-        self.variants.count(relations, |counter, own| counter.count_directly(own, work)).ok()
+        self.terms.count(relations, |counter, own| counter.count_directly(own, work)).ok()
     }
 
     fn probe(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Counted> {
@@ -205,11 +200,12 @@ impl Pipeline {
             return None;
         }
         let role = self.paid_role(relations, estimate)?;
-        let allowance = self.budget().probe_steps(role)?;
+        let allowance = self.budget().probe_steps(role)?.min(self.indexes.budget().get());
         let (mut left, is_cycle) = (Steps(allowance), self.blind_spots.is_sampled_cycle(&graph, relations));
         let probed = probe::probe(&mut *self.indexes, &graph, relations, estimate, is_cycle, &mut left);
         let steps = allowance - left.0;
         self.budget().charge_probe(role, steps);
+        self.indexes.budget().update(|left| left.saturating_sub(steps));
         (steps > 0).then(|| Counted { estimate: probed.unwrap_or(estimate), steps })
     }
 
@@ -218,7 +214,7 @@ impl Pipeline {
         if self.policy.method.is_some() || !self.policy.allows(Method::Bound) || is_counted_exactly {
             return estimate;
         }
-        self.variants.quick_bound(relations).map_or(estimate, |bound| estimate.at_most(bound))
+        self.terms.quick_bound(relations).map_or(estimate, |bound| estimate.at_most(bound))
     }
 
     fn role(&self, relations: RelationSet) -> Role {
@@ -262,7 +258,11 @@ impl Pipeline {
     }
 
     pub fn graph(&self) -> &Rc<JoinGraph> {
-        self.variants.graph()
+        self.terms.graph()
+    }
+
+    pub fn only_term(&self) -> Option<&JoinTerm> {
+        self.terms.only()
     }
 
     /// What `estimate` has said of `relations`, if it was asked and had an answer.
@@ -315,6 +315,6 @@ impl Pipeline {
 
     /// No join of these relations has more rows. It takes passes over the samples.
     pub fn upper_bound(&self, relations: RelationSet) -> Option<f64> {
-        self.variants.bound(relations, self.policy.effort)
+        self.terms.bound(relations, self.policy.effort)
     }
 }

@@ -1,15 +1,15 @@
 //! Where a query's matches lie along a scan that stops at a LIMIT.
 
 use super::Pipeline;
-use crate::estimate::{Method, Z_95};
-use crate::graph::Relation;
+use crate::estimate::{Effort, Method, Z_95};
+use crate::graph::{Relation, SubJoin};
 use crate::heuristics::plans::{CLUSTERED_FACTOR, ORDERED_ROWS, ORDERING_TUPLES, TELLING_MATCHES};
 use crate::methods::sample::{FirstRows, Sample};
 use crate::synopsis::Table;
-use crate::util::memo::{name_of, remembered};
+use crate::util::cache::{Keyed, cached_count, keyed};
 use crate::value::ColumnId;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Hash)]
 pub enum ScanOrder {
     /// That of a sequential scan.
     Stored,
@@ -18,13 +18,6 @@ pub enum ScanOrder {
 }
 
 impl ScanOrder {
-    fn name(self) -> u64 {
-        match self {
-            Self::Stored => u64::MAX,
-            Self::Column { id, is_descending } => (id as u64) << 1 | u64::from(is_descending),
-        }
-    }
-
     /// A number for each sampled row, which grows along the scan.
     fn ranks(self, table: &Table) -> Option<impl Fn(u32) -> u32> {
         let column = match self {
@@ -59,28 +52,26 @@ impl Pipeline {
             (estimate.rows * estimate.low.max(1.0)).sqrt()
         };
         let by_count = (limit / cautious_rows).min(1.0) - (limit / estimate.rows).min(1.0);
-        let is_in_graph = self.variants.only().is_some()
-            && self.is_in_graph(relation)
-            && self.policy.allows(Method::Sample);
+        let is_in_graph =
+            self.terms.only().is_some() && self.is_in_graph(relation) && self.policy.allows(Method::Sample);
         if !is_in_graph {
             return Some(by_count);
         }
         let by_place = order.and_then(|order| {
-            let look = || {
+            let inputs = (
+                SubJoin(&graph, all),
+                relation,
+                range,
+                order,
+                [self.policy.effort.0, limit, estimate.rows].map(keyed),
+            );
+            cached_count(inputs, |(SubJoin(graph, all), relation, range, order, [effort, limit, rows])| {
                 let matches =
-                    Sample::new(graph.clone(), self.policy.effort).rows_of(all, relation, ORDERING_TUPLES)?;
+                    Sample::new(graph.clone(), Effort(effort.1)).rows_of(all, relation, ORDERING_TUPLES)?;
                 // Each of the relation's rows may join many, or fail a restriction that could not be run.
-                let rows_each = estimate.rows / matches.iter().map(|own| own.1).sum::<f64>();
-                Some(walked_share(range, order, &matches, limit / rows_each).unwrap_or(0.0))
-            };
-            let own = [
-                range.filter.name(),
-                relation as u64,
-                order.name(),
-                limit.to_bits(),
-                estimate.rows.to_bits(),
-            ];
-            graph.name(all).map_or_else(look, |join| remembered(name_of(own.into_iter().chain([join])), look))
+                let rows_each = rows.1 / matches.iter().map(|row| row.1).sum::<f64>();
+                Some(walked_share(range, order, &matches, limit.1 / rows_each).unwrap_or(0.0))
+            })
         });
         Some(by_count + by_place.unwrap_or(0.0))
     }
@@ -113,9 +104,8 @@ pub fn walked_share_for_any_key(
     order: ScanOrder,
     limit: f64,
 ) -> Option<f64> {
-    let table = &relation.table;
-    let name = name_of([table.id, relation.filter.name(), key as u64, order.name(), limit.to_bits()]);
-    remembered(name, || {
+    cached_count((relation, key, order, keyed(limit)), |(relation, key, order, Keyed(_, limit))| {
+        let table = &relation.table;
         let (rank, column) = (order.ranks(table)?, table.column(key)?);
         let mut everything: Vec<(u32, f64)> = {
             let all = FirstRows::new(&Relation::unfiltered(table.clone()), ORDERING_TUPLES);

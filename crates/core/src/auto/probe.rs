@@ -6,6 +6,7 @@ use crate::graph::JoinGraph;
 use crate::methods::walk::{RowSource, Steps, walk};
 use crate::util::relation_set::RelationSet;
 use crate::value::ColumnId;
+use std::cell::Cell;
 use std::rc::Rc;
 
 /// What only the database can do. Relations are numbered as in the join graph.
@@ -13,6 +14,9 @@ pub trait Indexes {
     /// Whether a unique index limits the relation to one row.
     fn is_point_lookup(&self, relation: usize) -> bool;
     fn paths(&self, relation: usize) -> Paths;
+    /// The steps that the statement may still spend on reads.
+    fn budget(&self) -> &Cell<usize>;
+
     /// The relation's present rows: from its synopsis where that has them, and otherwise through an index.
     fn rows(&mut self, relation: usize) -> Option<Rc<dyn RowSource>>;
     /// Whether `rows` would use an index, given values for `columns`.

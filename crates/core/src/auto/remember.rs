@@ -1,41 +1,56 @@
 //! Reuses counts across the statements that share tables and filters.
 
 use crate::estimate::{Counted, Effort, Estimate, Estimator, Method, Work};
-use crate::graph::{Attribute, JoinGraph};
-use crate::util::memo::{name_of, remembered};
+use crate::graph::{Attribute, JoinGraph, SubJoin};
+use crate::util::cache::{Keyed, cached_count, key_of, keyed};
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;
 
 pub struct Remembered<E> {
     graph: Rc<JoinGraph>,
-    estimator: E,
-    /// Tells the estimator and its effort from any other.
-    name: u64,
+    /// It is made of the graph, so only its kind and its effort are its key.
+    estimator: Keyed<E>,
+}
+
+#[derive(Hash)]
+enum Question<'a> {
+    /// A whole join, or a piece of one that nothing ties to the rest, gets more work than a sub-plan.
+    Rows {
+        whole_pieces: RelationSet,
+    },
+    RowsWithin(Work),
+    Groups(RelationSet, &'a [Attribute]),
 }
 
 impl<E: Estimator> Remembered<E> {
     pub fn new(graph: Rc<JoinGraph>, effort: Effort, new: fn(Rc<JoinGraph>, Effort) -> E) -> Self {
-        let kind = crate::util::hash::hash_bytes(std::any::type_name::<E>().as_bytes());
-        Self { estimator: new(graph.clone(), effort), graph, name: name_of([kind, effort.0.to_bits()]) }
+        let key = key_of(&(std::any::type_name::<E>(), keyed(effort.0)));
+        Self { estimator: Keyed(key, new(graph.clone(), effort)), graph }
     }
 
-    fn recall(
-        &mut self,
-        relations: RelationSet,
-        request: u64,
-        count: impl FnOnce(&mut E) -> Option<Counted>,
-    ) -> Option<Counted> {
-        let Some(join) = self.graph.name(relations) else { return count(&mut self.estimator) };
-        let numbers = || {
-            let Counted { estimate: Estimate { rows, low, high, method }, steps } =
-                count(&mut self.estimator)?;
-            Some([rows, low, high, method as usize as f64, steps as f64])
-        };
-        let [rows, low, high, method, steps] = remembered(name_of([self.name, join, request]), numbers)?;
-        Some(Counted {
-            estimate: Estimate { rows, low, high, method: Method::ALL[method as usize] },
-            steps: steps as usize,
-        })
+    fn ask(&mut self, relations: RelationSet, question: Question) -> Option<Counted> {
+        let inputs = (&mut self.estimator, SubJoin(&self.graph, relations), question);
+        let [rows, low, high, method, steps] =
+            cached_count(inputs, |(Keyed(_, estimator), join, question)| {
+                let Counted { estimate: Estimate { rows, low, high, method }, steps } = match question {
+                    Question::Rows { .. } => estimator.count(join.1, None)?,
+                    Question::RowsWithin(work) => estimator.count(join.1, Some(work))?,
+                    Question::Groups(_, keys) => {
+                        Counted { estimate: estimator.groups(join.1, keys)?, steps: 0 }
+                    }
+                };
+                Some([rows, low, high, method as usize as f64, steps as f64])
+            })?;
+        let method = Method::ALL[method as usize];
+        Some(Counted { estimate: Estimate { rows, low, high, method }, steps: steps as usize })
+    }
+
+    fn whole_pieces(&self, relations: RelationSet) -> RelationSet {
+        if relations.len() == 1 {
+            return RelationSet::EMPTY;
+        }
+        let (whole, pieces) = (self.graph.components(self.graph.all()), self.graph.components(relations));
+        (0..pieces.len()).filter(|&piece| whole.contains(&pieces[piece])).collect()
     }
 }
 
@@ -45,25 +60,11 @@ impl<E: Estimator> Estimator for Remembered<E> {
     }
 
     fn count(&mut self, relations: RelationSet, work: Option<Work>) -> Option<Counted> {
-        let request = match work {
-            Some(work) => {
-                name_of([work.first as u64, work.most as u64, work.precision.to_bits(), work.roots as u64])
-            }
-            None if relations.len() == 1 => 0,
-            // A whole join, or a piece of one that nothing ties to the rest, gets more work than a sub-plan.
-            None => {
-                let whole = self.graph.components(self.graph.all());
-                name_of(self.graph.components(relations).iter().map(|piece| u64::from(whole.contains(piece))))
-            }
-        };
-        self.recall(relations, request, |estimator| estimator.count(relations, work))
+        let unlimited = || Question::Rows { whole_pieces: self.whole_pieces(relations) };
+        self.ask(relations, work.map_or_else(unlimited, Question::RowsWithin))
     }
 
     fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
-        let columns = attributes.iter().map(|own| (own.relation as u64) << 16 | own.column as u16 as u64);
-        let count = |estimator: &mut E| {
-            Some(Counted { estimate: estimator.groups(relations, attributes)?, steps: 0 })
-        };
-        Some(self.recall(relations, name_of(columns.chain([relations.0, u64::MAX])), count)?.estimate)
+        Some(self.ask(relations, Question::Groups(relations, attributes))?.estimate)
     }
 }

@@ -3,8 +3,10 @@
 use super::{Counter, Policy};
 use crate::estimate::{Estimate, Estimator, Method};
 use crate::graph::{JoinGraph, Relation};
+use crate::heuristics::changes::UNKNOWN_CHANGED_SHARE;
 use crate::heuristics::counting::SMALL_GROUP_ROWS;
 use crate::heuristics::widening::ASSUMED_SHARE_ERROR;
+use crate::tree::Drift;
 use crate::util::relation_set::RelationSet;
 
 /// What must be assumed of a filtered table, because its synopsis cannot show it.
@@ -28,6 +30,10 @@ pub struct Assumed {
     pub is_refuted: bool,
     /// Whether these rows were read while planning, because no synopsis has them.
     pub is_new: bool,
+    /// Whether they also outnumber the old rows that pass.
+    pub is_mostly_appended: bool,
+    /// Whether they are a sample of what an operator returns.
+    pub is_derived: bool,
     /// Whether an upper bound on the synopsis's rows holds for the table's.
     pub is_provable: bool,
 }
@@ -43,6 +49,8 @@ impl Assumed {
         lost_rows: 0.0,
         is_refuted: false,
         is_new: false,
+        is_mostly_appended: false,
+        is_derived: false,
         is_provable: true,
     };
 
@@ -51,6 +59,14 @@ impl Assumed {
         self.unevaluated *= share;
         self.headroom /= share.max(f64::EPSILON);
         self.is_guessed = true;
+    }
+
+    /// Adds the rows that have changed since the analysis.
+    pub fn allow_for(&mut self, drift: &Drift) {
+        let uncounted = if drift.is_unknown { UNKNOWN_CHANGED_SHARE * drift.rows } else { 0.0 };
+        self.changed_rows += drift.changed_rows() + uncounted;
+        self.lost_rows += (1.0 - drift.growth).max(drift.modified_share) * drift.rows + uncounted;
+        self.is_provable &= !drift.is_unknown;
     }
 
     pub fn scale(&self) -> f64 {

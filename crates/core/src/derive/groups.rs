@@ -4,8 +4,7 @@ use super::{Order, Rows, Values};
 use crate::heuristics::derived::TUPLES_PER_AGGREGATE;
 use crate::methods::sample::unseen_groups;
 use crate::synopsis::NULL_CODE;
-use crate::util::hash::Map;
-use crate::util::memo::name_of;
+use crate::util::hash::{Map, mix};
 
 pub struct Groups<'a> {
     pub(super) rows: &'a Rows,
@@ -19,7 +18,8 @@ impl<'a> Groups<'a> {
     pub fn new(rows: &'a Rows, keys: &[usize], counted: Option<f64>) -> Self {
         let (mut places, mut members) = (Map::<u64, usize>::default(), Vec::<Vec<u32>>::new());
         for row in 0..rows.len() {
-            let name = name_of(keys.iter().map(|&key| rows.columns[key].stored.codes[row].into()));
+            let name =
+                keys.iter().fold(0, |hash, &key| mix(hash ^ u64::from(rows.columns[key].stored.codes[row])));
             let place = *places.entry(name).or_insert(members.len());
             members.resize_with(members.len().max(place + 1), Vec::new);
             members[place].push(row as u32);
@@ -58,16 +58,25 @@ impl<'a> Groups<'a> {
             || self.rows.len() as f64 >= TUPLES_PER_AGGREGATE * self.members.len() as f64
     }
 
-    /// One row of each group: the first in `order`, if there is one.
-    pub fn first_rows(&self, order: Option<Order>) -> Rows {
+    /// One row of each group: the first in `order`.
+    pub fn first_rows(&self, order: &[Order]) -> Rows {
         let rows: Vec<u32> = self.members.iter().map(|own| self.sorted(own, order)[0]).collect();
         self.rows.at(&rows, self.weights.clone())
     }
 
-    pub(super) fn sorted(&self, members: &[u32], order: Option<Order>) -> Vec<u32> {
+    pub(super) fn sorted(&self, members: &[u32], order: &[Order]) -> Vec<u32> {
         let mut members = members.to_vec();
-        order.inspect(|&order| self.rows.sort(&mut members, order));
+        self.rows.sort(&mut members, order);
         members
+    }
+
+    /// For each row, the number of its group.
+    pub fn of_rows(&self) -> Vec<u32> {
+        let mut numbers = vec![0; self.rows.len()];
+        for (number, members) in (0..).zip(&self.members) {
+            members.iter().for_each(|&row| numbers[row as usize] = number);
+        }
+        numbers
     }
 
     /// For each group, the sum of a number over its rows. NaN stands for NULL, and is left out.
@@ -105,8 +114,7 @@ impl<'a> Groups<'a> {
     pub fn extremes(&self, order: Order) -> Values {
         let column = &self.rows.columns[order.column];
         let is_value = |row: &u32| column.stored.codes[*row as usize] != NULL_CODE;
-        let first =
-            |own: &Vec<u32>| self.sorted(own, Some(order)).into_iter().find(is_value).unwrap_or(own[0]);
+        let first = |own: &Vec<u32>| self.sorted(own, &[order]).into_iter().find(is_value).unwrap_or(own[0]);
         column.at(&self.members.iter().map(first).collect::<Vec<_>>())
     }
 }

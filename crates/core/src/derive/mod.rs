@@ -6,9 +6,9 @@
 mod groups;
 mod ranks;
 mod rows;
-mod tuples;
 pub mod visible;
 
+pub use crate::methods::sample::{Order, Tuples};
 pub use groups::Groups;
-pub use rows::{Order, Rows, Values};
-pub use tuples::Tuples;
+pub use ranks::Ties;
+pub use rows::{Rows, Values};

@@ -1,24 +1,19 @@
 //! Weighted rows with values of their own.
 
+use super::Order;
 use crate::build::ColumnBuffer;
 use crate::graph::NULL_ROW;
 use crate::heuristics::derived::LEAST_ROWS;
 use crate::synopsis::{
     Column, Host, KeyInfo, Manifest, NULL_CODE, StoredColumn, StoredRows, StoredValues, Table,
 };
-use crate::util::memo::name_of;
 use crate::value::{ColumnId, ColumnInfo, Kind, Value};
+use smallvec::SmallVec;
+use std::hash::{Hash, Hasher};
 use std::rc::Rc;
-use xxhash_rust::xxh3::xxh3_64;
-
-#[derive(Clone, Copy)]
-pub struct Order<C = usize> {
-    pub column: C,
-    pub is_descending: bool,
-}
 
 /// One column of `Rows`.
-#[derive(Clone)]
+#[derive(Clone, Hash)]
 pub struct Values {
     pub kind: Kind,
     pub stored: StoredColumn,
@@ -66,18 +61,6 @@ impl Values {
         Self { kind: column.kind, stored: StoredColumn { values, codes } }
     }
 
-    /// The same for the same values.
-    pub fn name(&self) -> u64 {
-        let StoredColumn { values, codes } = &self.stored;
-        let arrays: [&[u8]; 4] = [
-            bytemuck::cast_slice(&values.integers),
-            bytemuck::cast_slice(&values.lengths),
-            &values.bytes,
-            bytemuck::cast_slice(codes),
-        ];
-        name_of(arrays.map(xxh3_64))
-    }
-
     pub fn to_column(&self) -> Column {
         self.stored.to_column(self.kind)
     }
@@ -97,6 +80,14 @@ pub struct Rows {
     pub is_exact: bool,
 }
 
+impl Hash for Rows {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let Self { columns, weights, group_weights, is_exact } = self;
+        (columns, [weights, group_weights].map(|weights| bytemuck::cast_slice::<_, u8>(weights)), is_exact)
+            .hash(state);
+    }
+}
+
 impl Rows {
     /// Rows that each stand only for themselves.
     pub fn exact(columns: Vec<Values>, rows: usize) -> Self {
@@ -104,7 +95,7 @@ impl Rows {
     }
 
     /// The rows of all `parts`, whose columns are alike.
-    pub fn concat(mut parts: Vec<Rows>, position: impl Fn(&[u8]) -> f64) -> Self {
+    pub fn concat(mut parts: Vec<Rows>, position: impl Fn(usize, &[u8]) -> f64) -> Self {
         if parts.len() <= 1 {
             return parts.pop().unwrap_or_default();
         }
@@ -114,7 +105,7 @@ impl Rows {
                 let column = part.columns[place].to_column();
                 (0..part.len()).for_each(|row| buffer.push(column.value(row)));
             }
-            Values::new(first.kind, &buffer, &position)
+            Values::new(first.kind, &buffer, |bytes| position(place, bytes))
         };
         Self {
             columns: parts[0].columns.iter().enumerate().map(column).collect(),
@@ -153,38 +144,30 @@ impl Rows {
         Self { columns, weights, group_weights: Vec::new(), is_exact: self.is_exact }
     }
 
-    fn only(&self, rows: &[u32]) -> Self {
+    pub fn only(&self, rows: &[u32]) -> Self {
         self.at(rows, rows.iter().map(|&row| self.weights[row as usize]).collect())
     }
 
-    /// If no row of a sample passes, half of one is the guess.
-    pub fn retain(&mut self, passes: impl Fn(usize) -> bool) {
-        let passing: Vec<u32> = (0..self.len() as u32).filter(|&row| passes(row as usize)).collect();
-        if self.is_exact || !passing.is_empty() || self.is_empty() {
-            *self = self.only(&passing);
-            return;
-        }
-        let (kept, total) = (self.len().min(LEAST_ROWS), self.total() / self.len() as f64 / 2.0);
-        *self = self.only(&(0..kept).map(|place| (place * self.len() / kept) as u32).collect::<Vec<_>>());
-        self.fit(total);
+    /// What sorts a row. NULL counts as the greatest value.
+    pub(super) fn sort_key(&self, row: u32, order: &[Order]) -> SmallVec<[u32; 4]> {
+        let code =
+            |key: &Order| self.columns[key.column].stored.codes[row as usize].wrapping_sub(NULL_CODE + 1);
+        order.iter().map(|key| if key.is_descending { !code(key) } else { code(key) }).collect()
     }
 
-    /// NULL counts as the greatest value.
-    pub(super) fn sort(&self, rows: &mut [u32], order: Order) {
-        let (codes, flip) =
-            (&self.columns[order.column].stored.codes, if order.is_descending { u32::MAX } else { 0 });
-        rows.sort_by_key(|&row| codes[row as usize].wrapping_sub(NULL_CODE + 1) ^ flip);
+    pub(super) fn sort(&self, rows: &mut [u32], order: &[Order]) {
+        rows.sort_by_cached_key(|&row| self.sort_key(row, order));
     }
 
     /// Skips `offset` rows and keeps `limit`. Without an order, any may be the ones that come first.
-    pub fn limit(&mut self, order: Option<Order>, offset: f64, limit: f64) {
+    pub fn limit(&mut self, order: &[Order], offset: f64, limit: f64) {
         let total = (self.total() - offset).clamp(0.0, limit);
-        let Some(order) = order else {
+        if order.is_empty() {
             if total < self.total() {
                 self.fit(total);
             }
             return;
-        };
+        }
         let mut rows: Vec<u32> = (0..self.len() as u32).collect();
         self.sort(&mut rows, order);
         let (mut kept, mut weights, mut start) = (Vec::new(), Vec::new(), 0.0);
@@ -201,11 +184,6 @@ impl Rows {
         if !self.is_exact {
             self.fit(total);
         }
-    }
-
-    /// The same for the same rows.
-    pub fn name(&self) -> u64 {
-        name_of(self.columns.iter().map(Values::name).chain([xxh3_64(bytemuck::cast_slice(&self.weights))]))
     }
 
     /// The table's rows are those that the sample stands for, but at least as many as it has.

@@ -3,7 +3,7 @@
 //! Degrees, sketches, dictionaries and the order of a sample all count hidden rows. So the visible ones are copied
 //! into a table of their own, in which a hidden value is as absent as any other.
 
-use crate::graph::{JoinGraph, Relation};
+use crate::graph::{Condition, JoinGraph, JoinKind, Relation, SpecialJoin, Test};
 use crate::synopsis::{KeyInfo, Table};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::evenly_spread;
@@ -41,17 +41,27 @@ pub fn keys(table: &Table, visible: &Bitmap, columns: &[ColumnId]) -> Vec<KeyInf
 }
 
 /// For each relation, the sampled rows that take part in the graph's whole join. `None` unless that is an acyclic
-/// equi-join, in which rows that pairwise have a partner all do.
+/// equi-join, in which rows that pairwise have a partner all do, with left and anti joins of single relations.
 pub fn joining_rows(graph: &JoinGraph) -> Option<Vec<Bitmap>> {
     let all = graph.all();
-    if !graph.is_equi_join(all) || graph.is_cyclic(all) {
+    if !graph.conditions.is_empty() || graph.is_cyclic(all) {
         return None;
     }
-    let mut rows: Vec<Bitmap> = graph.relations.iter().map(|own| own.filter.to_bitmap()).collect();
-    let mut pending = all;
-    while let Some(source) = pending.iter().min_by_key(|&own| rows[own].count()) {
+    let mut rows: Vec<Bitmap> = graph.relations.iter().map(|relation| relation.filter.to_bitmap()).collect();
+    let outer_joins = graph.special_joins.iter().filter(|join| join.kind != JoinKind::Semi);
+    let outer_joins: Vec<OuterJoin> =
+        outer_joins.map(|join| OuterJoin::new(graph, join)).collect::<Option<_>>()?;
+    for OuterJoin { left, right, .. } in outer_joins.iter().filter(|join| join.is_anti) {
+        let matched =
+            partners((&graph.relations[right.0], &right.1), &rows[right.0], (graph.table(left.0), &left.1))?;
+        rows[left.0].subtract(&matched);
+        rows[right.0] = Bitmap::empty(rows[right.0].len());
+    }
+    let inner = outer_joins.iter().fold(all, |inner, join| inner.without(join.right.0));
+    let mut pending = inner;
+    while let Some(source) = pending.iter().min_by_key(|&relation| rows[relation].count()) {
         pending = pending.without(source);
-        for target in all.without(source).iter() {
+        for target in inner.without(source).iter() {
             let (from, to) = graph.shared_key(source, target);
             let before = rows[target].count();
             if !from.is_empty() {
@@ -66,7 +76,39 @@ pub fn joining_rows(graph: &JoinGraph) -> Option<Vec<Bitmap>> {
             }
         }
     }
+    for OuterJoin { left, right, .. } in &outer_joins {
+        let matched =
+            partners((&graph.relations[left.0], &left.1), &rows[left.0], (graph.table(right.0), &right.1))?;
+        rows[right.0].intersect(&matched);
+    }
     Some(rows)
+}
+
+/// A left or an anti join of two relations, each with its key.
+struct OuterJoin {
+    left: (usize, KeyColumns),
+    right: (usize, KeyColumns),
+    is_anti: bool,
+}
+
+impl OuterJoin {
+    /// A sample of the right side would let through rows that an anti join hides.
+    fn new(graph: &JoinGraph, join: &SpecialJoin) -> Option<Self> {
+        let (left, right) =
+            (join.left.only()?, join.right.only().filter(|&right| graph.table(right).is_whole())?);
+        let columns = |condition: &Condition| match condition.test {
+            Test::Equal(a, b) if a.relation == left => Some((a.column, b.column)),
+            Test::Equal(a, b) => Some((b.column, a.column)),
+            _ => None,
+        };
+        let (left_key, right_key): (KeyColumns, KeyColumns) =
+            join.on.iter().map(columns).collect::<Option<_>>()?;
+        let is_anti = join.kind == JoinKind::Anti;
+        let is_plain = join.kind != JoinKind::Full
+            && !left_key.is_empty()
+            && !(is_anti && graph.inner_sides(graph.all()).contains(left));
+        is_plain.then_some(Self { left: (left, left_key), right: (right, right_key), is_anti })
+    }
 }
 
 /// The target's sampled rows that have the key of one of the source's `rows`.

@@ -6,18 +6,21 @@ mod code_set;
 mod kernel;
 mod opaque;
 mod passing;
+mod selection;
 mod value_set;
 
 pub use code_set::CodeSet;
 pub use opaque::{OpaquePredicate, Outcome, ValueTest, scatter};
 pub use passing::Passing;
+pub use selection::{ColumnTest, Selection};
 pub use value_set::ValueSet;
 
 use crate::synopsis::Table;
 use crate::util::bitmap::Bitmap;
-use crate::util::memo::{name_of, remembered};
+use crate::util::cache::{cached_count, key_of};
 use crate::value::ColumnId;
 use std::cell::OnceCell;
+use std::hash::{Hash, Hasher};
 use std::rc::Rc;
 
 /// One conjunct. Comparisons of the same column with constants arrive merged into one.
@@ -69,25 +72,6 @@ impl Predicate {
         })
     }
 
-    fn name(&self) -> u64 {
-        let intervals = self
-            .values
-            .iter()
-            .flat_map(ValueSet::intervals)
-            .flat_map(|ends| [ends.0.to_bits(), ends.1.to_bits()]);
-        let column = self.column.map_or(u64::MAX, |id| id as u64);
-        let flags = self.values.as_ref().map_or(0, |values| 2 + 2 * u64::from(values.has_null))
-            + u64::from(self.is_exact);
-        let own = [
-            self.passing.name(),
-            column,
-            flags,
-            self.evaluated_rows as u64,
-            self.stock_selectivity.to_bits(),
-        ];
-        name_of(own.into_iter().chain(intervals))
-    }
-
     /// A predicate whose outcome is known for every sampled row.
     pub fn exact(passing: Bitmap, stock_selectivity: f64) -> Self {
         let evaluated_rows = passing.len();
@@ -102,25 +86,33 @@ impl Predicate {
     }
 }
 
+impl Hash for Predicate {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let Self { column, values, passing, evaluated_rows, is_exact, stock_selectivity } = self;
+        (column, values, passing, evaluated_rows, is_exact, stock_selectivity.to_bits()).hash(state);
+    }
+}
+
 /// A conjunction of predicates.
 pub struct Filter {
     predicates: Vec<Predicate>,
     sampled_rows: usize,
-    name: OnceCell<u64>,
+    key: OnceCell<u64>,
     passing: OnceCell<Bitmap>,
     passing_rows: OnceCell<usize>,
     passing_weight: OnceCell<f64>,
 }
 
+impl Hash for Filter {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.key.get_or_init(|| key_of(&self.predicates)).hash(state);
+    }
+}
+
 impl Filter {
     pub fn new(sampled_rows: usize, predicates: Vec<Predicate>) -> Self {
-        let (name, passing, passing_rows, passing_weight) = Default::default();
-        Self { predicates, sampled_rows, name, passing, passing_rows, passing_weight }
-    }
-
-    /// The same for the same predicates on the same rows.
-    pub fn name(&self) -> u64 {
-        *self.name.get_or_init(|| name_of(self.predicates.iter().map(Predicate::name)))
+        let (key, passing, passing_rows, passing_weight) = Default::default();
+        Self { predicates, sampled_rows, key, passing, passing_rows, passing_weight }
     }
 
     pub fn and(&self, predicate: Predicate) -> Self {
@@ -180,7 +172,7 @@ impl Filter {
         }
         *self
             .passing_rows
-            .get_or_init(|| remembered(self.name(), || Some(self.passing()?.count())).unwrap_or(0))
+            .get_or_init(|| cached_count(self, |filter| Some(filter.passing()?.count())).unwrap_or(0))
     }
 
     pub fn passes_all(&self) -> bool {
@@ -198,14 +190,15 @@ impl Filter {
 
     /// The rows of `table` that pass, by the sample's weights.
     pub fn passing_weight(&self, table: &Table) -> f64 {
-        let weigh = || {
-            let passed = kernel::sum_selected(table.order().weights(), self.passing()?, self.passing_rows());
+        let weigh = |(filter, table): (&Filter, &Table)| {
+            let passed =
+                kernel::sum_selected(table.order().weights(), filter.passing()?, filter.passing_rows());
             Some(passed / table.order().total_weight() * table.rows())
         };
         *self.passing_weight.get_or_init(|| match self.passing_rows() {
             rows if table.is_whole() || rows == 0 => rows as f64,
             _ if self.passes_all() => table.rows(),
-            _ => remembered(name_of([self.name(), table.id]), weigh).unwrap_or(0.0),
+            _ => cached_count((self, table), weigh).unwrap_or(0.0),
         })
     }
 }

@@ -3,9 +3,9 @@
 use super::CodeSet;
 use crate::synopsis::{Column, Table};
 use crate::util::bitmap::Bitmap;
-use crate::util::memo::name_of;
 use crate::value::ColumnId;
 use std::cell::OnceCell;
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::rc::Rc;
 
@@ -53,15 +53,6 @@ impl Passing {
         Self { rows: OnceCell::new(), source: Some(Source { table: table.clone(), id, column, codes }) }
     }
 
-    /// The same for the same rows of the same table.
-    pub fn name(&self) -> u64 {
-        let Some(Source { table, id, codes, .. }) = &self.source else {
-            return xxhash_rust::xxh3::xxh3_64(bytemuck::cast_slice(self.words()));
-        };
-        let ranges = codes.ranges().iter().map(|range| u64::from(range.start) << 32 | u64::from(range.end));
-        name_of([table.id, *id as u64].into_iter().chain(ranges))
-    }
-
     /// About the share of the values that pass, if the rows have not been selected yet.
     pub(super) fn pending_share(&self) -> Option<f64> {
         if self.rows.get().is_some() {
@@ -85,6 +76,15 @@ impl Passing {
                 failing.into_iter().for_each(|row| rows.set(row, false));
             }
             _ => rows.intersect(self),
+        }
+    }
+}
+
+impl Hash for Passing {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        match &self.source {
+            Some(Source { table, id, codes, .. }) => (table, id, codes.ranges()).hash(state),
+            None => self.words().hash(state),
         }
     }
 }

@@ -1,11 +1,20 @@
 //! The values of one column that a predicate passes.
 
+use std::hash::{Hash, Hasher};
+
 /// Closed intervals of positions (see `Value::native_position`), and perhaps NULL.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ValueSet {
     /// Ascending and disjoint.
     intervals: Vec<(f64, f64)>,
     pub has_null: bool,
+}
+
+impl Hash for ValueSet {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.intervals.iter().for_each(|(low, high)| (low.to_bits(), high.to_bits()).hash(state));
+        self.has_null.hash(state);
+    }
 }
 
 impl ValueSet {

@@ -1,8 +1,10 @@
 //! A query as estimators see it: filtered relations, and what joins them.
 
+mod cache_key;
 pub mod hypergraph;
-mod name;
 mod outer_keys;
+
+pub use cache_key::SubJoin;
 
 use crate::filter::{Filter, Passing};
 use crate::synopsis::Table;
@@ -16,7 +18,7 @@ use std::rc::Rc;
 pub const NULL_ROW: u32 = u32::MAX;
 
 /// One occurrence of a table in a query.
-#[derive(Clone)]
+#[derive(Clone, Hash)]
 pub struct Relation {
     pub table: Rc<Table>,
     pub filter: Rc<Filter>,
@@ -48,7 +50,7 @@ pub struct Attribute {
     pub column: ColumnId,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Comparison {
     Less,
     LessOrEqual,
@@ -81,20 +83,20 @@ pub enum Test {
         passing: Rc<Passing>,
         null_row_passes: bool,
     },
-    /// With a name for its results, unless they can change.
-    Opaque(RowTest, Option<u64>),
+    /// With the cache key of its results.
+    Opaque(RowTest, u64),
     /// A test that cannot be run, and the share of rows that it is thought to pass.
     Guess(f64),
 }
 
-#[derive(Clone)]
+#[derive(Clone, Hash)]
 pub struct Condition {
     /// The condition applies to every set that includes these.
     pub relations: RelationSet,
     pub test: Test,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum JoinKind {
     Left,
     Full,
@@ -104,7 +106,7 @@ pub enum JoinKind {
 
 /// A join that is not an inner join. Classes and conditions of the graph may reach into the right side
 /// of a semi join, and then are a part of it.
-#[derive(Clone)]
+#[derive(Clone, Hash)]
 pub struct SpecialJoin {
     pub kind: JoinKind,
     pub left: RelationSet,
@@ -128,7 +130,7 @@ impl SpecialJoin {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Hash)]
 pub struct JoinGraph {
     pub relations: Vec<Relation>,
     /// Sets of attributes that are all equal. Any two of a class join their relations.

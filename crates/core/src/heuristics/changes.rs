@@ -25,8 +25,8 @@ pub const MIN_BLOCKS: usize = 16;
 pub const MOST_BLOCKS: usize = 64;
 /// Bounds a sample's memory at any effort, to 8 MB of rows.
 pub const MAX_BLOCKS: usize = 1024;
-/// The tables that one query level samples, so that a thousand new partitions cost no more than a few. Arbitrary.
-pub const SAMPLES_PER_LEVEL: usize = 8;
+/// The steps of all reads of one statement, which take some 20 ms: a dozen samples of blocks, or the probes of four joins.
+pub const READ_STEPS: usize = 100_000;
 /// Appended rows are sampled if they could add this share to a filter's count. Arbitrary.
 pub const NOTICED_APPENDED_SHARE: f64 = 0.25;
 /// They are joined apart from the old rows once they are this much of a filter's. Arbitrary.

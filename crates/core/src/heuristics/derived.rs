@@ -13,16 +13,17 @@ pub const ROWS_PER_GROUP: usize = 64;
 pub const MAX_INDEXED_ROWS: usize = 1 << 16;
 /// A sample that stands for fewer rows keeps this many, so that no single one decides its joins. Arbitrary.
 pub const LEAST_ROWS: usize = 32;
-/// Where ranks are guessed, they are told apart up to each of these, which are what people filter on.
-pub const RANK_ENDS: [f64; 7] = [1.0, 2.0, 3.0, 5.0, 10.0, 25.0, 100.0];
+/// The first ranks of a sampled partition are told apart in steps of this factor, which bounds a filter's error.
+pub const RANK_GROWTH: f64 = 1.6;
 /// A longer list keeps PostgreSQL's estimate. Parsing one of this length takes longer than sampling it.
 pub const MAX_LIST_ROWS: usize = 1 << 14;
 /// The most values of a subquery that stand in for it, as a list. Each is looked up in a dictionary.
 pub const MAX_KNOWN_VALUES: usize = 1024;
 /// The most rows of one table that are read through an index, in place of its sample: a tenth of a millisecond.
 pub const LIVE_ROWS: usize = 128;
-/// A recursion is walked for so many steps of so many tuples. Few hierarchies are deeper. Arbitrary.
-pub const RECURSION_STEPS: usize = 16;
+/// A recursion is followed for so many steps of so many tuples. Few hierarchies are deeper, and the strides of a
+/// steady one double, so these reach a depth of thousands.
+pub const RECURSION_STEPS: usize = 32;
 pub const RECURSION_TUPLES: usize = 256;
 /// The most rows copied of those that a role may see. They are filtered already, so this is ample for joins.
 pub const VISIBLE_ROWS: usize = 8192;

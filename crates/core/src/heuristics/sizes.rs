@@ -18,3 +18,14 @@ pub const MAX_RELATIONS: usize = 24;
 pub const MAX_GENETIC_RELATIONS: usize = 17;
 /// The query levels of one statement that get to tier 2. Each takes up to 4 ms, so many can pass that time. Arbitrary.
 pub const MAX_LEVELS: usize = 32;
+
+// These hold at any effort.
+
+/// The branches of a union, or the partitions without a merged synopsis. Each is counted apart.
+pub const MAX_PARTS: usize = 16;
+/// Their combinations in one join, each of which is a join graph of its own.
+pub const MAX_JOIN_TERMS: usize = 32;
+/// Opening a synopsis, or reading the statistics, of more partitions than this would make planning slow.
+pub const MAX_OPENED_PARTITIONS: usize = 64;
+/// The nodes that are estimated one within the other, some four to a subquery. A chain of CTEs can be thousands long.
+pub const MAX_DEPTH: usize = 128;

@@ -130,7 +130,7 @@ impl Column {
 }
 
 /// A dictionary outside a frame. Only one of its two forms is filled.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Hash)]
 pub struct StoredValues {
     pub integers: Vec<i64>,
     pub lengths: Vec<u32>,
@@ -144,13 +144,18 @@ impl StoredValues {
 }
 
 /// A column as it is stored: in the table's own row order, whose runs and trends compress well.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Hash)]
 pub struct StoredColumn {
     pub values: StoredValues,
     pub codes: Vec<u32>,
 }
 
 impl StoredColumn {
+    /// About the memory that it takes.
+    pub fn bytes(&self) -> usize {
+        4 * self.codes.len() + 8 * self.values.integers.len() + self.values.bytes.len()
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut writer = Writer::default();
         writer.ascending(&self.values.integers);

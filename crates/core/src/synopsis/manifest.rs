@@ -3,7 +3,10 @@
 use crate::codec::{Damage, ensure};
 use crate::value::{ColumnId, ColumnInfo, KeyColumns};
 use serde::{Deserialize, Deserializer, Serialize};
+use std::hash::{Hash, Hasher};
 
+/// In the synopsis of a partitioned table, the column that tells each row's partition. It is PostgreSQL's `tableoid`.
+pub const PARTITION_COLUMN: ColumnId = -6;
 pub const MAX_SAMPLE_ROWS: usize = 4_000_000;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -32,6 +35,13 @@ pub struct KeyInfo {
 /// Unlike a `Vec`, a `SmallVec` would reserve whatever length the blob claims.
 fn read_columns<'de, D: Deserializer<'de>>(deserializer: D) -> Result<KeyColumns, D::Error> {
     Vec::deserialize(deserializer).map(KeyColumns::from_vec)
+}
+
+impl Hash for KeyInfo {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let Self { columns, rows, distinct, max_degree } = self;
+        (columns, rows, distinct.to_bits(), max_degree).hash(state);
+    }
 }
 
 impl KeyInfo {

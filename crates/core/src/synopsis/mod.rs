@@ -16,7 +16,7 @@ pub use degrees::Degrees;
 pub use key_index::KeyIndex;
 pub use key_summary::KeySummary;
 pub use link::Link;
-pub use manifest::{KeyInfo, MAX_SAMPLE_ROWS, Manifest, PartId};
+pub use manifest::{KeyInfo, MAX_SAMPLE_ROWS, Manifest, PARTITION_COLUMN, PartId};
 pub use row_order::{RowOrder, StoredRows};
 pub use stand_in::{DEGREE_CLASSES, KeyMass, StandIns};
 pub use table::{ComputedColumn, Host, Table};

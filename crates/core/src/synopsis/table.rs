@@ -9,6 +9,7 @@ use crate::util::hash::{Map, combine, hash_integer, mix};
 use crate::value::{ColumnId, ColumnInfo, Kind, Value};
 use std::any::{Any, TypeId};
 use std::cell::{OnceCell, RefCell};
+use std::hash::{Hash, Hasher};
 use std::rc::Rc;
 
 /// What a synopsis needs from the database.
@@ -50,6 +51,12 @@ pub struct Table {
     base: Option<Rc<Table>>,
     is_made_while_planning: bool,
     loaded: RefCell<Map<(TypeId, u64), Rc<dyn Any>>>,
+}
+
+impl Hash for Table {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.id.hash(state);
+    }
 }
 
 impl Table {

@@ -1,7 +1,7 @@
 //! One bit for each sampled row.
 
 /// Bits past `len` are always clear.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Bitmap {
     words: Vec<u64>,
     len: usize,

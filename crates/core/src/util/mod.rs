@@ -2,10 +2,9 @@
 
 pub mod bitmap;
 pub mod byte_sort;
+pub mod cache;
 pub mod frame;
 pub mod hash;
-pub mod memo;
 pub mod patterns;
-pub mod recent;
 pub mod relation_set;
 pub mod slots;

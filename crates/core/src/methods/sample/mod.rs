@@ -19,18 +19,20 @@ mod planner;
 mod run;
 mod stand_ins;
 mod tally;
+mod tuples;
 
 pub use first_rows::FirstRows;
 pub use groups::{first_row_of_each_group, unseen_groups};
 pub use tally::scan;
+pub use tuples::{Order, Tuples};
 
-use crate::derive::Tuples;
 use crate::estimate::{Counted, Effort, Estimate, Estimator, Method, Work};
 use crate::graph::{Attribute, JoinGraph, JoinKind};
-use crate::heuristics::counting::{PRECISION_DECAY, RIVAL_ADVANTAGE, SURPRISE};
+use crate::heuristics::counting::{FEW_ROWS, PRECISION_DECAY, RIVAL_ADVANTAGE, SURPRISE};
 use crate::heuristics::tiers::{GROUPING_TUPLES, MAX_ROOTS};
 use crate::util::bitmap::Bitmap;
 use crate::util::relation_set::RelationSet;
+use batch::Batch;
 use messages::Messages;
 use plan::Plan;
 use planner::{Goal, Planner};
@@ -107,7 +109,7 @@ impl Sample {
             let reversed =
                 full.iter().enumerate().filter(|(bit, _)| variant >> bit & 1 == 1).map(|(_, &join)| join);
             let planner = Planner::new(&self.graph, relations, Goal::Count, &reversed.collect::<Vec<_>>())?;
-            total = total.plus(self.consult_roots(&planner, work, self.graph.shape_name(relations))?);
+            total = total.plus(self.consult_roots(&planner, work, self.graph.seed(relations))?);
         }
         Some(total)
     }
@@ -194,14 +196,27 @@ impl Sample {
     pub fn tuples(&self, kept: RelationSet, tuples: usize) -> Option<Tuples> {
         let all = self.graph.all();
         let plan = self.plan(all, Goal::Tuples(kept))?;
-        let mut run = self.run(&plan, tuples, all.0);
-        let batch = run.tuples_of(&plan);
+        let (run, batch) = self.paired_tuples(&plan, kept, tuples, all.0);
         Some(Tuples {
             rows: all.iter().map(|relation| batch.rows(relation).to_vec()).collect(),
             is_exact: !run.was_limited && run.synopsis_variance == 0.0,
             weights: batch.weights,
             group_weights: Vec::new(),
         })
+    }
+
+    /// Tuples whose values of the relations in `read` are compared. An imputed row has another key, and would pair values
+    /// that never meet. So it serves only where the samples have too few rows in common.
+    fn paired_tuples(&self, plan: &Plan, read: RelationSet, tuples: usize, seed: u64) -> (Run<'_>, Batch) {
+        let run = |unimputed| {
+            let mut run = self.run(plan, tuples, seed);
+            run.unimputed = unimputed;
+            let batch = run.tuples_of(plan);
+            (run, batch)
+        };
+        let is_paired = read.len() > 1 && read.iter().any(|relation| !self.graph.table(relation).is_whole());
+        let paired = is_paired.then(|| run(read)).filter(|found| found.1.len() >= FEW_ROWS.min(tuples / 4));
+        paired.unwrap_or_else(|| run(RelationSet::EMPTY))
     }
 
     fn plan(&self, relations: RelationSet, goal: Goal) -> Option<Plan> {
@@ -224,9 +239,11 @@ impl Estimator for Sample {
             let own: Vec<Attribute> =
                 attributes.iter().copied().filter(|a| piece.contains(a.relation)).collect();
             if !own.is_empty() {
-                let plan = self.plan(piece, Goal::Rows(own.iter().map(|a| a.relation).collect()))?;
-                let mut run = self.run(&plan, self.effort.scale(GROUPING_TUPLES), piece.0);
-                product = product.times(groups::count(&self.graph, &run.tuples_of(&plan), &own)?);
+                let grouped: RelationSet = own.iter().map(|a| a.relation).collect();
+                let plan = self.plan(piece, Goal::Rows(grouped))?;
+                let (_, batch) =
+                    self.paired_tuples(&plan, grouped, self.effort.scale(GROUPING_TUPLES), piece.0);
+                product = product.times(groups::count(&self.graph, &batch, &own)?);
             }
         }
         Some(product)

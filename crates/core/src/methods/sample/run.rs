@@ -7,6 +7,7 @@ use super::plan::{Action, Plan, Step};
 use super::tally::{Draws, Tally};
 use crate::graph::{JoinGraph, JoinKind};
 use crate::util::hash::{mix, uniform};
+use crate::util::relation_set::RelationSet;
 
 pub struct Run<'a> {
     pub graph: &'a JoinGraph,
@@ -26,6 +27,8 @@ pub struct Run<'a> {
     /// The product of the mean weights of the sampled tables so far.
     row_weight: f64,
     is_grouping: bool,
+    /// The relations whose missing rows are never imputed.
+    pub unimputed: RelationSet,
 }
 
 impl<'a> Run<'a> {
@@ -43,6 +46,7 @@ impl<'a> Run<'a> {
             evidence: 0,
             row_weight: 1.0,
             is_grouping: false,
+            unimputed: RelationSet::EMPTY,
         }
     }
 

@@ -101,6 +101,7 @@ impl Run<'_> {
             return multiply(batch, live, masses.iter().map(|mass| mass.degree().into()));
         }
 
+        let imputes = join.takes_stand_ins && !self.unimputed.contains(join.relation);
         // A tuple that would find nothing but its own row knows nothing of its key.
         let is_lone =
             |slot: u32, mass: &KeyMass| finds_itself && mass.degree() > 1.0 && index.range(slot).len() == 1;
@@ -115,7 +116,7 @@ impl Run<'_> {
             |class: usize| masses.iter().any(|mass| mass.class as usize == class && mass.own > 1.0);
         let (mut missing, mut offered, mut squares) =
             ([0.0; DEGREE_CLASSES], [0.0; DEGREE_CLASSES], [0.0; DEGREE_CLASSES]);
-        let odds = |mass: &KeyMass| f64::from(mass.odds) + if join.takes_stand_ins { 0.0 } else { 0.01 };
+        let odds = |mass: &KeyMass| f64::from(mass.odds) + if imputes { 0.0 } else { 0.01 };
         for (mass, weight) in masses.iter().zip(&batch.weights) {
             let (class, offer) = (mass.class as usize, weight * f64::from(mass.own) * odds(mass));
             missing[class] += weight * f64::from(mass.missing);
@@ -125,7 +126,7 @@ impl Run<'_> {
         let donor_share: [f64; DEGREE_CLASSES] =
             std::array::from_fn(|class| match offered[class] * offered[class] / squares[class] {
                 donors if donors.is_nan() => 0.0,
-                _ if !join.takes_stand_ins || finds_itself && has_many(class) => 1.0,
+                _ if !imputes || finds_itself && has_many(class) => 1.0,
                 donors => {
                     let passing = donors * filter.passing_rows() as f64 / index.slot_of_row().len() as f64;
                     passing / (passing + DONORS_WORTH_A_POOL)
@@ -133,7 +134,7 @@ impl Run<'_> {
             });
 
         let mut pooled = None;
-        if join.takes_stand_ins && missing.iter().any(|&mass| mass > 0.0) {
+        if imputes && missing.iter().any(|&mass| mass > 0.0) {
             let mut pool_rows: Vec<u32> = Vec::new();
             let pools: [Span; DEGREE_CLASSES] = std::array::from_fn(|class| {
                 let pool = if missing[class] > 0.0 { stand_ins.pool(class) } else { &[] };

@@ -4,6 +4,7 @@
 //! A walk picks one row of the first relation, one of the rows that join it, and so on. The product of
 //! the numbers of choices, or zero if it gets stuck, is an unbiased estimate of the join's rows.
 
+mod lookups;
 mod order;
 mod query;
 mod runs;
@@ -12,6 +13,7 @@ mod source;
 mod translate;
 mod walker;
 
+pub use lookups::{Found, IndexLookups, KeptValue, KeyValues};
 pub use order::order_by_fanout;
 pub use query::{Binding, Query, Scan, Variable};
 pub use runs::{StoppingRule, Tally};

@@ -1,0 +1,153 @@
+//! What an inner join costs beyond its price, where the cost model assumes what a corrected row count refutes.
+
+use super::fetches::{cached_share, cost_of_cached_probe, cost_of_fetched_row, cost_of_fetches};
+use super::memoize::cost_of_misses;
+pub use super::memoize::futile_memoize;
+use crate::pg::paths::joins::{HashShares, JoinPair, JoinPath};
+use crate::pg::paths::list::Path;
+use crate::pg::paths::rows::clamp_rows;
+use crate::pg::planner::costs::Costs;
+use crate::pg::planner::{Rel, Root};
+use crate::planner::level::Level;
+use cardest_core::heuristics::plans::{LIGHTER_FACTOR, MAX_FETCHED_PER_ROW};
+use pgrx::pg_sys::NodeTag;
+
+/// What a hash join compares. PostgreSQL takes that from its columns' most common values, whether or not the rows
+/// that are joined have those.
+#[derive(Clone, Copy)]
+pub struct Buckets {
+    pub shares: HashShares,
+    pub stock: HashShares,
+    pub overlooked_cost: f64,
+}
+
+impl Buckets {
+    pub fn of(pair: &JoinPair, joined_rows: f64) -> Option<Self> {
+        let (stock, outer, inner) = (pair.hash_shares()?, pair.outer().rows, pair.inner().rows);
+        // A row meets its matches, and about one other.
+        let (compared, expected) = (joined_rows / outer + 1.0, clamp_rows(inner * stock.bucket));
+        // More pairs than expected cost every method alike.
+        let pairs = stock.pairs.min(joined_rows / (outer * inner));
+        let costs = Costs::current();
+        let overlooked_cost = outer
+            * (0.5 * costs.operator * (compared - expected) + costs.tuple * inner * (pairs - stock.pairs));
+        Some(Self {
+            shares: HashShares { bucket: (compared / inner).min(1.0), pairs },
+            stock,
+            overlooked_cost,
+        })
+    }
+}
+
+/// Each probe is costed for the mean key. If the outer rows have far lighter ones, this gives the rows and the cost of
+/// one, provided that a loop of them could beat the `cheapest` join.
+pub fn lighter_probe(
+    level: &Level,
+    pair: &JoinPair,
+    probe: Path,
+    most_rows: f64,
+    cheapest: Option<f64>,
+) -> Option<(f64, f64)> {
+    let root = level.root;
+    let rows = most_rows / pair.outer().rows.max(1.0);
+    // A clause that the index does not apply rejects rows only after they have been fetched.
+    let applies_all = |probe: Path| {
+        probe
+            .index_scan()
+            .is_some_and(|scan| scan.clauses().filter(|clause| clause.is_join()).count() >= pair.clauses())
+    };
+    // The rows that an index fetches fall with those that pass, but not below one.
+    let fetched = probe.index_scan()?.selectivity * probe.rel().tuples;
+    // PostgreSQL's price spreads the table's pages over all the probes' rows, so it does not fall in step with them.
+    let cost_of = |share: f64| {
+        let scaled = probe.startup_cost + share.max(1.0 / fetched) * (probe.total_cost - probe.startup_cost);
+        let cached = cost_of_cached_probe(probe, share * fetched);
+        cached + (1.0 - cached_share(root)) * (scaled - cached).max(0.0)
+    };
+    let could_win = |cost: f64| {
+        cost * LIGHTER_FACTOR < probe.total_cost
+            && cheapest.is_none_or(|cheapest| cost * pair.outer().rows < cheapest)
+    };
+    let mut cost = cost_of(rows / probe.rows);
+    if could_win(cost) {
+        match counted_fetches(level, pair.outer(), probe, !applies_all(probe)) {
+            Some(counted) => cost = cost.max(cost_of(counted / (pair.outer().rows * fetched))),
+            None if !applies_all(probe) => return None,
+            None => {}
+        }
+    }
+    could_win(cost).then_some((rows, cost))
+}
+
+/// What all the probes fetch for the keys that `outer` really has. It is counted only where the join's own count
+/// does not tell it: for a filtered table or a join with `more_clauses`, and an index that applies the key alone.
+fn counted_fetches(level: &Level, outer: Rel, probe: Path, more_clauses: bool) -> Option<f64> {
+    let (scan, table) = (probe.index_scan()?, probe.rel());
+    let is_hidden = !scan.index.unique
+        && scan.index.indpred.is_null()
+        && scan.clauses().count() == 1
+        && (more_clauses || table.rows * LIGHTER_FACTOR < table.tuples);
+    Some(is_hidden.then(|| level.fetched_rows(outer, table))??.rows)
+}
+
+/// What the probes of a nested loop cost beyond their price, which is that of the mean key.
+fn cost_of_heavier_keys(level: &Level, JoinPath { outer, inner, .. }: JoinPath, surplus_rows: f64) -> f64 {
+    let expected = inner.index_scan().map_or(0.0, |scan| scan.selectivity * inner.rel().tuples);
+    let surplus = match counted_fetches(level, outer.rel(), inner, false) {
+        Some(fetched) => (fetched - outer.rows * expected).max(surplus_rows),
+        None => surplus_rows * fetched_per_row(inner),
+    };
+    let probes = outer.rows.max(1.0);
+    probes * (cost_of_fetches(inner, expected + surplus / probes) - cost_of_fetches(inner, expected))
+}
+
+pub fn overlooked_cost(root: Root, join: &JoinPath, level: &Level) -> f64 {
+    let JoinPath { path, outer, inner } = *join;
+    let surplus_rows = (path.rows - outer.rows * inner.rows).max(0.0);
+    match path.pathtype {
+        NodeTag::T_MergeJoin => {
+            // The discount for ending early comes from a table's statistics, NULLs included. They do not describe
+            // an input that has been through a join.
+            let (is_outer_sorted, is_inner_sorted) = join.sorts_inputs();
+            let comparison = join.merged_clauses() as f64 * Costs::current().operator;
+            let least = |input: Path, is_sorted: bool| match input.rel().index() {
+                0 => input.total_cost + input.rows * comparison,
+                _ if is_sorted => input.total_cost,
+                _ => input.startup_cost,
+            };
+            let discount =
+                (least(outer, is_outer_sorted) + least(inner, is_inner_sorted) - path.total_cost).max(0.0);
+            let is_reread = join.rereads_inner() && inner.index_scan().is_some();
+            let reread_rows = if is_reread { (path.rows - inner.rows).max(0.0) } else { 0.0 };
+            let rereading = reread_rows * fetched_per_row(inner) * cost_of_fetched_row(inner);
+            discount + rereading + cost_of_rejected_pairs(join, level)
+        }
+        NodeTag::T_NestLoop if inner.pathtype == NodeTag::T_Memoize => {
+            surplus_rows * Costs::current().operator
+                + cost_of_misses(root, join, level, surplus_rows).unwrap_or(0.0)
+        }
+        NodeTag::T_NestLoop if inner.parameters().is_some() => {
+            cost_of_heavier_keys(level, *join, surplus_rows)
+        }
+        _ => 0.0,
+    }
+}
+
+/// A merge join on only some of the clauses tests the others on every pair that those let through. The cost
+/// model counts those pairs from the merge clauses' stock selectivities.
+fn cost_of_rejected_pairs(join: &JoinPath, level: &Level) -> f64 {
+    let (all_pairs, costs) = (join.outer.rows * join.inner.rows, Costs::current());
+    let (mut stock_pairs, mut pairs) = (all_pairs, all_pairs);
+    for clause in join.partial_merge_clauses() {
+        let stock = if clause.norm_selec < 0.0 { 1.0 } else { clause.norm_selec.min(1.0) };
+        stock_pairs *= stock;
+        pairs *= level.key_selectivity(clause, [join.outer.rel(), join.inner.rel()]).unwrap_or(stock);
+    }
+    (pairs - stock_pairs).max(0.0) * (costs.tuple + costs.operator)
+}
+
+/// The rows that an index scan fetches for one more that passes.
+fn fetched_per_row(scan: Path) -> f64 {
+    let table = scan.rel();
+    if table.index() > 0 { (table.tuples / table.rows.max(1.0)).clamp(1.0, MAX_FETCHED_PER_ROW) } else { 1.0 }
+}

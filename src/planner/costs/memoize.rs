@@ -1,0 +1,39 @@
+//! What a Memoize costs beyond its price, for the keys that it misses.
+
+use super::fetches::cost_of_fetched_row;
+use crate::pg::paths::joins::{JoinPath, Memoized};
+use crate::pg::paths::list::Path;
+use crate::pg::planner::Root;
+use crate::pg::planner::costs::Costs;
+use crate::planner::level::Level;
+use cardest_core::heuristics::plans::{MEMOIZED_ROW_TUPLES, TOLERATED_COST_ERROR};
+
+/// The probe of a Memoize whose hits save less than it costs to store its misses, and that cost.
+pub fn futile_memoize<'a>(join: &JoinPath<'a>) -> Option<(Path<'a>, f64)> {
+    let Memoized { scan, entries, .. } = join.memoized()?;
+    let storing = entries * (1.0 + scan.rows) * MEMOIZED_ROW_TUPLES * Costs::current().tuple;
+    (storing > (join.outer.rows - entries) * scan.total_cost).then_some((scan, storing))
+}
+
+/// What a Memoize's scans cost beyond their price: for more keys than PostgreSQL expects, and for the share of the
+/// `surplus_rows` that they fetch.
+pub fn cost_of_misses(root: Root, join: &JoinPath, level: &Level, surplus_rows: f64) -> Option<f64> {
+    let (Memoized { keys, scan, entries }, outer_rows) = (join.memoized()?, join.outer.rows);
+    let cost_of = |values: f64, expected: f64| {
+        // The keys that repeat are mostly the heavy ones, so the misses have less than their share of the surplus.
+        let fetched = (surplus_rows * (values / outer_rows).powi(2)).min(scan.rel().rows);
+        (values - expected).max(0.0) * scan.total_cost
+            + scan.index_scan().map_or(0.0, |_| fetched * cost_of_fetched_row(scan))
+    };
+    let could_matter =
+        |values| cost_of(values, entries) > (TOLERATED_COST_ERROR - 1.0) * join.path.total_cost;
+    if !could_matter(outer_rows) || keys.iter().any(|key| key.as_var().is_none()) {
+        return None;
+    }
+    let values = level.values_in(&keys, join.outer.rel()).map(|values| values.min(outer_rows));
+    if values.is_some_and(|values| !could_matter(values)) {
+        return None;
+    }
+    let expected = root.stock_groups(&keys, outer_rows);
+    Some(cost_of(values.unwrap_or(expected), expected))
+}

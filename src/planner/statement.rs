@@ -1,0 +1,126 @@
+//! What is kept from one hook to the next while a statement is planned.
+
+use super::models::Models;
+use super::source::Catalog;
+use super::translate::{Joined, Translator};
+use crate::pg::errors::guard::guarded;
+use crate::pg::planner::Root;
+use crate::pg::planner::hooks::{in_planner_memory, keep_with_planner_memory};
+use crate::settings;
+use cardest_core::estimate::Reason;
+use cardest_core::heuristics::sizes::MAX_LEVELS;
+use cardest_core::operators::outline::Cheap;
+use cardest_core::operators::{Estimation, JoinCounts};
+use cardest_core::util::hash::Map;
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+/// One run of the planner, with all its query levels. Runs nest when a function is evaluated in one.
+pub struct Planning {
+    pub translator: Rc<Translator>,
+    pub estimation: Estimation,
+    pub catalog: Catalog,
+    /// Whether this is a generic plan, and the best plan depends on its parameters.
+    pub wants_parameters: Cell<bool>,
+    identity: usize,
+    /// Set by an error, after which the estimates may be halfway through anything.
+    has_failed: Cell<bool>,
+    tiers: RefCell<Map<Root, Result<Tier, Reason>>>,
+}
+
+/// How a query level's join is estimated.
+#[derive(Clone)]
+pub enum Tier {
+    Cheap(Rc<Joined>, Rc<Cheap>),
+    Counted(Rc<Joined>, Rc<JoinCounts>),
+}
+
+thread_local! {
+    static RUNNING: RefCell<Vec<Rc<Planning>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Ends the run of this identity when it is dropped, which covers a planner that raised an error.
+struct Ending(usize);
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        // The thread's storage is gone if the process is already exiting.
+        let remove =
+            |running: &RefCell<Vec<Rc<Planning>>>| running.borrow_mut().retain(|run| run.identity != self.0);
+        RUNNING.try_with(remove).unwrap_or_default();
+    }
+}
+
+/// Ends the run that `root` belongs to, and returns it if there was one.
+pub fn finish(root: Root) -> Option<Rc<Planning>> {
+    RUNNING.with_borrow_mut(|running| {
+        Some(running.remove(running.iter().position(|run| run.identity == root.glob as usize)?))
+    })
+}
+
+impl Planning {
+    pub fn of(root: Root) -> Rc<Planning> {
+        let identity = root.glob as usize;
+        let known =
+            RUNNING.with_borrow(|running| running.iter().rev().find(|run| run.identity == identity).cloned());
+        known.unwrap_or_else(|| {
+            let policy = settings::policy();
+            let catalog = Catalog { effort: policy.effort, opened: Rc::default() };
+            let host = Box::new(Models { policy: policy.clone(), opened: catalog.opened.clone() });
+            let (wants_parameters, has_failed, tiers) = Default::default();
+            let translator = Translator::new(policy.clone(), Box::new(catalog.clone()));
+            let estimation = Estimation::new(policy, host);
+            let run = Rc::new(Planning {
+                translator,
+                estimation,
+                catalog,
+                wants_parameters,
+                identity,
+                has_failed,
+                tiers,
+            });
+            keep_with_planner_memory(root, Ending(identity));
+            RUNNING.with_borrow_mut(|running| running.push(run.clone()));
+            run
+        })
+    }
+
+    /// Runs work on the trees under the guard, unless some has failed before.
+    pub fn ask<T>(&self, root: Root, question: impl FnOnce() -> Result<T, Reason>) -> Result<T, Reason> {
+        let answer =
+            (!self.has_failed.get()).then(|| guarded(|| in_planner_memory(root, question))).flatten();
+        self.has_failed.set(answer.is_none());
+        answer.unwrap_or(Err("an internal error"))
+    }
+
+    /// The level's base relations must have their sizes.
+    pub fn tier(&self, root: Root) -> Result<Tier, Reason> {
+        if let Some(known) = self.known_tier(root) {
+            return known;
+        }
+        let tier = self.ask(root, || {
+            let joined = self.translator.join(root)?;
+            if let Some(cheap) = self.estimation.cheap(&joined.tree) {
+                return Ok(Tier::Cheap(joined, cheap));
+            }
+            let counted =
+                self.tiers.borrow().values().filter(|tier| matches!(tier, Ok(Tier::Counted(..)))).count();
+            if self.estimation.policy.is_tiered() && counted >= MAX_LEVELS {
+                return Err("too many subqueries");
+            }
+            // Following a recursion gives its recursive term a work table.
+            self.translator.recursion(root).map(|recursion| self.estimation.count(&recursion, &[]));
+            Ok(Tier::Counted(joined.clone(), self.estimation.join(&joined.tree)))
+        });
+        self.tiers.borrow_mut().insert(root, tier.clone());
+        tier
+    }
+
+    pub fn known_tier(&self, root: Root) -> Option<Result<Tier, Reason>> {
+        self.tiers.borrow().get(&root).cloned()
+    }
+
+    pub fn is_cheap(&self, root: Root) -> bool {
+        matches!(self.tier(root), Ok(Tier::Cheap(..)))
+    }
+}
