@@ -11,7 +11,7 @@ use crate::pg::catalog::table_expression::{Calculator, Declaration, Folded};
 use crate::pg::errors::report::attempt;
 use crate::pg::process::memory::ScratchMemory;
 use crate::pg::storage::heap::{Snapshot, scan_blocks};
-use crate::pg::storage::tuple::Place;
+use crate::pg::storage::tuple::RowAddress;
 use crate::store::descriptor::{Addendum, EXPRESSION_COLUMNS, ExpressionMark};
 use cardest_core::build::{ColumnBuffer, Layout, Limits, Sample};
 use cardest_core::util::hash::evenly_spread;
@@ -25,8 +25,8 @@ const MAX_FAILURES: usize = 4096;
 const BATCH_ROWS: usize = 256;
 
 /// Where the sampled rows lie in a heap, and the snapshot that saw them there.
-pub struct Places<'a> {
-    pub places: ColumnBuffer,
+pub struct Positions<'a> {
+    pub positions: ColumnBuffer,
     pub snapshot: &'a Snapshot,
 }
 
@@ -35,7 +35,7 @@ pub fn add_to(
     sample: &mut Sample,
     layout: &mut Layout,
     table: &Relation,
-    places: Option<&Places>,
+    positions: Option<&Positions>,
     limits: Limits,
     progress: &mut Progress,
 ) -> Addendum {
@@ -59,8 +59,8 @@ pub fn add_to(
                 continue;
             };
             let rows = sample.rows.importance.len();
-            let values =
-                Computation { table, expression: &expression, inputs, places, rows, max_bytes }.run(progress);
+            let values = Computation { table, expression: &expression, inputs, positions, rows, max_bytes }
+                .run(progress);
             sample.columns.push(values);
             layout.columns.push(ColumnInfo { id, kind: expression.value_type.kind });
             let Folded { text, inputs, value_type, functions } = expression;
@@ -98,7 +98,7 @@ struct Computation<'a> {
     table: &'a Relation,
     expression: &'a Folded,
     inputs: Vec<&'a ColumnBuffer>,
-    places: Option<&'a Places<'a>>,
+    positions: Option<&'a Positions<'a>>,
     rows: usize,
     max_bytes: usize,
 }
@@ -108,9 +108,9 @@ impl Computation<'_> {
         let mut results = ColumnBuffer::new(self.expression.value_type.kind);
         let wide_rows =
             self.inputs.iter().map(|input| input.values().filter(|&value| value == Value::Omitted).count());
-        let wide_share = MAX_WIDE_ROWS / wide_rows.sum::<usize>() as f64;
+        let wide_fraction = MAX_WIDE_ROWS / wide_rows.sum::<usize>() as f64;
         let mut inputs: Vec<_> = self.inputs.iter().map(|input| input.values()).collect();
-        let mut places = self.places.map(|places| places.places.values());
+        let mut positions = self.positions.map(|positions| positions.positions.values());
         let (mut values, mut failures, mut scratch) = (Vec::new(), 0, ScratchMemory::new());
         while results.rows() < self.rows && failures < MAX_FAILURES {
             progress.tick(self.table.oid(), None);
@@ -121,13 +121,14 @@ impl Computation<'_> {
                 for row in results.rows()..self.rows.min(results.rows() + BATCH_ROWS) {
                     values.clear();
                     values.extend(inputs.iter_mut().flat_map(Iterator::next));
-                    let place = places.as_mut().and_then(Iterator::next);
+                    let position = positions.as_mut().and_then(Iterator::next);
                     taken += 1;
-                    match place {
-                        Some(Value::Integer(place))
-                            if values.contains(&Value::Omitted) && evenly_spread(row as u64) < wide_share =>
+                    match position {
+                        Some(Value::Integer(position))
+                            if values.contains(&Value::Omitted)
+                                && evenly_spread(row as u64) < wide_fraction =>
                         {
-                            self.add_from_table(Place(place), &mut calculator, &mut results)
+                            self.add_from_table(RowAddress(position), &mut calculator, &mut results)
                         }
                         _ => self.add(calculator.of_values(values.iter().copied()), &mut results),
                     }
@@ -147,10 +148,10 @@ impl Computation<'_> {
         results
     }
 
-    fn add_from_table(&self, place: Place, calculator: &mut Calculator, results: &mut ColumnBuffer) {
-        let (snapshot, row) = (self.places.expect("a row that has a place").snapshot, results.rows());
-        scan_blocks(self.table, snapshot, &[], [place.block()].into_iter(), |_, tuple| {
-            if tuple.place == place {
+    fn add_from_table(&self, position: RowAddress, calculator: &mut Calculator, results: &mut ColumnBuffer) {
+        let (snapshot, row) = (self.positions.expect("a row that has a place").snapshot, results.rows());
+        scan_blocks(self.table, snapshot, &[], [position.block()].into_iter(), |_, tuple| {
+            if tuple.address == position {
                 self.add(calculator.of_row(tuple), results);
             }
         });

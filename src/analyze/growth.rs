@@ -6,7 +6,7 @@ use super::refresh::is_too_old;
 use super::save::Built;
 use super::spool::{Spool, Spooled};
 use super::stored::{covers, with_synopsis};
-use super::{Occasion, Progress, Summary, limits, sample_limits};
+use super::{Progress, Summary, Trigger, limits, sample_limits};
 use crate::pg::catalog::relation::{Relation, display_name};
 use crate::pg::errors::report::Failure;
 use crate::settings;
@@ -47,8 +47,8 @@ fn has_only_grown(synopsis: &Synopsis, layout: &Layout, request: Request) -> boo
         && is_trusted
         && earlier.request == request
         && request.block_share == 1.0
-        && drift.modified_share == 0.0
-        && drift.inserted_share > 0.0
+        && drift.modified_fraction == 0.0
+        && drift.inserted_fraction > 0.0
         && !drift.is_unknown
         && !is_too_old(synopsis)
         && drift.growth * earlier.manifest.rows as f64 <= MAX_GROWTH * earlier.last_full().1 as f64
@@ -62,14 +62,14 @@ impl Grown {
         relation: &Relation,
         layout: &Layout,
         request: Request,
-        occasion: &Occasion,
+        trigger: &Trigger,
         spool: &mut Spool,
         progress: &mut Progress,
         mut inspect: impl FnMut(usize, Degrees),
     ) -> Result<Option<Self>, Failure> {
         let table = relation.oid();
         let earlier = with_synopsis(table, |synopsis| {
-            let is_refresh = matches!(occasion, Occasion::Refresh | Occasion::Background);
+            let is_refresh = matches!(trigger, Trigger::Refresh | Trigger::Background);
             let is_mergeable = is_refresh
                 && !synopsis.lacks_columns_of(relation)
                 && has_only_grown(synopsis, layout, request);
@@ -110,13 +110,13 @@ impl Grown {
         trim: impl Fn(usize, Degrees) -> Degrees,
     ) -> Result<Summary, Failure> {
         let (earlier, request) = (&self.earlier, self.earlier.request);
-        let added_share = self.added.rows() as f64 / (earlier.manifest.rows + self.added.rows()) as f64;
-        let row_bytes = earlier.row_bytes + added_share * (self.added.row_bytes - earlier.row_bytes);
+        let added_fraction = self.added.rows() as f64 / (earlier.manifest.rows + self.added.rows()) as f64;
+        let row_bytes = earlier.row_bytes + added_fraction * (self.added.row_bytes - earlier.row_bytes);
         let limits = sample_limits(request, &self.layout, row_bytes);
         let order = Order {
             request,
             limits: Limits {
-                sample_rows: (added_share * limits.sample_rows as f64).ceil() as usize,
+                sample_rows: (added_fraction * limits.sample_rows as f64).ceil() as usize,
                 ..limits
             },
             domains,
@@ -145,7 +145,7 @@ impl Grown {
         };
         let built = Built {
             limits,
-            places: None,
+            positions: None,
             sample,
             degrees: degrees.map(|(key, degrees)| trim(key, degrees)).collect(),
             sketches,

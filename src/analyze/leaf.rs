@@ -1,6 +1,6 @@
 //! A table that holds rows of its own, a plain one or a partition, from its first pass to its synopsis.
 
-use super::expressions::Places;
+use super::expressions::Positions;
 use super::passes::{Sampling, Scan, Sketches};
 use super::progress::Progress;
 use super::reading::Reading;
@@ -8,7 +8,7 @@ use super::save::Built;
 use super::spool::{Spool, Spooled};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::errors::report::Failure;
-use crate::pg::storage::tuple::Place;
+use crate::pg::storage::tuple::RowAddress;
 use crate::store::descriptor::{Request, StorageMark, Trace};
 use cardest_core::build::{DomainWeights, Layout, Limits, Pilot, Profile};
 use cardest_core::synopsis::{Degrees, PartId};
@@ -47,7 +47,7 @@ impl Counted {
         relation: &Relation,
         layout: Layout,
         request: Request,
-        after: Place,
+        after: RowAddress,
         spool: &mut Spool,
         progress: &mut Progress,
         mut inspect: impl FnMut(usize, Degrees),
@@ -60,7 +60,7 @@ impl Counted {
         let scan = Scan { reading: Reading::new(relation, layout, request.block_share, after), snapshot };
         let (Profile { degrees, pilot, .. }, segment_rows, trace) =
             scan.profile(super::limits(request), progress)?;
-        let factor = 1.0 / scan.reading.read_share();
+        let factor = 1.0 / scan.reading.read_fraction();
         let mut spooled = Vec::new();
         for (key, degrees) in degrees.into_iter().enumerate() {
             spooled.push(spool.put(degrees.encode()));
@@ -109,8 +109,11 @@ impl Counted {
             pilot: spool.get(&self.pilot, Pilot::decode),
         };
         let mut domains = order.domains.to_vec();
-        for ((domain, own), in_parent) in domains.iter_mut().zip(&profile.degrees).zip(order.parent_degrees) {
-            domain.spread = Some((in_parent * own.distinct() / (own.rows as f64 * self.factor)).max(1.0));
+        for ((domain, leaf_domain), in_parent) in
+            domains.iter_mut().zip(&profile.degrees).zip(order.parent_degrees)
+        {
+            domain.spread =
+                Some((in_parent * leaf_domain.distinct() / (leaf_domain.rows as f64 * self.factor)).max(1.0));
         }
         let sampling = Sampling {
             limits: order.limits,
@@ -121,8 +124,8 @@ impl Counted {
             sketches: if self.is_extrapolated() { Sketches::Never } else { order.sketches },
         };
         let (mut sample, sketches) = self.scan.sample(&profile, &sampling, progress)?;
-        let places = sample.columns.split_off(self.scan.reading.layout.columns.len()).pop();
-        let places = places.map(|places| Places { places, snapshot: &self.scan.snapshot });
+        let positions = sample.columns.split_off(self.scan.reading.layout.columns.len()).pop();
+        let positions = positions.map(|positions| Positions { positions, snapshot: &self.scan.snapshot });
         if self.is_extrapolated() {
             sample.extrapolate(self.rows());
         }
@@ -132,7 +135,7 @@ impl Counted {
             trace: self.trace.map(|trace| if is_consistent { trace } else { trace.unconfirmable() }),
             last_full: None,
             layout: self.scan.reading.layout.clone(),
-            places,
+            positions,
             limits: order.limits,
             sample,
             degrees: degrees.map(|(key, degrees)| trim(key, scaled(degrees, self.factor))).collect(),

@@ -5,7 +5,6 @@ mod expressions;
 pub mod groups;
 mod growth;
 mod leaf;
-mod occasion;
 mod partitions;
 pub mod passes;
 mod progress;
@@ -19,9 +18,10 @@ pub mod stored;
 mod table;
 pub mod targets;
 mod throttle;
+mod trigger;
 
-pub use occasion::Occasion;
 pub use progress::Progress;
+pub use trigger::Trigger;
 
 use crate::pg::catalog::relation::{display_name, same_column};
 use crate::pg::errors::report::Failure;
@@ -30,6 +30,7 @@ use crate::store::descriptor::Request;
 use crate::store::family::{roots_of, with_partitions};
 use crate::store::joins::{self, Join};
 use crate::store::preparation;
+use cardest_core::build::DomainWeights;
 use cardest_core::build::{Layout, Limits};
 use cardest_core::discovery::{Candidates, Key};
 use cardest_core::synopsis::Manifest;
@@ -86,7 +87,7 @@ impl Summary {
     }
 }
 
-pub fn analyze(Targets { tables, skipped }: Targets, occasion: &Occasion) -> Vec<Report> {
+pub fn analyze(Targets { tables, skipped }: Targets, trigger: &Trigger) -> Vec<Report> {
     let schemas = schema::load(&tables);
     let considered = schemas.iter().map(|schema| schema.id.into());
     let related: Vec<Oid> = tables.iter().copied().flat_map(with_partitions).chain(considered).collect();
@@ -96,7 +97,7 @@ pub fn analyze(Targets { tables, skipped }: Targets, occasion: &Occasion) -> Vec
         known_keys.entry(key.table).or_default().push(key.columns.clone());
     }
     let candidates = Candidates::new(&schemas);
-    let mut progress = if matches!(occasion, Occasion::Background) {
+    let mut progress = if matches!(trigger, Trigger::Background) {
         Progress::background(&tables)
     } else {
         Progress::notices(tables.len())
@@ -105,21 +106,29 @@ pub fn analyze(Targets { tables, skipped }: Targets, occasion: &Occasion) -> Vec
     let (mut profiled, mut reports, mut failures) = (Vec::new(), Vec::new(), Vec::new());
 
     let schema_of =
-        |table: &Oid| schemas.get(schemas.binary_search_by_key(&table.to_u32(), |own| own.id).ok()?);
+        |table: &Oid| schemas.get(schemas.binary_search_by_key(&table.to_u32(), |schema| schema.id).ok()?);
     for schema in tables.iter().filter_map(schema_of) {
         let keys = candidates.keys(schema, known_keys.remove(&schema.id).unwrap_or_default());
         progress.start_pass();
-        match Profiled::scan(schema, &keys, occasion, &mut spool, &mut progress) {
+        match Profiled::scan(schema, &keys, trigger, &mut spool, &mut progress) {
             Ok(table) => profiled.push(table),
-            Err(failure) => failures.push(failed(schema.id.into(), failure, occasion)),
+            Err(failure) => failures.push(failed(schema.id.into(), failure, trigger)),
         }
     }
     let domains = Domains::discover(&schemas, &profiled, known_joins, &spool);
     for table in &profiled {
         progress.start_pass();
-        match table.sample(&domains, &spool, &mut progress) {
+        // An index on a key without a partner still serves self-joins.
+        let weights_of = |key: &Key, is_indexed| {
+            if is_indexed || domains.has_partner(key) {
+                domains.weights(key)
+            } else {
+                DomainWeights::default()
+            }
+        };
+        match table.sample(weights_of, domains.joins_of(table.schema.id), &spool, &mut progress) {
             Ok(done) => reports.extend(done),
-            Err(failure) => failures.push(failed(table.schema.id.into(), failure, occasion)),
+            Err(failure) => failures.push(failed(table.schema.id.into(), failure, trigger)),
         }
     }
     drop(domains);
@@ -135,13 +144,13 @@ pub fn analyze(Targets { tables, skipped }: Targets, occasion: &Occasion) -> Vec
 }
 
 /// A table that was named must be analyzed. Of many, one may fail.
-fn failed(table: Oid, failure: Failure, occasion: &Occasion) -> Report {
+fn failed(table: Oid, failure: Failure, trigger: &Trigger) -> Report {
     let outcome = Outcome::Failed(failure.message.clone());
-    if matches!(occasion, Occasion::Background) {
+    if matches!(trigger, Trigger::Background) {
         failure.raise();
     }
     let message = failure.explaining(format!("could not analyze {}", display_name(table)));
-    if matches!(occasion, Occasion::Named(_)) {
+    if matches!(trigger, Trigger::Named(_)) {
         message.raise()
     } else {
         message.warn()

@@ -1,4 +1,4 @@
-//! A partitioned table. Each leaf gets a synopsis with a share of the parent's rows, and the parent's is
+//! A partitioned table. Each leaf gets a synopsis with a fraction of the parent's rows, and the parent's is
 //! merged from those, so a leaf that has not changed is never read again.
 
 use super::leaf::{Counted, Order};
@@ -7,14 +7,14 @@ use super::progress::Progress;
 use super::save::Built;
 use super::spool::{Spool, Spooled};
 use super::stored::{count_key, covers, with_synopsis};
-use super::{Occasion, Outcome, Report, Summary, limits, rescan, sample_limits};
+use super::{Outcome, Report, Summary, Trigger, limits, rescan, sample_limits};
 use crate::pg::catalog::relation::{Relation, display_name, same_column};
 use crate::pg::errors::report::Failure;
-use crate::pg::storage::tuple::Place;
+use crate::pg::storage::tuple::RowAddress;
 use crate::store::descriptor::{PartitionMark, Request, StorageMark};
 use crate::store::family::Tree;
 use cardest_core::build::{DegreeCounter, DomainWeights, Layout, Limits, SampleMerger, divide_rows};
-use cardest_core::codec::unseal;
+use cardest_core::codec::verify;
 use cardest_core::sketch::{ColumnSketch, SketchMerger};
 use cardest_core::synopsis::PARTITION_COLUMN;
 use cardest_core::synopsis::{Degrees, Manifest, PartId, Table};
@@ -23,7 +23,7 @@ use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 use std::time::Instant;
 
-/// Sketches do not shrink with a leaf's share, so a table with more leaves does without them.
+/// Sketches do not shrink with a leaf's fraction, so a table with more leaves does without them.
 const MAX_SKETCHED_LEAVES: usize = 32;
 /// The leaves together keep this many times the degrees that the parent does.
 const LEAF_DEGREE_FACTOR: f64 = 4.0;
@@ -53,11 +53,11 @@ enum State {
     Kept { manifest: Manifest, row_bytes: f64, has_sketches: bool },
 }
 
-/// The rows that the parent's sample may have, and each leaf's share of them.
+/// The rows that the parent's sample may have, and each leaf's fraction of them.
 struct Budget {
     limits: Limits,
     row_bytes: f64,
-    shares: Vec<usize>,
+    fractions: Vec<usize>,
     is_whole: bool,
     is_sketched: bool,
 }
@@ -78,13 +78,13 @@ impl Leaf {
     }
 
     /// Whether a kept synopsis falls short of what the parent's now needs.
-    fn is_too_thin(&self, share: usize, budget: &Budget) -> bool {
+    fn is_too_thin(&self, fraction: usize, budget: &Budget) -> bool {
         /// Smaller samples miss their size by chance.
-        const MIN_TELLING_SHARE: usize = 64;
+        const MIN_TELLING_FRACTION: usize = 64;
         let State::Kept { manifest, has_sketches, .. } = &self.state else { return false };
         !manifest.extrapolated
             && (budget.is_whole && !manifest.is_whole()
-                || share >= MIN_TELLING_SHARE && manifest.sampled_rows < share / 2
+                || fraction >= MIN_TELLING_FRACTION && manifest.sampled_rows < fraction / 2
                 || budget.is_sketched && manifest.rows > 0 && !has_sketches)
     }
 
@@ -114,7 +114,7 @@ fn count(
     let relation =
         progress.lock_for_reading(leaf).then(|| Relation::open(leaf)).flatten().ok_or_else(|| busy(leaf))?;
     let counted =
-        Counted::scan(&relation, layout.clone(), request, Place::default(), spool, progress, |_, _| ());
+        Counted::scan(&relation, layout.clone(), request, RowAddress::default(), spool, progress, |_, _| ());
     counted.map(|counted| State::Counted(counted.into())).map_err(|failure| failure.in_partition(leaf))
 }
 
@@ -124,21 +124,22 @@ impl Partitions {
         parent: &Relation,
         layout: &Layout,
         request: Request,
-        occasion: &Occasion,
+        trigger: &Trigger,
         spool: &mut Spool,
         progress: &mut Progress,
         mut inspect: impl FnMut(usize, Degrees),
     ) -> Result<Self, Failure> {
         let (parent, tree) = (parent.oid(), Tree::of(parent.oid()));
-        let wants_rescan = rescan::rule(occasion, parent);
+        let wants_rescan = rescan::rule(trigger, parent);
         let mut rescans_left = if progress.is_background() { MAX_BACKGROUND_RESCANS } else { usize::MAX };
         let mut leaves = Vec::new();
         for oid in tree.leaves {
             progress.tick(oid, None);
-            let own = |column: &ColumnInfo| {
+            let renumbered = |column: &ColumnInfo| {
                 Some(ColumnInfo { id: same_column(parent, column.id, oid)?, ..*column })
             };
-            let columns = layout.columns.iter().map(own).collect::<Option<_>>().ok_or_else(|| busy(oid))?;
+            let columns =
+                layout.columns.iter().map(renumbered).collect::<Option<_>>().ok_or_else(|| busy(oid))?;
             let layout = Layout { columns, keys: layout.keys.clone() };
             let kept = with_synopsis(oid, |synopsis| {
                 let is_outgrown =
@@ -151,7 +152,7 @@ impl Partitions {
                     return None;
                 }
                 let sketch =
-                    |column: &ColumnInfo| synopsis.table.read(PartId::Sketch(column.id), unseal).is_some();
+                    |column: &ColumnInfo| synopsis.table.read(PartId::Sketch(column.id), verify).is_some();
                 let (manifest, row_bytes) =
                     (synopsis.descriptor.manifest.clone(), synopsis.descriptor.row_bytes);
                 Some(State::Kept {
@@ -173,8 +174,8 @@ impl Partitions {
             mean_degrees: Vec::new(),
         };
         let budget = partitions.budget();
-        for (leaf, &share) in partitions.leaves.iter_mut().zip(&budget.shares) {
-            if leaf.is_too_thin(share, &budget) {
+        for (leaf, &fraction) in partitions.leaves.iter_mut().zip(&budget.fractions) {
+            if leaf.is_too_thin(fraction, &budget) {
                 leaf.state = count(leaf.oid, &leaf.layout, request, spool, progress)?;
             }
         }
@@ -197,7 +198,13 @@ impl Partitions {
         let is_whole = rows <= limits.sample_rows as u64;
         let is_sketched =
             !is_whole && sizes.len() <= MAX_SKETCHED_LEAVES && !self.leaves.iter().any(Leaf::is_extrapolated);
-        Budget { limits, row_bytes, shares: divide_rows(&sizes, limits.sample_rows), is_whole, is_sketched }
+        Budget {
+            limits,
+            row_bytes,
+            fractions: divide_rows(&sizes, limits.sample_rows),
+            is_whole,
+            is_sketched,
+        }
     }
 
     fn count_keys(&self, spool: &Spool, progress: &mut Progress) -> Result<Vec<DegreeCounter>, Failure> {
@@ -233,14 +240,14 @@ impl Partitions {
         let rows = self.leaves.iter().map(|leaf| leaf.size().0).sum::<u64>().max(1) as f64;
         let all_degrees = LEAF_DEGREE_FACTOR * limits(self.request).counted_keys(&self.layout) as f64;
         let (mut reports, mut first_row) = (Vec::new(), 0);
-        for (leaf, &share) in self.leaves.iter().zip(&budget.shares) {
+        for (leaf, &fraction) in self.leaves.iter().zip(&budget.fractions) {
             let start = Instant::now();
             let (outcome, seconds) = match &leaf.state {
                 State::Kept { manifest, .. } => (Outcome::Unchanged(Summary::of(manifest, None)), 0.0),
                 State::Counted(counted) => {
                     let capacity =
                         ((all_degrees * counted.rows() as f64 / rows) as usize).max(MIN_LEAF_DEGREES);
-                    let limits = Limits { sample_rows: share.max(1), ..budget.limits };
+                    let limits = Limits { sample_rows: fraction.max(1), ..budget.limits };
                     let sketches = if budget.is_sketched { Sketches::Always } else { Sketches::Never };
                     let order = Order {
                         request: self.request,
@@ -275,12 +282,12 @@ impl Partitions {
     ) -> Result<Summary, Failure> {
         let (mut samples, mut merger, mut partitions) =
             (SampleMerger::new(&self.layout), SketchMerger::default(), Vec::new());
-        for (leaf, &share) in self.leaves.iter().zip(&budget.shares) {
+        for (leaf, &fraction) in self.leaves.iter().zip(&budget.fractions) {
             progress.tick(leaf.oid, None);
             leaf.read(|table, storage| {
                 let (ids, oid, rows) = (leaf.ids(), leaf.oid.to_u32(), table.manifest.rows);
                 partitions.push(PartitionMark { oid, rows, storage });
-                samples.add(table, &ids, share, oid.into())?;
+                samples.add(table, &ids, fraction, oid.into())?;
                 if budget.is_sketched && rows > 0 {
                     merger.add(self.sketches_in_own_terms(table, &ids)).ok()?;
                 }
@@ -292,7 +299,7 @@ impl Partitions {
         merger.write(|part, blob| sketches.push((part, blob)));
         let built = Built {
             layout,
-            places: None,
+            positions: None,
             trace: None,
             last_full: None,
             limits: budget.limits,
@@ -310,10 +317,10 @@ impl Partitions {
 
     /// A leaf's sketches, with the parent's column numbers in place of `ids`.
     fn sketches_in_own_terms(&self, leaf: &Table, ids: &[ColumnId]) -> Vec<(PartId, Vec<u8>)> {
-        let own = |id| Some(self.layout.columns[ids.iter().position(|&other| other == id)?].id);
+        let leaf_id = |id| Some(self.layout.columns[ids.iter().position(|&other| other == id)?].id);
         let renumbered = |&id: &ColumnId| {
             let sketch = leaf.read(PartId::Sketch(id), ColumnSketch::decode)?;
-            Some((PartId::Sketch(own(id)?), sketch.renumbered(own).encode()))
+            Some((PartId::Sketch(leaf_id(id)?), sketch.renumbered(leaf_id).encode()))
         };
         ids.iter().filter_map(renumbered).collect()
     }

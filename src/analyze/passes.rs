@@ -66,19 +66,19 @@ impl Scan {
         let mut segments = match self.workers(limits, 0, progress) {
             0 => self.profile_segments(0..self.reading.segments, limits, progress),
             workers => {
-                let own = |tasks: Tasks| self.profile_segments(tasks, limits, progress);
-                self.share_out(workers, Job::Profile(limits), own).into_iter().flatten().collect()
+                let in_leader = |tasks: Tasks| self.profile_segments(tasks, limits, progress);
+                self.share_out(workers, Job::Profile(limits), in_leader).into_iter().flatten().collect()
             }
         };
         segments.sort_by_key(|segment| segment.0);
         let trace = segments.iter().fold(Trace::default(), |trace, segment| trace.with(segment.2));
         let segments: Vec<PackedProfile> = segments.into_iter().map(|segment| segment.1).collect();
         let mut profile = Profile::merge(&segments, &self.reading.layout, limits).expect(INTACT);
-        let read_share = self.reading.read_share();
-        if read_share < 1.0 {
+        let read_fraction = self.reading.read_fraction();
+        if read_fraction < 1.0 {
             for (key, degrees) in profile.degrees.iter_mut().enumerate() {
                 let [first, second] = [0, 1].map(|half| segments[half].degrees(key).expect(INTACT));
-                degrees.estimate_seen_share([&first, &second], read_share);
+                degrees.estimate_seen_fraction([&first, &second], read_fraction);
             }
         }
         Ok((profile, segments.iter().map(|segment| segment.rows).collect(), trace))
@@ -130,9 +130,11 @@ impl Scan {
             return Ok((builders.sampler.finish(), parts_of(builders.sketches)));
         }
 
-        let own = |tasks: Tasks| Builders::new(self, profile, sampling).read_all(tasks, progress);
+        let in_leader = |tasks: Tasks| Builders::new(self, profile, sampling).read_all(tasks, progress);
         let (mut segments, mut merger) = (Vec::new(), SketchMerger::default());
-        for (kept, sketches) in self.share_out(workers, Job::Sample(profile.pack(), sampling.clone()), own) {
+        for (kept, sketches) in
+            self.share_out(workers, Job::Sample(profile.pack(), sampling.clone()), in_leader)
+        {
             if !kept.is_empty() {
                 merger.add(sketches.into_iter().map(|(id, blob)| (PartId::Sketch(id), blob))).expect(INTACT);
             }
@@ -168,13 +170,14 @@ impl Scan {
         &self,
         workers: usize,
         job: Job,
-        own: impl FnOnce(Tasks) -> T,
+        in_leader: impl FnOnce(Tasks) -> T,
     ) -> Vec<T> {
         let (job, table) = (to_bytes(&(&self.reading, job)), self.reading.table());
-        let run = || parallel::share_out(c"cardest_parallel_main", workers, &job, self.reading.segments, own);
-        let (own, replies) = self.snapshot.as_active(run);
+        let run =
+            || parallel::share_out(c"cardest_parallel_main", workers, &job, self.reading.segments, in_leader);
+        let (of_leader, replies) = self.snapshot.as_active(run);
         pgrx::debug1!("cardest read {} with {} parallel workers", display_name(table), replies.len());
-        replies.into_iter().map(|reply| from_bytes(&reply)).chain([own]).collect()
+        replies.into_iter().map(|reply| from_bytes(&reply)).chain([of_leader]).collect()
     }
 }
 

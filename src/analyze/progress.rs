@@ -76,14 +76,18 @@ impl Progress {
         self.throttle().into_iter().for_each(|throttle| throttle.sleep(Duration::ZERO, true));
     }
 
-    /// `done` is the share of `table` that this pass has read, if it is between two blocks of a heap.
+    /// `done` is the fraction of `table` that this pass has read, if it is between two blocks of a heap.
     pub fn tick(&mut self, table: Oid, done: Option<f64>) {
         pgrx::check_for_interrupts!();
         match &mut self.audience {
             Audience::User { passes, last } if last.elapsed() >= NOTICE_INTERVAL => {
                 *last = Instant::now();
-                let place = done.map_or("in".into(), |done| format!("{:.0}% through", done * 100.0));
-                pgrx::notice!("cardest: scan {} of {passes}, {place} {}", self.passes, display_name(table));
+                let position = done.map_or("in".into(), |done| format!("{:.0}% through", done * 100.0));
+                pgrx::notice!(
+                    "cardest: scan {} of {passes}, {position} {}",
+                    self.passes,
+                    display_name(table)
+                );
             }
             Audience::Background(throttle) => {
                 done.inspect(|&done| watch::worker::note_scan(self.passes, done));

@@ -8,7 +8,7 @@ use crate::pg::errors::report::{Failure, attempt};
 use crate::pg::executor::cursor::JoinQuery;
 use crate::pg::process::configuration::min_parallel_blocks;
 use crate::pg::storage::heap::{Snapshot, scan_blocks};
-use crate::pg::storage::tuple::{Place, TupleReader};
+use crate::pg::storage::tuple::{RowAddress, TupleReader};
 use cardest_core::build::Layout;
 use cardest_core::util::hash::{evenly_spread, mix};
 use cardest_core::value::{ColumnInfo, Kind};
@@ -32,7 +32,7 @@ pub struct Reading {
     /// What is kept of a sampled row: the same, and its place if expressions may need to read it again.
     pub kept: Layout,
     /// Only the rows beyond this are read.
-    after: Place,
+    after: RowAddress,
     blocks: u32,
     /// Below one, the chosen blocks form two interleaved segments.
     block_share: f64,
@@ -40,7 +40,7 @@ pub struct Reading {
 }
 
 impl Reading {
-    pub fn new(relation: &Relation, layout: Layout, block_share: f64, after: Place) -> Self {
+    pub fn new(relation: &Relation, layout: Layout, block_share: f64, after: RowAddress) -> Self {
         let blocks = if relation.is_heap() { relation.blocks() } else { 0 };
         let block_share = block_share.max(MIN_SHARE_BLOCKS / f64::from(blocks)).min(1.0);
         let segment_blocks = min_parallel_blocks().max(1).saturating_mul(SEGMENT_PER_PARALLEL_SIZE);
@@ -68,8 +68,8 @@ impl Reading {
         self.table.into()
     }
 
-    /// The share of the table's blocks that all segments have together.
-    pub fn read_share(&self) -> f64 {
+    /// The fraction of the table's blocks that all segments have together.
+    pub fn read_fraction(&self) -> f64 {
         if self.block_share == 1.0 {
             return 1.0;
         }
@@ -113,7 +113,7 @@ impl Reading {
             });
             as_role(relation.owner(), || {
                 scan_blocks(&relation, snapshot, &columns, blocks, |_, row| {
-                    if row.place > self.after {
+                    if row.address > self.after {
                         visit(row)
                     }
                 })

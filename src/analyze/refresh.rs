@@ -1,6 +1,6 @@
 //! Which synopses are due to be built again.
 
-use super::Occasion;
+use super::Trigger;
 use crate::pg::catalog::access::may_analyze;
 use crate::pg::catalog::counters::time_since;
 use crate::pg::catalog::relation::{Lock, Relation, RelationKind};
@@ -21,13 +21,13 @@ const SLIGHT_NEED_ROUNDS: f64 = 60.0;
 
 /// The analyzed tables that the caller may analyze and that have changed enough. A partition counts
 /// toward its partitioned table, if that has a synopsis.
-pub fn due_tables(occasion: &Occasion, mut pause: impl FnMut()) -> Vec<Oid> {
+pub fn due_tables(trigger: &Trigger, mut pause: impl FnMut()) -> Vec<Oid> {
     let listings = catalog::list();
     let listed: Vec<Oid> = listings.iter().map(|listing| listing.table).collect();
     let (roots, all) = (roots_of(&listed), listed.iter().copied().collect::<Set<Oid>>());
     let is_due = |listing: &Listing| {
         let stands_alone = roots.get(&listing.table).is_none_or(|root| !all.contains(root));
-        let has_waited = |need| !matches!(occasion, Occasion::Background) || has_waited(listing, need);
+        let has_waited = |need| !matches!(trigger, Trigger::Background) || has_waited(listing, need);
         stands_alone && may_analyze(listing.table) && need_of(listing.table).is_some_and(has_waited)
     };
     listings.into_iter().inspect(|_| pause()).filter(is_due).map(|listing| listing.table).collect()
@@ -56,7 +56,7 @@ pub fn need_of(table: Oid) -> Option<Need> {
             .columns()
             .iter()
             .any(|column| excluded.has(column.number) != left_out.contains(&column.number))
-        || synopsis.descriptor.request != Occasion::Refresh.request(table)
+        || synopsis.descriptor.request != Trigger::Refresh.request(table)
         || synopsis.is_known_damaged()
     {
         return Some(Need::Urgent);
@@ -73,10 +73,11 @@ fn need_of_leaf(parent: &Synopsis, leaf: Oid) -> Option<Need> {
     let _lock = Lock::Read.try_hold(leaf)?;
     let relation = Relation::open(leaf)?;
     match cache::synopsis(leaf) {
-        Some(own)
-            if own.descriptor.storage.has_rows_of(&mark.storage) && !own.lacks_columns_of(&relation) =>
+        Some(stored)
+            if stored.descriptor.storage.has_rows_of(&mark.storage)
+                && !stored.lacks_columns_of(&relation) =>
         {
-            need_of_rows(&own)
+            need_of_rows(&stored)
         }
         _ => Some(Need::Urgent),
     }

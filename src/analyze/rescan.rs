@@ -3,7 +3,7 @@
 use super::reading::Reading;
 use super::refresh::need_of_rows;
 use super::stored::with_synopsis;
-use super::{Occasion, Progress};
+use super::{Progress, Trigger};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::storage::heap::Snapshot;
 use crate::store::descriptor::{StorageMark, Trace};
@@ -14,16 +14,16 @@ use cardest_core::util::hash::Set;
 use pgrx::pg_sys::Oid;
 
 /// Tells from its synopsis whether a leaf of `parent` is to be read again.
-pub fn rule(occasion: &Occasion, parent: Oid) -> impl Fn(&Synopsis) -> bool {
-    let named = if let Occasion::Named(named) = occasion { named.as_slice() } else { &[] };
+pub fn rule(trigger: &Trigger, parent: Oid) -> impl Fn(&Synopsis) -> bool {
+    let named = if let Trigger::Named(named) = trigger { named.as_slice() } else { &[] };
     let below_parent = roots_of(named).into_iter().filter(|&(_, root)| root == parent);
     let named_leaves: Set<Oid> = below_parent.flat_map(|(table, _)| Tree::of(table).leaves).collect();
     let is_parent_named = named.contains(&parent);
     let is_contradicted = with_synopsis(parent, |merged| Some(merged.is_contradicted())) == Some(true);
-    move |leaf| match occasion {
-        Occasion::Named(_) => named_leaves.contains(&leaf.oid) || is_parent_named && !is_unchanged(leaf),
-        Occasion::WholeDatabase => !is_unchanged(leaf),
-        Occasion::Refresh | Occasion::Background => {
+    move |leaf| match trigger {
+        Trigger::Named(_) => named_leaves.contains(&leaf.oid) || is_parent_named && !is_unchanged(leaf),
+        Trigger::WholeDatabase => !is_unchanged(leaf),
+        Trigger::Refresh | Trigger::Background => {
             need_of_rows(leaf).is_some() || is_contradicted && leaf.drift(None).may_have_changed()
         }
     }

@@ -1,7 +1,7 @@
 //! Stores what an analysis has built.
 
 use super::Summary;
-use super::expressions::{self, Places};
+use super::expressions::{self, Positions};
 use super::progress::Progress;
 use crate::pg::catalog::definitions;
 use crate::pg::catalog::relation::{Column, Relation};
@@ -16,7 +16,7 @@ use pgrx::pg_sys::Oid;
 
 pub struct Built<'a> {
     pub layout: Layout,
-    pub places: Option<Places<'a>>,
+    pub positions: Option<Positions<'a>>,
     pub limits: Limits,
     pub sample: Sample,
     pub degrees: Vec<Degrees>,
@@ -36,16 +36,16 @@ impl Built<'_> {
         let relation = Relation::open(table).expect("a locked table");
         let is_kept = |number: &i16| self.layout.columns.iter().any(|column| column.id == *number);
         let excluded =
-            relation.columns().iter().map(|column| column.number).filter(|own| !is_kept(own)).collect();
+            relation.columns().iter().map(|column| column.number).filter(|number| !is_kept(number)).collect();
         let mut addendum = expressions::add_to(
             &mut self.sample,
             &mut self.layout,
             &relation,
-            self.places.as_ref(),
+            self.positions.as_ref(),
             self.limits,
             progress,
         );
-        drop(self.places);
+        drop(self.positions);
         (addendum.trace, addendum.last_full, addendum.excluded) = (self.trace, self.last_full, excluded);
         let definition =
             |column: &Column| Some((column.number, definitions::of_type(column.value_type.base)?));

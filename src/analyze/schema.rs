@@ -48,9 +48,9 @@ pub fn load(tables: &[Oid]) -> Vec<TableSchema> {
             ..Default::default()
         };
         let mut schemas = spi::query(TABLES, &[tables.to_vec().into(), MAX_EARLIER_TABLES.into()], table);
-        let places: Map<Oid, usize> =
-            schemas.iter().enumerate().map(|(place, schema)| (schema.id.into(), place)).collect();
-        let oids = || [places.keys().copied().collect::<Vec<Oid>>().into()];
+        let positions: Map<Oid, usize> =
+            schemas.iter().enumerate().map(|(position, schema)| (schema.id.into(), position)).collect();
+        let oids = || [positions.keys().copied().collect::<Vec<Oid>>().into()];
         let column = |row: Fields| {
             let value_type = ValueType::new(row.get(4), row.get(5)).filter(ValueType::is_hashable)?;
             let Family(type_oid, collation) = value_type.family();
@@ -64,13 +64,13 @@ pub fn load(tables: &[Oid]) -> Vec<TableSchema> {
             Some((row.get::<Oid>(1), column))
         };
         for (table, column) in spi::query(COLUMNS, &oids(), column).into_iter().flatten() {
-            schemas[places[&table]].columns.push(column);
+            schemas[positions[&table]].columns.push(column);
         }
         let index = |row: Fields| {
             (row.get::<Oid>(1), IndexSchema { columns: row.get::<Vec<i16>>(2).into(), is_unique: row.get(3) })
         };
         for (table, index) in spi::query(INDEXES, &oids(), index) {
-            schemas[places[&table]].indexes.push(index);
+            schemas[positions[&table]].indexes.push(index);
         }
         schemas
     })

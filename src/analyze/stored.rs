@@ -4,7 +4,7 @@ use crate::pg::catalog::relation::Lock;
 use crate::store::cache;
 use crate::store::synopsis::Synopsis;
 use cardest_core::build::{DegreeCounter, Layout};
-use cardest_core::codec::unseal;
+use cardest_core::codec::verify;
 use cardest_core::synopsis::{PartId, Table};
 use cardest_core::value::ColumnId;
 use pgrx::pg_sys::Oid;
@@ -19,11 +19,11 @@ pub fn with_synopsis<T>(table: Oid, read: impl FnOnce(&Synopsis) -> Option<T>) -
 pub fn covers(synopsis: &Synopsis, layout: &Layout) -> bool {
     let table = &synopsis.table;
     let has_column =
-        |id| synopsis.columns.get(id).is_some() && table.read(PartId::Column(id), unseal).is_some();
+        |id| synopsis.columns.get(id).is_some() && table.read(PartId::Column(id), verify).is_some();
     let has_key = |key| {
         let number = table.manifest.key_number(&layout.key_columns(key));
         number.is_some_and(|number| {
-            table.is_whole() || table.read(PartId::Degrees(number as u16), unseal).is_some()
+            table.is_whole() || table.read(PartId::Degrees(number as u16), verify).is_some()
         })
     };
     synopsis.columns.iter().count() == layout.columns.len()

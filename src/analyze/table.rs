@@ -1,17 +1,17 @@
 //! A table as join discovery sees it: a plain one, or a partitioned one with all its partitions.
 
-use super::domains::Domains;
 use super::growth::Grown;
 use super::leaf::{Counted, Order};
 use super::partitions::Partitions;
 use super::passes::Sketches;
 use super::progress::Progress;
 use super::spool::{Spool, Spooled};
-use super::{Occasion, Outcome, Report, limits, sample_limits};
+use super::{Outcome, Report, Trigger, limits, sample_limits};
 use crate::pg::catalog::relation::{Relation, RelationKind};
 use crate::pg::errors::report::Failure;
-use crate::pg::storage::tuple::Place;
+use crate::pg::storage::tuple::RowAddress;
 use crate::store::descriptor::Request;
+use crate::store::joins::Join;
 use crate::store::{exclusions, joins};
 use cardest_core::build::{DomainWeights, Layout};
 use cardest_core::discovery::{Key, TableSchema};
@@ -40,13 +40,13 @@ impl<'a> Profiled<'a> {
     pub fn scan(
         schema: &'a TableSchema,
         keys: &[KeyColumns],
-        occasion: &Occasion,
+        trigger: &Trigger,
         spool: &mut Spool,
         progress: &mut Progress,
     ) -> Result<Self, Failure> {
         let start = Instant::now();
         let relation = Relation::open(schema.id.into()).expect("a locked table");
-        let (layout, request) = (layout_of(&relation, keys), occasion.request(relation.oid()));
+        let (layout, request) = (layout_of(&relation, keys), trigger.request(relation.oid()));
         let (mut keys, mut summaries) = (Vec::new(), Vec::new());
         let mut summarize = |key, mut degrees: Degrees| {
             let columns = layout.key_columns(key);
@@ -56,16 +56,16 @@ impl<'a> Profiled<'a> {
         };
         let rows = match relation.kind() {
             RelationKind::Partitioned => Rows::Partitioned(Partitions::scan(
-                &relation, &layout, request, occasion, spool, progress, summarize,
+                &relation, &layout, request, trigger, spool, progress, summarize,
             )?),
-            _ => match Grown::scan(&relation, &layout, request, occasion, spool, progress, &mut summarize)? {
+            _ => match Grown::scan(&relation, &layout, request, trigger, spool, progress, &mut summarize)? {
                 Some(grown) => Rows::Grown(grown.into()),
                 None => Rows::Own(
                     Counted::scan(
                         &relation,
                         layout.clone(),
                         request,
-                        Place::default(),
+                        RowAddress::default(),
                         spool,
                         progress,
                         summarize,
@@ -86,16 +86,15 @@ impl<'a> Profiled<'a> {
     /// The table's report, then those of its partitions.
     pub fn sample(
         &self,
-        domains: &Domains,
+        weights_of: impl Fn(&Key, bool) -> DomainWeights,
+        joins: impl Iterator<Item = &'a Join>,
         spool: &Spool,
         progress: &mut Progress,
     ) -> Result<Vec<Report>, Failure> {
         let (start, table) = (Instant::now(), self.schema.id.into());
         let weights_of = |info: &KeyInfo| {
             let key = Key { table: self.schema.id, columns: info.columns.clone() };
-            // An index on a key without a partner still serves self-joins.
-            let is_joined = domains.has_partner(&key) || self.schema.has_lookup_index(&key.columns);
-            if is_joined { domains.weights(&key) } else { DomainWeights::default() }
+            weights_of(&key, self.schema.has_lookup_index(&key.columns))
         };
         let weights: Vec<DomainWeights> = self.keys.iter().map(weights_of).collect();
         let trim = |key: usize, mut degrees: Degrees| {
@@ -123,7 +122,7 @@ impl<'a> Profiled<'a> {
             Rows::Partitioned(partitions) => partitions.sample(&weights, spool, progress, trim)?,
         };
         if Relation::open(table).is_some_and(|relation| !relation.is_temporary()) {
-            joins::remember(table, domains.joins_of(self.schema.id));
+            joins::remember(table, joins);
         }
         let seconds = self.seconds + start.elapsed().as_secs_f64();
         reports.insert(0, Report { table, outcome: Outcome::Analyzed(summary), seconds });
@@ -134,13 +133,13 @@ impl<'a> Profiled<'a> {
 fn layout_of(relation: &Relation, keys: &[KeyColumns]) -> Layout {
     let (mut columns, excluded) = (relation.columns(), exclusions::of(relation.oid()));
     columns.retain(|column| !excluded.has(column.number));
-    let place = |id: &ColumnId| columns.iter().position(|column| column.number == *id);
+    let position = |id: &ColumnId| columns.iter().position(|column| column.number == *id);
     Layout {
         columns: columns
             .iter()
             .map(|column| ColumnInfo { id: column.number, kind: column.value_type.kind })
             .collect(),
-        keys: keys.iter().filter_map(|key| key.iter().map(place).collect()).collect(),
+        keys: keys.iter().filter_map(|key| key.iter().map(position).collect()).collect(),
     }
 }
 

@@ -57,7 +57,7 @@ impl Throttle {
             .tables
             .first()
             .into_iter()
-            .chain(self.tables.iter().find(|own| own.0 == table))
+            .chain(self.tables.iter().find(|entry| entry.0 == table))
             .copied()
             .collect();
         for (table, version) in needed {

@@ -2,7 +2,7 @@
 
 use super::{required, writing};
 use crate::analyze::targets::{Targets, inheritance_children, lock_all, require_owner, with_relatives};
-use crate::analyze::{Occasion, Outcome, Report, analyze, groups, refresh};
+use crate::analyze::{Outcome, Report, Trigger, analyze, groups, refresh};
 use crate::pg::catalog::access::{may_analyze, require_writable};
 use crate::pg::catalog::relation::Lock;
 use crate::pg::errors::report::Message;
@@ -59,12 +59,12 @@ fn cardest_analyze(
     require_writable(c"cardest_analyze()");
     let named = oids(tables);
     let reports = writing(|| {
-        let (targets, occasion) = match named.is_empty() {
-            true => (Targets::all(), Occasion::WholeDatabase),
-            false => (Targets::named(with_relatives(&named)), Occasion::Named(named.clone())),
+        let (targets, trigger) = match named.is_empty() {
+            true => (Targets::all(), Trigger::WholeDatabase),
+            false => (Targets::named(with_relatives(&named)), Trigger::Named(named.clone())),
         };
         cleanup::remove_orphans();
-        analyze(targets, &occasion)
+        analyze(targets, &trigger)
     });
     advise_on_preloading();
     TableIterator::new(reports.into_iter().map(report_row))
@@ -86,9 +86,9 @@ fn cardest_refresh() -> TableIterator<
 > {
     require_writable(c"cardest_refresh()");
     let reports = writing(|| {
-        let targets = Targets::lock(refresh::due_tables(&Occasion::Refresh, || ()));
+        let targets = Targets::lock(refresh::due_tables(&Trigger::Refresh, || ()));
         cleanup::remove_orphans();
-        let reports = analyze(targets, &Occasion::Refresh);
+        let reports = analyze(targets, &Trigger::Refresh);
         preparation::prepare_all(|| ());
         reports.into_iter()
     });
@@ -132,9 +132,11 @@ fn analyze_group(
     let mut tables: Vec<Oid> = oids(tables).into_iter().filter(|&table| may_analyze(table)).collect();
     tables.sort_unstable_by_key(|table| table.to_u32());
     tables.dedup();
-    let reports = writing(|| analyze(Targets::lock(tables.clone()), &Occasion::WholeDatabase));
-    let skipped =
-        reports.iter().filter(|own| matches!(own.outcome, Outcome::Skipped(_) | Outcome::Failed(_))).count();
+    let reports = writing(|| analyze(Targets::lock(tables.clone()), &Trigger::WholeDatabase));
+    let skipped = reports
+        .iter()
+        .filter(|report| matches!(report.outcome, Outcome::Skipped(_) | Outcome::Failed(_)))
+        .count();
     TableIterator::once(((reports.len() - skipped) as i64, skipped as i64))
 }
 

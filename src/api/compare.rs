@@ -73,7 +73,7 @@ fn cardest_compare(
         .map(|(name, side)| (name, side, Best::default()));
     // They take turns, so that neither alone finds the caches warm.
     for _ in 0..runs {
-        for (_, side, best) in sides.iter_mut().filter(|own| !own.2.has_timed_out) {
+        for (_, side, best) in sides.iter_mut().filter(|entry| !entry.2.has_timed_out) {
             relaying_errors(|| best.run(&statement, *side, limit));
         }
     }

@@ -5,10 +5,10 @@ use super::steps::{Estimates, Step, interval, method, steps_of};
 use crate::pg::errors::relay::relaying_errors;
 use crate::pg::executor::statement::{Plan, Statement, text_argument};
 use crate::pg::values::text::ServerText;
-use crate::planner::record::{Place, Record, record};
+use crate::planner::record::{NodeId, Record, record};
 use pgrx::prelude::*;
 
-fn plan(statement: &Statement, is_stock: bool, bounded: Vec<Place>) -> (Plan<'_>, Record) {
+fn plan(statement: &Statement, is_stock: bool, bounded: Vec<NodeId>) -> (Plan<'_>, Record) {
     let query = statement.fresh_query();
     record(query, is_stock, bounded, || statement.plan(query, false))
 }
@@ -72,9 +72,10 @@ fn cardest_explain(
 > {
     let (steps, record, stock) = relaying_errors(|| explain(query, execute));
     let describe = |step: Step| {
-        let Estimates { stock_rows, low, high, upper_bound, method, is_share, spent } =
+        let Estimates { stock_rows, low, high, upper_bound, method, is_fraction, spent } =
             step.estimates(&record, &stock);
-        let method = ServerText([method, if is_share { ", per probe".into() } else { Vec::new() }].concat());
+        let method =
+            ServerText([method, if is_fraction { ", per probe".into() } else { Vec::new() }].concat());
         let (tier, steps) = spent.map(|spent| (i32::from(spent.tier), spent.steps as i64)).unzip();
         (
             step.node,
@@ -103,8 +104,9 @@ fn explain(query: &[u8], execute: bool) -> (Vec<Step>, Record, Record) {
     }
     // The first plan tells which joins are in it, and so need a bound.
     let (draft, record) = plan(&statement, false, Vec::new());
-    let places = steps_of(&draft.nodes(false), &record).into_iter().filter_map(|step| step.place).collect();
-    let (ours, record) = plan(&statement, false, places);
+    let offsets =
+        steps_of(&draft.nodes(false), &record).into_iter().filter_map(|step| step.position).collect();
+    let (ours, record) = plan(&statement, false, offsets);
     let stock = plan(&statement, true, Vec::new()).1;
     (steps_of(&ours.nodes(execute), &record), record, stock)
 }

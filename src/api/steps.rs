@@ -3,7 +3,7 @@
 use crate::pg::errors::guard::check_stack;
 use crate::pg::executor::statement::PlanNode;
 use crate::pg::values::text::ServerText;
-use crate::planner::record::{Entry, Place, Record};
+use crate::planner::record::{Entry, NodeId, Record};
 use cardest_core::auto::Spent;
 use cardest_core::estimate::Verdict;
 
@@ -17,9 +17,9 @@ pub fn method(entry: Option<&Entry>) -> Vec<u8> {
     }
 }
 
-/// The ends of the interval for a node of `rows` rows, which is `share` of what was estimated.
-pub fn interval(verdict: Option<Verdict>, rows: f64, share: f64) -> (Option<f64>, Option<f64>) {
-    let estimate = verdict.and_then(Result::ok).map(|estimate| estimate.scaled(share));
+/// The ends of the interval for a node of `rows` rows, which is `fraction` of what was estimated.
+pub fn interval(verdict: Option<Verdict>, rows: f64, fraction: f64) -> (Option<f64>, Option<f64>) {
+    let estimate = verdict.and_then(Result::ok).map(|estimate| estimate.scaled(fraction));
     (
         estimate.map(|estimate| estimate.low.floor().min(rows)),
         estimate.map(|estimate| estimate.high.ceil().max(rows)),
@@ -30,7 +30,7 @@ pub fn interval(verdict: Option<Verdict>, rows: f64, share: f64) -> (Option<f64>
 pub struct Step {
     pub node: &'static str,
     pub aliases: Vec<ServerText>,
-    pub place: Option<Place>,
+    pub position: Option<NodeId>,
     pub rows: f64,
     pub actual_rows: Option<f64>,
 }
@@ -41,25 +41,25 @@ pub struct Estimates {
     pub high: Option<f64>,
     pub upper_bound: Option<f64>,
     pub method: Vec<u8>,
-    /// Whether the node yields a share of its relation: on each probe of a nested loop, or in each parallel worker.
-    pub is_share: bool,
+    /// Whether the node yields a fraction of its relation: on each probe of a nested loop, or in each parallel worker.
+    pub is_fraction: bool,
     pub spent: Option<Spent>,
 }
 
 impl Step {
     /// From the records of our planning and of PostgreSQL's.
     pub fn estimates(&self, ours: &Record, stock: &Record) -> Estimates {
-        let [ours, stock] = [ours, stock].map(|record| record.entries.get(self.place.as_ref()?));
-        let share = ours.map_or(1.0, |entry| self.rows / entry.rows.max(1.0));
-        let (low, high) = interval(ours.map(|entry| entry.verdict), self.rows, share);
+        let [ours, stock] = [ours, stock].map(|record| record.entries.get(self.position.as_ref()?));
+        let fraction = ours.map_or(1.0, |entry| self.rows / entry.rows.max(1.0));
+        let (low, high) = interval(ours.map(|entry| entry.verdict), self.rows, fraction);
         let upper_bound = ours.and_then(|entry| entry.upper_bound);
         Estimates {
-            stock_rows: stock.map(|entry| (entry.rows * share).round().max(1.0)),
+            stock_rows: stock.map(|entry| (entry.rows * fraction).round().max(1.0)),
             low,
             high: high.map(|high| high.min(upper_bound.unwrap_or(high)).max(self.rows)),
             upper_bound,
             method: method(ours),
-            is_share: share < 1.0,
+            is_fraction: fraction < 1.0,
             spent: ours.and_then(|entry| entry.spent),
         }
     }
@@ -83,14 +83,14 @@ fn list_steps<'a>(node: &'a PlanNode, record: &Record, steps: &mut Vec<Step>) ->
         aliases.sort_unstable();
         aliases.dedup();
         let lineages: Option<Vec<_>> = scans.iter().map(|scan| record.lineages.get(&scan.0)).collect();
-        let place = lineages.and_then(|lineages| place_of(&lineages, record));
-        steps.push(Step { node: name, aliases, place, rows: node.rows, actual_rows: node.actual_rows });
+        let position = lineages.and_then(|lineages| position_of(&lineages, record));
+        steps.push(Step { node: name, aliases, position, rows: node.rows, actual_rows: node.actual_rows });
     }
     scans
 }
 
 /// The relation that the scans make up, in the innermost query level that has them all.
-fn place_of(lineages: &[&Vec<(usize, usize)>], record: &Record) -> Option<Place> {
+fn position_of(lineages: &[&Vec<(usize, usize)>], record: &Record) -> Option<NodeId> {
     let levels = lineages.first()?.iter().map(|step| step.0);
     let candidates =
         levels.flat_map(|level| [(level, false), (level, true)]).filter_map(|(level, as_parents)| {
@@ -103,5 +103,5 @@ fn place_of(lineages: &[&Vec<(usize, usize)>], record: &Record) -> Option<Place>
             indexes.dedup();
             Some((level, indexes))
         });
-    candidates.into_iter().find(|place| record.entries.contains_key(place))
+    candidates.into_iter().find(|node| record.entries.contains_key(node))
 }

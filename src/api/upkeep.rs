@@ -17,7 +17,7 @@ fn cardest_configure(relation: Option<Oid>, sample_rows: Option<i32>, block_shar
     if sample_rows.is_some_and(|rows| !(1..=MAX_SAMPLE_ROWS as i32).contains(&rows)) {
         invalid(format!("sample_rows must be between 1 and {MAX_SAMPLE_ROWS}")).raise();
     }
-    if block_share.is_some_and(|share| !(share > 0.0 && share <= 1.0)) {
+    if block_share.is_some_and(|fraction| !(fraction > 0.0 && fraction <= 1.0)) {
         invalid("block_share must be greater than 0 and at most 1").raise();
     }
     Targets::lock_one(table);

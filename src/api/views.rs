@@ -18,7 +18,7 @@ fn inspect<T>(table: Oid, look: impl FnOnce(Found) -> T) -> Option<T> {
     Lock::Read.briefly(table, || look(cache::find(table)))
 }
 
-/// The share of the table that has changed if that is known, and whether the planner uses the synopsis.
+/// The fraction of the table that has changed if that is known, and whether the planner uses the synopsis.
 fn condition(synopsis: &Synopsis) -> (Option<f64>, String) {
     if synopsis.is_known_damaged() {
         return (None, "damaged: a part of it cannot be read".into());
@@ -26,7 +26,7 @@ fn condition(synopsis: &Synopsis) -> (Option<f64>, String) {
     if Relation::kind_of(synopsis.oid) != RelationKind::Partitioned {
         let drift = synopsis.drift(None);
         return (
-            (!drift.is_unknown).then(|| drift.changed_share()),
+            (!drift.is_unknown).then(|| drift.changed_fraction()),
             drift.staleness().unwrap_or("in use").into(),
         );
     }
@@ -53,7 +53,7 @@ fn condition(synopsis: &Synopsis) -> (Option<f64>, String) {
 fn why_withdrawn(table: Oid) -> &'static str {
     let (excluded, relation) = (exclusions::of(table), Relation::open(table));
     let has_excluded =
-        relation.is_some_and(|own| own.columns().iter().any(|column| excluded.has(column.number)));
+        relation.is_some_and(|opened| opened.columns().iter().any(|column| excluded.has(column.number)));
     match Relation::kind_of(table) {
         RelationKind::Partitioned if has_excluded => "stale: a column was excluded, or a partition removed",
         RelationKind::Partitioned => "stale: a partition was removed",
@@ -82,7 +82,7 @@ fn table_states() -> TableIterator<
         name!(join_keys, Option<i32>),
         name!(stored_bytes, i64),
         name!(analyzed_at, Option<TimestampWithTimeZone>),
-        name!(changed_share, Option<f64>),
+        name!(changed_fraction, Option<f64>),
         name!(status, String),
     ),
 > {
@@ -101,7 +101,7 @@ fn table_states() -> TableIterator<
             Found::Nothing if stored_bytes == 0 => unreadable(why_withdrawn(table).into()),
             Found::Nothing => unreadable("busy".into()),
             Found::Open(synopsis) => {
-                let (manifest, (changed_share, status)) =
+                let (manifest, (changed_fraction, status)) =
                     (&synopsis.descriptor.manifest, condition(&synopsis));
                 let status = synopsis.damage().map_or(status, |damage| format!("damaged: {damage}"));
                 let (rows, sampled, keys) =
@@ -113,7 +113,7 @@ fn table_states() -> TableIterator<
                     Some(keys),
                     stored_bytes,
                     analyzed_at,
-                    changed_share,
+                    changed_fraction,
                     status,
                 )
             }

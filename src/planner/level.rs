@@ -9,7 +9,7 @@ use crate::pg::planner::{Clause, Rel, Root, Source};
 use cardest_core::auto::{Guesses, Pipeline, Spent};
 use cardest_core::estimate::{Estimate, NO_ANSWER, Verdict};
 use cardest_core::graph::Attribute;
-use cardest_core::operators::{JoinCounts, WeightedRows, outline};
+use cardest_core::operators::{JoinCounts, WeightedRows, cheap};
 use cardest_core::tree::Column;
 use cardest_core::util::relation_set::RelationSet;
 use std::rc::Rc;
@@ -67,8 +67,7 @@ impl Level {
                     self.planning.estimation.join(barrier).pipeline.borrow_mut().estimate(all)
                 })?;
                 // A part's own count would tell of hidden rows. But it has no fewer than a whole that only adds lookups to it.
-                let is_floor =
-                    || whole.rows > rel.rows && outline::lacks_only_lookups(self.joined.join(), set);
+                let is_floor = || whole.rows > rel.rows && cheap::lacks_only_lookups(self.joined.join(), set);
                 if set == all || is_floor() {
                     Ok(whole)
                 } else {
@@ -133,7 +132,7 @@ impl Level {
         let Guesses { clauses, unseen } = set.map(|set| self.guesses(set)).unwrap_or_default();
         let phrase = |(words, relations): (&str, RelationSet)| {
             let aliases: Vec<_> =
-                relations.iter().map(|own| self.root.alias(self.numbering().rels[own])).collect();
+                relations.iter().map(|input| self.root.alias(self.numbering().rels[input])).collect();
             if aliases.is_empty() {
                 Vec::new()
             } else {
@@ -179,14 +178,15 @@ impl Level {
             .then(|| self.ask(|pipeline| pipeline.fetched_rows(outer, probed)))?
     }
 
-    /// A join of partitions gets the share of their parents' join that they have of the parents' rows.
+    /// A join of partitions gets the fraction of their parents' join that they have of the parents' rows.
     fn join_of_partitions(&self, rel: Rel) -> Verdict {
         let parents = self.numbering().set_of(rel.top_parents()).ok_or(NO_ANSWER)?;
         let joined = self.known(parents);
-        let share =
+        let fraction =
             |child: Rel| Some(child.rows / self.root.rel(child.top_parents().next()?)?.rows.max(child.rows));
-        let shares: Vec<f64> = rel.relations().filter_map(|index| share(self.root.rel(index)?)).collect();
-        let mean_share = shares.iter().product::<f64>().powf(1.0 / shares.len().max(1) as f64);
-        Ok(joined.ok_or(NO_ANSWER)?.scaled(mean_share))
+        let fractions: Vec<f64> =
+            rel.relations().filter_map(|index| fraction(self.root.rel(index)?)).collect();
+        let mean_fraction = fractions.iter().product::<f64>().powf(1.0 / fractions.len().max(1) as f64);
+        Ok(joined.ok_or(NO_ANSWER)?.scaled(mean_fraction))
     }
 }

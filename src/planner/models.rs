@@ -1,6 +1,6 @@
 //! Finds the trained models of a query's tables.
 
-use crate::store::models::{self, MAX_CHANGED_SHARE};
+use crate::store::models::{self, MAX_CHANGED_FRACTION};
 use crate::store::synopsis::Synopsis;
 use cardest_core::auto::Policy;
 use cardest_core::estimate::{Estimator, Method};
@@ -25,7 +25,7 @@ impl Host for Models {
         let synopsis = |id: u64| opened.iter().find(|synopsis| synopsis.table.id == id);
         let is_fresh = |&id: &u64| {
             synopsis(id).is_some_and(|synopsis| {
-                synopsis.drift(Some(synopsis.blocks())).changed_share() <= MAX_CHANGED_SHARE
+                synopsis.drift(Some(synopsis.blocks())).changed_fraction() <= MAX_CHANGED_FRACTION
             })
         };
         let synopses = graph.relations.iter().filter_map(|relation| synopsis(relation.table.id));

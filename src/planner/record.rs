@@ -12,7 +12,7 @@ use cardest_core::util::hash::Map;
 use std::cell::RefCell;
 
 /// A scan or a join: its query level, in the order that levels are met, and its range table indexes.
-pub type Place = (usize, Vec<usize>);
+pub type NodeId = (usize, Vec<usize>);
 
 #[derive(Clone)]
 pub struct Entry {
@@ -26,7 +26,7 @@ pub struct Entry {
 
 #[derive(Default)]
 pub struct Record {
-    pub entries: Map<Place, Entry>,
+    pub entries: Map<NodeId, Entry>,
     /// For each range table entry that a plan can scan: its own place, then that of each relation that
     /// it is a part of, out to the top level.
     pub lineages: Map<usize, Vec<(usize, usize)>>,
@@ -40,7 +40,7 @@ struct Recorder {
     /// The estimate of each level's last step after its joins.
     results: Map<Root, Estimate>,
     /// The places whose bound is wanted, since a bound takes passes over the samples.
-    bounded: Vec<Place>,
+    bounded: Vec<NodeId>,
     record: Record,
 }
 
@@ -53,7 +53,12 @@ pub fn is_active() -> bool {
 }
 
 /// Records the planning of `query` that `plan` does. The whole query's bound is always recorded.
-pub fn record<T>(query: Query, is_stock: bool, bounded: Vec<Place>, plan: impl FnOnce() -> T) -> (T, Record) {
+pub fn record<T>(
+    query: Query,
+    is_stock: bool,
+    bounded: Vec<NodeId>,
+    plan: impl FnOnce() -> T,
+) -> (T, Record) {
     struct Restore(Option<Recorder>);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -87,11 +92,10 @@ fn with_recorder(note: impl FnOnce(&mut Recorder)) {
 
 pub fn note_relation(root: Root, rel: Rel, verdict: Verdict, level: Option<&Level>) {
     with_recorder(|recorder| {
-        let place =
+        let node =
             (recorder.number(root), rel.relations().filter(|&index| root.rel(index).is_some()).collect());
-        if !recorder.record.entries.contains_key(&place) {
-            let upper_bound =
-                recorder.bounded.contains(&place).then(|| upper_bound(root, &place.1)).flatten();
+        if !recorder.record.entries.contains_key(&node) {
+            let upper_bound = recorder.bounded.contains(&node).then(|| upper_bound(root, &node.1)).flatten();
             let is_cheap = || is_active() && Planning::of(root).is_cheap(root);
             let (verdict, spent) = match (level, verdict) {
                 (Some(level), Ok(estimate)) => {
@@ -104,7 +108,7 @@ pub fn note_relation(root: Root, rel: Rel, verdict: Verdict, level: Option<&Leve
             recorder
                 .record
                 .entries
-                .insert(place, Entry { rows: rel.rows, verdict, upper_bound, guesses, spent });
+                .insert(node, Entry { rows: rel.rows, verdict, upper_bound, guesses, spent });
         }
     });
 }
@@ -153,16 +157,16 @@ impl Recorder {
     fn result_of(&mut self, root: Root) -> Option<Entry> {
         check_stack();
         let (query, rels) = (root.query(), root.base_rels().collect::<Vec<_>>());
-        let place = (self.number(root), rels.iter().map(|rel| rel.index()).collect());
+        let node = (self.number(root), rels.iter().map(|rel| rel.index()).collect());
         let joined =
-            match (&rels[..], self.record.entries.get(&place).cloned()) {
+            match (&rels[..], self.record.entries.get(&node).cloned()) {
                 (&[only], Some(Entry { verdict: Err(_), .. }))
                     if only.restrictions().next().is_none()
                         && let Source::Subquery(subroot) = root.source(only) =>
                 {
                     if subroot.query().has_limit() { None } else { self.result_of(subroot) }
                 }
-                (_, entry) => entry.map(|entry| Entry { upper_bound: upper_bound(root, &place.1), ..entry }),
+                (_, entry) => entry.map(|entry| Entry { upper_bound: upper_bound(root, &node.1), ..entry }),
             };
         let is_bounded = !query.hasTargetSRFs && query.groupingSets.is_null();
         // An aggregate without groups has a row even if the join has none.

@@ -9,7 +9,7 @@ use crate::pg::planner::hooks::{in_planner_memory, keep_with_planner_memory};
 use crate::settings;
 use cardest_core::estimate::Reason;
 use cardest_core::heuristics::sizes::MAX_LEVELS;
-use cardest_core::operators::outline::Cheap;
+use cardest_core::operators::cheap::Cheap;
 use cardest_core::operators::{Estimation, JoinCounts};
 use cardest_core::util::hash::Map;
 use std::cell::{Cell, RefCell};

@@ -37,7 +37,7 @@ pub fn unless_beaten(root: Root, join: &PathList) -> Option<Rel> {
     join_tree::follow(root, rels, &stock, |stock| !is_clear_gain(full_cost(best), full_cost(stock), widest))
 }
 
-/// PostgreSQL takes the share of outer rows that match a unique inner side to be that of all pairs. It therefore
+/// PostgreSQL takes the fraction of outer rows that match a unique inner side to be that of all pairs. It therefore
 /// charges next to nothing for the rows that such a join returns, which flatters a plan that has many.
 fn full_cost((path, cost): (Path, f64)) -> f64 {
     let costs = Costs::current();

@@ -43,10 +43,10 @@ pub fn sample(query: &CStr, wanted: usize, result: &mut ResultSet) {
 /// Keeps the rows of one table that pass its filters and have all their keys.
 fn read<'a>(select: &'a Select, source: &Source<'a>, workspace: &Spill) -> (Spool<'a>, KeyedRows) {
     let mut keys: Vec<(usize, Array<u32>)> = Vec::new();
-    // For each hashed expression, the place of its class in `keys`.
-    let mut places = Vec::new();
+    // For each hashed expression, the position of its class in `keys`.
+    let mut positions = Vec::new();
     for &(class, _) in &source.keys {
-        places.push(keys.iter().position(|key| key.0 == class).unwrap_or_else(|| {
+        positions.push(keys.iter().position(|key| key.0 == class).unwrap_or_else(|| {
             keys.push((class, Array::new(workspace)));
             keys.len() - 1
         }));
@@ -56,10 +56,10 @@ fn read<'a>(select: &'a Select, source: &Source<'a>, workspace: &Spill) -> (Spoo
     let scan = select.scan(source.relation, &source.filters, &hashes, &source.columns);
     let spool = Spool::fill(scan, workspace, |hashes| {
         row_keys.fill(None);
-        let mut agrees = |(hash, &place): (&Option<u32>, &usize)| {
-            hash.is_some_and(|hash| *row_keys[place].get_or_insert(hash) == hash)
+        let mut agrees = |(hash, &position): (&Option<u32>, &usize)| {
+            hash.is_some_and(|hash| *row_keys[position].get_or_insert(hash) == hash)
         };
-        if !hashes.iter().zip(&places).all(&mut agrees) {
+        if !hashes.iter().zip(&positions).all(&mut agrees) {
             return false;
         }
         if rows == u32::MAX {

@@ -70,8 +70,8 @@ impl<'a> Parts<'a> {
     /// The source that `expression` reads. One that reads none may go with any.
     fn source_of(&mut self, expression: Expression) -> &mut Source<'a> {
         let relations = expression.relations();
-        let place = self.sources.iter().position(|source| relations.contains(&source.relation));
-        &mut self.sources[place.unwrap_or(0)]
+        let position = self.sources.iter().position(|source| relations.contains(&source.relation));
+        &mut self.sources[position.unwrap_or(0)]
     }
 
     fn add_condition(&mut self, condition: Expression<'a>) {

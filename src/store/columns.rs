@@ -23,8 +23,8 @@ pub struct Columns(Rc<[Option<SampledColumn>]>);
 impl Columns {
     /// A table's own columns, each under its number.
     pub fn of_table<'a>(columns: impl IntoIterator<Item = &'a Column>) -> Self {
-        let own = |&Column { number, value_type }| (number, SampledColumn { id: number, value_type });
-        columns.into_iter().map(own).collect()
+        let sampled = |&Column { number, value_type }| (number, SampledColumn { id: number, value_type });
+        columns.into_iter().map(sampled).collect()
     }
 
     pub fn get(&self, number: i16) -> Option<SampledColumn> {

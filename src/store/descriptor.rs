@@ -4,7 +4,7 @@ use crate::pg::catalog::counters::{self, Counters};
 use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::catalog::table_expression::TreeText;
 use crate::pg::storage::mapping::database;
-use crate::pg::storage::tuple::{Place, TupleReader};
+use crate::pg::storage::tuple::{RowAddress, TupleReader};
 use crate::pg::values::types::Family;
 use cardest_core::codec::{self, Damage};
 use cardest_core::synopsis::Manifest;
@@ -60,14 +60,14 @@ pub struct Trace {
     /// The sum of a hash of each row's place and of the transaction that wrote it.
     fingerprint: u64,
     /// Any row beyond this is new.
-    pub last: Place,
+    pub last: RowAddress,
 }
 
 impl Trace {
     #[inline]
     pub fn add(&mut self, row: &TupleReader) {
-        let fingerprint = mix(mix(row.version.into()) ^ row.place.0 as u64);
-        *self = self.with(Self { fingerprint, last: row.place });
+        let fingerprint = mix(mix(row.version.into()) ^ row.address.0 as u64);
+        *self = self.with(Self { fingerprint, last: row.address });
     }
 
     /// For rows that were read under several snapshots, which no one look at the table can confirm.
@@ -122,10 +122,10 @@ impl Descriptor {
         let (addendum, moments): (Addendum, Vec<Moment>) =
             addendum.map(codec::decode).transpose()?.unwrap_or_default();
         let partitions = descriptor.partitions.iter_mut().map(|partition| &mut partition.storage);
-        for (place, mark) in [&mut descriptor.storage].into_iter().chain(partitions).enumerate() {
+        for (position, mark) in [&mut descriptor.storage].into_iter().chain(partitions).enumerate() {
             mark.stored_by = stored_by;
             mark.moment =
-                moments.get(place).copied().unwrap_or(Moment { time: stored_at, ..Moment::default() });
+                moments.get(position).copied().unwrap_or(Moment { time: stored_at, ..Moment::default() });
         }
         Ok(Self { addendum, ..descriptor })
     }

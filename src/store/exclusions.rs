@@ -33,10 +33,10 @@ impl Excluded {
             Some(stored) => stored.scan(&[Key::Oid(object)], |mut row| row.small_integer(NUMBER_COLUMN)),
             None => Ok(Vec::new()),
         };
-        let own = numbers(relative)?;
+        let of_relative = numbers(relative)?;
         self.is_whole |=
-            own.contains(&Some(TABLE)) || numbers(namespace_of(relative))?.contains(&Some(SCHEMA));
-        let columns = own
+            of_relative.contains(&Some(TABLE)) || numbers(namespace_of(relative))?.contains(&Some(SCHEMA));
+        let columns = of_relative
             .into_iter()
             .flatten()
             .filter(|&number| number > 0)

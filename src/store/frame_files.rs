@@ -2,7 +2,7 @@
 //!
 //! The files are only a cache. Whatever goes wrong with one, the connection keeps a copy of its own.
 //!
-//! A checksum would cost a pass over the file in every connection. So a file is sealed twice in ways that
+//! A checksum would cost a pass over the file in every connection. So a file is marked twice in ways that
 //! cost nothing to check: by a last word, which truncation takes away, and by a time of modification in the
 //! past, which any write replaces.
 
@@ -21,8 +21,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// A smaller frame is cheaper to decode again than to map.
 const MIN_SHARED_BYTES: usize = 8192;
-/// The files are swept about once for each such share of the limit that is written.
-const SWEEP_SHARE: f64 = 1.0 / 16.0;
+/// The files are swept about once for each such fraction of the limit that is written.
+const SWEEP_FRACTION: f64 = 1.0 / 16.0;
 /// Frames are in this build's own layout, which no stored format promises to keep.
 const LAYOUT: &str = env!("CARGO_PKG_VERSION");
 
@@ -37,7 +37,7 @@ fn table_folder(table: Oid) -> PathBuf {
 /// The file of one frame, which may not exist yet.
 pub struct FrameFile {
     path: PathBuf,
-    seal: u64,
+    trailer: u64,
 }
 
 pub struct MappedFrame {
@@ -56,7 +56,7 @@ impl AsRef<[u8]> for MappedFrame {
 impl MappedFrame {
     /// Makes no system call.
     pub fn is_complete(&self) -> bool {
-        self.mapping.last_word() == Some(self.file.seal) && !self.was_overwritten.get()
+        self.mapping.last_word() == Some(self.file.trailer) && !self.was_overwritten.get()
     }
 
     /// Also notices a write into the file. One that was removed stays as it was mapped.
@@ -71,7 +71,7 @@ impl MappedFrame {
 impl FrameFile {
     pub fn new(table: Oid, generation: u64, name: u64) -> Self {
         let path = table_folder(table).join(format!("{generation:016x}-{name:016x}-{LAYOUT}"));
-        Self { path, seal: mix(generation ^ name) | 1 }
+        Self { path, trailer: mix(generation ^ name) | 1 }
     }
 
     pub fn map(self) -> Option<Rc<MappedFrame>> {
@@ -93,21 +93,21 @@ impl FrameFile {
         if bytes.len() < MIN_SHARED_BYTES || bytes.len() > limit / 2 {
             return None;
         }
-        if uniform(self.seal) * SWEEP_SHARE * (limit as f64) < bytes.len() as f64 {
+        if uniform(self.trailer) * SWEEP_FRACTION * (limit as f64) < bytes.len() as f64 {
             sweep(limit - bytes.len());
         }
-        write(&self.path, &[bytes, &self.seal.to_ne_bytes()]).ok()?;
+        write(&self.path, &[bytes, &self.trailer.to_ne_bytes()]).ok()?;
         Some(self)
     }
 }
 
 /// Any time in the past will do but zero, which some tools set.
-fn sealed_at() -> SystemTime {
+fn written_at() -> SystemTime {
     UNIX_EPOCH + Duration::from_secs(1 << 29)
 }
 
 fn is_as_written(metadata: &fs::Metadata) -> bool {
-    metadata.modified().is_ok_and(|modified| modified == sealed_at())
+    metadata.modified().is_ok_and(|modified| modified == written_at())
 }
 
 /// A file gets its name only once it is complete.
@@ -116,7 +116,7 @@ fn write(path: &Path, pieces: &[&[u8]]) -> io::Result<()> {
     let attempt = || {
         let mut file = File::create(&unfinished)?;
         pieces.iter().try_for_each(|piece| file.write_all(piece))?;
-        file.set_modified(sealed_at())?;
+        file.set_modified(written_at())?;
         fs::rename(&unfinished, path)
     };
     let written =

@@ -4,7 +4,7 @@ use super::descriptor::{PartitionMark, StorageMark};
 use crate::pg::catalog::relation::Relation;
 use crate::pg::process::background::is_standby;
 use crate::pg::process::configuration::counts_changes;
-use cardest_core::heuristics::changes::OUTDATED_SHARE;
+use cardest_core::heuristics::changes::OUTDATED_FRACTION;
 use cardest_core::tree::Drift;
 use pgrx::pg_sys::Oid;
 
@@ -22,9 +22,9 @@ pub fn drift_between(table: Oid, then: &StorageMark, rows: u64, now: &StorageMar
         };
     // Otherwise a counter is lower only until the connection that analyzed has reported its own changes.
     let since = |then: i64, now: i64| if has_lost_counts && now < then { now } else { (now - then).max(0) };
-    let share_since = |then: i64, now: i64| since(then, now) as f64 / rows.max(1.0);
-    let modified_share = share_since(then.modified_rows, now.modified_rows);
-    let inserted_share = share_since(then.inserted_rows, now.inserted_rows);
+    let fraction_since = |then: i64, now: i64| since(then, now) as f64 / rows.max(1.0);
+    let modified_fraction = fraction_since(then.modified_rows, now.modified_rows);
+    let inserted_fraction = fraction_since(then.inserted_rows, now.inserted_rows);
     let by_blocks = match (then.blocks, now.blocks) {
         (0, 0) => 1.0,
         (then, now) => f64::from(now) / f64::from(then.max(1)),
@@ -43,11 +43,11 @@ pub fn drift_between(table: Oid, then: &StorageMark, rows: u64, now: &StorageMar
         && (now.recorded_blocks > 0 || now.blocks == 0)
         && (by_recount - by_blocks).abs() > RECOUNT_NOISE * by_blocks;
     let growth = match rows {
-        0.0 if now.blocks > then.blocks || inserted_share > 0.0 => f64::INFINITY,
+        0.0 if now.blocks > then.blocks || inserted_fraction > 0.0 => f64::INFINITY,
         0.0 => 1.0,
         _ if is_recount_telling => by_recount,
         // The blocks that updates fill hold no more rows than before.
-        _ => by_blocks.min((by_blocks - modified_share).max(1.0 + inserted_share)),
+        _ => by_blocks.min((by_blocks - modified_fraction).max(1.0 + inserted_fraction)),
     };
     let is_unknown = has_lost_counts || !now.has_counters() || !counts_changes();
     let was_analyzed = now.moment.analyzed_at > then.moment.time;
@@ -70,22 +70,23 @@ pub fn drift_between(table: Oid, then: &StorageMark, rows: u64, now: &StorageMar
         growth,
         appended_rows: rows * (growth.min(by_blocks) - 1.0).max(0.0),
         rows,
-        modified_share,
-        inserted_share,
+        modified_fraction,
+        inserted_fraction,
         is_rewritten: now.file_node != then.file_node,
     }
 }
 
 /// Whether PostgreSQL's statistics too know little of a table's present rows. `drift` is its synopsis's.
 pub fn are_statistics_outdated(table: Oid, drift: Option<Drift>) -> bool {
-    let Some(relation) = Relation::open(table).filter(|own| own.has_storage() && !own.is_system()) else {
+    let Some(relation) = Relation::open(table).filter(|table| table.has_storage() && !table.is_system())
+    else {
         return false;
     };
     let has_churned = drift.is_some_and(|drift| {
-        !drift.is_analyze_newer && drift.modified_share + drift.inserted_share > OUTDATED_SHARE
+        !drift.is_analyze_newer && drift.modified_fraction + drift.inserted_fraction > OUTDATED_FRACTION
     });
     let has_grown =
-        || f64::from(relation.blocks()) > (1.0 + OUTDATED_SHARE) * f64::from(relation.recorded_blocks());
+        || f64::from(relation.blocks()) > (1.0 + OUTDATED_FRACTION) * f64::from(relation.recorded_blocks());
     has_churned || relation.recorded_rows() < 0.0 || !relation.has_statistics() || has_grown()
 }
 

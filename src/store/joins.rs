@@ -57,8 +57,8 @@ pub fn remember<'a>(table: Oid, joins: impl Iterator<Item = &'a Join>) {
         rows::known_joins().delete_unlocked("relid = ANY ($1)", &[table]);
         for join in joins.filter(|join| join.source >= Source::Observed) {
             let sides = if join.source.is_guess() { &join.sides()[..1] } else { &join.sides()[..] };
-            for (own, partner) in sides.iter().filter(|side| side.0.table == table.to_u32()) {
-                let (columns, partner_columns) = (own.columns.to_vec(), partner.columns.to_vec());
+            for (ours, partner) in sides.iter().filter(|side| side.0.table == table.to_u32()) {
+                let (columns, partner_columns) = (ours.columns.to_vec(), partner.columns.to_vec());
                 let partner = Oid::from(partner.table);
                 rows::known_joins().insert(&[
                     table.into(),

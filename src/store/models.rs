@@ -17,8 +17,8 @@ use std::rc::Rc;
 
 const DATA_COLUMN: i32 = 3;
 const TABLES_COLUMN: i32 = 4;
-/// A model serves `auto` until this share of one of its tables has changed.
-pub const MAX_CHANGED_SHARE: f64 = 0.05;
+/// A model serves `auto` until this fraction of one of its tables has changed.
+pub const MAX_CHANGED_FRACTION: f64 = 0.05;
 
 thread_local! {
     /// `None` while a table's models are being read, so that an invalidation meanwhile is not lost.
@@ -54,7 +54,7 @@ pub fn of_table(table: Oid) -> Vec<Rc<Model>> {
         let _lock = Lock::Read.try_hold(table)?;
         Some(cache::synopsis(table)?.table.id)
     };
-    let ids: Vec<Option<Vec<u64>>> = stored.iter().map(|own| own.1.iter().map(id_of).collect()).collect();
+    let ids: Vec<Option<Vec<u64>>> = stored.iter().map(|entry| entry.1.iter().map(id_of).collect()).collect();
     // An analysis that has committed meanwhile has deleted its table's models.
     if !stored.is_empty() && stored_under(table).as_ref() != Some(&stored) {
         return Vec::new();
@@ -73,7 +73,7 @@ pub fn of_table(table: Oid) -> Vec<Rc<Model>> {
         model.subject.synopses = Some(ids).filter(|ids| ids.len() == model.subject.synopses.len())?;
         Some(Rc::new(model))
     };
-    let models: Vec<Rc<Model>> = stored.into_iter().map(|own| own.0).zip(ids).filter_map(open).collect();
+    let models: Vec<Rc<Model>> = stored.into_iter().map(|entry| entry.0).zip(ids).filter_map(open).collect();
     if is_complete {
         CACHE.with_borrow_mut(|cache| cache.get_mut(&table).map(|entry| entry.replace(models.clone())));
     }

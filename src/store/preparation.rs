@@ -15,8 +15,8 @@ use std::rc::Rc;
 
 /// A smaller sample is decoded in well under a millisecond.
 const MIN_SAMPLED_ROWS: usize = 4096;
-/// The share of the cache that is left for what queries turn out to need.
-const RESERVED_SHARE: f64 = 0.125;
+/// The fraction of the cache that is left for what queries turn out to need.
+const RESERVED_FRACTION: f64 = 0.125;
 /// Any two keys of a domain can be joined. The pairs of a larger domain are left to the queries.
 const MAX_LINKED_KEYS: usize = 8;
 
@@ -39,7 +39,7 @@ fn prepare(tables: &[Oid], mut pause: impl FnMut()) {
     if tables.is_empty() {
         return;
     }
-    let reserved = (RESERVED_SHARE * settings::cache_bytes() as f64) as usize;
+    let reserved = (RESERVED_FRACTION * settings::cache_bytes() as f64) as usize;
     let room = Rc::new(Cell::new(frame_files::spare_bytes().saturating_sub(reserved)));
     let partners = partners();
     // A key costs most for its size, so keys get the room first. Each frame leaves memory before the next.

@@ -88,7 +88,7 @@ impl Rows {
         catalog_write::insert(self.oid, row);
     }
 
-    /// The place of each row that meets `condition`, and what `read` makes of its `columns`.
+    /// The position of each row that meets `condition`, and what `read` makes of its `columns`.
     pub fn select<T>(
         self,
         columns: &str,
@@ -128,8 +128,8 @@ impl Rows {
         }
     }
 
-    pub fn delete_at(self, place: ItemPointerData) -> bool {
-        catalog_write::delete(self.oid, place, true)
+    pub fn delete_at(self, position: ItemPointerData) -> bool {
+        catalog_write::delete(self.oid, position, true)
     }
 }
 

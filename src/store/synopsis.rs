@@ -69,7 +69,8 @@ impl Synopsis {
     /// Whether an analysis would store a column or an expression that this cannot give.
     pub fn lacks_columns_of(&self, relation: &Relation) -> bool {
         let (declared, stored) = (declarations(relation), &self.descriptor.addendum);
-        let is_declared = |mark: &&ExpressionMark| mark.declarations.iter().any(|own| declared.contains(own));
+        let is_declared =
+            |mark: &&ExpressionMark| mark.declarations.iter().any(|known| declared.contains(known));
         let is_lacking =
             |number: i16| self.columns.get(number).is_none() && !stored.excluded.contains(&number);
         relation.columns().iter().any(|column| is_lacking(column.number))

@@ -39,7 +39,8 @@ impl Writer {
             let describe = |row: &Fields| ((row.get(1), row.get(2)), row.get(3));
             (parts, parts.select("sort, number, columns", "relid = $1", &[table.into()], describe))
         });
-        let earlier = earlier.into_iter().map(|(place, (part, columns))| (part, (place, columns))).collect();
+        let earlier =
+            earlier.into_iter().map(|(position, (part, columns))| (part, (position, columns))).collect();
         Self { table, in_memory: relation.is_temporary().then(Map::default), parts, earlier, bytes: 0 }
     }
 
@@ -52,12 +53,12 @@ impl Writer {
         }
         let (sort, number) = part.to_stored();
         ScratchMemory::new().run(|| {
-            if let Some((place, earlier_columns)) = self.earlier.remove(&(sort, number)) {
+            if let Some((position, earlier_columns)) = self.earlier.remove(&(sort, number)) {
                 let stored = Catalog::find().and_then(|catalog| catalog.part(self.table, part).ok()?);
                 if earlier_columns == columns && stored.is_some_and(|stored| stored.1 == blob) {
                     return;
                 }
-                self.parts.delete_at(place);
+                self.parts.delete_at(position);
             }
             self.parts.insert(&[self.table.into(), sort.into(), number.into(), blob.into(), columns.into()]);
         });
@@ -66,8 +67,8 @@ impl Writer {
     /// Returns the stored size.
     pub fn finish(mut self, descriptor: &Descriptor) -> usize {
         self.add(PartId::Addendum, descriptor.encode_addendum(), Vec::new());
-        for (place, _) in self.earlier.into_values() {
-            self.parts.delete_at(place);
+        for (position, _) in self.earlier.into_values() {
+            self.parts.delete_at(position);
         }
         let blob = codec::encode(descriptor);
         let bytes = self.bytes + blob.len();

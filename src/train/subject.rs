@@ -4,7 +4,7 @@ use super::Refusal;
 use crate::pg::catalog::access::ReadAccess;
 use crate::pg::catalog::relation::{self, Column, display_name};
 use crate::pg::executor::cursor::{JoinQuery, TableColumn, column_name};
-use crate::store::models::MAX_CHANGED_SHARE;
+use crate::store::models::MAX_CHANGED_FRACTION;
 use crate::store::synopsis::Synopsis;
 use crate::store::{cache, joins};
 use cardest_core::discovery::Key;
@@ -66,7 +66,7 @@ fn fresh_synopsis(table: Oid) -> Result<Rc<Synopsis>, Refusal> {
         return Err(refuse("hides rows from you by row-level security"));
     }
     let synopsis = cache::synopsis(table).ok_or_else(|| refuse("has no synopsis").hint(ANALYZE_FIRST))?;
-    if synopsis.drift(None).changed_share() > MAX_CHANGED_SHARE {
+    if synopsis.drift(None).changed_fraction() > MAX_CHANGED_FRACTION {
         return Err(refuse("has changed since it was analyzed").hint(ANALYZE_FIRST));
     }
     Ok(synopsis)
@@ -74,12 +74,12 @@ fn fresh_synopsis(table: Oid) -> Result<Rc<Synopsis>, Refusal> {
 
 /// The equal columns of a tree of known joins that spans the tables, the most trusted joins first.
 fn equalities(synopses: &[Rc<Synopsis>]) -> Result<Vec<[TableColumn; 2]>, Refusal> {
-    let place = |key: &Key| {
-        let place = synopses.iter().position(|synopsis| synopsis.oid.to_u32() == key.table)?;
+    let position = |key: &Key| {
+        let position = synopses.iter().position(|synopsis| synopsis.oid.to_u32() == key.table)?;
         let is_sampled = |&id: &i16| {
-            synopses[place].columns.get(id).is_some() && synopses[place].table.hashes(id).is_some()
+            synopses[position].columns.get(id).is_some() && synopses[position].table.hashes(id).is_some()
         };
-        key.columns.iter().all(is_sampled).then_some(place)
+        key.columns.iter().all(is_sampled).then_some(position)
     };
     let name = |(table, number): TableColumn| {
         format!("{}.{}", display_name(synopses[table].oid), column_name(synopses[table].oid, number))
@@ -87,7 +87,8 @@ fn equalities(synopses: &[Rc<Synopsis>]) -> Result<Vec<[TableColumn; 2]>, Refusa
     let mut trees: Vec<usize> = (0..synopses.len()).collect();
     let mut equalities = Vec::new();
     for join in if synopses.len() > 1 { joins::all() } else { Vec::new() } {
-        let Some((a, b)) = place(&join.a).zip(place(&join.b)).filter(|&(a, b)| trees[a] != trees[b]) else {
+        let Some((a, b)) = position(&join.a).zip(position(&join.b)).filter(|&(a, b)| trees[a] != trees[b])
+        else {
             continue;
         };
         let (kept, merged) = (trees[a], trees[b]);

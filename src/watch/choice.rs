@@ -1,5 +1,6 @@
 //! Whether cardest or PostgreSQL alone plans a statement.
 
+pub use super::trial::Side;
 use super::{reasons, trial};
 use crate::pg::catalog::counters::now;
 use crate::pg::nodes::query::Query;
@@ -11,12 +12,6 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 const OFF: Reason = "cardest.enabled is off";
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Side {
-    Stock,
-    Cardest,
-}
 
 /// Why a statement is planned.
 #[derive(Clone, Copy, PartialEq)]
@@ -77,13 +72,13 @@ impl Observer for Chooser {
     type Earlier = (Choice, reasons::Met);
 
     fn before_planning(query: i64, statement: Option<Query>) -> Self::Earlier {
-        let share = settings::trial_share();
-        let is_in_trial = share < 1.0 && is_counted() && !is_explaining();
+        let fraction = settings::trial_share();
+        let is_in_trial = fraction < 1.0 && is_counted() && !is_explaining();
         let obstacle = if settings::is_disabled_query(query) {
             Some("the query is in cardest.disabled_queries")
         } else {
             let draw = || uniform(mix(now() as u64) ^ u64::from(std::process::id()));
-            (is_in_trial && draw() >= share).then_some("the trial left the statement to PostgreSQL")
+            (is_in_trial && draw() >= fraction).then_some("the trial left the statement to PostgreSQL")
         };
         (CHOICE.replace(Choice { obstacle, is_in_trial, statement }), reasons::begin())
     }

@@ -40,8 +40,8 @@ pub(super) fn begin() -> Met {
 
 pub fn note(reason: Reason) {
     let mut met = MET.get();
-    if let Some(place) = met.iter_mut().find(|known| known.is_none_or(|known| known == reason)) {
-        *place = Some(reason);
+    if let Some(position) = met.iter_mut().find(|known| known.is_none_or(|known| known == reason)) {
+        *position = Some(reason);
         MET.set(met);
     }
 }

@@ -1,6 +1,5 @@
 //! What each query has cost under PostgreSQL's plans and under ours, during a trial.
 
-use super::choice::Side;
 use crate::pg::catalog::access::current_role;
 use crate::pg::process::shared::Shared;
 use crate::pg::storage::mapping::database;
@@ -8,6 +7,12 @@ use cardest_core::util::cache::key_of;
 use cardest_core::util::slots::{Slots, Tally};
 use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Side {
+    Stock,
+    Cardest,
+}
 
 /// As many as `pg_stat_statements` keeps by default, in 440 kB.
 pub(super) static QUERIES: Shared<Slots<Query, 5000>> = Shared::new(c"cardest queries");

@@ -2,7 +2,7 @@
 
 use crate::analyze::stored::with_synopsis;
 use crate::analyze::targets::Targets;
-use crate::analyze::{Occasion, Outcome, Progress, analyze, refresh};
+use crate::analyze::{Outcome, Progress, Trigger, analyze, refresh};
 use crate::pg::catalog::relation::display_name;
 use crate::pg::errors::report::{Failure, attempt};
 use crate::pg::process::background::{self, transaction};
@@ -60,7 +60,7 @@ pub fn visit(database: Oid) {
         let (is_on, mut progress) =
             (!background::is_standby() && settings::auto_refresh(), Progress::background(&[]));
         let due = if is_on {
-            refresh::due_tables(&Occasion::Background, || progress.give_way())
+            refresh::due_tables(&Trigger::Background, || progress.give_way())
         } else {
             Vec::new()
         };
@@ -75,9 +75,9 @@ pub fn visit(database: Oid) {
     if step("decoding synopses", None, decode).is_err() {
         return;
     }
-    for (place, &table) in due.iter().enumerate() {
+    for (position, &table) in due.iter().enumerate() {
         background::reload_configuration();
-        watch::worker::note_table(table, due.len() - place - 1);
+        watch::worker::note_table(table, due.len() - position - 1);
         if !settings::auto_refresh()
             || step(&format!("refreshing table {}", table.to_u32()), None, || refresh_table(table)).is_err()
         {
@@ -130,7 +130,7 @@ fn refresh_table(table: Oid) {
         if targets.tables.is_empty() || refresh::need_of(table).is_none() {
             return Vec::new();
         }
-        analyze(targets, &Occasion::Background)
+        analyze(targets, &Trigger::Background)
     };
     let task = refresh_task(table);
     match attempt(work).as_deref() {

@@ -19,8 +19,9 @@ impl LogAxis {
     }
 
     fn position(&self, value: f64) -> f64 {
-        let share = (value.log10() - f64::from(self.decades.0)) / f64::from(self.decades.1 - self.decades.0);
-        self.pixels.0 + share * (self.pixels.1 - self.pixels.0)
+        let fraction =
+            (value.log10() - f64::from(self.decades.0)) / f64::from(self.decades.1 - self.decades.0);
+        self.pixels.0 + fraction * (self.pixels.1 - self.pixels.0)
     }
 
     /// Positions and labels.

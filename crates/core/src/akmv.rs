@@ -31,7 +31,7 @@ impl<Count: Copy> Akmv<Count> {
         self.threshold
     }
 
-    /// The share of all keys that the sketch holds: its distinct ratio.
+    /// The fraction of all keys that the sketch holds: its distinct ratio.
     pub fn coverage(&self) -> f64 {
         hash_fraction(self.threshold.max(1))
     }

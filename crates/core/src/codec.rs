@@ -44,7 +44,7 @@ pub fn ensure(condition: bool) -> Result<(), Damage> {
     if condition { Ok(()) } else { Err(Damage::Malformed) }
 }
 
-pub fn seal(body: &[u8]) -> Vec<u8> {
+pub fn checksummed(body: &[u8]) -> Vec<u8> {
     let mut compressed = Vec::with_capacity(zstd_safe::compress_bound(body.len()));
     // With room for any result, only the compressor's own allocations can fail.
     zstd_safe::compress(&mut compressed, body, COMPRESSION_LEVEL).unwrap_or_else(|_| out_of_memory());
@@ -61,7 +61,7 @@ pub fn seal(body: &[u8]) -> Vec<u8> {
     blob
 }
 
-pub fn unseal(blob: &[u8]) -> Result<Vec<u8>, Damage> {
+pub fn verify(blob: &[u8]) -> Result<Vec<u8>, Damage> {
     ensure(blob.len() >= HEADER_BYTES && blob[..2] == MAGIC)?;
     let version = u16::from_le_bytes([blob[2], blob[3]]);
     if version != FORMAT_VERSION {
@@ -80,15 +80,15 @@ pub fn unseal(blob: &[u8]) -> Result<Vec<u8>, Damage> {
     Ok(body)
 }
 
-/// Seals one small serializable value.
+/// One small serializable value, with its checksum.
 pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
     let mut writer = Writer::default();
     writer.value(value);
-    writer.seal()
+    writer.finish()
 }
 
 pub fn decode<T: DeserializeOwned>(blob: &[u8]) -> Result<T, Damage> {
-    Reader::new(&unseal(blob)?).value()
+    Reader::new(&verify(blob)?).value()
 }
 
 /// Builds a body from metadata, byte strings and integer arrays.
@@ -126,8 +126,8 @@ impl Writer {
         self.integers(&gaps.map(|gap| gap / unit).collect::<Vec<_>>());
     }
 
-    pub fn seal(self) -> Vec<u8> {
-        seal(&self.body)
+    pub fn finish(self) -> Vec<u8> {
+        checksummed(&self.body)
     }
 }
 
@@ -205,7 +205,7 @@ mod tests {
         writer.ascending(&ascending);
         writer.ascending(&[]);
         writer.bytes(b"text");
-        let body = unseal(&writer.seal()).unwrap();
+        let body = verify(&writer.finish()).unwrap();
         let mut reader = Reader::new(&body);
         assert_eq!(reader.integers::<u32>().unwrap(), [0, 70_000, 5]);
         assert_eq!(reader.ascending().unwrap(), ascending);
@@ -216,36 +216,36 @@ mod tests {
     #[test]
     fn a_failed_decompression_does_not_spoil_the_next() {
         let body: Vec<u8> = (0..5000u32).map(|number| (number % 251) as u8).collect();
-        let sound = seal(&body);
+        let sound = checksummed(&body);
         let mut cut = sound.clone();
         let compressed_length = (sound.len() - HEADER_BYTES - 4) as u32;
         cut[12..16].copy_from_slice(&compressed_length.to_le_bytes());
         let checksum = crc32fast::hash(&cut[8..]);
         cut[4..8].copy_from_slice(&checksum.to_le_bytes());
-        assert_eq!(unseal(&cut), Err(Damage::Malformed));
-        assert_eq!(unseal(&sound), Ok(body));
+        assert_eq!(verify(&cut), Err(Damage::Malformed));
+        assert_eq!(verify(&sound), Ok(body));
     }
 
     #[test]
     fn every_flipped_bit_is_noticed() {
-        let blob = seal(b"some body");
+        let blob = checksummed(b"some body");
         for bit in 0..blob.len() * 8 {
             let mut damaged = blob.clone();
             damaged[bit / 8] ^= 1 << (bit % 8);
-            assert!(unseal(&damaged).is_err(), "bit {bit}");
+            assert!(verify(&damaged).is_err(), "bit {bit}");
         }
     }
 
     #[test]
     fn a_later_format_is_named() {
-        let mut blob = seal(b"");
+        let mut blob = checksummed(b"");
         blob[2] = 9;
-        assert_eq!(unseal(&blob), Err(Damage::UnknownVersion(9)));
+        assert_eq!(verify(&blob), Err(Damage::UnknownVersion(9)));
     }
 
     #[test]
     fn a_body_that_compresses_to_nothing_still_opens() {
         let zeros = vec![0; 1 << 20];
-        assert_eq!(unseal(&seal(&zeros)).unwrap(), zeros);
+        assert_eq!(verify(&checksummed(&zeros)).unwrap(), zeros);
     }
 }

@@ -92,13 +92,13 @@ impl Estimate {
         if surer.log_variance() == 0.0 {
             return surer;
         }
-        let share = surer.log_variance() / (surer.log_variance() + looser.log_variance());
+        let fraction = surer.log_variance() / (surer.log_variance() + looser.log_variance());
         // Half a row stands for none, which has no logarithm.
         let gap = (looser.rows.max(0.5) / surer.rows.max(0.5)).ln();
-        let disagreement = share * (1.0 - share) * gap * gap;
+        let disagreement = fraction * (1.0 - fraction) * gap * gap;
         let extra = (surer.log_variance() + disagreement).sqrt() - surer.log_variance().sqrt();
-        let blend = surer.scaled((share * gap).exp()).widened((Z_95 * extra).exp());
-        Self { rows: surer.rows.max(0.5) * (share * gap).exp(), ..blend }
+        let blend = surer.scaled((fraction * gap).exp()).widened((Z_95 * extra).exp());
+        Self { rows: surer.rows.max(0.5) * (fraction * gap).exp(), ..blend }
     }
 
     pub fn scaled(self, factor: f64) -> Self {

@@ -1,7 +1,7 @@
 //! Decoders meet blobs with a sound checksum and damaged contents. None may panic, or allocate beyond the
 //! blob's size class. `FUZZ_ROUNDS` sets the mutations of each blob, for a longer run.
 
-use cardest_core::codec::{self, seal, unseal};
+use cardest_core::codec::{self, seal, verify};
 use cardest_core::sketch::ColumnSketch;
 use cardest_core::synopsis::{Degrees, KeySummary, Manifest, PartId, StoredColumn, StoredRows};
 use cardest_core::util::hash::mix;
@@ -94,7 +94,7 @@ fn damaged_blobs_are_refused_or_harmless() {
     let (mut accepted, mut refused) = (0, 0);
     for original in [synopsis(20), synopsis(400), synopsis(3000)] {
         for (&part, blob) in &original.parts {
-            let body = unseal(blob).unwrap();
+            let body = verify(blob).unwrap();
             for _ in 0..rounds {
                 let body = mutated(&body, &mut random);
                 let blob = seal(&body);
@@ -110,7 +110,7 @@ fn damaged_blobs_are_refused_or_harmless() {
                 }
             }
         }
-        let body = unseal(&codec::encode(&original.manifest)).unwrap();
+        let body = verify(&codec::encode(&original.manifest)).unwrap();
         for _ in 0..rounds {
             let blob = seal(&mutated(&body, &mut random));
             let manifest = within_size_class(body.len(), || codec::decode::<Manifest>(&blob));
@@ -127,6 +127,6 @@ fn damaged_blobs_are_refused_or_harmless() {
         let mut blob = [&blob[..8], &mutated(&blob[8..], &mut random)].concat();
         let checksum = crc32fast::hash(&blob[8..]);
         blob[4..8].copy_from_slice(&checksum.to_le_bytes());
-        within_size_class(blob.len(), || drop(unseal(&blob)));
+        within_size_class(blob.len(), || drop(verify(&blob)));
     }
 }

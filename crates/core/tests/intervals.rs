@@ -38,12 +38,13 @@ impl Chain {
             let (unique, leading) = (random.random_range(0..6), random.random_range(0..2));
             let pull = random.random::<f64>().powi(2);
             let row = |number: usize| {
-                let mut shares = skews.map(|skew| random.random::<f64>().powf(skew));
-                if let Some(share) = shares.get_mut(unique) {
-                    *share = (number as f64 + 0.5) / KEYS as f64;
+                let mut fractions = skews.map(|skew| random.random::<f64>().powf(skew));
+                if let Some(fraction) = fractions.get_mut(unique) {
+                    *fraction = (number as f64 + 0.5) / KEYS as f64;
                 }
-                let value = pull * shares[leading] + (1.0 - pull) * random.random::<f64>();
-                [shares[0] * KEYS as f64, shares[1] * KEYS as f64, 1000.0 * value].map(|value| value as i64)
+                let value = pull * fractions[leading] + (1.0 - pull) * random.random::<f64>();
+                [fractions[0] * KEYS as f64, fractions[1] * KEYS as f64, 1000.0 * value]
+                    .map(|value| value as i64)
             };
             (0..if unique < 2 { KEYS } else { ROWS }).map(row).collect::<Vec<_>>()
         });

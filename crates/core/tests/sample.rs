@@ -74,7 +74,7 @@ fn an_estimate_does_not_depend_on_what_was_asked_before() {
     let sets = [0b011, 0b110, 0b111].map(RelationSet);
     let ask = |order: [usize; 3]| {
         let mut estimator = Counter::new(&Policy::AUTO, &query.graph(1500), None);
-        let mut answers = order.map(|place| (place, estimator.estimate(sets[place])));
+        let mut answers = order.map(|position| (position, estimator.estimate(sets[position])));
         answers.sort_by_key(|answer| answer.0);
         answers
     };

@@ -5,12 +5,12 @@ use cardest_core::value::Value;
 use memory_tables::{MemoryColumn, MemoryTable, analyze};
 
 #[test]
-fn shares_fill_the_budget_and_favour_small_partitions() {
+fn fractions_fill_the_budget_and_favour_small_partitions() {
     assert_eq!(divide_rows(&[5, 0, 70], 75), [5, 0, 70]);
-    let shares = divide_rows(&[1_000_000, 10_000, 50, 0], 3000);
-    assert!((2998..=3000).contains(&shares.iter().sum::<usize>()));
-    assert!(shares[0] > shares[1] && shares[1] > 500);
-    assert_eq!(shares[2..], [50, 0]);
+    let fractions = divide_rows(&[1_000_000, 10_000, 50, 0], 3000);
+    assert!((2998..=3000).contains(&fractions.iter().sum::<usize>()));
+    assert!(fractions[0] > fractions[1] && fractions[1] > 500);
+    assert_eq!(fractions[2..], [50, 0]);
 }
 
 #[test]

@@ -99,7 +99,7 @@ fn select(rows: &[(i64, i64)], values: &ValueSet) -> KeySelection {
     for &(key, value) in rows {
         sketch.insert(histogram.insert(value as f64, 1), hash_integer(key), 1);
     }
-    sketch.select(&histogram.shares(values))
+    sketch.select(&histogram.fractions(values))
 }
 
 #[test]

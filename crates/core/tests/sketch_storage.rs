@@ -1,7 +1,7 @@
 //! The sketches of a table: their bounds, merges and stored form.
 
 use cardest_core::build::{Limits, Profile};
-use cardest_core::codec::{seal, unseal};
+use cardest_core::codec::{seal, verify};
 use cardest_core::filter::ValueSet;
 use cardest_core::sketch::{Bounds, ColumnSketch, Histogram, SketchBuilder, SketchMerger};
 use cardest_core::synopsis::PartId;
@@ -56,12 +56,12 @@ fn true_count(table: &MemoryTable, predicates: &[(usize, &ValueSet)]) -> f64 {
 }
 
 fn count(histogram: &Histogram, values: &ValueSet) -> Bounds {
-    histogram.count(&histogram.shares(values))
+    histogram.count(&histogram.fractions(values))
 }
 
 fn count_pair(parts: &Parts, first: &ValueSet, second: &ValueSet) -> Bounds {
     let (a, b) = (open(parts, 1), open(parts, 2));
-    let cells = |histogram: &Histogram, values| histogram.cell_shares(&histogram.shares(values));
+    let cells = |histogram: &Histogram, values| histogram.cell_fractions(&histogram.fractions(values));
     a.pair(2, &b).unwrap().count(&cells(&a.histogram, first), &cells(&b.histogram, second))
 }
 
@@ -109,9 +109,9 @@ fn frequent_values_and_extremes_are_exact() {
 #[test]
 fn builders_of_one_profile_merge_into_the_sketch_of_all_rows() {
     let profile = table(0..9000).profile(LIMITS);
-    let shares =
+    let fractions =
         [0..100, 100..100, 100..5000, 5000..8000, 8000..9000].map(|rows| build(&table(rows), &profile));
-    assert!(merge(shares) == build(&table(0..9000), &profile));
+    assert!(merge(fractions) == build(&table(0..9000), &profile));
 }
 
 #[test]
@@ -129,7 +129,7 @@ fn partitions_with_their_own_buckets_merge_with_valid_bounds() {
 }
 
 #[test]
-fn a_share_of_a_huge_table_is_counted_and_scaled() {
+fn a_fraction_of_a_huge_table_is_counted_and_scaled() {
     let table = table(0..60_000);
     let mut synopsis = summarize(std::slice::from_ref(&table), 100).remove(0);
     let parts = build(&table, &Profile { rows: 4 << 20, ..table.profile(LIMITS) });
@@ -157,7 +157,7 @@ fn a_whole_table_stores_no_sketch_and_derives_one() {
 fn a_forged_part_is_refused_or_harmless() {
     let (table, mut rng) = (table(0..300), SmallRng::seed_from_u64(3));
     let parts = build(&table, &table.profile(LIMITS));
-    let body = unseal(&parts[&PartId::Sketch(1)]).unwrap();
+    let body = verify(&parts[&PartId::Sketch(1)]).unwrap();
     let mut refused = 0;
     for _ in 0..200 {
         let (mut forged, end) = (body.clone(), 1 << rng.random_range(1..=body.len().ilog2()));

@@ -19,13 +19,13 @@ pub type Spans = SmallVec<[Span; 6]>;
 pub struct Cycles {
     /// In the order of the relations.
     pub tries: Vec<Rc<Trie>>,
-    /// For each class in turn, the places of the relations that are in it.
+    /// For each class in turn, the positions of the relations that are in it.
     levels: Vec<SmallVec<[usize; 4]>>,
     /// The look-ups made so far.
     pub work: Cell<usize>,
 }
 
-/// Orders the classes that join `relations` so that each is tied to as many earlier ones as can be,
+/// Orders the classes that join `relations` so that each is joined to as many earlier ones as can be,
 /// and otherwise has few `rows` to choose from.
 pub fn class_order(
     hypergraph: &Hypergraph,
@@ -93,20 +93,20 @@ impl Cycles {
     pub fn descend(&self, level: usize, spans: &Spans, key: u32) -> Option<Spans> {
         self.work.set(self.work.get() + 1);
         let mut narrowed = Spans::from_slice(spans);
-        for &place in &self.levels[level] {
-            narrowed[place] = self.tries[place].narrow(spans[place], key)?;
+        for &position in &self.levels[level] {
+            narrowed[position] = self.tries[position].narrow(spans[position], key)?;
         }
         Some(narrowed)
     }
 
     fn smallest(&self, level: usize, spans: &Spans) -> usize {
-        self.levels[level].iter().copied().min_by_key(|&place| spans[place].entries()).unwrap_or(0)
+        self.levels[level].iter().copied().min_by_key(|&position| spans[position].entries()).unwrap_or(0)
     }
 
     /// The keys of the level's smallest span.
     fn candidates(&self, level: usize, spans: &Spans) -> impl Iterator<Item = u32> {
-        let place = self.smallest(level, spans);
-        let (trie, mut rest) = (&self.tries[place], spans[place]);
+        let position = self.smallest(level, spans);
+        let (trie, mut rest) = (&self.tries[position], spans[position]);
         std::iter::from_fn(move || {
             let key = (rest.start < rest.end).then(|| trie.key(rest.depth, rest.start))?;
             rest.start += 1;
@@ -141,17 +141,17 @@ impl Cycles {
     /// Takes the key of a random row of a random relation. Its chance is its mean relative degree.
     fn draw_by_degree(&self, level: usize, spans: &Spans, random: &mut SmallRng) -> Option<(Spans, f64)> {
         let members = &self.levels[level];
-        let place = members[random.random_range(0..members.len())];
-        let (trie, span) = (&self.tries[place], spans[place]);
+        let position = members[random.random_range(0..members.len())];
+        let (trie, span) = (&self.tries[position], spans[position]);
         self.work.set(self.work.get() + 1);
         let narrowed = self.descend(level, spans, trie.key(span.depth, trie.draw(span, random.random())))?;
-        let degrees = members.iter().map(|&place| self.relative_degree(place, spans, &narrowed));
+        let degrees = members.iter().map(|&position| self.relative_degree(position, spans, &narrowed));
         let chance = degrees.sum::<f64>() / members.len() as f64;
         Some((narrowed, chance))
     }
 
-    fn relative_degree(&self, place: usize, spans: &Spans, narrowed: &Spans) -> f64 {
-        self.tries[place].weight(narrowed[place]) / self.tries[place].weight(spans[place])
+    fn relative_degree(&self, position: usize, spans: &Spans, narrowed: &Spans) -> f64 {
+        self.tries[position].weight(narrowed[position]) / self.tries[position].weight(spans[position])
     }
 
     /// Takes one of the keys that all relations have, by a guess at the rows that it leads to.
@@ -163,8 +163,8 @@ impl Cycles {
     ) -> Option<(Spans, f64)> {
         let (mut chosen, mut total) = (None, 0.0);
         for narrowed in self.candidates(level, spans).filter_map(|key| self.descend(level, spans, key)) {
-            let factor = |&place: &usize| {
-                let (trie, span) = (&self.tries[place], narrowed[place]);
+            let factor = |&position: &usize| {
+                let (trie, span) = (&self.tries[position], narrowed[position]);
                 if trie.is_leaf(span) { trie.weight(span) } else { trie.weight(span).sqrt() }
             };
             let promise: f64 = self.levels[level].iter().map(factor).product();
@@ -195,18 +195,19 @@ impl Cycles {
         let mut spans = self.roots()?;
         for (level, members) in self.levels.iter().enumerate() {
             let (narrowed, chance) = self.draw_by_degree(level, &spans, random)?;
-            // The share of the AGM bound that is left. The shares cover the class, so it is at most the
+            // The fraction of the AGM bound that is left. The fractions cover the class, so it is at most the
             // greatest relative degree, and the chance of keeping the key at most 1.
-            let share =
-                |&place: &usize| self.relative_degree(place, &spans, &narrowed).powf(cover.shares[place]);
-            let wanted = members.iter().map(share).product::<f64>() / members.len() as f64;
+            let fraction = |&position: &usize| {
+                self.relative_degree(position, &spans, &narrowed).powf(cover.fractions[position])
+            };
+            let wanted = members.iter().map(fraction).product::<f64>() / members.len() as f64;
             spans = (random.random::<f64>() * chance < wanted).then_some(narrowed)?;
         }
         // The bound allowed for the most repeated keys of each relation.
-        let repeats = |((trie, &span), share): ((&Rc<Trie>, &Span), &f64)| {
-            (trie.weight(span) / trie.max_leaf_weight).powf(1.0 - share)
+        let repeats = |((trie, &span), fraction): ((&Rc<Trie>, &Span), &f64)| {
+            (trie.weight(span) / trie.max_leaf_weight).powf(1.0 - fraction)
         };
-        let kept: f64 = self.tries.iter().zip(&spans).zip(&cover.shares).map(repeats).product();
+        let kept: f64 = self.tries.iter().zip(&spans).zip(&cover.fractions).map(repeats).product();
         (random.random::<f64>() < kept).then_some(spans)
     }
 }

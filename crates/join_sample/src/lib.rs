@@ -21,7 +21,7 @@ pub use workspace::{Array, Heap, Words, Workspace};
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method, Z_95};
 use cardest_core::graph::hypergraph::{ClassSet, Hypergraph};
 use cardest_core::graph::{JoinGraph, component};
-use cardest_core::methods::hidden_error::stand_in_variance;
+use cardest_core::methods::hidden_error::imputation_variance;
 use cardest_core::util::hash::mix;
 use cardest_core::util::relation_set::RelationSet;
 use cycles::{Cycles, class_order};
@@ -103,7 +103,8 @@ impl Drs {
         };
         let mut rows = vec![0.0; self.graph.relations.len()];
         for relation in relations.iter() {
-            let kept: f64 = inbox(relation).iter().map(|inbound| inbound.message.matched_share()).product();
+            let kept: f64 =
+                inbox(relation).iter().map(|inbound| inbound.message.matched_fraction()).product();
             rows[relation] = self.graph.relations[relation].passing_weight() * kept;
         }
         let order = class_order(&self.hypergraph, relations, first, |relation| rows[relation]);
@@ -112,7 +113,7 @@ impl Drs {
         })
     }
 
-    /// The smallest bag of cycles that just one class ties to the other relations, and that class.
+    /// The smallest bag of cycles that just one class joins to the other relations, and that class.
     fn bag(&self, relations: RelationSet) -> Option<(RelationSet, usize)> {
         let shared = self.hypergraph.shared(relations);
         let bags = shared.iter().flat_map(|class| {
@@ -216,7 +217,7 @@ impl Estimator for Drs {
         }
         let is_exact = relations.iter().all(|relation| self.graph.relations[relation].is_exact());
         let rows = join.factor * size.rows;
-        variance += stand_in_variance(&self.graph, relations, rows);
+        variance += imputation_variance(&self.graph, relations, rows);
         let estimate = match rows {
             0.0 if !is_exact => return None,
             0.0 if join.factor == 0.0 || variance == 0.0 => Estimate::exact(0.0, Method::Drs),

@@ -23,8 +23,8 @@ pub struct Message {
 }
 
 impl Message {
-    /// The share of its keys that have any rows.
-    pub fn matched_share(&self) -> f64 {
+    /// The fraction of its keys that have any rows.
+    pub fn matched_fraction(&self) -> f64 {
         self.rows.iter().filter(|&&rows| rows > 0.0).count() as f64 / self.rows.len() as f64
     }
 }
@@ -93,7 +93,7 @@ impl Messages {
         Some(rows)
     }
 
-    /// The same, with each sampled row standing for its share of the table.
+    /// The same, with each sampled row standing for its fraction of the table.
     fn weighted_rows(&self, relation: usize, inbox: &[Inbound]) -> Option<Vec<f64>> {
         let mut rows = self.joined_rows(relation, inbox)?;
         let weights = self.graph.table(relation).order().weights();
@@ -125,15 +125,15 @@ impl Messages {
         let (index, joined) = (self.index(relation, classes)?, self.joined_rows(relation, inbox)?);
         let mut rows = vec![0.0; index.keys() + 2];
         let slots = index.slot_of_row();
-        match &index.stand_ins {
+        match &index.imputation {
             None => slots.iter().zip(&joined).for_each(|(&slot, joined)| rows[slot as usize] += joined),
-            Some(stand_ins) => {
+            Some(imputation) => {
                 let mean =
                     self.total(relation, inbox)? / self.graph.table(relation).order().total_weight().max(1.0);
                 rows.iter_mut()
-                    .zip(stand_ins.masses())
+                    .zip(imputation.masses())
                     .for_each(|(rows, mass)| *rows = mean * f64::from(mass.missing));
-                for (&row, &weight) in index.rows().iter().zip(stand_ins.weights()) {
+                for (&row, &weight) in index.rows().iter().zip(imputation.weights()) {
                     rows[slots[row as usize] as usize] += joined[row as usize] * f64::from(weight);
                 }
             }
@@ -161,10 +161,10 @@ impl Messages {
 }
 
 fn name(relation: usize, classes: impl Iterator<Item = usize>, inbox: &[Inbound]) -> u64 {
-    let own = classes.fold(mix(relation as u64), |name, class| mix(name ^ class as u64));
-    inbox
-        .iter()
-        .fold(own, |name, inbound| mix(mix(name) ^ inbound.message.name ^ u64::from(inbound.only_filters)))
+    let of_classes = classes.fold(mix(relation as u64), |name, class| mix(name ^ class as u64));
+    inbox.iter().fold(of_classes, |name, inbound| {
+        mix(mix(name) ^ inbound.message.name ^ u64::from(inbound.only_filters))
+    })
 }
 
 /// Sorting is the costly part of a trie and does not depend on the query, so the table keeps it.

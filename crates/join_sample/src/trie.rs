@@ -30,7 +30,7 @@ impl Trie {
     /// `order` is that of `sorted_rows`. Rows of no weight are left out.
     pub fn new(workspace: &dyn Workspace, order: &[u32], keys: &[&[u32]], weights: &[f64]) -> Self {
         let kept = || {
-            let rows = checked_range(workspace, order.len()).map(|place| order[place]);
+            let rows = checked_range(workspace, order.len()).map(|position| order[position]);
             rows.filter(|&row| weights[row as usize] > 0.0)
         };
         let mut rows = Array::zeroed(workspace, kept().count());
@@ -114,15 +114,15 @@ pub fn sorted_rows(workspace: &dyn Workspace, rows: usize, keys: &[&[u32]]) -> A
     let mut entries = Array::from_fn(workspace, rows, |row| row as u64);
     sort_by_columns(workspace, &mut entries, keys);
     let entries: &[u64] = &entries;
-    Array::from_fn(workspace, rows, |place| entries[place] as u32)
+    Array::from_fn(workspace, rows, |position| entries[position] as u32)
 }
 
 /// An entry has its row in the low half, and the key at hand in the high one.
 fn sort_by_columns(workspace: &dyn Workspace, entries: &mut [u64], keys: &[&[u32]]) {
     let Some((column, rest)) = keys.split_first().filter(|_| entries.len() > 1) else { return };
-    for place in checked_range(workspace, entries.len()) {
-        let row = entries[place] as u32;
-        entries[place] = u64::from(column[row as usize]) << 32 | u64::from(row);
+    for position in checked_range(workspace, entries.len()) {
+        let row = entries[position] as u32;
+        entries[position] = u64::from(column[row as usize]) << 32 | u64::from(row);
     }
     sort_in_pieces(workspace, entries);
     entries.chunk_by_mut(|a, b| a >> 32 == b >> 32).for_each(|run| sort_by_columns(workspace, run, rest));

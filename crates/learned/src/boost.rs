@@ -9,7 +9,7 @@ use std::ops::Range;
 
 const MAX_BINS: usize = 48;
 const LEARNING_RATE: f32 = 0.1;
-/// The share of the examples that each tree sees.
+/// The fraction of the examples that each tree sees.
 const SUBSAMPLE: f64 = 0.5;
 /// The loss is quadratic in smaller errors and linear in greater ones, as the logarithm of q-error is.
 const HUBER_SCALE: f32 = 0.25;

@@ -56,7 +56,7 @@ impl Encoder {
         let mut selectivities = [0.0; MAX_COLUMNS];
         for (column, spans) in spans.iter().enumerate().filter_map(|(at, spans)| Some((at, spans.as_ref()?)))
         {
-            selectivities[column] = self.log_share(total(spans));
+            selectivities[column] = self.log_fraction(total(spans));
             independent += selectivities[column];
             least = least.min(selectivities[column]);
         }
@@ -65,7 +65,7 @@ impl Encoder {
             let paired =
                 |side: usize| spans[pair.columns[side]].as_deref().filter(|s| s.len() <= MAX_PAIRED_SPANS);
             let (Some(first), Some(second)) = (paired(0), paired(1)) else { continue };
-            let joint = self.log_share(pair.selectivity([first, second]));
+            let joint = self.log_fraction(pair.selectivity([first, second]));
             let [first, second] = pair.columns.map(|column| selectivities[column]);
             least_pair = least_pair.min(joint);
             lifts.push(Lift { columns: pair.columns, lift: joint - first - second });
@@ -83,9 +83,9 @@ impl Encoder {
         let profile_variance = VARIANCE_PER_COLUMN * query.len().max(1) as f64;
         let guess = sampled + (profiled - sampled) * sample_variance / (sample_variance + profile_variance);
 
-        let shares =
+        let fractions =
             [independent, independent + by_attraction, independent + by_repulsion, independent + all_lifts];
-        let rivals = shares.into_iter().chain([least, least_pair]).map(|share| all_rows + share);
+        let rivals = fractions.into_iter().chain([least, least_pair]).map(|fraction| all_rows + fraction);
         features.extend(rivals.chain([profiled, low, sampled, high]).map(|rows| (rows - guess) as f32));
         features.extend(
             [guess, sample_variance, query.len() as f64, lifts.len() as f64].map(|value| value as f32),
@@ -106,19 +106,19 @@ impl Encoder {
             features.extend([0.0, 1.0, 1.0, 0.0]);
             return None;
         };
-        let places = histogram.places(values);
-        let spans = histogram.spans(&places, values.has_null);
+        let positions = histogram.offsets(values);
+        let spans = histogram.spans(&positions, values.has_null);
         let hull: Interval =
-            places.first().zip(places.last()).map_or((0.0, 0.0), |(first, last)| (first.0, last.1));
-        axis.disjunction(&places, features);
+            positions.first().zip(positions.last()).map_or((0.0, 0.0), |(first, last)| (first.0, last.1));
+        axis.disjunction(&positions, features);
         features.extend(axis.range(hull));
-        features.extend([f32::from(u8::from(values.has_null)), self.log_share(total(&spans)) as f32]);
+        features.extend([f32::from(u8::from(values.has_null)), self.log_fraction(total(&spans)) as f32]);
         Some(spans)
     }
 
     /// What no profiled row shows may still be half a row.
-    fn log_share(&self, share: f64) -> f64 {
-        share.max(0.5 / self.profiled_rows).min(1.0).ln()
+    fn log_fraction(&self, fraction: f64) -> f64 {
+        fraction.max(0.5 / self.profiled_rows).min(1.0).ln()
     }
 
     /// The features of a query without predicates.

@@ -50,7 +50,7 @@ impl Axis {
             return;
         }
         let [start, end] = [low, high].map(|value| self.normalize(value) * self.partitions as f64);
-        let [first, last] = [start, end].map(|place| (place as usize).min(self.partitions - 1));
+        let [first, last] = [start, end].map(|position| (position as usize).min(self.partitions - 1));
         for (partition, entry) in entries.iter_mut().enumerate().take(last + 1).skip(first) {
             let is_covered = start <= partition as f64 && partition as f64 + 1.0 <= end;
             *entry = entry.max(if is_covered { 1.0 } else { 0.5 });
@@ -58,7 +58,7 @@ impl Axis {
     }
 
     /// Limited disjunction encoding: the entry-wise maximum of the conjunctions' encodings, and then the
-    /// share of the column's values that pass. The intervals are disjoint. A conjunction with `<>` comes
+    /// fraction of the column's values that pass. The intervals are disjoint. A conjunction with `<>` comes
     /// as the ranges on either side of the value, which give the same entries.
     pub fn disjunction(&self, intervals: &[Interval], features: &mut Vec<f32>) {
         let start = features.len();
@@ -83,8 +83,8 @@ mod tests {
     fn encode(axis: Axis, values: &ValueSet) -> (String, f32) {
         let mut features = Vec::new();
         axis.disjunction(values.intervals(), &mut features);
-        let share = features.pop().unwrap();
-        (features.iter().map(|entry| ['0', '½', '1'][(entry * 2.0) as usize]).collect(), share)
+        let fraction = features.pop().unwrap();
+        (features.iter().map(|entry| ['0', '½', '1'][(entry * 2.0) as usize]).collect(), fraction)
     }
 
     fn without(values: ValueSet, value: f64) -> ValueSet {

@@ -8,19 +8,19 @@ use smallvec::SmallVec;
 
 /// A column with no more values than this has a step for each.
 const STEPS: usize = 256;
-/// Towards either end, a step comes after this share of the rows beyond it, so that tails stay sharp.
+/// Towards either end, a step comes after this fraction of the rows beyond it, so that tails stay sharp.
 const TAIL_RESOLUTION: f64 = 0.125;
 
-/// Ranges of rows in the column's order, as shares of all rows. NULLs come last.
+/// Ranges of rows in the column's order, as fractions of all rows. NULLs come last.
 pub type Spans = SmallVec<[Interval; 4]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Step {
     position: f64,
-    /// The shares of the rows that are less, and that are not greater.
+    /// The fractions of the rows that are less, and that are not greater.
     below: f32,
     through: f32,
-    /// The mean share of one value between the step before and this one.
+    /// The mean fraction of one value between the step before and this one.
     gap_value: f32,
 }
 
@@ -32,7 +32,7 @@ pub struct Histogram {
 impl Histogram {
     /// `sorted` has the values of `rows` rows, less their NULLs.
     pub fn new(sorted: &[f64], rows: usize) -> Self {
-        let share = |count: usize| (count as f64 / rows as f64) as f32;
+        let fraction = |count: usize| (count as f64 / rows as f64) as f32;
         let keeps_all = sorted.chunk_by(|a, b| a == b).nth(STEPS).is_none();
         let mut steps = Vec::new();
         let (mut below, mut gap_rows, mut gap_values) = (0, 0, 0);
@@ -41,11 +41,11 @@ impl Histogram {
             let tail = below.min(sorted.len() - through) as f64;
             let stride = (sorted.len() as f64 / STEPS as f64).min(tail * TAIL_RESOLUTION);
             if keeps_all || (gap_rows + equal.len()) as f64 >= stride {
-                let gap_value = share(gap_rows) / gap_values.max(1) as f32;
+                let gap_value = fraction(gap_rows) / gap_values.max(1) as f32;
                 steps.push(Step {
                     position: equal[0],
-                    below: share(below),
-                    through: share(through),
+                    below: fraction(below),
+                    through: fraction(through),
                     gap_value,
                 });
                 (gap_rows, gap_values) = (0, 0);
@@ -61,12 +61,12 @@ impl Histogram {
         self.steps.len()
     }
 
-    fn not_null_share(&self) -> f64 {
+    fn not_null_fraction(&self) -> f64 {
         self.steps.last().map_or(0.0, |step| step.through.into())
     }
 
     /// A step's number for its own value, and a fraction between two numbers for a value in their gap.
-    pub fn place(&self, position: f64) -> f64 {
+    pub fn offset(&self, position: f64) -> f64 {
         let next = self.steps.partition_point(|step| step.position < position);
         match (next.checked_sub(1).map(|before| self.steps[before]), self.steps.get(next)) {
             (_, Some(after)) if after.position == position => next as f64,
@@ -78,27 +78,27 @@ impl Histogram {
         }
     }
 
-    /// The rows that have the value at a place.
-    fn span_at(&self, place: f64) -> Interval {
-        let Some(after) = self.steps.get(place.ceil() as usize) else {
-            return (self.not_null_share(), self.not_null_share());
+    /// The rows that have the value at a offset.
+    fn span_at(&self, offset: f64) -> Interval {
+        let Some(after) = self.steps.get(offset.ceil() as usize) else {
+            return (self.not_null_fraction(), self.not_null_fraction());
         };
-        if place < 0.0 {
+        if offset < 0.0 {
             return (0.0, 0.0);
         }
-        if place.fract() == 0.0 {
+        if offset.fract() == 0.0 {
             return (after.below.into(), after.through.into());
         }
-        let (start, width) = (f64::from(self.steps[place as usize].through), f64::from(after.gap_value));
-        let below = start + place.fract() * (f64::from(after.below) - start - width).max(0.0);
+        let (start, width) = (f64::from(self.steps[offset as usize].through), f64::from(after.gap_value));
+        let below = start + offset.fract() * (f64::from(after.below) - start - width).max(0.0);
         (below, below + width)
     }
 
-    /// The rows between the two places of each interval, and the NULLs if they pass.
-    pub fn spans(&self, places: &[Interval], has_null: bool) -> Spans {
-        let values = places.iter().map(|&(low, high)| (self.span_at(low).0, self.span_at(high).1));
+    /// The rows between the two offsets of each interval, and the NULLs if they pass.
+    pub fn spans(&self, offsets: &[Interval], has_null: bool) -> Spans {
+        let values = offsets.iter().map(|&(low, high)| (self.span_at(low).0, self.span_at(high).1));
         let mut spans = Spans::new();
-        for (start, end) in values.chain(has_null.then(|| (self.not_null_share(), 1.0))) {
+        for (start, end) in values.chain(has_null.then(|| (self.not_null_fraction(), 1.0))) {
             match spans.last_mut() {
                 Some(last) if start <= last.1 => last.1 = last.1.max(end),
                 _ if start < end => spans.push((start, end)),
@@ -108,18 +108,21 @@ impl Histogram {
         spans
     }
 
-    pub fn places(&self, values: &ValueSet) -> Spans {
-        values.intervals().iter().map(|&(low, high)| (self.place(low), self.place(high))).collect()
+    pub fn offsets(&self, values: &ValueSet) -> Spans {
+        values.intervals().iter().map(|&(low, high)| (self.offset(low), self.offset(high))).collect()
     }
 
     pub fn selectivity(&self, values: &ValueSet) -> f64 {
-        total(&self.spans(&self.places(values), values.has_null))
+        total(&self.spans(&self.offsets(values), values.has_null))
     }
 
     /// The middle of the rows that have a value. NaN is NULL.
     pub fn rank(&self, position: f64) -> f64 {
-        let (start, end) =
-            if position.is_nan() { (self.not_null_share(), 1.0) } else { self.span_at(self.place(position)) };
+        let (start, end) = if position.is_nan() {
+            (self.not_null_fraction(), 1.0)
+        } else {
+            self.span_at(self.offset(position))
+        };
         (start + end) / 2.0
     }
 
@@ -129,14 +132,14 @@ impl Histogram {
         let stride = if self.steps.len() <= 2 * cells { 1 } else { self.steps.len().div_ceil(cells) };
         let inner = self.steps.iter().step_by(stride).map(|step| f64::from(step.below));
         let mut edges: Vec<f64> =
-            [0.0].into_iter().chain(inner).chain([self.not_null_share(), 1.0]).collect();
+            [0.0].into_iter().chain(inner).chain([self.not_null_fraction(), 1.0]).collect();
         edges.dedup();
         edges
     }
 
     pub fn validate(&self) -> Result<(), Damage> {
-        let shares = self.steps.iter().flat_map(|step| [step.below, step.through]);
-        ensure([0.0].into_iter().chain(shares).chain([1.0]).is_sorted())?;
+        let fractions = self.steps.iter().flat_map(|step| [step.below, step.through]);
+        ensure([0.0].into_iter().chain(fractions).chain([1.0]).is_sorted())?;
         ensure(self.steps.is_sorted_by(|a, b| a.position < b.position))?;
         ensure(self.steps.iter().all(|step| (0.0..=1.0).contains(&step.gap_value)))
     }

@@ -2,7 +2,7 @@
 
 use super::encoder::{Encoder, Restrictions};
 use super::forest::Forest;
-use cardest_core::codec::{Damage, Reader, Writer, ensure, unseal};
+use cardest_core::codec::{Damage, Reader, Writer, ensure, verify};
 use cardest_core::estimate::{Estimate, Method};
 use cardest_core::graph::JoinGraph;
 use cardest_core::util::relation_set::RelationSet;
@@ -26,9 +26,9 @@ pub struct Subject {
 impl Subject {
     /// The classes that join two or more of `relations`, with each relation numbered by its place there.
     pub(super) fn classes_of(graph: &JoinGraph, relations: &[usize]) -> Vec<Vec<ModelColumn>> {
-        let place = |relation| relations.iter().position(|&other| other == relation);
+        let position = |relation| relations.iter().position(|&other| other == relation);
         let mut classes: Vec<Vec<ModelColumn>> = (graph.classes.iter())
-            .map(|class| class.iter().filter_map(|m| Some((place(m.relation)?, m.column))).collect())
+            .map(|class| class.iter().filter_map(|m| Some((position(m.relation)?, m.column))).collect())
             .collect();
         classes.retain(|class| class.iter().any(|member| member.0 != class[0].0));
         classes.iter_mut().for_each(|class| class.sort_unstable());
@@ -144,11 +144,11 @@ impl Model {
         writer.value(&(&self.subject, self.evaluation));
         self.encoder.write(&mut writer);
         self.forest.write(&mut writer);
-        writer.seal()
+        writer.finish()
     }
 
     pub fn decode(blob: &[u8]) -> Result<Self, Damage> {
-        let body = unseal(blob)?;
+        let body = verify(blob)?;
         let mut reader = Reader::new(&body);
         let (subject, evaluation): (Subject, Evaluation) = reader.value()?;
         let encoder = Encoder::read(&mut reader)?;

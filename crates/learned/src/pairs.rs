@@ -40,7 +40,7 @@ impl Pair {
         lines.windows(2).flat_map(|lines| (1..lines[0].len()).map(move |at| cell(lines, at))).collect()
     }
 
-    /// The share of the rows that lie in spans of both columns, taken to be even within a cell.
+    /// The fraction of the rows that lie in spans of both columns, taken to be even within a cell.
     pub fn selectivity(&self, spans: [&[Interval]; 2]) -> f64 {
         let locate = |side: usize, rank: f64| {
             let edges = &self.edges[side];
@@ -116,8 +116,8 @@ pub fn dependent_pairs(columns: &[Vec<f64>], histograms: &[Histogram], tick: &mu
 fn mutual_information(counts: &[u32], width: usize) -> f64 {
     let rows: f64 = counts.iter().map(|&count| f64::from(count)).sum();
     let entropy = |counts: &mut dyn Iterator<Item = u32>| {
-        let shares = counts.filter(|&count| count > 0).map(|count| f64::from(count) / rows);
-        shares.map(|share| 0.5 / rows - share * share.ln()).sum::<f64>()
+        let fractions = counts.filter(|&count| count > 0).map(|count| f64::from(count) / rows);
+        fractions.map(|fraction| 0.5 / rows - fraction * fraction.ln()).sum::<f64>()
     };
     entropy(&mut counts.chunks(width).map(|line| line.iter().sum()))
         + entropy(&mut (0..width).map(|cell| counts.iter().skip(cell).step_by(width).sum()))

@@ -33,7 +33,7 @@ pub trait TrainingHost {
     fn scan(&mut self, visit: &mut dyn FnMut(&[f64]));
     /// The estimate that the model has to beat.
     fn rival(&mut self, graph: Rc<JoinGraph>) -> Option<Estimate>;
-    /// Called often, with the share of the stage that is done. The host cancels by unwinding.
+    /// Called often, with the fraction of the stage that is done. The host cancels by unwinding.
     fn progress(&mut self, stage: Stage, done: f64);
 }
 
@@ -98,17 +98,17 @@ pub fn train(
         model.forest.trees.push(booster.grow());
     }
 
-    let (mut own, mut rival) = (Vec::new(), Vec::new());
+    let (mut ours, mut rival) = (Vec::new(), Vec::new());
     for (query, rows) in held_out {
-        host.progress(Stage::Evaluating, own.len() as f64 / held_out.len() as f64);
+        host.progress(Stage::Evaluating, ours.len() as f64 / held_out.len() as f64);
         let filtered = filtered(graph, &model, query)?;
-        own.push((model.predict(query, sample(&filtered)), *rows));
+        ours.push((model.predict(query, sample(&filtered)), *rows));
         rival.push((host.rival(filtered)?.rows, *rows));
     }
     model.evaluation = Evaluation {
         training_queries: training.len(),
         held_out_queries: held_out.len(),
-        model: Errors::of(own.into_iter()),
+        model: Errors::of(ours.into_iter()),
         rival: Errors::of(rival.into_iter()),
     };
     Some(model)

@@ -1,6 +1,6 @@
 //! Training on tables in memory, and what a model will and will not estimate.
 
-use cardest_core::codec::{seal, unseal};
+use cardest_core::codec::{checksummed, verify};
 use cardest_core::estimate::{Effort, Estimate, Estimator};
 use cardest_core::filter::{Predicate, ValueSet};
 use cardest_core::graph::{Attribute, JoinGraph, Relation};
@@ -137,14 +137,14 @@ fn a_forged_model_is_refused_or_harmless() {
     let predicates =
         [(0, ValueSet::at_least(70.5)), (1, ValueSet::point(9.0).other_values()), (3, ValueSet::null())];
     let query = restricted(&graph, 0, &predicates);
-    let body = unseal(&model.encode()).unwrap();
+    let body = verify(&model.encode()).unwrap();
     let mut refused = 0;
     for seed in 0..600 {
         // Most of the structure is near the start.
         let at = if seed < 300 { seed } else { mix(seed as u64) as usize % body.len() };
         let mut forged = body.clone();
         forged[at] ^= mix(!(seed as u64)) as u8 | 1;
-        match Model::decode(&seal(&forged)) {
+        match Model::decode(&checksummed(&forged)) {
             Ok(model) => assert!(estimate(&model, &query, query.all()).is_none_or(|rows| rows >= 1.0)),
             Err(_) => refused += 1,
         }

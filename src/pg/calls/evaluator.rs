@@ -57,12 +57,12 @@ impl Evaluator {
             let copy = Expr::new(pg_sys::copyObjectImpl(expr.as_ptr().cast()).cast())?;
             let descriptor = pg_sys::CreateTemplateTupleDesc(inputs.len() as i32);
             for leaf in copy.nodes().filter(|node| node.type_ == pg_sys::NodeTag::T_Var) {
-                let place = inputs.iter().position(|input| Some(input.0) == leaf.as_var())?;
+                let position = inputs.iter().position(|input| Some(input.0) == leaf.as_var())?;
                 let var = &mut *leaf.as_ptr().cast::<pg_sys::Var>();
-                if pg_sys::getBaseType(var.vartype) != inputs[place].1.base {
+                if pg_sys::getBaseType(var.vartype) != inputs[position].1.base {
                     return None;
                 }
-                (var.varno, var.varattno) = (1, place as i16 + 1);
+                (var.varno, var.varattno) = (1, position as i16 + 1);
                 pg_sys::TupleDescInitEntry(
                     descriptor,
                     var.varattno,

@@ -90,18 +90,18 @@ impl Call {
         let mut columns: Vec<_> = self.column_types.iter().map(column).collect::<Option<_>>()?;
         // SAFETY: the sequence of ExecInitFunctionScan and FunctionNext. The slot has those columns.
         sandboxed(|| unsafe {
-            let own = &*self.entry;
-            let descriptor = if own.funccoltypes.is_null() {
+            let entry = &*self.entry;
+            let descriptor = if entry.funccoltypes.is_null() {
                 let descriptor = pg_sys::CreateTemplateTupleDesc(1);
                 pg_sys::TupleDescInitEntry(descriptor, 1, std::ptr::null(), self.column_types[0], -1, 0);
                 descriptor
             } else {
-                let (names, types) = (own.funccolnames, own.funccoltypes);
+                let (names, types) = (entry.funccolnames, entry.funccoltypes);
                 pg_sys::BlessTupleDesc(pg_sys::BuildDescFromLists(
                     names,
                     types,
-                    own.funccoltypmods,
-                    own.funccolcollations,
+                    entry.funccoltypmods,
+                    entry.funccolcollations,
                 ))
             };
             let (context, memory) = (pg_sys::CreateStandaloneExprContext(), child_context(c"cardest list"));
@@ -112,10 +112,10 @@ impl Call {
             let mut scratch = Vec::new();
             while pg_sys::tuplestore_gettupleslot(rows, true, false, slot) {
                 pg_sys::slot_getsomeattrs_int(slot, columns.len() as i32);
-                for (place, (value_type, buffer)) in columns.iter_mut().enumerate() {
-                    buffer.push(match *(*slot).tts_isnull.add(place) {
+                for (position, (value_type, buffer)) in columns.iter_mut().enumerate() {
+                    buffer.push(match *(*slot).tts_isnull.add(position) {
                         true => Value::Null,
-                        false => value_type.value(*(*slot).tts_values.add(place), &mut scratch),
+                        false => value_type.value(*(*slot).tts_values.add(position), &mut scratch),
                     });
                 }
             }

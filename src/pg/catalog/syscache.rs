@@ -12,7 +12,7 @@ impl CachedRow {
     /// # Safety
     /// `keys` are all those of `cache`, of their types.
     pub unsafe fn find(cache: pg_sys::SysCacheIdentifier::Type, keys: &[Datum]) -> Option<Self> {
-        let key = |place: usize| keys.get(place).copied().unwrap_or(Datum::null());
+        let key = |position: usize| keys.get(position).copied().unwrap_or(Datum::null());
         // SAFETY: the caller's promise.
         let tuple = unsafe { pg_sys::SearchSysCache(cache as i32, key(0), key(1), key(2), key(3)) };
         (!tuple.is_null()).then(|| Self { cache: cache as i32, tuple })

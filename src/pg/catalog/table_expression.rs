@@ -200,13 +200,13 @@ impl<'a> Calculator<'a> {
 
     /// From the sampled values of the expression's inputs, in their order.
     pub fn of_values<'v>(&mut self, values: impl Iterator<Item = Value<'v>>) -> Value<'_> {
-        for (place, value) in values.enumerate() {
+        for (position, value) in values.enumerate() {
             if value == Value::Omitted {
                 return Value::Omitted;
             }
-            let (column, buffer) = &mut self.inputs[place];
+            let (column, buffer) = &mut self.inputs[position];
             let datum = column.value_type.datum(value, buffer);
-            self.set(place, datum);
+            self.set(position, datum);
         }
         self.run()
     }
@@ -214,14 +214,14 @@ impl<'a> Calculator<'a> {
     /// From a row of the table itself, whose values can be of any width.
     pub fn of_row(&mut self, row: &mut TupleReader) -> Value<'_> {
         assert!(row.table == self.table);
-        for place in 0..self.inputs.len() {
-            self.set(place, row.datum(self.inputs[place].0.number as usize - 1));
+        for position in 0..self.inputs.len() {
+            self.set(position, row.datum(self.inputs[position].0.number as usize - 1));
         }
         self.run()
     }
 
-    fn set(&mut self, place: usize, datum: Option<Datum>) {
-        let index = self.inputs[place].0.number as usize - 1;
+    fn set(&mut self, position: usize, datum: Option<Datum>) {
+        let index = self.inputs[position].0.number as usize - 1;
         // SAFETY: the slot has an attribute for each column of the table.
         unsafe {
             let slot = (*self.context).ecxt_scantuple;

@@ -5,9 +5,9 @@
 //! the code that `calls` admits. Should other code run all the same, only a rollback can clean up after its error. The
 //! guard sees that from the state of the session, and lets the error through.
 
-use super::out_of_memory::secure_reserve;
 use super::relay::{caught_with_callback, intercept};
 use super::report::{caught, ends_the_statement, report_of, tells_of_corruption};
+use super::reserve::secure_reserve;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, pg_sys};
 use std::cell::{Cell, RefCell};

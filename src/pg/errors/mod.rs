@@ -4,3 +4,4 @@ pub mod guard;
 pub mod out_of_memory;
 pub mod relay;
 pub mod report;
+mod reserve;

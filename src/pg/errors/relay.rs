@@ -4,8 +4,9 @@
 //! the server calls each error context callback whenever it raises an error. So one callback copies the error as it is
 //! first raised, and another fills the copy's fields in when pgrx raises it again.
 
-use super::out_of_memory::{self, release_reserve, secure_reserve};
+use super::out_of_memory;
 use super::report::{caught, report_of};
+use super::reserve::{release_reserve, secure_reserve};
 use crate::pg::nodes::handles::pointers;
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, ErrorContextCallback, ErrorData};

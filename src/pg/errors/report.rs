@@ -1,6 +1,6 @@
 //! Raising errors, and catching them outside the planner.
 
-use super::out_of_memory::secure_reserve;
+use super::reserve::secure_reserve;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, PgTryBuilder, pg_sys};
 use std::panic::AssertUnwindSafe;

@@ -34,20 +34,22 @@ impl JoinQuery {
                 .concat(),
             )
         };
-        let table = |(place, &oid): (usize, &Oid)| {
+        let table = |(position, &oid): (usize, &Oid)| {
             // SAFETY: as above.
             let (schema, name) = unsafe {
                 (pg_sys::get_namespace_name(pg_sys::get_rel_namespace(oid)), pg_sys::get_rel_name(oid))
             };
             let only: &[u8] =
                 if Relation::open(oid)?.kind() == RelationKind::Partitioned { b"" } else { b"ONLY " };
-            Some([only, quoted(schema)?, b".", quoted(name)?, format!(" t{place}").as_bytes()].concat())
+            Some([only, quoted(schema)?, b".", quoted(name)?, format!(" t{position}").as_bytes()].concat())
         };
         let equality = |&[left, right]: &[TableColumn; 2]| {
             Some([b" AND ".as_slice(), &column(left)?, b" = ", &column(right)?].concat())
         };
-        let selected: Vec<_> =
-            columns.iter().map(|(table, own)| column((*table, own.number))).collect::<Option<_>>()?;
+        let selected: Vec<_> = columns
+            .iter()
+            .map(|(table, selected_column)| column((*table, selected_column.number)))
+            .collect::<Option<_>>()?;
         let from: Vec<_> = tables.iter().enumerate().map(table).collect::<Option<_>>()?;
         let conditions: Vec<_> = on.iter().map(equality).collect::<Option<_>>()?;
         let text = [

@@ -252,8 +252,9 @@ impl Expr {
         // SAFETY: an expression, whose text is freed with the planner's memory.
         let text =
             unsafe { std::ffi::CStr::from_ptr(pg_sys::nodeToString(self.as_ptr().cast())) }.to_str().ok()?;
-        let pieces =
-            text.split(":location ").map(|piece| piece.trim_start_matches(|own: char| own.is_ascii_digit()));
+        let pieces = text
+            .split(":location ")
+            .map(|piece| piece.trim_start_matches(|letter: char| letter.is_ascii_digit()));
         Some(key_of(&pieces.collect::<Vec<_>>()))
     }
 
@@ -423,7 +424,7 @@ impl EquivalenceClass {
     fn own_members(self) -> impl Iterator<Item = pg_sys::EquivalenceMember> {
         // SAFETY: the list holds members.
         unsafe { pointers::<pg_sys::EquivalenceMember>(self.ec_members).map(|member| *member) }
-            .filter(|own| !own.em_is_child)
+            .filter(|member| !member.em_is_child)
     }
 
     pub fn members(self) -> impl Iterator<Item = Expr> {

@@ -171,13 +171,13 @@ fn new_node<T>(contents: T) -> Expr {
 
 /// The value as a datum of `type_oid` in the current memory context, or as `Some(None)` if it is NULL.
 fn copied(type_oid: Oid, value: Value, value_type: &ValueType) -> Option<Option<Datum>> {
-    let own =
-        ValueType::new(type_oid, value_type.collation).filter(|own| own.family() == value_type.family())?;
+    let target = ValueType::new(type_oid, value_type.collation)
+        .filter(|found| found.family() == value_type.family())?;
     if value == Value::Null {
         return Some(None);
     }
     let (mut buffer, mut length, mut by_value) = (DatumBuffer::default(), 0, false);
-    let datum = own.datum(value, &mut buffer)?;
+    let datum = target.datum(value, &mut buffer)?;
     // SAFETY: a datum of that type.
     unsafe {
         pg_sys::get_typlenbyval(type_oid, &mut length, &mut by_value);

@@ -12,7 +12,7 @@ use std::cell::RefCell;
 #[derive(Clone, Copy)]
 pub struct IndexScan {
     pub index: Index,
-    /// The share of the table that it fetches.
+    /// The fraction of the table that it fetches.
     pub selectivity: f64,
     /// What reading the index costs, without the table.
     pub index_cost: f64,
@@ -40,12 +40,12 @@ impl IndexScan {
         self.placed_clauses().map(|(_, clause)| clause)
     }
 
-    /// Each with the place of its key column.
+    /// Each with the position of its key column.
     fn placed_clauses(self) -> impl Iterator<Item = (i16, Clause)> + Clone {
         // SAFETY: the path's own list.
         unsafe {
             pointers::<pg_sys::IndexClause>(self.clauses)
-                .filter_map(|own| Some(((*own).indexcol, Clause::new((*own).rinfo)?)))
+                .filter_map(|entry| Some(((*entry).indexcol, Clause::new((*entry).rinfo)?)))
         }
     }
 
@@ -55,9 +55,9 @@ impl IndexScan {
         let is_btree = self.index.relam == pg_sys::BTREE_AM_OID;
         let (mut descents, mut fixed_columns) = (1.0, 0);
         // The planner lists the clauses in the order of their columns.
-        for (place, clause) in self.placed_clauses() {
+        for (position, clause) in self.placed_clauses() {
             let is_equality = match clause.expr().shape() {
-                _ if place > fixed_columns => return None,
+                _ if position > fixed_columns => return None,
                 Shape::Operator(_) => clause.is_equality(),
                 Shape::Quantified { operator, is_any: true } if is_btree && operator.is_equality() => {
                     descents *= operator.right.expected_elements().max(1.0);
@@ -69,7 +69,7 @@ impl IndexScan {
                 }
                 _ => return None,
             };
-            fixed_columns = fixed_columns.max(place + i16::from(is_equality));
+            fixed_columns = fixed_columns.max(position + i16::from(is_equality));
         }
         (is_btree || self.index.relam == pg_sys::HASH_AM_OID).then_some(descents)
     }
@@ -91,7 +91,7 @@ impl Path<'_> {
             let bitmap = cast::<pg_sys::BitmapHeapPath>(self.as_ptr().cast(), NodeTag::T_BitmapHeapPath)?;
             let all = cast::<pg_sys::BitmapAndPath>(bitmap.bitmapqual.cast(), NodeTag::T_BitmapAndPath)?;
             Some((
-                pointers(all.bitmapquals).map(|own| IndexScan::new(own)).collect::<Option<_>>()?,
+                pointers(all.bitmapquals).map(|bitmap| IndexScan::new(bitmap)).collect::<Option<_>>()?,
                 all.bitmapselectivity,
             ))
         }
@@ -186,9 +186,15 @@ impl Correcting {
         CORRECTIONS.with_borrow_mut(|all| {
             let earlier = all.len();
             // SAFETY: restored on drop.
-            let replace =
-                |own: &Correction| unsafe { cost_function(own.index).replace(Some(corrected_cost)) };
-            all.extend(corrections.into_iter().map(|own| (replace(&own), own)).map(|pair| (pair.1, pair.0)));
+            let replace = |correction: &Correction| unsafe {
+                cost_function(correction.index).replace(Some(corrected_cost))
+            };
+            all.extend(
+                corrections
+                    .into_iter()
+                    .map(|correction| (replace(&correction), correction))
+                    .map(|pair| (pair.1, pair.0)),
+            );
             Self(earlier)
         })
     }
@@ -218,8 +224,8 @@ unsafe extern "C-unwind" fn corrected_cost(
     unsafe {
         let Some(scan) = IndexScan::new(path.cast()) else { return };
         let found = CORRECTIONS.with_borrow(|all| {
-            let (own, original) = all.iter().find(|own| own.0.index == scan.index)?;
-            Some(((*original)?, own.reach(scan).map(|reach| (reach, own.entry_costs))))
+            let (correction, original) = all.iter().find(|entry| entry.0.index == scan.index)?;
+            Some(((*original)?, correction.reach(scan).map(|reach| (reach, correction.entry_costs))))
         });
         let Some((original, correction)) = found else { return };
         original(root, path, loops, startup, total, selectivity, correlation, pages);
@@ -253,15 +259,15 @@ impl PathList {
         self.iter().find(|path| path.parameters().is_none() && path.intersected_scans().is_some())
     }
 
-    /// Gives the `intersection` the share of the table that it really reads. The scans that it has displaced are then
+    /// Gives the `intersection` the fraction of the table that it really reads. The scans that it has displaced are then
     /// offered again, and so is each of its indexes alone.
-    pub fn correct_intersection(&mut self, root: Root, share: f64, corrections: Vec<Correction>) {
+    pub fn correct_intersection(&mut self, root: Root, fraction: f64, corrections: Vec<Correction>) {
         let Some(path) = self.intersection().filter(|_| self.can_be_remade()) else { return };
         // SAFETY: `intersection` has checked the structs. A bitmap is in no list, and an IndexPath is never freed.
         let bitmaps: Vec<*mut pg_sys::Path> = unsafe {
             let all =
                 (*path.as_ptr().cast::<pg_sys::BitmapHeapPath>()).bitmapqual.cast::<pg_sys::BitmapAndPath>();
-            (*all).bitmapselectivity = share;
+            (*all).bitmapselectivity = fraction;
             pointers((*all).bitmapquals).chain([all.cast()]).collect()
         };
         let probes =

@@ -87,10 +87,10 @@ pub struct JoinPair {
 
 /// What a hash join is costed by.
 #[derive(Clone, Copy)]
-pub struct HashShares {
-    /// The share of the inner rows that each outer row is compared with.
+pub struct HashFractions {
+    /// The fraction of the inner rows that each outer row is compared with.
     pub bucket: f64,
-    /// The share of all pairs that match. It is negative until the planner has needed it.
+    /// The fraction of all pairs that match. It is negative until the planner has needed it.
     pub pairs: f64,
 }
 
@@ -173,8 +173,9 @@ impl JoinPair {
                 && pg_sys::enable_nestloop
                 && (*self.inner).relid > 0;
             let outer = self.outer;
-            let is_served = move |own: Parameters| {
-                members(own.ppi_req_outer).all(|needed| members((*outer).relids).any(|has| has == needed))
+            let is_served = move |parameters: Parameters| {
+                members(parameters.ppi_req_outer)
+                    .all(|needed| members((*outer).relids).any(|has| has == needed))
             };
             let paths = Path::list(if is_plain { (*self.inner).pathlist } else { std::ptr::null_mut() });
             paths.filter(move |path| path.parameters().is_some_and(is_served))
@@ -187,32 +188,35 @@ impl JoinPair {
         unsafe { cells((*self.extra).restrictlist) }.len()
     }
 
-    /// Where the planner keeps its `HashShares`, if this is an inner join on one clause that it has tried to hash.
-    fn hash_share_caches(&self) -> Option<[*mut f64; 2]> {
+    /// Where the planner keeps its `HashFractions`, if this is an inner join on one clause that it has tried to hash.
+    fn hash_fraction_caches(&self) -> Option<[*mut f64; 2]> {
         // SAFETY: the planner's arguments, and the clause's own caches.
         unsafe {
             let only = Clause::list((*self.extra).restrictlist).next().filter(|_| self.clauses() == 1)?;
             let is_right =
-                members(only.right_relids).all(|own| members((*self.inner).relids).any(|has| has == own));
-            let own = only.as_ptr();
-            let bucket =
-                if is_right { &raw mut (*own).right_bucketsize } else { &raw mut (*own).left_bucketsize };
+                members(only.right_relids).all(|relid| members((*self.inner).relids).any(|has| has == relid));
+            let clause = only.as_ptr();
+            let bucket = if is_right {
+                &raw mut (*clause).right_bucketsize
+            } else {
+                &raw mut (*clause).left_bucketsize
+            };
             (self.kind == pg_sys::JoinType::JOIN_INNER && !(*self.extra).inner_unique && *bucket > 0.0)
-                .then_some([bucket, &raw mut (*own).norm_selec])
+                .then_some([bucket, &raw mut (*clause).norm_selec])
         }
     }
 
-    pub fn hash_shares(&self) -> Option<HashShares> {
-        // SAFETY: see `hash_share_caches`.
-        self.hash_share_caches()
-            .map(|[bucket, pairs]| unsafe { HashShares { bucket: *bucket, pairs: *pairs } })
+    pub fn hash_fractions(&self) -> Option<HashFractions> {
+        // SAFETY: see `hash_fraction_caches`.
+        self.hash_fraction_caches()
+            .map(|[bucket, pairs]| unsafe { HashFractions { bucket: *bucket, pairs: *pairs } })
     }
 
     /// They serve every join on the clause, so the caller sets them back.
-    pub fn set_hash_shares(&self, shares: HashShares) {
-        if let Some([bucket, pairs]) = self.hash_share_caches() {
-            // SAFETY: see `hash_share_caches`.
-            unsafe { (*bucket, *pairs) = (shares.bucket, shares.pairs) }
+    pub fn set_hash_fractions(&self, fractions: HashFractions) {
+        if let Some([bucket, pairs]) = self.hash_fraction_caches() {
+            // SAFETY: see `hash_fraction_caches`.
+            unsafe { (*bucket, *pairs) = (fractions.bucket, fractions.pairs) }
         }
     }
 
@@ -229,7 +233,7 @@ impl JoinPair {
     /// Offers a nested loop over each of the outer relation's paths. `probe` is a copy of one of `probes`.
     pub fn offer_nested_loops(&self, root: Root, paths: &mut PathList, probe: Path) {
         let join = paths.rel();
-        assert!(self.probes(root, join).any(|own| own.param_info == probe.param_info));
+        assert!(self.probes(root, join).any(|offered| offered.param_info == probe.param_info));
         let is_made_unique = self.kind == pg_sys::JoinType::JOIN_UNIQUE_OUTER;
         let kind = if is_made_unique { pg_sys::JoinType::JOIN_INNER } else { self.kind };
         // SAFETY: as try_nestloop_path does for inputs that need no further parameter.
@@ -273,7 +277,8 @@ impl JoinPair {
         if has_lost_lead && unsafe { pg_sys::enable_hashjoin } {
             // SAFETY: the planner's argument.
             let _hash_joins_only = unsafe { HashJoinsOnly::begin(self.outer) };
-            paths.add_joins(root, self);
+            // SAFETY: the planner's own argument.
+            paths.add_joins(root, [self.outer(), self.inner()], self.kind, unsafe { &*self.extra });
         }
     }
 }

@@ -6,7 +6,6 @@
 
 #![expect(clippy::disallowed_methods, reason = "these are the wrappers that make them safe")]
 
-use super::joins::JoinPair;
 use crate::pg::nodes::handles::{list_of, pointers};
 use crate::pg::planner::{Rel, Root};
 use pgrx::pg_sys;
@@ -132,12 +131,26 @@ impl PathList {
     }
 
     /// Has the planner add its ways to join the pair.
-    pub(in crate::pg) fn add_joins(&mut self, root: Root, pair: &JoinPair) {
+    pub(in crate::pg) fn add_joins(
+        &mut self,
+        root: Root,
+        [outer, inner]: [Rel; 2],
+        kind: pg_sys::JoinType::Type,
+        extra: &pg_sys::JoinPathExtraData,
+    ) {
         // SAFETY: as in `add`, with the planner's own arguments.
         unsafe {
-            let pg_sys::JoinPathExtraData { sjinfo, restrictlist, .. } = *pair.extra;
+            let pg_sys::JoinPathExtraData { sjinfo, restrictlist, .. } = *extra;
             let (root, join) = (root.as_ptr(), self.0.as_ptr());
-            pg_sys::add_paths_to_joinrel(root, join, pair.outer, pair.inner, pair.kind, sjinfo, restrictlist);
+            pg_sys::add_paths_to_joinrel(
+                root,
+                join,
+                outer.as_ptr(),
+                inner.as_ptr(),
+                kind,
+                sjinfo,
+                restrictlist,
+            );
         }
     }
 

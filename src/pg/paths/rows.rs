@@ -26,7 +26,7 @@ impl Parameters {
         unsafe { (*self.as_ptr()).ppi_rows = rows }
     }
 
-    /// The share of the base relation's rows that the join clauses leave, by PostgreSQL's statistics.
+    /// The fraction of the base relation's rows that the join clauses leave, by PostgreSQL's statistics.
     pub fn selectivity(self, root: Root, rel: Rel) -> f64 {
         let (relation, join) = (rel.relid as i32, pg_sys::JoinType::JOIN_INNER);
         // SAFETY: as get_parameterized_baserel_size calls it.

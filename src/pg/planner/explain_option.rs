@@ -90,12 +90,12 @@ unsafe extern "C-unwind" fn query_hook(
         }
         pg_sys::panic::pgrx_extern_c_guard(|| {
             relaying_errors(|| {
-                let [copy, own] = [pg_sys::copyObjectImpl(query.cast()).cast(), query]
-                    .map(|own| Query::new(own).expect("a query"));
+                let [copy, original] = [pg_sys::copyObjectImpl(query.cast()).cast(), query]
+                    .map(|statement| Query::new(statement).expect("a query"));
                 let plan = || {
                     pg_sys::pg_plan_query(copy.as_ptr(), text, options, parameters);
                 };
-                (installed.explainer.around)((copy, &plan), (own, &|| pg_guard_ffi_boundary(explain)));
+                (installed.explainer.around)((copy, &plan), (original, &|| pg_guard_ffi_boundary(explain)));
             })
         });
     }

@@ -100,7 +100,7 @@ unsafe extern "C-unwind" fn search_hook(
         else {
             return limited;
         };
-        let is_last = level.base_rels().all(|rel| members(join.relids).any(|own| own == rel.index()));
+        let is_last = level.base_rels().all(|rel| members(join.relids).any(|member| member == rel.index()));
         let mut all = null_mut();
         if is_last && level.base_rels().count() == levels as usize && !is_in_guard() {
             let mut chosen = join;

@@ -11,8 +11,8 @@ use std::ptr::null_mut;
 pub const MAX_RELATIONS: usize = 8;
 const METHODS: [NodeTag; 3] = [NodeTag::T_NestLoop, NodeTag::T_MergeJoin, NodeTag::T_HashJoin];
 
-/// The joins, smaller ones first, and then zeros. Each has its two sides, as places among the level's base
-/// relations, and its place in `METHODS`.
+/// The joins, smaller ones first, and then zeros. Each has its two sides, as positions among the level's base
+/// relations, and its position in `METHODS`.
 pub type JoinTree = [[u8; 3]; MAX_RELATIONS];
 
 impl<'a> Path<'a> {
@@ -47,7 +47,7 @@ impl<'a> Path<'a> {
                 && join.jointype == pg_sys::JoinType::JOIN_INNER
                 && path.pathtype != NodeTag::T_MergeJoin
         };
-        self.joins().into_iter().map(|own| own.0).filter(is_unique).map(|path| path.rows).sum()
+        self.joins().into_iter().map(|found| found.0).filter(is_unique).map(|path| path.rows).sum()
     }
 
     /// The input of a node that only passes rows on.
@@ -55,12 +55,13 @@ impl<'a> Path<'a> {
         let node = self.as_ptr().cast();
         // SAFETY: each tag names the struct.
         unsafe {
-            let input = (cast::<pg_sys::MaterialPath>(node, NodeTag::T_MaterialPath).map(|own| own.subpath))
-                .or(cast::<pg_sys::MemoizePath>(node, NodeTag::T_MemoizePath).map(|own| own.subpath))
-                .or(cast::<pg_sys::UniquePath>(node, NodeTag::T_UniquePath).map(|own| own.subpath))
-                .or(cast::<pg_sys::SortPath>(node, NodeTag::T_SortPath).map(|own| own.subpath))
-                .or(cast::<pg_sys::GatherPath>(node, NodeTag::T_GatherPath).map(|own| own.subpath))
-                .or(cast::<pg_sys::GatherMergePath>(node, NodeTag::T_GatherMergePath).map(|own| own.subpath));
+            let input = (cast::<pg_sys::MaterialPath>(node, NodeTag::T_MaterialPath)
+                .map(|node| node.subpath))
+            .or(cast::<pg_sys::MemoizePath>(node, NodeTag::T_MemoizePath).map(|node| node.subpath))
+            .or(cast::<pg_sys::UniquePath>(node, NodeTag::T_UniquePath).map(|node| node.subpath))
+            .or(cast::<pg_sys::SortPath>(node, NodeTag::T_SortPath).map(|node| node.subpath))
+            .or(cast::<pg_sys::GatherPath>(node, NodeTag::T_GatherPath).map(|node| node.subpath))
+            .or(cast::<pg_sys::GatherMergePath>(node, NodeTag::T_GatherMergePath).map(|node| node.subpath));
             Path::new(input?)
         }
     }
@@ -81,17 +82,17 @@ impl PathList {
     pub fn join_tree(&self, rels: &[Rel]) -> Option<JoinTree> {
         let set_of = |path: Path| {
             let has = |rel: &Rel| path.rel().relations().any(|index| index == rel.index());
-            (0..).zip(rels).filter(|own| has(own.1)).fold(0u8, |set, own| set | 1 << own.0)
+            (0..).zip(rels).filter(|entry| has(entry.1)).fold(0u8, |set, entry| set | 1 << entry.0)
         };
         let mut joins = Vec::new();
         for (path, inputs) in self.best_path()?.0.joins() {
             let ([outer, inner], method) =
-                (inputs.map(set_of), METHODS.iter().position(|&own| own == path.pathtype)?);
+                (inputs.map(set_of), METHODS.iter().position(|&method| method == path.pathtype)?);
             joins.push([outer.min(inner), outer.max(inner), method as u8]);
         }
         joins.sort_unstable_by_key(|join| ((join[0] | join[1]).count_ones(), *join));
         (joins.len() + 1 == rels.len())
-            .then(|| std::array::from_fn(|place| joins.get(place).copied().unwrap_or_default()))
+            .then(|| std::array::from_fn(|position| joins.get(position).copied().unwrap_or_default()))
     }
 }
 
@@ -112,16 +113,16 @@ impl Apart {
     fn begin(root: Root, rels: &[Rel]) -> Self {
         // SAFETY: the level's own fields, and settings, all restored on drop.
         unsafe {
-            let own = root.as_ptr();
+            let level = root.as_ptr();
             let joins = (
-                (&raw mut (*own).join_rel_list).replace(null_mut()),
-                (&raw mut (*own).join_rel_hash).replace(null_mut()),
+                (&raw mut (*level).join_rel_list).replace(null_mut()),
+                (&raw mut (*level).join_rel_hash).replace(null_mut()),
             );
             Self {
                 root,
                 joins,
                 rels: rels.iter().map(|&rel| (rel, *rel)).collect(),
-                settings: method_settings().map(|own| *own),
+                settings: method_settings().map(|setting| *setting),
             }
         }
     }
@@ -131,8 +132,8 @@ impl Drop for Apart {
     fn drop(&mut self) {
         // SAFETY: as in `begin`.
         unsafe {
-            let own = self.root.as_ptr();
-            ((*own).join_rel_list, (*own).join_rel_hash) = self.joins;
+            let level = self.root.as_ptr();
+            ((*level).join_rel_list, (*level).join_rel_hash) = self.joins;
             self.rels.iter().for_each(|(rel, before)| rel.as_ptr().write(*before));
             method_settings().into_iter().zip(self.settings).for_each(|(setting, before)| *setting = before);
         }
@@ -145,9 +146,9 @@ pub fn of_stock(root: Root, rels: &[Rel], rows: &[f64]) -> Option<JoinTree> {
     // SAFETY: as set_rel_pathlist and make_rel_from_joinlist do. The relations get lists of their own.
     without_events(|| unsafe {
         for (&rel, &rows) in rels.iter().zip(rows) {
-            let own = &mut *rel.as_ptr();
-            (own.rows, own.cheapest_unique_path) = (rows, null_mut());
-            (own.pathlist, own.partial_pathlist, own.ppilist) = (null_mut(), null_mut(), null_mut());
+            let fields = &mut *rel.as_ptr();
+            (fields.rows, fields.cheapest_unique_path) = (rows, null_mut());
+            (fields.pathlist, fields.partial_pathlist, fields.ppilist) = (null_mut(), null_mut(), null_mut());
             let mut paths = PathList::new(rel);
             paths.remake_scans(root, Vec::new());
             paths.finish(root, true);
@@ -166,13 +167,13 @@ pub fn follow(
     is_taken: impl FnOnce((Path, f64)) -> bool,
 ) -> Option<Rel> {
     let mut apart = Apart::begin(root, &[]);
-    let mut made: Vec<(u8, Rel)> = (0..).zip(rels).map(|(place, &rel)| (1 << place, rel)).collect();
+    let mut made: Vec<(u8, Rel)> = (0..).zip(rels).map(|(position, &rel)| (1 << position, rel)).collect();
     for &[first, second, method] in &tree[..rels.len() - 1] {
-        let side = |set: u8| Some(made.iter().find(|own| own.0 == set)?.1.as_ptr());
+        let side = |set: u8| Some(made.iter().find(|entry| entry.0 == set)?.1.as_ptr());
         // SAFETY: as standard_join_search does for each join.
         unsafe {
-            for ((place, setting), before) in (0..).zip(method_settings()).zip(apart.settings) {
-                *setting = before && place == method;
+            for ((position, setting), before) in (0..).zip(method_settings()).zip(apart.settings) {
+                *setting = before && position == method;
             }
             let join = Rel::new(pg_sys::make_join_rel(root.as_ptr(), side(first)?, side(second)?))?;
             let paths = PathList::new(join);

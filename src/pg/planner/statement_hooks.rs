@@ -69,7 +69,7 @@ pub fn multiply_plan_cost(factor: f64) {
 pub fn is_explaining() -> bool {
     // SAFETY: the portal that is running, if any.
     unsafe { pg_sys::ActivePortal.as_ref() }
-        .is_some_and(|own| own.commandTag == pg_sys::CommandTag::CMDTAG_EXPLAIN)
+        .is_some_and(|portal| portal.commandTag == pg_sys::CommandTag::CMDTAG_EXPLAIN)
 }
 
 unsafe extern "C-unwind" fn planner_hook<O: Observer>(

@@ -199,8 +199,8 @@ impl Root {
         unsafe {
             let is_named =
                 |cte: *mut pg_sys::CommonTableExpr| libc::strcmp((*cte).ctename, entry.ctename) == 0;
-            let place = pointers(owner.query().cteList).position(is_named)?;
-            self.subplan_root(usize::try_from(cells(owner.cte_plan_ids).get(place)?.int_value).ok()?)
+            let position = pointers(owner.query().cteList).position(is_named)?;
+            self.subplan_root(usize::try_from(cells(owner.cte_plan_ids).get(position)?.int_value).ok()?)
         }
     }
 
@@ -291,7 +291,7 @@ impl Root {
         })
     }
 
-    /// The share of its table that PostgreSQL expects an index to fetch for `clauses`.
+    /// The fraction of its table that PostgreSQL expects an index to fetch for `clauses`.
     pub fn selectivity_of_index(self, index: Index, clauses: &[Clause]) -> f64 {
         let (list, join) =
             (list_of(clauses.iter().map(|clause| clause.as_ptr())), pg_sys::JoinType::JOIN_INNER);
@@ -308,18 +308,18 @@ impl Root {
         })
     }
 
-    /// The share of all pairs of rows that PostgreSQL expects a join clause to leave.
+    /// The fraction of all pairs of rows that PostgreSQL expects a join clause to leave.
     pub fn stock_join_selectivity(self, clause: Clause) -> f64 {
         use pg_sys::JoinType::{JOIN_FULL, JOIN_INNER as inner, JOIN_LEFT};
         let waits_for = |join: &SpecialJoin| {
-            let needs = |own: usize| clause.required().any(|needed| needed == own);
+            let needs = |relid: usize| clause.required().any(|needed| needed == relid);
             let written = || {
                 // SAFETY: the join's own sets.
                 unsafe { members(join.syn_lefthand).chain(members(join.syn_righthand)) }.chain(join.index())
             };
             // From version 16 on, a clause names the outer join itself, and not all of its relations.
             let is_named = join.index().is_some_and(needs)
-                && clause.required().all(|needed| written().any(|own| own == needed));
+                && clause.required().all(|needed| written().any(|relid| relid == needed));
             [JOIN_LEFT, JOIN_FULL].contains(&join.jointype)
                 && (is_named || join.left().chain(join.right()).all(needs))
         };
@@ -552,7 +552,7 @@ impl SpecialJoin {
     /// Whether it can return rows that have none of `rel`.
     pub fn makes_nullable(self, rel: Rel) -> bool {
         // SAFETY: the join's own sets.
-        let has = |side| unsafe { members(side) }.any(|own| own == rel.index());
+        let has = |side| unsafe { members(side) }.any(|member| member == rel.index());
         match self.jointype {
             pg_sys::JoinType::JOIN_SEMI => false,
             pg_sys::JoinType::JOIN_FULL => has(self.syn_lefthand) || has(self.syn_righthand),

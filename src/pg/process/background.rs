@@ -165,8 +165,9 @@ pub fn delay_per_cost() -> Duration {
             .parse::<f64>()
             .ok()
     };
-    let either =
-        |own, general| number(own).filter(|&value| value >= 0.0).or_else(|| number(general)).unwrap_or(0.0);
+    let either = |specific, general| {
+        number(specific).filter(|&value| value >= 0.0).or_else(|| number(general)).unwrap_or(0.0)
+    };
     let milliseconds = either(c"autovacuum_vacuum_cost_delay", c"vacuum_cost_delay");
     let limit = either(c"autovacuum_vacuum_cost_limit", c"vacuum_cost_limit").max(1.0);
     Duration::from_secs_f64(milliseconds / 1000.0 / limit)

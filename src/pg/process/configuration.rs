@@ -73,10 +73,10 @@ pub fn subset() -> u32 {
 /// # Safety
 /// `text` is null or a string.
 unsafe fn parse_subset(text: *const c_char) -> Option<u32> {
-    let place =
+    let position =
         |word: &str| SUBSET_CHOICES.get()?.iter().position(|choice| choice.eq_ignore_ascii_case(word));
     // SAFETY: the caller's promise.
-    unsafe { words(text) }?.try_fold(0, |bits, word| Some(bits | 1 << place(word)?))
+    unsafe { words(text) }?.try_fold(0, |bits, word| Some(bits | 1 << position(word)?))
 }
 
 #[pgrx::pg_guard]
@@ -167,9 +167,9 @@ unsafe extern "C-unwind" fn assign_query_ids(text: *const c_char, _extra: *mut c
     }
 }
 
-static mut SHARE: f64 = 1.0;
+static mut FRACTION: f64 = 1.0;
 
-/// Defines the one setting whose value is a share of the statements, all by default. Only a superuser sets it.
+/// Defines the one setting whose value is a fraction of the statements, all by default. Only a superuser sets it.
 pub fn define_share(name: &'static CStr, description: &'static CStr) {
     #[pgrx::pg_guard]
     unsafe extern "C-unwind" fn assign(new: f64, _extra: *mut c_void) {
@@ -177,7 +177,7 @@ pub fn define_share(name: &'static CStr, description: &'static CStr) {
             plan_anew(new < 1.0);
         }
     }
-    let (value, context) = (&raw mut SHARE, pg_sys::GucContext::PGC_SUSET);
+    let (value, context) = (&raw mut FRACTION, pg_sys::GucContext::PGC_SUSET);
     // SAFETY: all pointers are static.
     unsafe {
         pg_sys::DefineCustomRealVariable(
@@ -199,7 +199,7 @@ pub fn define_share(name: &'static CStr, description: &'static CStr) {
 
 pub fn share() -> f64 {
     // SAFETY: reads a setting.
-    unsafe { SHARE }
+    unsafe { FRACTION }
 }
 
 /// Makes a change reach prepared statements. They are parsed again too, and so get an identifier.

@@ -35,7 +35,7 @@ pub fn share_out<T>(
     workers: usize,
     job: &[u8],
     tasks: usize,
-    own: impl FnOnce(Tasks) -> T,
+    in_leader: impl FnOnce(Tasks) -> T,
 ) -> (T, Vec<Vec<u8>>) {
     // SAFETY: the sequence of README.parallel. Each chunk is used within the size allocated for it, while
     // the segment is mapped. After an error, the rollback ends the workers and leaves parallel mode.
@@ -65,7 +65,7 @@ pub fn share_out<T>(
         let queues: Vec<_> = (0..(*context).nworkers as usize).map(open_queue).collect();
         pg_sys::LaunchParallelWorkers(context);
 
-        let result = own(Tasks(&*header));
+        let result = in_leader(Tasks(&*header));
         let launched = (*context).nworkers_launched as usize;
         let mut replies = Vec::new();
         for (worker, queue) in queues.into_iter().enumerate() {

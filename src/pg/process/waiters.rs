@@ -9,8 +9,8 @@ pub fn is_transaction_awaited() -> bool {
     // Whoever waits for a transaction moves its lock out of the fast path.
     unsafe {
         let all = &*pg_sys::ProcGlobal;
-        let is_blocked = |place: usize| {
-            let process = all.allProcs.add(place);
+        let is_blocked = |position: usize| {
+            let process = all.allProcs.add(position);
             let lock = (&raw const (*process).waitLock).read_volatile();
             let mode = (&raw const (*process).waitLockMode).read_volatile();
             !lock.is_null() && holds_conflicting(&(&raw const (*lock).tag).read_volatile(), mode)

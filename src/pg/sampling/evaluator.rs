@@ -30,8 +30,9 @@ impl<'a> Evaluator<'a> {
         unsafe {
             let prepare = |expression: *mut pg_sys::Expr| {
                 for column in Expression::new(expression.cast()).columns() {
-                    let place = columns.iter().position(|&other| other == column).expect("a spooled column");
-                    column.redirect(i16::try_from(place + 1).expect("fewer than 32768 columns"));
+                    let position =
+                        columns.iter().position(|&other| other == column).expect("a spooled column");
+                    column.redirect(i16::try_from(position + 1).expect("fewer than 32768 columns"));
                 }
                 pg_sys::ExecInitExpr(pg_sys::expression_planner(expression), std::ptr::null_mut())
             };
@@ -110,8 +111,8 @@ fn distinct_names(names: Vec<&CStr>) -> Vec<CString> {
     /// Leaves room for the suffix within the length of an identifier.
     const MAX_STEM_BYTES: i32 = pg_sys::NAMEDATALEN as i32 - 7;
     let mut taken: HashSet<CString> = names.iter().map(|&name| name.to_owned()).collect();
-    let distinct = |(place, &name): (usize, &&CStr)| {
-        if !names[..place].contains(&name) {
+    let distinct = |(position, &name): (usize, &&CStr)| {
+        if !names[..position].contains(&name) {
             return name.to_owned();
         }
         // SAFETY: the name is text in the server's encoding, of the length given.

@@ -45,12 +45,12 @@ pub fn insert(table: Oid, row: &[DatumWithOid]) {
                 false => pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO,
             };
             if info.ii_ReadyForInserts {
-                let place = &raw mut (*tuple).t_self;
+                let position = &raw mut (*tuple).t_self;
                 pg_sys::index_insert(
                     index,
                     keys.as_mut_ptr(),
                     null_keys.as_mut_ptr(),
-                    place,
+                    position,
                     heap,
                     check,
                     false,
@@ -66,13 +66,13 @@ pub fn insert(table: Oid, row: &[DatumWithOid]) {
 
 /// Deletes a row that a query of this statement has found. False if another transaction has been faster, or is at
 /// it and we may not `wait`.
-pub fn delete(table: Oid, mut place: ItemPointerData, wait: bool) -> bool {
+pub fn delete(table: Oid, mut position: ItemPointerData, wait: bool) -> bool {
     let (table, mut failure) = (open(table), pg_sys::TM_FailureData::default());
     // SAFETY: the statement's snapshot keeps the row from being vacuumed away.
     unsafe {
         let (command, none) = (pg_sys::GetCurrentCommandId(true), std::ptr::null_mut());
         let result =
-            pg_sys::heap_delete(table.as_ptr(), &mut place, command, none, wait, &mut failure, false);
+            pg_sys::heap_delete(table.as_ptr(), &mut position, command, none, wait, &mut failure, false);
         pg_sys::CommandCounterIncrement();
         result == pg_sys::TM_Result::TM_Ok
     }

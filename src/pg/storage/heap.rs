@@ -1,7 +1,7 @@
 //! Reads a heap's visible rows block by block, without the executor and without predicate locks.
 
 use super::buffer::{LockedBuffer, PinnedBuffer, Ring};
-use super::tuple::{Place, TupleReader};
+use super::tuple::{RowAddress, TupleReader};
 use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::process::memory::ScratchMemory;
 use pgrx::pg_sys;
@@ -86,7 +86,7 @@ pub fn scan_blocks(
         list_visible(relation, snapshot, block, &buffer.lock_shared(), &mut visible);
         scratch.run(|| {
             for &(item, header) in &visible {
-                reader.place = Place::new(block, item);
+                reader.address = RowAddress::new(block, item);
                 // SAFETY: as in heapgetpage, the pin alone keeps the relation's tuples in place.
                 unsafe { reader.point_at(header) };
                 visit(block, &mut reader);

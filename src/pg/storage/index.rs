@@ -32,12 +32,12 @@ pub type Address = u64;
 /// A comparison of one index column, still without the value to compare it with.
 #[derive(Clone, Copy)]
 pub struct Comparison {
-    pub place: usize,
+    pub position: usize,
     pub strategy: Strategy,
     operator: IndexOperator,
 }
 
-// The arrays of an index have an element for each key column, and `place` is checked against their number.
+// The arrays of an index have an element for each key column, and `position` is checked against their number.
 impl Index {
     /// The B-trees that exist. The planner's list has no invalid index, and none too new for this transaction.
     pub fn btrees(rel: Rel) -> impl Iterator<Item = Index> {
@@ -59,22 +59,22 @@ impl Index {
         unsafe { Index::list(rel.indexlist) }.filter(|index| index.indpred.is_null() || index.predOK)
     }
 
-    pub fn has_expression(self, place: usize, expr: Expr) -> bool {
-        assert!(place < self.key_columns());
+    pub fn has_expression(self, position: usize, expr: Expr) -> bool {
+        assert!(position < self.key_columns());
         // SAFETY: an expression of this query, and a key column of the index.
-        unsafe { pg_sys::match_index_to_operand(expr.as_ptr(), place as i32, self.as_ptr()) }
+        unsafe { pg_sys::match_index_to_operand(expr.as_ptr(), position as i32, self.as_ptr()) }
     }
 
     /// Whether it must be read backward to give a key column in `order`. `None` if neither way does.
-    pub fn is_backward_for(self, place: usize, order: &Order) -> Option<bool> {
-        assert!(place < self.key_columns());
+    pub fn is_backward_for(self, position: usize, order: &Order) -> Option<bool> {
+        assert!(position < self.key_columns());
         // SAFETY: see above. An index with an order has these arrays.
         unsafe {
-            if self.sortopfamily.is_null() || *self.sortopfamily.add(place) != order.pk_opfamily {
+            if self.sortopfamily.is_null() || *self.sortopfamily.add(position) != order.pk_opfamily {
                 return None;
             }
-            let is_backward = *self.reverse_sort.add(place) != order.is_descending();
-            (order.pk_nulls_first == (*self.nulls_first.add(place) != is_backward)).then_some(is_backward)
+            let is_backward = *self.reverse_sort.add(position) != order.is_descending();
+            (order.pk_nulls_first == (*self.nulls_first.add(position) != is_backward)).then_some(is_backward)
         }
     }
 
@@ -123,29 +123,29 @@ impl Index {
     }
 
     /// The attribute number of a key column, or zero for an expression.
-    pub fn column(self, place: usize) -> i16 {
-        assert!(place < self.key_columns());
+    pub fn column(self, position: usize) -> i16 {
+        assert!(position < self.key_columns());
         // SAFETY: see above.
-        unsafe { *self.indexkeys.add(place) as i16 }
+        unsafe { *self.indexkeys.add(position) as i16 }
     }
 
     /// Equality on a plain key column of `value_type`, if the index means by it what the type does.
-    pub fn equality(self, place: usize, value_type: &ValueType) -> Option<Comparison> {
-        assert!(place < self.key_columns());
+    pub fn equality(self, position: usize, value_type: &ValueType) -> Option<Comparison> {
+        assert!(position < self.key_columns());
         let equal = pg_sys::BTEqualStrategyNumber as i16;
         // SAFETY: see above. The lookups tolerate any OID.
         unsafe {
-            let input = *self.opcintype.add(place);
-            let operator = pg_sys::get_opfamily_member(*self.opfamily.add(place), input, input, equal);
+            let input = *self.opcintype.add(position);
+            let operator = pg_sys::get_opfamily_member(*self.opfamily.add(position), input, input, equal);
             let is_usual =
                 pg_sys::get_op_opfamily_strategy(operator, value_type.btree_family()) == i32::from(equal);
-            if is_usual { self.comparison(place, operator, value_type.collation) } else { None }
+            if is_usual { self.comparison(position, operator, value_type.collation) } else { None }
         }
     }
 
     /// The comparison that `operator` makes of a key column, and its other operand.
-    pub fn restriction(self, place: usize, operator: Operator) -> Option<(Comparison, Expr)> {
-        let is_column = |side: Expr| self.has_expression(place, side);
+    pub fn restriction(self, position: usize, operator: Operator) -> Option<(Comparison, Expr)> {
+        let is_column = |side: Expr| self.has_expression(position, side);
         let (oid, other) = if is_column(operator.left) {
             (operator.oid, operator.right)
         } else {
@@ -153,14 +153,14 @@ impl Index {
                 // SAFETY: a catalog lookup.
                 .then(|| (unsafe { pg_sys::get_commutator(operator.oid) }, operator.left))?
         };
-        Some((self.comparison(place, oid, operator.collation)?, other))
+        Some((self.comparison(position, oid, operator.collation)?, other))
     }
 
     /// `None` also if a search would run code that the allow-list does not name.
-    fn comparison(self, place: usize, operator: Oid, collation: Oid) -> Option<Comparison> {
+    fn comparison(self, position: usize, operator: Oid, collation: Oid) -> Option<Comparison> {
         // SAFETY: see above.
         let (family, own_collation) =
-            unsafe { (*self.opfamily.add(place), *self.indexcollations.add(place)) };
+            unsafe { (*self.opfamily.add(position), *self.indexcollations.add(position)) };
         if ![Oid::INVALID, collation].contains(&own_collation) {
             return None;
         }
@@ -178,7 +178,7 @@ impl Index {
             pg_sys::BTGreaterEqualStrategyNumber => Strategy::GreaterOrEqual,
             _ => Strategy::Greater,
         };
-        Some(Comparison { place, strategy, operator })
+        Some(Comparison { position, strategy, operator })
     }
 
     /// The first `limit` entries that satisfy `keys`, dead ones included, so that they bound the pages read.
@@ -195,7 +195,7 @@ impl Index {
         let mut scan_keys = Vec::with_capacity(keys.len());
         for (&(comparison, value, value_type), buffer) in keys.iter().zip(&mut buffers) {
             let Some(datum) = value_type.datum(value, buffer) else { return Some(Vec::new()) };
-            scan_keys.push(comparison.operator.scan_key(comparison.place, datum, value_type)?);
+            scan_keys.push(comparison.operator.scan_key(comparison.position, datum, value_type)?);
         }
         let mut entries = Vec::new();
         use pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
@@ -238,14 +238,14 @@ pub fn read_row(table: &Relation, address: Address, columns: &[Column], mut read
         pg_sys::heap_deform_tuple(&mut tuple, descriptor.as_ptr(), datums.as_mut_ptr(), nulls.as_mut_ptr());
         let mut scratch = Vec::new();
         for Column { number, value_type } in columns {
-            let place = *number as usize - 1;
-            let is_varlena = descriptor.get(place).is_some_and(|attribute| attribute.attlen == -1);
-            read(match nulls[place] {
+            let position = *number as usize - 1;
+            let is_varlena = descriptor.get(position).is_some_and(|attribute| attribute.attlen == -1);
+            read(match nulls[position] {
                 true => Value::Null,
-                false if is_varlena && pgrx::varlena::varatt_is_1b_e(datums[place].cast_mut_ptr()) => {
+                false if is_varlena && pgrx::varlena::varatt_is_1b_e(datums[position].cast_mut_ptr()) => {
                     Value::Omitted
                 }
-                false => value_type.value(datums[place], &mut scratch),
+                false => value_type.value(datums[position], &mut scratch),
             });
         }
     }

@@ -19,9 +19,9 @@ struct Attribute {
 
 /// Where a row lies in a heap: its block, and its item there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Place(pub i64);
+pub struct RowAddress(pub i64);
 
-impl Place {
+impl RowAddress {
     pub fn new(block: u32, item: u16) -> Self {
         Self(i64::from(block) << 16 | i64::from(item))
     }
@@ -35,7 +35,7 @@ impl Place {
 pub struct TupleReader {
     /// Invalid for the rows of a query, which have no place either.
     pub(in crate::pg) table: pg_sys::Oid,
-    pub place: Place,
+    pub address: RowAddress,
     /// The transaction that wrote the row. Freezing leaves it as it is.
     pub version: u32,
     /// The command that wrote or deleted it. A table that is truncated in place reuses place and version.
@@ -60,8 +60,9 @@ impl TupleReader {
     pub(in crate::pg) fn for_relation(relation: &Relation, columns: &[Column]) -> Self {
         let stored = relation.columns();
         let is_stored = |column: &Column| {
-            let is_same =
-                |own: &Column| own.number == column.number && own.value_type.base == column.value_type.base;
+            let is_same = |stored: &Column| {
+                stored.number == column.number && stored.value_type.base == column.value_type.base
+            };
             stored.iter().any(is_same)
         };
         assert!(columns.iter().all(is_stored), "a column of another type or table");
@@ -97,7 +98,7 @@ impl TupleReader {
         let datums = vec![None; attributes.len()];
         Self {
             table: pg_sys::Oid::INVALID,
-            place: Place::default(),
+            address: RowAddress::default(),
             version: 0,
             command: 0,
             columns: columns.to_vec(),
@@ -192,7 +193,7 @@ impl Row for TupleReader {
     #[inline]
     fn value(&mut self, column: usize) -> Value<'_> {
         let Some(&Column { number, .. }) = self.columns.get(column) else {
-            return Value::Integer(self.place.0);
+            return Value::Integer(self.address.0);
         };
         let Some(datum) = self.datum(number as usize - 1) else { return Value::Null };
         if self.is_signed[column] {

@@ -102,10 +102,10 @@ pub fn from_float(number: f64) -> Vec<u8> {
         let scaled = (number.abs() * 1e4).round() as u64;
         let weight = scaled.ilog(10_000) - 1;
         let header = SHORT_WITH_FOUR_DECIMALS | u16::from(number < 0.0) << 13 | weight as u16;
-        let places = (0..=weight + 1)
+        let positions = (0..=weight + 1)
             .rev()
-            .take_while(|&place| !scaled.is_multiple_of(10_000u64.saturating_pow(place + 1)));
-        let digits = places.map(|place| (scaled / 10_000u64.pow(place) % 10_000) as u16);
+            .take_while(|&position| !scaled.is_multiple_of(10_000u64.saturating_pow(position + 1)));
+        let digits = positions.map(|position| (scaled / 10_000u64.pow(position) % 10_000) as u16);
         return [header].into_iter().chain(digits).flat_map(u16::to_ne_bytes).collect();
     }
     // SAFETY: the server's own cast, whose result is a new plain varlena.

@@ -5,9 +5,9 @@ use crate::pg::paths::index_scans::Correction;
 use crate::pg::paths::list::{Path, PathList};
 use crate::pg::planner::Root;
 use crate::pg::planner::costs::Costs;
-use crate::planner::costs::fetches::{cached_share, cost_of_cached_probe, cost_of_fetched_row};
+use crate::planner::costs::fetches::{cached_fraction, cost_of_cached_probe, cost_of_fetched_row};
 use crate::planner::costs::scans::Misjudged;
-use cardest_core::heuristics::plans::{SPARSE_BITMAP_SHARE, TOLERATED_COST_ERROR};
+use cardest_core::heuristics::plans::{SPARSE_BITMAP_FRACTION, TOLERATED_COST_ERROR};
 
 /// Makes the table's scans again, with the rows that its indexes really fetch.
 /// `intersected_rows` then tells the rows of a scan of several indexes, if it reads more than expected.
@@ -42,10 +42,10 @@ pub fn correct_indexes(
 /// PostgreSQL charges `random_page_cost` for each distinct page. Its underestimates hide that, since they leave
 /// few probes, but with true counts it scans whole tables rather than probe them.
 pub fn price_probes_as_cached(root: Root, paths: &mut PathList) {
-    let (rel, share) = (paths.rel(), cached_share(root));
-    if share == 1.0 {
+    let (rel, fraction) = (paths.rel(), cached_fraction(root));
+    if fraction == 1.0 {
         // A bitmap pays by reading pages once and in order. With few rows, all cached, it only adds its own work.
-        let most_rows = SPARSE_BITMAP_SHARE * f64::from(rel.pages);
+        let most_rows = SPARSE_BITMAP_FRACTION * f64::from(rel.pages);
         paths.replace_bitmap_probes(|scan| {
             scan.selectivity * rel.tuples < most_rows && scan.descents().is_some()
         });
@@ -53,7 +53,7 @@ pub fn price_probes_as_cached(root: Root, paths: &mut PathList) {
     for path in paths.iter().filter(|path| path.parameters().is_some() && !path.is_disabled()) {
         if let Some(scan) = path.index_scan() {
             let cached = cost_of_cached_probe(path, scan.selectivity * rel.tuples);
-            let total = path.total_cost - share * (path.total_cost - cached).max(0.0);
+            let total = path.total_cost - fraction * (path.total_cost - cached).max(0.0);
             path.set_costs(path.startup_cost.min(total), total);
         }
     }
@@ -76,11 +76,11 @@ pub fn price_scattered_fetches(root: Root, paths: &PathList) {
     }
 }
 
-/// Makes a scan pay for the share of its rows that it must pass, beyond what the planner expects, before it
+/// Makes a scan pay for the fraction of its rows that it must pass, beyond what the planner expects, before it
 /// has the matches that a LIMIT wants. The planner takes them to be spread evenly.
-pub fn delay_start(path: Path, share: f64) {
+pub fn delay_start(path: Path, fraction: f64) {
     path.set_costs(
-        path.startup_cost + share.clamp(0.0, 1.0) * (path.total_cost - path.startup_cost),
+        path.startup_cost + fraction.clamp(0.0, 1.0) * (path.total_cost - path.startup_cost),
         path.total_cost,
     );
 }

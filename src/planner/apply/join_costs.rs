@@ -29,9 +29,9 @@ pub fn correct(
     for join in pair.inner_join_paths(paths) {
         let is_hashed = join.path.pathtype == NodeTag::T_HashJoin;
         let overlooked = if is_hashed {
-            buckets.map_or(0.0, |own| own.overlooked_cost)
+            buckets.map_or(0.0, |buckets| buckets.overlooked_cost)
         } else if let Some((probe, storing)) = futile_memoize(&join) {
-            unmemoized = pair.probes(root, joined).find(|&own| own == probe);
+            unmemoized = pair.probes(root, joined).find(|&known| known == probe);
             storing + overlooked_cost(&join)
         } else {
             overlooked_cost(&join)
@@ -43,14 +43,15 @@ pub fn correct(
             join.path.set_costs(join.path.startup_cost, cost);
         }
     }
-    let is_overpriced =
-        |(own, cheapest): (Buckets, f64)| -own.overlooked_cost > (TOLERATED_COST_ERROR - 1.0) * cheapest;
+    let is_overpriced = |(buckets, cheapest): (Buckets, f64)| {
+        -buckets.overlooked_cost > (TOLERATED_COST_ERROR - 1.0) * cheapest
+    };
     let has_lighter_buckets = buckets.zip(cheapest_before).is_some_and(is_overpriced);
     if is_far_off || has_lighter_buckets {
-        buckets.inspect(|own| pair.set_hash_shares(own.shares));
+        buckets.inspect(|buckets| pair.set_hash_fractions(buckets.fractions));
         let has_lost_lead = has_lighter_buckets || cheapest_cost(paths) != cheapest_before;
         pair.offer_again(root, paths, has_lost_lead);
-        buckets.inspect(|own| pair.set_hash_shares(own.stock));
+        buckets.inspect(|buckets| pair.set_hash_fractions(buckets.stock));
     } else if is_reordered {
         paths.sort();
     }

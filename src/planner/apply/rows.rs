@@ -37,7 +37,7 @@ fn rows_per_probe(root: Root, rel: Rel, parameters: Parameters, rows_before: f64
     }
 }
 
-/// The workers of a path, with the leader's share of the work, as the cost model counts them.
+/// The workers of a path, with the leader's fraction of the work, as the cost model counts them.
 pub fn parallel_divisor(path: Path) -> f64 {
     let workers = f64::from(path.parallel_workers);
     let has_leader = workers == 0.0 || Costs::current().leader_participates;

@@ -6,8 +6,8 @@ use crate::pg::planner::costs::Costs;
 use cardest_core::heuristics::plans::CACHED_PAGE_TUPLES;
 use pgrx::pg_sys::NodeTag;
 
-/// The share of the query's pages that the shared buffers can hold.
-pub fn cached_share(root: Root) -> f64 {
+/// The fraction of the query's pages that the shared buffers can hold.
+pub fn cached_fraction(root: Root) -> f64 {
     (Costs::current().shared_buffers / root.total_table_pages.max(1.0)).min(1.0)
 }
 

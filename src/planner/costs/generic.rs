@@ -27,10 +27,10 @@ pub fn depends_on_parameter(root: Root, paths: &PathList) -> bool {
         let mut indexes = Index::all(rel).filter(|index| index.column(0) == column).peekable();
         indexes.peek()?;
         if !clause.is_equality() {
-            // A range can have any share of the rows, and they can lie anywhere along a walk.
+            // A range can have any fraction of the rows, and they can lie anywhere along a walk.
             return Some(
                 rel.tuples >= MIN_SKEWED_ROWS
-                    && walks_whole_table(root, paths)
+                    && scans_whole_table(root, paths)
                     && is_skewed(column).is_some(),
             );
         }
@@ -50,7 +50,7 @@ fn compared_column(clause: Clause) -> Option<i16> {
 }
 
 /// Whether the planner prefers to filter all rows in the query's order, because it expects to reach the limit soon.
-fn walks_whole_table(root: Root, paths: &PathList) -> bool {
+fn scans_whole_table(root: Root, paths: &PathList) -> bool {
     let (Some(limit), Some(order), Some(cheapest)) = (root.limit(), root.order(), paths.cheapest()) else {
         return false;
     };

@@ -1,9 +1,9 @@
 //! What an inner join costs beyond its price, where the cost model assumes what a corrected row count refutes.
 
-use super::fetches::{cached_share, cost_of_cached_probe, cost_of_fetched_row, cost_of_fetches};
+use super::fetches::{cached_fraction, cost_of_cached_probe, cost_of_fetched_row, cost_of_fetches};
 use super::memoize::cost_of_misses;
 pub use super::memoize::futile_memoize;
-use crate::pg::paths::joins::{HashShares, JoinPair, JoinPath};
+use crate::pg::paths::joins::{HashFractions, JoinPair, JoinPath};
 use crate::pg::paths::list::Path;
 use crate::pg::paths::rows::clamp_rows;
 use crate::pg::planner::costs::Costs;
@@ -16,14 +16,14 @@ use pgrx::pg_sys::NodeTag;
 /// that are joined have those.
 #[derive(Clone, Copy)]
 pub struct Buckets {
-    pub shares: HashShares,
-    pub stock: HashShares,
+    pub fractions: HashFractions,
+    pub stock: HashFractions,
     pub overlooked_cost: f64,
 }
 
 impl Buckets {
     pub fn of(pair: &JoinPair, joined_rows: f64) -> Option<Self> {
-        let (stock, outer, inner) = (pair.hash_shares()?, pair.outer().rows, pair.inner().rows);
+        let (stock, outer, inner) = (pair.hash_fractions()?, pair.outer().rows, pair.inner().rows);
         // A row meets its matches, and about one other.
         let (compared, expected) = (joined_rows / outer + 1.0, clamp_rows(inner * stock.bucket));
         // More pairs than expected cost every method alike.
@@ -32,7 +32,7 @@ impl Buckets {
         let overlooked_cost = outer
             * (0.5 * costs.operator * (compared - expected) + costs.tuple * inner * (pairs - stock.pairs));
         Some(Self {
-            shares: HashShares { bucket: (compared / inner).min(1.0), pairs },
+            fractions: HashFractions { bucket: (compared / inner).min(1.0), pairs },
             stock,
             overlooked_cost,
         })
@@ -59,10 +59,11 @@ pub fn lighter_probe(
     // The rows that an index fetches fall with those that pass, but not below one.
     let fetched = probe.index_scan()?.selectivity * probe.rel().tuples;
     // PostgreSQL's price spreads the table's pages over all the probes' rows, so it does not fall in step with them.
-    let cost_of = |share: f64| {
-        let scaled = probe.startup_cost + share.max(1.0 / fetched) * (probe.total_cost - probe.startup_cost);
-        let cached = cost_of_cached_probe(probe, share * fetched);
-        cached + (1.0 - cached_share(root)) * (scaled - cached).max(0.0)
+    let cost_of = |fraction: f64| {
+        let scaled =
+            probe.startup_cost + fraction.max(1.0 / fetched) * (probe.total_cost - probe.startup_cost);
+        let cached = cost_of_cached_probe(probe, fraction * fetched);
+        cached + (1.0 - cached_fraction(root)) * (scaled - cached).max(0.0)
     };
     let could_win = |cost: f64| {
         cost * LIGHTER_FACTOR < probe.total_cost

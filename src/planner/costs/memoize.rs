@@ -15,12 +15,12 @@ pub fn futile_memoize<'a>(join: &JoinPath<'a>) -> Option<(Path<'a>, f64)> {
     (storing > (join.outer.rows - entries) * scan.total_cost).then_some((scan, storing))
 }
 
-/// What a Memoize's scans cost beyond their price: for more keys than PostgreSQL expects, and for the share of the
+/// What a Memoize's scans cost beyond their price: for more keys than PostgreSQL expects, and for the fraction of the
 /// `surplus_rows` that they fetch.
 pub fn cost_of_misses(root: Root, join: &JoinPath, level: &Level, surplus_rows: f64) -> Option<f64> {
     let (Memoized { keys, scan, entries }, outer_rows) = (join.memoized()?, join.outer.rows);
     let cost_of = |values: f64, expected: f64| {
-        // The keys that repeat are mostly the heavy ones, so the misses have less than their share of the surplus.
+        // The keys that repeat are mostly the heavy ones, so the misses have less than their part of the surplus.
         let fetched = (surplus_rows * (values / outer_rows).powi(2)).min(scan.rel().rows);
         (values - expected).max(0.0) * scan.total_cost
             + scan.index_scan().map_or(0.0, |_| fetched * cost_of_fetched_row(scan))

@@ -34,9 +34,9 @@ fn rows_under(level: &Level, rel: Rel, clauses: &[Clause]) -> Option<f64> {
     Some(level.planning.estimation.count_under(level.parts_of(rel)?, &conditions(level, clauses)).ok()?.rows)
 }
 
-/// The rows that a scan of intersected bitmaps reads, if they are far more than the product of their shares.
+/// The rows that a scan of intersected bitmaps reads, if they are far more than the product of their fractions.
 pub fn misjudged_intersection(level: &Level, rel: Rel, path: Path) -> Option<f64> {
-    let (scans, share) =
+    let (scans, fraction) =
         path.intersected_scans().filter(|_| path.parallel_workers == 0 && !path.is_disabled())?;
     let applied: Vec<Clause> =
         scans.iter().flat_map(|scan| scan.clauses().chain(scan.index.implied_restrictions())).collect();
@@ -44,7 +44,7 @@ pub fn misjudged_intersection(level: &Level, rel: Rel, path: Path) -> Option<f64
         true => rel.rows,
         false => rows_under(level, rel, &applied)?.max(rel.rows),
     };
-    (rows > TOLERATED_INDEX_ERROR * (share * rel.tuples).max(1.0)).then_some(rows)
+    (rows > TOLERATED_INDEX_ERROR * (fraction * rel.tuples).max(1.0)).then_some(rows)
 }
 
 /// The indexes whose own conditions PostgreSQL misjudges. It takes them one by one, so a corrected count of the
@@ -68,7 +68,7 @@ pub fn misjudged_indexes(level: &Level, rel: Rel) -> Vec<Misjudged> {
     indexed::index_conditions(rel).into_iter().filter_map(correction).collect()
 }
 
-/// The share of its rows that `path` must pass before the query has reached its limit, beyond what the planner
+/// The fraction of its rows that `path` must pass before the query has reached its limit, beyond what the planner
 /// expects. `None` for a path that cannot stop early.
 pub fn delay_of(level: &Level, rel: Rel, path: Path) -> Option<f64> {
     let (limit, [part]) = (level.root.limit()?, level.parts_of(rel)?) else { return None };
@@ -89,8 +89,8 @@ pub fn delay_of(level: &Level, rel: Rel, path: Path) -> Option<f64> {
                 .map(|column| ScanOrder::Column { id: column.id, is_descending: wanted.is_descending() });
             let range = level.planning.estimation.restrict(part, &conditions(level, &applied));
             if let Some((key, order)) = unknown_key(level, rel, part, &applied).zip(order) {
-                let share = order::walked_share_for_any_key(&part.relation, key, order, limit)?;
-                return Some(share - limit / rel.rows);
+                let fraction = order::scanned_fraction_for_any_key(&part.relation, key, order, limit)?;
+                return Some(fraction - limit / rel.rows);
             }
             (order, range)
         }

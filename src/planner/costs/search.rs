@@ -10,7 +10,7 @@ use crate::store::cache;
 use cardest_core::auto::search;
 use cardest_core::graph::connected_sets;
 use cardest_core::heuristics::tiers::CHEAP_QUERY_MICROS;
-use cardest_core::operators::outline;
+use cardest_core::operators::cheap;
 
 /// `join` has all of the level's relations, in the best order that a limited search has found.
 pub fn is_repaid(root: Root, join: &PathList) -> bool {
@@ -22,19 +22,19 @@ pub fn is_repaid(root: Root, join: &PathList) -> bool {
     let translated = planning
         .ask(root, || size::check_genetic(rels.len(), policy).and_then(|()| planning.translator.join(root)));
     let Some(joined) = translated.ok().filter(|_| cache::is_installed()) else { return false };
-    let share = root.limit().map_or(1.0, |limit| (limit / join.rel().rows).min(1.0));
+    let fraction = root.limit().map_or(1.0, |limit| (limit / join.rel().rows).min(1.0));
     let is_ordered = |path: &Path| root.order().is_none() || path.order() == root.order();
     let early = join
         .iter()
         .filter(|path| is_ordered(path) && !path.is_disabled())
-        .map(|own| own.startup_cost + share * (own.total_cost - own.startup_cost));
+        .map(|path| path.startup_cost + fraction * (path.total_cost - path.startup_cost));
     let good_micros = || match planning.is_cheap(root) {
         true => Some(CHEAP_QUERY_MICROS / policy.effort.0),
         false => Level::of(root)
             .filter(|level| level.whole_set().is_some())?
             .ask(|pipeline| Some(pipeline.good_plan().micros)),
     };
-    let neighbours = outline::neighbours(joined.join());
+    let neighbours = cheap::neighbours(joined.join());
     let joins = |limit| if is_genetic(rels.len()) { None } else { Some(connected_sets(&neighbours, limit)) };
     search::is_repaid(early.fold(path.total_cost, f64::min), rels.len(), joins, good_micros)
 }

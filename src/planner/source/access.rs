@@ -24,7 +24,7 @@ pub enum Operands {
 pub struct Access {
     pub index: Index,
     pub keys: Vec<(Comparison, Operands)>,
-    /// The share of the table that the constants leave, by PostgreSQL's statistics.
+    /// The fraction of the table that the constants leave, by PostgreSQL's statistics.
     pub selectivity: f64,
 }
 
@@ -32,16 +32,16 @@ impl Access {
     /// `restrictions` have their parameters folded.
     pub fn new(root: Root, index: Index, restrictions: &[(Clause, Expr)], known: &[Column]) -> Self {
         let (mut keys, mut clauses, mut descents) = (Vec::new(), Vec::new(), 1);
-        for place in 0..index.key_columns() {
-            let joined = known.iter().find(|column| column.number == index.column(place));
+        for position in 0..index.key_columns() {
+            let joined = known.iter().find(|column| column.number == index.column(position));
             if let Some((column, equality)) =
-                joined.and_then(|c| Some((c, index.equality(place, &c.value_type)?)))
+                joined.and_then(|c| Some((c, index.equality(position, &c.value_type)?)))
             {
                 keys.push((equality, Operands::Joined(*column)));
                 continue;
             }
             let mut usable: Vec<_> = (restrictions.iter())
-                .filter_map(|&(clause, expr)| Some((clause, constant_comparison(index, place, expr)?)))
+                .filter_map(|&(clause, expr)| Some((clause, constant_comparison(index, position, expr)?)))
                 .filter(|(_, (_, constants))| descents * constants.len() <= MAX_DESCENTS)
                 .collect();
             let mut take = |strategies: &[Strategy]| {
@@ -69,9 +69,10 @@ impl Access {
     }
 
     /// Whether the entries come in the order of a key column, because those before it have one value.
-    pub fn is_ordered_by(&self, place: usize) -> bool {
-        let fixed = self.keys.iter().filter(|key| key.0.strategy == Strategy::Equal && key.0.place < place);
-        fixed.count() == place && self.descents() == 1
+    pub fn is_ordered_by(&self, position: usize) -> bool {
+        let fixed =
+            self.keys.iter().filter(|key| key.0.strategy == Strategy::Equal && key.0.position < position);
+        fixed.count() == position && self.descents() == 1
     }
 
     /// The first `limit` entries, given the value of each joined column. `None` if one is not at hand.
@@ -130,7 +131,7 @@ pub fn usable_indexes(rel: Rel) -> impl Iterator<Item = Index> {
 /// `column < constant` and the like, or `column IN (constants)`.
 fn constant_comparison(
     index: Index,
-    place: usize,
+    position: usize,
     expr: Expr,
 ) -> Option<(Comparison, Vec<(KeptValue, ValueType)>)> {
     let (operator, is_list) = match expr.shape() {
@@ -138,7 +139,7 @@ fn constant_comparison(
         Shape::Quantified { operator, is_any: true } => (operator, true),
         _ => return None,
     };
-    let (comparison, other) = index.restriction(place, operator)?;
+    let (comparison, other) = index.restriction(position, operator)?;
     let Shape::Constant(constant) = other.shape() else { return None };
     let constants = match is_list {
         false => vec![constant],

@@ -28,7 +28,7 @@ const OPERATORS_PER_STEP: f64 = 4.0;
 struct Test {
     /// `None` if the restriction cannot be run.
     evaluator: Option<Evaluator>,
-    /// Places in `LiveTable::columns`.
+    /// Positions in `LiveTable::columns`.
     inputs: Vec<usize>,
     stock_selectivity: f64,
 }
@@ -239,7 +239,7 @@ impl IndexLookups for LiveTable {
     }
 
     fn cell(&self, row: u64, column: ColumnId) -> (Option<u64>, f64) {
-        let place = self.columns[..self.joined].iter().position(|known| known.number == column);
-        place.map_or((None, f64::NAN), |place| self.cells[row as usize * self.joined + place])
+        let position = self.columns[..self.joined].iter().position(|known| known.number == column);
+        position.map_or((None, f64::NAN), |position| self.cells[row as usize * self.joined + position])
     }
 }

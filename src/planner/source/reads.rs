@@ -285,7 +285,7 @@ impl DataSource for OpenTable {
             let (snapshot, mut versions) =
                 (Snapshot::active()?, key_of(&(table.oid().to_u32(), table.file_node())));
             scan_blocks(&table, &snapshot, &[], blocks.iter().copied(), |_, row| {
-                versions = key_of(&(versions, row.place.0, row.version, row.command))
+                versions = key_of(&(versions, row.address.0, row.version, row.command))
             });
             cached(
                 (Keyed(versions, (&table, &snapshot)), blocks, columns),

@@ -1,7 +1,7 @@
 //! The restrictions that each index of a relation would apply.
 
+use super::restricted::Restricted;
 use super::scalar::Scalar;
-use crate::pg::nodes::expr::{Constant, Expr, Shape};
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::pg::storage::index::Index;
 use cardest_core::tree::IndexScan;
@@ -55,75 +55,25 @@ pub fn in_order(root: Root, rel: Rel) -> Vec<(Index, usize, bool)> {
 pub fn index_conditions(rel: Rel) -> Vec<(Index, Vec<Clause>)> {
     let restricted = Restricted::all_of(rel);
     let conditions = |index: Index| {
-        let clauses = on_index(index, &restricted).map(|own| own.clause);
-        let clauses: Vec<Clause> =
-            clauses.filter(|&clause| !index.implied_restrictions().any(|own| own == clause)).collect();
+        let clauses = on_index(index, &restricted).map(|applied| applied.clause);
+        let clauses: Vec<Clause> = clauses
+            .filter(|&clause| !index.implied_restrictions().any(|implied| implied == clause))
+            .collect();
         (!clauses.is_empty() || !index.indpred.is_null()).then_some((index, clauses))
     };
     Index::all(rel).filter_map(conditions).collect()
 }
 
-/// A restriction that an index might apply.
-pub(super) struct Restricted {
-    pub clause: Clause,
-    /// The column, or zero for an expression.
-    pub column: i16,
-    pub operand: Expr,
-    /// The values that it must equal, if it is an equality or a list. One that is not a constant is `None`.
-    pub values: Option<SmallVec<[Option<Constant>; 1]>>,
-}
-
-impl Restricted {
-    pub fn all_of(rel: Rel) -> SmallVec<[Self; 4]> {
-        rel.restrictions().filter_map(Self::new).collect()
-    }
-
-    pub fn new(clause: Clause) -> Option<Self> {
-        let constant =
-            |expr: Expr| if let Shape::Constant(constant) = expr.shape() { Some(constant) } else { None };
-        let (operand, values) = match clause.expr().shape() {
-            Shape::Operator(operator) => {
-                let (own, other) = match clause.left_relids.is_null() {
-                    true => (operator.right, operator.left),
-                    false => (operator.left, operator.right),
-                };
-                if clause.sides().is_some() {
-                    return None;
-                }
-                (own, clause.is_equality().then(|| smallvec::smallvec![constant(other)]))
-            }
-            Shape::Quantified { operator, is_any: true } => {
-                let listed = if operator.is_equality() {
-                    constant(operator.right).and_then(|array| array.elements())
-                } else {
-                    None
-                };
-                (operator.left, listed.map(|listed| listed.into_iter().map(Some).collect()))
-            }
-            Shape::Or(_) => {
-                let (operand, values) = clause.expr().as_list()?;
-                (operand, Some(values.into_iter().map(constant).collect()))
-            }
-            Shape::NullTest { argument, .. } | Shape::Not(argument) => (argument, None),
-            Shape::Var(_) => (clause.expr(), None),
-            _ => return None,
-        };
-        Some(Self { clause, column: operand.as_var().map_or(0, |var| var.column), operand, values })
-    }
-
-    pub fn is_on(&self, index: Index, place: usize) -> bool {
-        index.column(place) == self.column && (self.column != 0 || index.has_expression(place, self.operand))
-    }
-}
-
 fn on_index(index: Index, restricted: &[Restricted]) -> impl Iterator<Item = &Restricted> + Clone {
-    restricted.iter().filter(move |own| (0..index.key_columns()).any(|place| own.is_on(index, place)))
+    restricted
+        .iter()
+        .filter(move |known| (0..index.key_columns()).any(|position| known.is_on(index, position)))
 }
 
 /// The descents of a skip scan: one for each combination of the columns before the first restricted one. Like
 /// `btcostestimate`, it gives up once they outnumber the index's pages.
 fn skipped_values(root: Root, index: Index, restricted: &[Restricted]) -> Option<f64> {
-    let is_restricted = |position: &usize| restricted.iter().any(|own| own.is_on(index, *position));
+    let is_restricted = |position: &usize| restricted.iter().any(|known| known.is_on(index, *position));
     let first = (0..index.key_columns())
         .filter(|_| index.can_skip())
         .find(is_restricted)
@@ -134,10 +84,11 @@ fn skipped_values(root: Root, index: Index, restricted: &[Restricted]) -> Option
 
 /// The rows that PostgreSQL expects the index to fetch, if the restrictions narrow it down.
 fn stock_rows(root: Root, rel: Rel, index: Index, restricted: &[Restricted]) -> Option<f64> {
-    if !restricted.iter().any(|own| own.is_on(index, 0)) && skipped_values(root, index, restricted).is_none()
+    if !restricted.iter().any(|known| known.is_on(index, 0))
+        && skipped_values(root, index, restricted).is_none()
     {
         return (!index.indpred.is_null()).then_some(index.tuples);
     }
-    let clauses: SmallVec<[Clause; 4]> = on_index(index, restricted).map(|own| own.clause).collect();
+    let clauses: SmallVec<[Clause; 4]> = on_index(index, restricted).map(|known| known.clause).collect();
     Some((rel.tuples * root.stock_selectivity(&clauses)).min(index.tuples))
 }

@@ -39,8 +39,8 @@ impl Constants for Listed {
         let (listed, rows) = match root.listed(rel)? {
             List::Values(rows) if rows.len() <= MAX_LIST_ROWS => {
                 let used = rel.used_columns();
-                let column = |place: usize| {
-                    used.contains(&(place as i16 + 1)).then(|| of_values(root, &rows, place))?
+                let column = |position: usize| {
+                    used.contains(&(position as i16 + 1)).then(|| of_values(root, &rows, position))?
                 };
                 ((0..rows.first()?.len()).map(column).collect(), rows.len())
             }
@@ -49,7 +49,7 @@ impl Constants for Listed {
         };
         let (mut columns, mut values) = (Vec::new(), Vec::new());
         for (number, (value_type, buffer)) in
-            (1..).zip(listed).filter_map(|(number, own)| Some((number, own?)))
+            (1..).zip(listed).filter_map(|(number, unpacked)| Some((number, unpacked?)))
         {
             columns.push(Column::new(Var { relation: rel.index(), column: number }, Rc::new(value_type)));
             values.push(Values::new(value_type.kind, &buffer, numeric::position));
@@ -58,13 +58,13 @@ impl Constants for Listed {
     }
 }
 
-fn of_values(root: Root, rows: &[Vec<Expr>], place: usize) -> Option<Unpacked> {
-    let value_type = ValueType::new(rows[0][place].type_oid(), rows[0][place].collation())?;
+fn of_values(root: Root, rows: &[Vec<Expr>], position: usize) -> Option<Unpacked> {
+    let value_type = ValueType::new(rows[0][position].type_oid(), rows[0][position].collation())?;
     let mut buffer = ColumnBuffer::new(value_type.kind);
     for row in rows {
-        let constant = row[place].as_constant().or_else(|| fold(root, row[place])?.as_constant())?;
-        constant.with_value(value_type.collation, |own, value| {
-            (own.kind == value_type.kind).then(|| buffer.push(value))
+        let constant = row[position].as_constant().or_else(|| fold(root, row[position])?.as_constant())?;
+        constant.with_value(value_type.collation, |constant_type, value| {
+            (constant_type.kind == value_type.kind).then(|| buffer.push(value))
         })?;
     }
     Some((value_type, buffer))
@@ -115,7 +115,7 @@ fn series_length(arguments: &[Expr]) -> Option<f64> {
         }
         _ => value_type.position(value).filter(|_| value_type.kind.is_ordered()),
     };
-    let argument = |place: usize| arguments.get(place)?.as_constant()?.with_value(Oid::INVALID, number);
+    let argument = |position: usize| arguments.get(position)?.as_constant()?.with_value(Oid::INVALID, number);
     let (first, last, step) =
         (argument(0)?, argument(1)?, if arguments.len() > 2 { argument(2)? } else { 1.0 });
     // Large ends lose their last digits as floats.

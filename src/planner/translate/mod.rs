@@ -10,6 +10,7 @@ pub mod numbering;
 mod ordering;
 mod parameter;
 mod relation;
+mod restricted;
 pub mod scalar;
 pub mod size;
 mod upper;

@@ -281,7 +281,7 @@ impl Expression for Scalar {
         let hash = |listed: ValueType, value: Value| {
             (listed.family() == column_type.family()).then(|| listed.hash(value))
         };
-        let constants = super::indexed::Restricted::new(self.restriction()?)?.values?.into_iter();
+        let constants = super::restricted::Restricted::new(self.restriction()?)?.values?.into_iter();
         let hashes: Option<Vec<_>> =
             constants.map(|constant| constant?.with_value(operator.collation, hash)).collect();
         Some(hashes?.into_iter().flatten().collect())

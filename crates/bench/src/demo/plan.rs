@@ -14,7 +14,7 @@ fn line(name: &str, estimated: &str, actual: &str) -> String {
     format!("{name:<NAME_WIDTH$.NAME_WIDTH$}{estimated:>10}{actual:>10}")
 }
 
-fn outline(node: &Value, mut depth: usize, lines: &mut Vec<String>) {
+fn bounds(node: &Value, mut depth: usize, lines: &mut Vec<String>) {
     let kind = node["Node Type"].as_str().unwrap_or_default();
     if !SILENT_NODES.contains(&kind) {
         let number = |field: &str| node[field].as_f64().unwrap_or_default();
@@ -29,7 +29,7 @@ fn outline(node: &Value, mut depth: usize, lines: &mut Vec<String>) {
         depth += 1;
     }
     for child in node["Plans"].as_array().into_iter().flatten() {
-        outline(child, depth, lines);
+        bounds(child, depth, lines);
     }
 }
 
@@ -37,7 +37,7 @@ fn outline(node: &Value, mut depth: usize, lines: &mut Vec<String>) {
 pub fn side_by_side(plans: [(&str, &Value); 2]) -> String {
     let [left, right] = plans.map(|(title, plan)| {
         let mut lines = vec![line(title, "estimated", "true"), "-".repeat(COLUMN_WIDTH)];
-        outline(plan, 0, &mut lines);
+        bounds(plan, 0, &mut lines);
         lines
     });
     let row = |number: usize| {

@@ -44,14 +44,20 @@ fn is_below(value: f64, limit: f64) -> bool {
 fn interval_cells(answers: &[Answer]) -> [String; 5] {
     let given: Vec<_> = answers.iter().filter_map(|answer| Some((answer.truth, answer.interval?))).collect();
     let open: Vec<_> = given.iter().copied().filter(|&(_, (low, high))| is_below(low, high)).collect();
-    let share_held = |intervals: &[(f64, (f64, f64))]| {
+    let fraction_held = |intervals: &[(f64, (f64, f64))]| {
         let held =
             intervals.iter().filter(|&&(truth, (low, high))| !is_below(truth, low) && !is_below(high, truth));
         percentage(held.count(), intervals.len())
     };
     let widths: Vec<_> = open.iter().map(|(_, (low, high))| high.max(1.0) / low.max(1.0)).collect();
     let given_of_all = format!("{} of {}", given.len(), answers.len());
-    [given_of_all, share_held(&given), open.len().to_string(), share_held(&open), figure(median(&widths))]
+    [
+        given_of_all,
+        fraction_held(&given),
+        open.len().to_string(),
+        fraction_held(&open),
+        figure(median(&widths)),
+    ]
 }
 
 fn bound_cells(auto: &[Answer], bound: &[Answer]) -> [String; 5] {

@@ -64,8 +64,8 @@ impl Sketched {
     }
 
     fn select(&self, values: &ValueSet) -> [KeySelection; 2] {
-        let shares = self.histogram.shares(values);
-        self.sketches.each_ref().map(|sketch| sketch.select(&shares))
+        let fractions = self.histogram.fractions(values);
+        self.sketches.each_ref().map(|sketch| sketch.select(&fractions))
     }
 }
 
@@ -170,9 +170,9 @@ pub fn report(is_brief: bool) {
 
 fn error_row(keys: usize, name: &str, errors: &mut [f64], thesis: Option<[f64; 5]>) -> Vec<String> {
     let number = |error: f64| format!("{error:.*}", if error.abs() < 10.0 { 2 } else { 0 });
-    let cell = |(index, share): (usize, f64)| {
+    let cell = |(index, fraction): (usize, f64)| {
         let beside = thesis.map(|thesis| format!(" ({})", number(thesis[index]))).unwrap_or_default();
-        number(quantile(errors, share)) + &beside
+        number(quantile(errors, fraction)) + &beside
     };
     [keys.to_string(), name.to_owned()]
         .into_iter()

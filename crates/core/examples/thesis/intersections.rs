@@ -21,8 +21,8 @@ pub fn maximum_likelihood(a: &HyperLogLog, b: &HyperLogLog) -> f64 {
     let mut pairs: Vec<(u8, u8)> =
         small.registers().iter().copied().zip(large.registers().iter().copied()).collect();
     pairs.sort_unstable();
-    let likelihood = |small: f64, large: f64, share: f64| {
-        let shared = share * small.min(large);
+    let likelihood = |small: f64, large: f64, fraction: f64| {
+        let shared = fraction * small.min(large);
         let both_at_most = |a: Option<u8>, b: Option<u8>| {
             let Some((a, b)) = a.zip(b) else { return 0.0 };
             at_most(small - shared, a) * at_most(large - shared, b) * at_most(shared, a.min(b))
@@ -35,13 +35,13 @@ pub fn maximum_likelihood(a: &HyperLogLog, b: &HyperLogLog) -> f64 {
         pairs.chunk_by(|a, b| a == b).map(of_run).sum::<f64>()
     };
     let (mut small, mut large) = loads;
-    let mut share = peak(0.0, 1.0, |share| likelihood(small, large, share));
+    let mut fraction = peak(0.0, 1.0, |fraction| likelihood(small, large, fraction));
     for _ in 1..ROUNDS {
-        small = peak(small / 2.0, small * 2.0, |small| likelihood(small, large, share));
-        large = peak(large / 2.0, large * 2.0, |large| likelihood(small, large, share));
-        share = peak(0.0, 1.0, |share| likelihood(small, large, share));
+        small = peak(small / 2.0, small * 2.0, |small| likelihood(small, large, fraction));
+        large = peak(large / 2.0, large * 2.0, |large| likelihood(small, large, fraction));
+        fraction = peak(0.0, 1.0, |fraction| likelihood(small, large, fraction));
     }
-    size * share * small.min(large)
+    size * fraction * small.min(large)
 }
 
 /// Golden-section search for the maximum.

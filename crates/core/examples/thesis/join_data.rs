@@ -13,7 +13,7 @@ pub struct KeyedRows {
 }
 
 impl KeyedRows {
-    /// Sorts both columns, then shuffles a share of `1 - correlation` of each.
+    /// Sorts both columns, then shuffles a fraction of `1 - correlation` of each.
     fn correlated(rng: &mut SmallRng, keys: Vec<i64>, correlation: f64) -> Self {
         let values = (0..keys.len()).map(|_| rng.random_range(0..=keys.len() as i64)).collect();
         let [keys, values] = [keys, values].map(|mut column: Vec<i64>| {

@@ -20,9 +20,9 @@ fn print_table(title: &str, method: &str, header: &[&str], rows: impl IntoIterat
     println!();
 }
 
-fn quantile(values: &mut [f64], share: f64) -> f64 {
+fn quantile(values: &mut [f64], fraction: f64) -> f64 {
     values.sort_unstable_by(f64::total_cmp);
-    values[((values.len() - 1) as f64 * share).round() as usize]
+    values[((values.len() - 1) as f64 * fraction).round() as usize]
 }
 
 /// The thesis's error measure: negative for an underestimate, and one less than the q-error in size.

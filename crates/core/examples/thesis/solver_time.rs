@@ -25,11 +25,11 @@ fn problem(rng: &mut SmallRng, predicates: usize) -> (Vec<Minterm>, Vec<Constrai
         |bits: usize| rows.iter().filter(|&&row| row & bits == bits).count() as f64 / TABLE_ROWS as f64;
     let singles: Vec<f64> = (0..predicates).map(|bit| selectivity(1 << bit)).collect();
     let minterm = |minterm: usize| {
-        let share =
+        let fraction =
             |(bit, &passes): (usize, &f64)| if minterm >> bit & 1 == 1 { passes } else { 1.0 - passes };
         let passed = rows[..SAMPLE_ROWS].iter().filter(|&&row| row == minterm).count();
         let (low, high) = wilson_bounds(passed as f64, SAMPLE_ROWS as f64, Z_999);
-        Minterm { prior: singles.iter().enumerate().map(share).product(), low, high }
+        Minterm { prior: singles.iter().enumerate().map(fraction).product(), low, high }
     };
     let constraint = |predicates: usize| {
         let (known, slack) = (selectivity(predicates), if predicates.count_ones() == 2 { 0.01 } else { 0.0 });
@@ -52,7 +52,7 @@ pub fn report() {
             (0..5).map(once).fold(f64::INFINITY, f64::min)
         };
         let mut times: Vec<f64> = (0..PROBLEMS).map(microseconds).collect();
-        let quantiles = [0.5, 0.9, 1.0].map(|share| format!("{:.0}", quantile(&mut times, share)));
+        let quantiles = [0.5, 0.9, 1.0].map(|fraction| format!("{:.0}", quantile(&mut times, fraction)));
         [predicates.to_string()].into_iter().chain(quantiles).collect()
     };
     print_table(

@@ -112,7 +112,7 @@ fn star() {
         }
     }
     let row = |(name, mut errors): (&str, Vec<f64>)| {
-        let quantiles = [0.5, 0.9, 1.0].map(|share| format!("{:.2}", quantile(&mut errors, share)));
+        let quantiles = [0.5, 0.9, 1.0].map(|fraction| format!("{:.2}", quantile(&mut errors, fraction)));
         [name.to_owned()].into_iter().chain(quantiles).collect()
     };
     print_table(

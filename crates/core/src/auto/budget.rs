@@ -6,8 +6,8 @@ use super::cost::GreedyPlan;
 use crate::estimate::{Effort, Estimate, Work};
 use crate::heuristics::costs::{JOINED_ROW_MICROS, PAGE_STEPS, STEP_MICROS, WHOLE_TABLE_SPEEDUP};
 use crate::heuristics::tiers::{
-    BATCH_SHARES, FIRST_SUB_TUPLES, FIRST_WHOLE_TUPLES, GROUPING_TUPLES, MAX_ROOTS, MIN_GROUPING_TUPLES,
-    MIN_PROBE_PAGES, MOST_TUPLES, PROBE_DIVISORS, PROBE_PAGES, PROBE_SHARES, REPAID_SHARE, ROOT_TUPLES,
+    BATCH_FRACTIONS, FIRST_SUB_TUPLES, FIRST_WHOLE_TUPLES, GROUPING_TUPLES, MAX_ROOTS, MIN_GROUPING_TUPLES,
+    MIN_PROBE_PAGES, MOST_TUPLES, PROBE_DIVISORS, PROBE_FRACTIONS, PROBE_PAGES, REPAID_FRACTION, ROOT_TUPLES,
     SUB_PLAN_ERROR, WHOLE_JOIN_ERROR,
 };
 use crate::util::relation_set::RelationSet;
@@ -34,13 +34,15 @@ pub struct Budget {
 impl Budget {
     /// For a query that has about `sub_plans` of them.
     pub fn new(effort: Effort, plan: GreedyPlan, sub_plans: usize) -> Self {
-        let steps = plan.micros * REPAID_SHARE * effort.0 / STEP_MICROS;
+        let steps = plan.micros * REPAID_FRACTION * effort.0 / STEP_MICROS;
         let counts = [sub_plans, plan.steps.len().saturating_sub(2), 1];
         let for_probes = |role: usize| {
-            (effort.scale(PROBE_PAGES[role]) * PAGE_STEPS).min((steps * PROBE_SHARES[role]) as usize)
+            (effort.scale(PROBE_PAGES[role]) * PAGE_STEPS).min((steps * PROBE_FRACTIONS[role]) as usize)
         };
         Self {
-            steps_each: std::array::from_fn(|role| steps * BATCH_SHARES[role] / counts[role].max(1) as f64),
+            steps_each: std::array::from_fn(|role| {
+                steps * BATCH_FRACTIONS[role] / counts[role].max(1) as f64
+            }),
             probe_steps: std::array::from_fn(for_probes),
             effort,
             plan,

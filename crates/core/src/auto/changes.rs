@@ -8,11 +8,11 @@ use crate::estimate::{Estimate, Method, Z_95};
 use crate::filter::{Filter, Predicate};
 use crate::graph::Relation;
 use crate::heuristics::changes::{
-    MAX_BLOCKS, MIN_BLOCKS, MIN_DOUBTING_ROWS, MOST_BLOCKS, REFUTING_FACTOR, RESOLVED_SHARE, ROWS_PER_STATUS,
-    TELLING_HITS,
+    MAX_BLOCKS, MIN_BLOCKS, MIN_DOUBTING_ROWS, MOST_BLOCKS, REFUTING_FACTOR, RESOLVED_FRACTION,
+    ROWS_PER_STATUS, TELLING_HITS,
 };
 use crate::heuristics::costs::{BLOCK_MICROS, COMPARED_PAIR_MICROS};
-use crate::heuristics::tiers::{CHEAP_QUERY_MICROS, REPAID_SHARE};
+use crate::heuristics::tiers::{CHEAP_QUERY_MICROS, REPAID_FRACTION};
 
 /// What a table has been through since its analysis.
 #[derive(Clone, Copy)]
@@ -152,7 +152,7 @@ fn alone(input: &Input, predicate: &Predicate) -> Relation {
     Relation { filter: Filter::new(table.sampled_rows(), vec![predicate.clone()]).into(), table }
 }
 
-/// Nothing tells which keys the counted rows have, so they are taken to be a share of the whole table.
+/// Nothing tells which keys the counted rows have, so they are taken to be a fraction of the whole table.
 pub fn with_count(input: &Input, count: Estimate) -> Input {
     let table = input.relation.table.clone();
     let rows = count.rows.max(0.5);
@@ -175,7 +175,7 @@ fn yield_to_statistics(analyzed: &Input, changed_rows: f64) -> Option<Input> {
         predicate.column.is_some()
             && predicate.is_exact
             && ours.max(theirs) > REFUTING_FACTOR * ours.min(theirs)
-            && ours.max(theirs) >= RESOLVED_SHARE
+            && ours.max(theirs) >= RESOLVED_FRACTION
             && (ours - theirs).abs() * rows <= REFUTING_FACTOR * changed_rows
     };
     let (contradicted, kept): (Vec<_>, Vec<_>) =
@@ -199,7 +199,7 @@ pub fn could_be_costly(tables: &[Paths], policy: &Policy) -> bool {
 
 /// The blocks that one sample may read, in a query of these tables.
 pub fn blocks_to_read(tables: &[Paths], policy: &Policy) -> usize {
-    let affordable = (scan_micros(tables) * REPAID_SHARE / BLOCK_MICROS) as usize;
+    let affordable = (scan_micros(tables) * REPAID_FRACTION / BLOCK_MICROS) as usize;
     // Sizes are rounded, so that statements of like cost share their samples.
     policy.effort.scale(1 << affordable.clamp(MIN_BLOCKS, MOST_BLOCKS).ilog2()).min(MAX_BLOCKS)
 }

@@ -51,9 +51,9 @@ pub fn greedy_plan(
     paths: &[Paths],
     mut rows: impl FnMut(RelationSet) -> Option<f64>,
 ) -> GreedyPlan {
-    let scan = |own: usize| rows(RelationSet::single(own)).unwrap_or(paths[own].rows);
+    let scan = |relation: usize| rows(RelationSet::single(relation)).unwrap_or(paths[relation].rows);
     let scans: Vec<f64> = graph.all().iter().map(scan).collect();
-    // Relations that all equal one constant are not tied, and are multiplied last.
+    // Relations that all equal one constant are not joined, and are multiplied last.
     let pieces = graph.components(graph.all());
     let product = if pieces.len() > 1 { rows(graph.all()).unwrap_or(0.0) } else { 0.0 };
     let mut plan = GreedyPlan { micros: product * JOINED_ROW_MICROS, steps: Vec::new() };
@@ -73,7 +73,7 @@ fn left_deep_plan(
     taken: &mut Vec<RelationSet>,
 ) -> f64 {
     let neighbours = graph.neighbours();
-    let start_cost = |own: usize| paths[own].cost(scans[own]) + scans[own] * PROBE_MICROS;
+    let start_cost = |relation: usize| paths[relation].cost(scans[relation]) + scans[relation] * PROBE_MICROS;
     let starts = (all - graph.inner_sides(all)).iter();
     let start = starts.min_by(|&a, &b| start_cost(a).total_cmp(&start_cost(b))).unwrap_or(0);
     let (mut joined, mut joined_rows, mut cost) =
@@ -81,17 +81,17 @@ fn left_deep_plan(
     while joined != all {
         taken.push(joined);
         let rest = all - joined;
-        let tied: RelationSet = rest.iter().filter(|&next| neighbours[next].overlaps(joined)).collect();
+        let connected: RelationSet = rest.iter().filter(|&next| neighbours[next].overlaps(joined)).collect();
         let step = |next: usize| {
-            let (own, result) = (&paths[next], rows(joined.with(next))?);
-            let hashed = own.cost(scans[next]) + (joined_rows + scans[next]) * JOINED_ROW_MICROS;
+            let (read, result) = (&paths[next], rows(joined.with(next))?);
+            let hashed = read.cost(scans[next]) + (joined_rows + scans[next]) * JOINED_ROW_MICROS;
             let is_indexed =
-                graph.joined_columns(next, joined).iter().any(|id| own.indexed_columns.contains(id));
-            let probed = of_probes(joined_rows, result * own.rows / scans[next].max(1.0));
+                graph.joined_columns(next, joined).iter().any(|id| read.indexed_columns.contains(id));
+            let probed = of_probes(joined_rows, result * read.rows / scans[next].max(1.0));
             let cost = if is_indexed { hashed.min(probed) } else { hashed };
             Some((next, result, cost + result * JOINED_ROW_MICROS))
         };
-        let steps = (if tied.is_empty() { rest } else { tied }).iter().filter_map(step);
+        let steps = (if connected.is_empty() { rest } else { connected }).iter().filter_map(step);
         // The rows of a step are also the work of the next.
         let rank = |&(_, result, cost): &(usize, f64, f64)| cost + result * JOINED_ROW_MICROS;
         let Some((next, result, own_cost)) = steps.min_by(|a, b| rank(a).total_cmp(&rank(b))) else { break };

@@ -110,7 +110,7 @@ fn estimator(policy: &Policy, graph: &Rc<JoinGraph>, effort: Effort) -> Option<B
 
 /// The sampled rows of `relation` that take part in the graph's join. Only `sample` can tell them, of whole tables.
 pub fn surviving_rows(policy: &Policy, graph: &Rc<JoinGraph>, relation: usize) -> Option<Bitmap> {
-    if !policy.allows(Method::Sample) || graph.relations.iter().any(|own| !own.table.is_whole()) {
+    if !policy.allows(Method::Sample) || graph.relations.iter().any(|sampled| !sampled.table.is_whole()) {
         return None;
     }
     Sample::new(graph.clone(), policy.effort).surviving_rows(graph.all(), relation)

@@ -11,7 +11,7 @@ fn equal_to(graph: &JoinGraph, attribute: Attribute) -> impl Iterator<Item = Att
         .classes
         .iter()
         .find(|class| class.contains(&attribute) && !inner_sides.contains(attribute.relation));
-    let others = class.into_iter().flatten().filter(move |own| !inner_sides.contains(own.relation));
+    let others = class.into_iter().flatten().filter(move |member| !inner_sides.contains(member.relation));
     [attribute].into_iter().chain(others.copied())
 }
 
@@ -24,8 +24,9 @@ fn unique_keys(graph: &JoinGraph, relation: usize) -> impl Iterator<Item = &KeyI
 fn determined(graph: &JoinGraph, attributes: &[Attribute]) -> RelationSet {
     let mut found = RelationSet::EMPTY;
     loop {
-        let is_given =
-            |own| equal_to(graph, own).any(|own| found.contains(own.relation) || attributes.contains(&own));
+        let is_given = |member| {
+            equal_to(graph, member).any(|equal| found.contains(equal.relation) || attributes.contains(&equal))
+        };
         let has_key = |&relation: &usize| {
             unique_keys(graph, relation)
                 .any(|key| key.columns.iter().all(|&column| is_given(Attribute { relation, column })))
@@ -38,16 +39,16 @@ fn determined(graph: &JoinGraph, attributes: &[Attribute]) -> RelationSet {
 /// As few attributes as make the same groups, each from a whole table if one has it. A row that stands in for a
 /// missing one has another key, so the columns of samples would pair values that never meet.
 pub fn essential(graph: &JoinGraph, attributes: &[Attribute]) -> Vec<Attribute> {
-    let is_whole = |own: &Attribute| graph.table(own.relation).is_whole();
+    let is_whole = |member: &Attribute| graph.table(member.relation).is_whole();
     let mut kept: Vec<Attribute> =
-        attributes.iter().map(|&own| equal_to(graph, own).find(is_whole).unwrap_or(own)).collect();
-    for place in (0..kept.len()).rev() {
-        let own = kept.remove(place);
+        attributes.iter().map(|&member| equal_to(graph, member).find(is_whole).unwrap_or(member)).collect();
+    for position in (0..kept.len()).rev() {
+        let member = kept.remove(position);
         let known = determined(graph, &kept);
         if kept.is_empty()
-            || !equal_to(graph, own).any(|own| kept.contains(&own) || known.contains(own.relation))
+            || !equal_to(graph, member).any(|equal| kept.contains(&equal) || known.contains(equal.relation))
         {
-            kept.insert(place, own);
+            kept.insert(position, member);
         }
     }
     kept
@@ -58,22 +59,25 @@ pub fn most_groups(graph: &JoinGraph, attributes: &[Attribute], rows_of: impl Fn
     let own_values = |Attribute { relation, column }| {
         let (table, filter) = (graph.table(relation), &graph.relations[relation].filter);
         let counted = table.manifest.key_number(&[column]).map(|key| table.manifest.keys[key].distinct + 1.0);
-        let listed = filter.predicates().iter().filter(|own| own.column == Some(column)).filter_map(|own| {
-            let values = own.values.as_ref()?;
-            Some(values.points()?.count() as f64 + f64::from(values.has_null))
-        });
+        let listed =
+            filter.predicates().iter().filter(|predicate| predicate.column == Some(column)).filter_map(
+                |predicate| {
+                    let values = predicate.values.as_ref()?;
+                    Some(values.points()?.count() as f64 + f64::from(values.has_null))
+                },
+            );
         listed.chain(counted).fold(rows_of(relation), f64::min)
     };
-    let values = |own: Attribute| equal_to(graph, own).map(own_values).fold(f64::INFINITY, f64::min);
+    let values = |member: Attribute| equal_to(graph, member).map(own_values).fold(f64::INFINITY, f64::min);
     let (grouped, inner_sides): (RelationSet, _) =
-        (attributes.iter().map(|own| own.relation).collect(), graph.inner_sides(graph.all()));
+        (attributes.iter().map(|member| member.relation).collect(), graph.inner_sides(graph.all()));
     let of_relation = |relation: usize| {
-        let own = attributes.iter().filter(|own| own.relation == relation);
+        let grouped = attributes.iter().filter(|member| member.relation == relation);
         let of_key = |key: &KeyInfo| {
             key.columns.iter().map(|&column| values(Attribute { relation, column })).product()
         };
         let rows = unique_keys(graph, relation).map(of_key).fold(rows_of(relation), f64::min);
-        own.map(|&own| values(own)).product::<f64>().min(rows).max(1.0)
+        grouped.map(|&member| values(member)).product::<f64>().min(rows).max(1.0)
             + f64::from(inner_sides.contains(relation))
     };
     grouped.iter().map(of_relation).product()

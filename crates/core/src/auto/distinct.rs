@@ -15,7 +15,7 @@ use std::rc::Rc;
 /// What PostgreSQL assumes of a condition that it knows nothing about.
 const DEFAULT_SELECTIVITY: f64 = 1.0 / 3.0;
 /// Keys that could all match seldom all do, and a wrong "one row" is the costliest error. Arbitrary.
-const LEAST_UNMATCHED_SHARE: f64 = 0.1;
+const LEAST_UNMATCHED_FRACTION: f64 = 0.1;
 
 /// Counts as `direct` does, and takes one relation off a join that it cannot count.
 pub struct ByDistinctKeys {
@@ -38,16 +38,19 @@ impl ByDistinctKeys {
 
     fn compose(&mut self, relations: RelationSet, work: Option<Work>) -> Option<Counted> {
         let graph = self.graph.clone();
-        let is_removable = |&own: &usize| {
+        let is_removable = |&candidate: &usize| {
             let mut joins = graph.special_joins.iter().filter(|join| join.is_within(relations));
-            graph.components(relations.without(own)).len() <= graph.components(relations).len()
+            graph.components(relations.without(candidate)).len() <= graph.components(relations).len()
                 && joins.all(|join| {
                     join.kind != JoinKind::Full
-                        && (!(join.left | join.right).contains(own) || join.right.only() == Some(own))
+                        && (!(join.left | join.right).contains(candidate)
+                            || join.right.only() == Some(candidate))
                 })
         };
-        let last =
-            relations.iter().filter(is_removable).max_by_key(|&own| lacks_degrees(&graph.relations[own]))?;
+        let last = relations
+            .iter()
+            .filter(is_removable)
+            .max_by_key(|&candidate| lacks_degrees(&graph.relations[candidate]))?;
         let rest = self.count(relations.without(last), work)?;
         let rate = self.rate(last, relations)?;
         let estimate = Estimate { method: Method::Sample, ..rest.estimate.scaled(rate) };
@@ -61,7 +64,7 @@ impl ByDistinctKeys {
         let own_keys = keys_of(&graph.relations[last], &unjoined)?;
         let mut other_keys = 1.0;
         let mut partners: Vec<usize> = relations.without(last).iter().collect();
-        partners.sort_by_key(|&own| std::cmp::Reverse(graph.joined_columns(own, single).len()));
+        partners.sort_by_key(|&partner| std::cmp::Reverse(graph.joined_columns(partner, single).len()));
         for partner in partners {
             let (joined, before) = (graph.joined_columns(last, RelationSet::single(partner)), unjoined.len());
             unjoined.retain(|id| !joined.contains(id));
@@ -72,21 +75,22 @@ impl ByDistinctKeys {
         let special =
             graph.special_joins.iter().find(|join| join.right == single && join.is_within(relations));
         let conditions = graph.conditions.iter().chain(special.into_iter().flat_map(|join| &join.on));
-        let share: f64 = (conditions
-            .filter(|own| own.relations.contains(last) && relations.includes(own.relations)))
-        .map(|own| match own.test {
+        let fraction: f64 = (conditions.filter(|condition| {
+            condition.relations.contains(last) && relations.includes(condition.relations)
+        }))
+        .map(|condition| match condition.test {
             Test::Equal(..) => 1.0,
-            Test::Guess(share) => share,
+            Test::Guess(fraction) => fraction,
             _ => DEFAULT_SELECTIVITY,
         })
         .product();
-        let matches = self.direct.estimate(single)?.rows * share / own_keys.max(other_keys);
-        let matched_share = (own_keys / other_keys).min(matches).min(1.0);
+        let matches = self.direct.estimate(single)?.rows * fraction / own_keys.max(other_keys);
+        let matched_fraction = (own_keys / other_keys).min(matches).min(1.0);
         Some(match special.map(|join| join.kind) {
             None => matches,
-            Some(JoinKind::Semi) => matched_share,
-            Some(JoinKind::Anti) => (1.0 - matched_share).max(LEAST_UNMATCHED_SHARE),
-            Some(JoinKind::Left | JoinKind::Full) => matches + 1.0 - matched_share,
+            Some(JoinKind::Semi) => matched_fraction,
+            Some(JoinKind::Anti) => (1.0 - matched_fraction).max(LEAST_UNMATCHED_FRACTION),
+            Some(JoinKind::Left | JoinKind::Full) => matches + 1.0 - matched_fraction,
         })
     }
 }
@@ -105,9 +109,9 @@ pub fn keys_of(relation: &Relation, columns: &[ColumnId]) -> Option<f64> {
 /// The selectivity of equalities on columns of `relation` that its sample lacks, such as those of a window. At most
 /// they complete a unique key, together with the columns that do join it.
 pub fn selectivity_of_unread_key(graph: &JoinGraph, relation: usize) -> f64 {
-    let own = &graph.relations[relation];
-    let read_keys = keys_of(own, &graph.joined_columns(relation, graph.all())).unwrap_or(1.0);
-    (read_keys / own.passing_weight()).clamp(1.0 / DEFAULT_VALUES, 1.0)
+    let sampled = &graph.relations[relation];
+    let read_keys = keys_of(sampled, &graph.joined_columns(relation, graph.all())).unwrap_or(1.0);
+    (read_keys / sampled.passing_weight()).clamp(1.0 / DEFAULT_VALUES, 1.0)
 }
 
 impl Estimator for ByDistinctKeys {
@@ -122,7 +126,7 @@ impl Estimator for ByDistinctKeys {
         let counted = self.direct.count(relations, work);
         if counted.is_some()
             || relations.len() == 1
-            || !relations.iter().any(|own| lacks_degrees(&self.graph.relations[own]))
+            || !relations.iter().any(|relation| lacks_degrees(&self.graph.relations[relation]))
         {
             return counted;
         }

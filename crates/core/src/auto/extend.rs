@@ -3,7 +3,7 @@
 
 use super::Pipeline;
 use crate::estimate::{Estimate, Method};
-use crate::heuristics::tiers::MIN_SURVIVING_SHARE;
+use crate::heuristics::tiers::MIN_SURVIVING_FRACTION;
 use crate::util::relation_set::RelationSet;
 
 impl Pipeline {
@@ -15,23 +15,25 @@ impl Pipeline {
         }
         relations.iter().fold(composed, |best, lookup| {
             // Below one row, a spread hides how loose the count is.
-            let is_closer = |own: &Estimate| own.low >= 1.0 && own.spread() < best.spread();
+            let is_closer = |closer: &Estimate| closer.low >= 1.0 && closer.spread() < best.spread();
             let rest = self.known(relations.without(lookup)).map(|known| known.0).filter(is_closer);
-            let extended = rest.and_then(|rest| Some(rest.times(self.surviving_share(lookup, relations)?)));
-            extended.filter(is_closer).map_or(best, |own| Estimate { method: Method::Ceg, ..own })
+            let extended =
+                rest.and_then(|rest| Some(rest.times(self.surviving_fraction(lookup, relations)?)));
+            extended.filter(is_closer).map_or(best, |closer| Estimate { method: Method::Ceg, ..closer })
         })
     }
 
-    /// The share of rows that find theirs in `lookup`, if one unique key alone ties it to `relations` and most do.
-    fn surviving_share(&self, lookup: usize, relations: RelationSet) -> Option<Estimate> {
+    /// The fraction of rows that find theirs in `lookup`, if one unique key alone joins it to `relations` and most do.
+    fn surviving_fraction(&self, lookup: usize, relations: RelationSet) -> Option<Estimate> {
         let graph = self.graph();
-        let mut ties = graph.ties(relations).filter(|tied| tied.contains(lookup) && tied.len() > 1);
-        let (Some(tied), None) = (ties.next(), ties.next()) else { return None };
-        let partner = RelationSet::single(tied.without(lookup).iter().next()?);
+        let mut ties =
+            graph.edges(relations).filter(|connected| connected.contains(lookup) && connected.len() > 1);
+        let (Some(connected), None) = (ties.next(), ties.next()) else { return None };
+        let partner = RelationSet::single(connected.without(lookup).iter().next()?);
         let (pair, alone) = (self.known(partner.with(lookup))?.0, self.known(partner)?.0);
-        let share = (pair.rows / alone.rows.max(1.0)).min(1.0);
-        // The sub-plan may hold just the rows that survive, or more than its share of the others.
-        (share >= MIN_SURVIVING_SHARE && graph.is_looked_up(lookup, partner))
-            .then(|| pair.scaled(share / pair.rows).widened(1.0 / share))
+        let fraction = (pair.rows / alone.rows.max(1.0)).min(1.0);
+        // The sub-plan may hold just the rows that survive, or more than its fraction of the others.
+        (fraction >= MIN_SURVIVING_FRACTION && graph.is_looked_up(lookup, partner))
+            .then(|| pair.scaled(fraction / pair.rows).widened(1.0 / fraction))
     }
 }

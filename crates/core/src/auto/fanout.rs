@@ -43,15 +43,15 @@ impl Pipeline {
                 let mut members = [attribute].into_iter().chain(class.into_iter().flatten());
                 Some(members.find(|member| member.relation == relation)?.column)
             };
-            let (own, columns) =
+            let (sampled, columns) =
                 (&graph.relations[relation], key.iter().map(equal_column).collect::<Option<KeyColumns>>()?);
-            let (rows, values) = (own.passing_weight().max(1.0), keys_of(own, &columns)?);
+            let (rows, values) = (sampled.passing_weight().max(1.0), keys_of(sampled, &columns)?);
             Some(values * (1.0 - (1.0 - (joined_rows / rows).min(1.0)).powf(rows / values)))
         };
         relations.iter().filter_map(values_of).reduce(f64::min)
     }
 
-    /// The share of the pairs of rows of two `sides` that agree in `key`, which has a column of each.
+    /// The fraction of the pairs of rows of two `sides` that agree in `key`, which has a column of each.
     pub fn key_selectivity(&self, key: [Attribute; 2], sides: [RelationSet; 2]) -> Option<f64> {
         let graph = self.graph();
         let class = graph.classes.iter().find(|class| class.contains(&key[0]))?;
@@ -68,7 +68,7 @@ impl Pipeline {
         };
         let even = 1.0 / values_of(sides[0])?.max(values_of(sides[1])?).max(1.0);
         // The join of the two columns' own relations shows skew too.
-        let [left, right] = key.map(|own| RelationSet::single(own.relation));
+        let [left, right] = key.map(|side| RelationSet::single(side.relation));
         let is_plain = graph.is_equi_join(left | right)
             && graph.shared_key(key[0].relation, key[1].relation).0.len() == 1;
         let skewed = || Some(rows(left | right)? / (rows(left)? * rows(right)?));

@@ -27,12 +27,13 @@ impl Pipeline {
         let (graph, all) = (self.graph(), self.graph().all());
         let lookups = self.lookups.get_or_init(|| {
             let is_plain = graph.special_joins.is_empty() && self.terms.len() == 1;
-            all.iter().filter(|&own| is_plain && graph.is_looked_up(own, all)).collect()
+            all.iter().filter(|&candidate| is_plain && graph.is_looked_up(candidate, all)).collect()
         });
         if !lookups.includes(all - joined) {
             return false;
         }
-        while let Some(next) = (all - joined).iter().find(|&own| graph.is_looked_up(own, joined)) {
+        while let Some(next) = (all - joined).iter().find(|&candidate| graph.is_looked_up(candidate, joined))
+        {
             joined = joined.with(next);
         }
         joined == all

@@ -16,8 +16,9 @@ impl Pipeline {
             return self.count_groups(term, attributes);
         }
         let attributes = dependencies::essential(graph, attributes);
-        let rows_of =
-            |own: usize| self.known(RelationSet::single(own)).map_or(f64::INFINITY, |known| known.0.rows);
+        let rows_of = |relation: usize| {
+            self.known(RelationSet::single(relation)).map_or(f64::INFINITY, |known| known.0.rows)
+        };
         let growth = term.inputs.iter().map(|input| input.assumed.growth).fold(1.0, f64::max);
         let most = dependencies::most_groups(graph, &attributes, rows_of) * growth;
         match self.count_groups(term, &attributes) {
@@ -37,13 +38,15 @@ impl Pipeline {
         };
         // A computed column makes a new table, and indexing all degrees of a sampled one again takes tens of
         // milliseconds. So its groups are counted apart from the join, and multiplied in.
-        let is_new = |own: usize| {
-            !Rc::ptr_eq(graph.table(own), self.graph().table(own)) && !self.graph().table(own).is_whole()
+        let is_new = |relation: usize| {
+            !Rc::ptr_eq(graph.table(relation), self.graph().table(relation))
+                && !self.graph().table(relation).is_whole()
         };
         let grouped: RelationSet = attributes.iter().map(|attribute| attribute.relation).collect();
-        let apart: RelationSet = grouped.iter().filter(|&own| policy.is_tiered() && is_new(own)).collect();
+        let apart: RelationSet =
+            grouped.iter().filter(|&relation| policy.is_tiered() && is_new(relation)).collect();
         let of = |relations: RelationSet| -> Vec<Attribute> {
-            attributes.iter().copied().filter(|own| relations.contains(own.relation)).collect()
+            attributes.iter().copied().filter(|attribute| relations.contains(attribute.relation)).collect()
         };
         let mut counted = count(if apart.is_empty() { graph } else { self.graph() }, all, &of(all - apart))?;
         for alone in apart.iter().map(RelationSet::single) {

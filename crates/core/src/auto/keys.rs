@@ -4,7 +4,7 @@ use super::Policy;
 use super::cost::{Paths, of_probes};
 use crate::estimate::{Estimate, Method};
 use crate::heuristics::costs::{COMPARED_PAIR_MICROS, JOINED_ROW_MICROS};
-use crate::heuristics::tiers::{CHEAP_QUERY_MICROS, LIGHT_KEY_SPREAD, WALKED_ROWS_PER_FETCH};
+use crate::heuristics::tiers::{CHEAP_QUERY_MICROS, LIGHT_KEY_SPREAD, SCANNED_ROWS_PER_FETCH};
 use crate::synopsis::{KeySummary, PartId, Table};
 use crate::util::relation_set::RelationSet;
 use crate::value::ColumnId;
@@ -13,7 +13,7 @@ use std::rc::Rc;
 
 /// A relation as its keys and indexes show it. Counts are upper ends.
 #[derive(Default)]
-pub struct Outline {
+pub struct KeyBounds {
     pub paths: Paths,
     /// The rows that pass its restrictions.
     pub rows: f64,
@@ -26,16 +26,16 @@ pub struct Outline {
     pub is_nullable: bool,
 }
 
-impl Outline {
+impl KeyBounds {
     /// The union of two relations, whose edges are those of the same columns.
-    pub fn plus(mut self, other: &Outline) -> Self {
+    pub fn plus(mut self, other: &KeyBounds) -> Self {
         self.paths.pages += other.paths.pages;
         self.paths.rows += other.paths.rows;
         self.paths.indexed_rows += other.paths.indexed_rows;
         self.rows += other.rows;
-        for (own, other) in self.edges.iter_mut().zip(&other.edges) {
-            own.degree += other.degree;
-            own.is_indexed &= other.is_indexed;
+        for (edge, other) in self.edges.iter_mut().zip(&other.edges) {
+            edge.degree += other.degree;
+            edge.is_indexed &= other.is_indexed;
         }
         self
     }
@@ -51,16 +51,16 @@ pub struct JoinEdge {
 
 /// Whether some relation is found by an index, and all others through it, within a cost that could not repay
 /// a look at the samples.
-pub fn is_cheap(relations: &[Outline], policy: &Policy) -> bool {
+pub fn is_cheap(relations: &[KeyBounds], policy: &Policy) -> bool {
     let limit = CHEAP_QUERY_MICROS / policy.effort.0;
     let is_cheap_from = |start: usize| {
-        let own = &relations[start];
+        let first = &relations[start];
         let others_filter = (0..relations.len()).any(|other| other != start && relations[other].is_filtering);
-        match own.limited_rows {
+        match first.limited_rows {
             Some(rows) if !others_filter => cost_from(relations, start, rows, of_probes(1.0, rows)) <= limit,
             _ => {
-                own.paths.indexed_rows < own.paths.rows
-                    && cost_from(relations, start, own.rows, own.paths.cost(own.rows)) <= limit
+                first.paths.indexed_rows < first.paths.rows
+                    && cost_from(relations, start, first.rows, first.paths.cost(first.rows)) <= limit
             }
         }
     };
@@ -70,21 +70,21 @@ pub fn is_cheap(relations: &[Outline], policy: &Policy) -> bool {
 /// Whether the planner could prefer walking a table in order, until `limit` of its `rows` matches have come, to
 /// fetching and sorting them.
 pub fn is_ordered_scan_plausible(rows: f64, table_rows: f64, limit: f64) -> bool {
-    limit * table_rows / rows.max(1.0) < WALKED_ROWS_PER_FETCH * rows
+    limit * table_rows / rows.max(1.0) < SCANNED_ROWS_PER_FETCH * rows
 }
 
 /// Joins the other relations to `rows` rows of `start`, the one that adds the fewest first.
-fn cost_from(relations: &[Outline], start: usize, mut rows: f64, mut cost: f64) -> f64 {
+fn cost_from(relations: &[KeyBounds], start: usize, mut rows: f64, mut cost: f64) -> f64 {
     let (all, mut joined) = (RelationSet::first(relations.len()), RelationSet::single(start));
     let nullable: RelationSet = all.iter().filter(|&relation| relations[relation].is_nullable).collect();
     while joined != all {
         let step = |next: usize| {
-            let own = &relations[next];
-            let sources = if own.is_nullable { joined } else { joined - nullable };
-            let edges = || own.edges.iter().filter(|edge| edge.others.overlaps(sources));
-            let matches = edges().map(|edge| edge.degree).fold(own.rows, f64::min);
+            let relation = &relations[next];
+            let sources = if relation.is_nullable { joined } else { joined - nullable };
+            let edges = || relation.edges.iter().filter(|edge| edge.others.overlaps(sources));
+            let matches = edges().map(|edge| edge.degree).fold(relation.rows, f64::min);
             // Without an index, a planner that expects one row compares every pair.
-            let looped = own.paths.cost(own.rows) + rows * own.rows * COMPARED_PAIR_MICROS;
+            let looped = relation.paths.cost(relation.rows) + rows * relation.rows * COMPARED_PAIR_MICROS;
             let probed =
                 edges().filter(|edge| edge.is_indexed).map(|edge| of_probes(rows, rows * edge.degree));
             (next, matches.max(1.0), probed.fold(looped, f64::min))
@@ -134,7 +134,7 @@ impl KeyDegrees {
     /// The rows of the key with this hash.
     pub fn of_key(&self, hash: u64) -> Estimate {
         let KeySummary { heavy, sketch, .. } = &self.summary;
-        let counted = heavy.binary_search_by_key(&hash, |key| key.0).ok().map(|place| heavy[place].1);
+        let counted = heavy.binary_search_by_key(&hash, |key| key.0).ok().map(|position| heavy[position].1);
         match counted.or_else(|| sketch.count(hash)) {
             Some(degree) => Estimate::exact(degree as f64, Method::Keys),
             None if hash < sketch.threshold() => Estimate::exact(0.0, Method::Keys),

@@ -146,13 +146,14 @@ impl Pipeline {
         if let Some(probed) = self.probe(relations, estimate) {
             (estimate, spent) = (probed.estimate, Spent { tier: 3, steps: spent.steps + probed.steps });
         }
-        let headroom =
-            |own: usize| self.inputs[own].iter().map(|input| input.assumed.headroom).fold(1.0, f64::max);
-        let guessed_share: f64 =
+        let headroom = |relation: usize| {
+            self.inputs[relation].iter().map(|input| input.assumed.headroom).fold(1.0, f64::max)
+        };
+        let guessed_fraction: f64 =
             self.guessed_conditions(relations).map(|guess| guess.1.max(f64::EPSILON)).product();
         estimate = rescale::allow_for_guesses(
             estimate,
-            relations.iter().map(headroom).product::<f64>() / guessed_share,
+            relations.iter().map(headroom).product::<f64>() / guessed_fraction,
         );
         estimate = self.floor(relations, self.extend(relations, estimate));
         Ok((self.cap(relations, estimate), spent))
@@ -170,7 +171,7 @@ impl Pipeline {
                 let estimate = rescale::scan_without_guesses(&self.inputs[relation], &self.policy);
                 estimate.map(|estimate| Counted { estimate, steps: 0 }).ok_or(NO_ANSWER)
             }
-            _ => self.terms.count(relations, |counter, own| counter.count_within(own, work)),
+            _ => self.terms.count(relations, |counter, set| counter.count_within(set, work)),
         };
         self.first_counts.insert(relations, counted);
         counted
@@ -188,7 +189,7 @@ impl Pipeline {
             (relations.len() * self.terms.len(), relations.overlaps(self.blind_spots.sampled));
         let role = self.paid_role(relations, first)?;
         let work: Work = self.budget().more_work(role, size, is_sampled)?;
-        self.terms.count(relations, |counter, own| counter.count_directly(own, work)).ok()
+        self.terms.count(relations, |counter, set| counter.count_directly(set, work)).ok()
     }
 
     fn probe(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Counted> {
@@ -273,7 +274,7 @@ impl Pipeline {
     /// The same, with an interval that also allows for the errors that more work could not reduce.
     pub fn reported(&mut self, relations: RelationSet) -> Option<(Estimate, Spent)> {
         let (estimate, spent) = self.known(relations)?;
-        let mut widened = widen::for_stand_ins(self.graph(), relations, estimate);
+        let mut widened = widen::for_imputed_rows(self.graph(), relations, estimate);
         if estimate.method != Method::Walk || estimate.low < estimate.high {
             widened = widen::for_changes(self.graph(), &self.inputs, relations, widened);
         }
@@ -281,20 +282,22 @@ impl Pipeline {
         Some((Estimate { high, ..widened }, spent))
     }
 
-    /// The join clauses among `relations` that keep PostgreSQL's selectivity: what each reads, and that share.
+    /// The join clauses among `relations` that keep PostgreSQL's selectivity: what each reads, and that fraction.
     fn guessed_conditions(&self, relations: RelationSet) -> impl Iterator<Item = (RelationSet, f64)> {
         let graph = self.graph();
         let conditions = graph.conditions.iter().chain(graph.special_joins.iter().flat_map(|join| &join.on));
-        conditions.filter(move |own| relations.includes(own.relations)).filter_map(|own| match own.test {
-            Test::Guess(share) => Some((own.relations, share)),
-            _ => None,
+        conditions.filter(move |condition| relations.includes(condition.relations)).filter_map(|condition| {
+            match condition.test {
+                Test::Guess(fraction) => Some((condition.relations, fraction)),
+                _ => None,
+            }
         })
     }
 
     /// What the count of `relations` has from PostgreSQL's statistics, and not from the synopses.
     pub fn guesses(&self, relations: RelationSet) -> Guesses {
         let those = |test: fn(&Input) -> bool| -> RelationSet {
-            relations.iter().filter(|&own| self.inputs[own].iter().any(test)).collect()
+            relations.iter().filter(|&relation| self.inputs[relation].iter().any(test)).collect()
         };
         let joined = self.guessed_conditions(relations).fold(RelationSet::EMPTY, |all, guess| all | guess.0);
         let needs_no_sample = self

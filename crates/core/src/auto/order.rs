@@ -34,7 +34,7 @@ impl ScanOrder {
 }
 
 impl Pipeline {
-    /// The share of `range` that a scan of `relation` must pass before the whole join has `limit` rows, beyond
+    /// The fraction of `range` that a scan of `relation` must pass before the whole join has `limit` rows, beyond
     /// what an even spread of them gives. Without `order`, it is not known where they lie.
     pub fn delay(
         &mut self,
@@ -57,7 +57,7 @@ impl Pipeline {
         if !is_in_graph {
             return Some(by_count);
         }
-        let by_place = order.and_then(|order| {
+        let by_position = order.and_then(|order| {
             let inputs = (
                 SubJoin(&graph, all),
                 relation,
@@ -70,35 +70,35 @@ impl Pipeline {
                     Sample::new(graph.clone(), Effort(effort.1)).rows_of(all, relation, ORDERING_TUPLES)?;
                 // Each of the relation's rows may join many, or fail a restriction that could not be run.
                 let rows_each = rows.1 / matches.iter().map(|row| row.1).sum::<f64>();
-                Some(walked_share(range, order, &matches, limit.1 / rows_each).unwrap_or(0.0))
+                Some(scanned_fraction(range, order, &matches, limit.1 / rows_each).unwrap_or(0.0))
             })
         });
-        Some(by_count + by_place.unwrap_or(0.0))
+        Some(by_count + by_position.unwrap_or(0.0))
     }
 }
 
-/// The share of `range` that comes before `limit` of the weighted `matches`, if they cluster toward its end.
+/// The fraction of `range` that comes before `limit` of the weighted `matches`, if they cluster toward its end.
 /// Zero if they are spread evenly, as far as a sample can tell.
-fn walked_share(range: &Relation, order: ScanOrder, matches: &[(u32, f64)], limit: f64) -> Option<f64> {
+fn scanned_fraction(range: &Relation, order: ScanOrder, matches: &[(u32, f64)], limit: f64) -> Option<f64> {
     let rank = order.ranks(&range.table)?;
     let mut matches: Vec<(u32, f64)> = matches.iter().map(|&(row, weight)| (rank(row), weight)).collect();
-    matches.sort_unstable_by_key(|own| own.0);
-    let (all, mut found) = (matches.iter().map(|own| own.1).sum::<f64>(), 0.0);
+    matches.sort_unstable_by_key(|row| row.0);
+    let (all, mut found) = (matches.iter().map(|row| row.1).sum::<f64>(), 0.0);
     // One drawn row says little of where the rows lie that it stands for.
-    let (_, last) = (1..).zip(&matches).find(|(count, own)| {
-        found += own.1;
+    let (_, last) = (1..).zip(&matches).find(|(count, row)| {
+        found += row.1;
         found >= limit && (*count >= TELLING_MATCHES || found <= *count as f64)
     })?;
     let walked = FirstRows::new(range, ORDERING_TUPLES);
-    let before = walked.rows.iter().zip(&walked.weights).filter(|own| rank(*own.0) < last.0).map(|own| own.1);
-    let share = before.sum::<f64>() / walked.weights.iter().sum::<f64>();
-    let even_share = found / all;
-    Some(if share > CLUSTERED_FACTOR * even_share { share - even_share } else { 0.0 })
+    let before = walked.rows.iter().zip(&walked.weights).filter(|row| rank(*row.0) < last.0).map(|row| row.1);
+    let fraction = before.sum::<f64>() / walked.weights.iter().sum::<f64>();
+    let even_fraction = found / all;
+    Some(if fraction > CLUSTERED_FACTOR * even_fraction { fraction - even_fraction } else { 0.0 })
 }
 
-/// The share of the table that a scan passes for `limit` rows of one value of `key`, when the value is not known.
+/// The fraction of the table that a scan passes for `limit` rows of one value of `key`, when the value is not known.
 /// A few values whose rows come late can outweigh all others, so this is the upper end over the values.
-pub fn walked_share_for_any_key(
+pub fn scanned_fraction_for_any_key(
     relation: &Relation,
     key: ColumnId,
     order: ScanOrder,
@@ -111,11 +111,11 @@ pub fn walked_share_for_any_key(
             let all = FirstRows::new(&Relation::unfiltered(table.clone()), ORDERING_TUPLES);
             all.rows.iter().map(|&row| rank(row)).zip(all.weights).collect()
         };
-        everything.sort_unstable_by_key(|own| own.0);
-        (1..everything.len()).for_each(|place| everything[place].1 += everything[place - 1].1);
-        let share_before = |first: u32| match everything.partition_point(|own| own.0 < first) {
+        everything.sort_unstable_by_key(|row| row.0);
+        (1..everything.len()).for_each(|position| everything[position].1 += everything[position - 1].1);
+        let fraction_before = |first: u32| match everything.partition_point(|row| row.0 < first) {
             0 => 0.0,
-            place => everything[place - 1].1 / everything[everything.len() - 1].1,
+            position => everything[position - 1].1 / everything[everything.len() - 1].1,
         };
         // For each value: its first rank, and its rows.
         let mut values = vec![(u32::MAX, 0.0); column.dictionary.omitted_code() as usize + 1];
@@ -125,10 +125,11 @@ pub fn walked_share_for_any_key(
             *value = (value.0.min(rank(row)), value.1 + weight);
         }
         let seen = values[1..].iter().filter(|value| value.1 > 0.0);
-        let shares: Vec<f64> =
-            seen.map(|&(first, rows)| (share_before(first) + limit / rows).min(1.0)).collect();
-        let mean = shares.iter().sum::<f64>() / shares.len() as f64;
-        let variance = shares.iter().map(|share| (share - mean).powi(2)).sum::<f64>() / shares.len() as f64;
-        Some(mean + Z_95 * variance.sqrt()).filter(|share| share.is_finite())
+        let fractions: Vec<f64> =
+            seen.map(|&(first, rows)| (fraction_before(first) + limit / rows).min(1.0)).collect();
+        let mean = fractions.iter().sum::<f64>() / fractions.len() as f64;
+        let variance =
+            fractions.iter().map(|fraction| (fraction - mean).powi(2)).sum::<f64>() / fractions.len() as f64;
+        Some(mean + Z_95 * variance.sqrt()).filter(|fraction| fraction.is_finite())
     })
 }

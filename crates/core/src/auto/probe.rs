@@ -45,7 +45,10 @@ pub fn probe(
     for relation in relations.iter() {
         sources[relation] = Some(indexes.rows(relation)?);
     }
-    if !relations.iter().any(|own| indexes.can_look_up(own, &graph.joined_columns(own, relations))) {
+    if !relations
+        .iter()
+        .any(|relation| indexes.can_look_up(relation, &graph.joined_columns(relation, relations)))
+    {
         return None;
     }
     let walked = walk(graph, &sources, relations, steps);

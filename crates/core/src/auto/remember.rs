@@ -14,7 +14,7 @@ pub struct Remembered<E> {
 
 #[derive(Hash)]
 enum Question<'a> {
-    /// A whole join, or a piece of one that nothing ties to the rest, gets more work than a sub-plan.
+    /// A whole join, or a piece of one that nothing joins to the rest, gets more work than a sub-plan.
     Rows {
         whole_pieces: RelationSet,
     },

@@ -3,16 +3,16 @@
 use super::{Counter, Policy};
 use crate::estimate::{Estimate, Estimator, Method};
 use crate::graph::{JoinGraph, Relation};
-use crate::heuristics::changes::UNKNOWN_CHANGED_SHARE;
+use crate::heuristics::changes::UNKNOWN_CHANGED_FRACTION;
 use crate::heuristics::counting::SMALL_GROUP_ROWS;
-use crate::heuristics::widening::ASSUMED_SHARE_ERROR;
+use crate::heuristics::widening::ASSUMED_FRACTION_ERROR;
 use crate::tree::Drift;
 use crate::util::relation_set::RelationSet;
 
 /// What must be assumed of a filtered table, because its synopsis cannot show it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Assumed {
-    /// The share of the passing rows that restrictions which could not be run are thought to leave.
+    /// The fraction of the passing rows that restrictions which could not be run are thought to leave.
     pub unevaluated: f64,
     /// The most rows that could pass, over those estimated, given what had to be guessed. One if nothing was.
     pub headroom: f64,
@@ -21,7 +21,7 @@ pub struct Assumed {
     /// The table's rows now, as a multiple of those analyzed.
     pub growth: f64,
     /// The blocks added since, over those analyzed. `growth` omits them if their sample has no passing row.
-    pub added_share: f64,
+    pub added_fraction: f64,
     /// The rows added, updated or deleted since, or that a sample of blocks could have passed over.
     pub changed_rows: f64,
     /// Those of them that may have passed the filter before, and no longer do.
@@ -44,7 +44,7 @@ impl Assumed {
         headroom: 1.0,
         is_guessed: false,
         growth: 1.0,
-        added_share: 0.0,
+        added_fraction: 0.0,
         changed_rows: 0.0,
         lost_rows: 0.0,
         is_refuted: false,
@@ -54,18 +54,18 @@ impl Assumed {
         is_provable: true,
     };
 
-    /// Applies a restriction that could not be run, and is thought to leave `share` of the rows.
-    pub fn guess(&mut self, share: f64) {
-        self.unevaluated *= share;
-        self.headroom /= share.max(f64::EPSILON);
+    /// Applies a restriction that could not be run, and is thought to leave `fraction` of the rows.
+    pub fn guess(&mut self, fraction: f64) {
+        self.unevaluated *= fraction;
+        self.headroom /= fraction.max(f64::EPSILON);
         self.is_guessed = true;
     }
 
     /// Adds the rows that have changed since the analysis.
     pub fn allow_for(&mut self, drift: &Drift) {
-        let uncounted = if drift.is_unknown { UNKNOWN_CHANGED_SHARE * drift.rows } else { 0.0 };
+        let uncounted = if drift.is_unknown { UNKNOWN_CHANGED_FRACTION * drift.rows } else { 0.0 };
         self.changed_rows += drift.changed_rows() + uncounted;
-        self.lost_rows += (1.0 - drift.growth).max(drift.modified_share) * drift.rows + uncounted;
+        self.lost_rows += (1.0 - drift.growth).max(drift.modified_fraction) * drift.rows + uncounted;
         self.is_provable &= !drift.is_unknown;
     }
 
@@ -117,7 +117,7 @@ pub fn scan_without_guesses(inputs: &[Input], policy: &Policy) -> Option<Estimat
 /// Applies what was not counted but assumed, and widens the interval for it.
 fn rescaled(estimate: Estimate, unevaluated: f64, growth: f64) -> Estimate {
     // A guess is widened last. Any other factor fits a sample to a count that is itself an estimate.
-    let fitted = if unevaluated == 1.0 { 1.0 } else { ASSUMED_SHARE_ERROR };
+    let fitted = if unevaluated == 1.0 { 1.0 } else { ASSUMED_FRACTION_ERROR };
     estimate.scaled(unevaluated * growth).widened(fitted * growth.max(1.0 / growth).sqrt())
 }
 

@@ -1,7 +1,7 @@
 //! Whether another search for a join order would gain more than it takes.
 
 use crate::heuristics::costs::{COST_UNIT_MICROS, GENETIC_JOINS, JOIN_PAIR_MICROS};
-use crate::heuristics::plans::{CLEAR_GAIN, DOUBTED_GAIN, SECOND_SEARCH_SHARE};
+use crate::heuristics::plans::{CLEAR_GAIN, DOUBTED_GAIN, SECOND_SEARCH_FRACTION};
 
 /// A limited search has found a plan of PostgreSQL's `cost`. `joins` counts the joins that an exhaustive search
 /// would make, up to a limit, and is `None` for a genetic one. `good_micros` is what a good order would take.
@@ -24,7 +24,7 @@ pub fn is_repaid(
 
 /// Whether a plan of this `cost` is worth comparing with PostgreSQL's own, which takes a search of `joins` joins.
 pub fn is_worth_comparing(cost: f64, relations: usize, joins: impl FnOnce() -> usize) -> bool {
-    let affordable = cost * COST_UNIT_MICROS * SECOND_SEARCH_SHARE / (relations as f64 * JOIN_PAIR_MICROS);
+    let affordable = cost * COST_UNIT_MICROS * SECOND_SEARCH_FRACTION / (relations as f64 * JOIN_PAIR_MICROS);
     // The scans are made again too, each for about as much as a join.
     affordable >= (2 * relations) as f64 && affordable >= (joins() + relations) as f64
 }

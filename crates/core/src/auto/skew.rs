@@ -1,6 +1,6 @@
 //! Whether one plan can serve all values of a column.
 
-use crate::heuristics::plans::{COMMON_VALUE_SHARE, MIN_SKEWED_ROWS, SKEWED_FACTOR};
+use crate::heuristics::plans::{COMMON_VALUE_FRACTION, MIN_SKEWED_ROWS, SKEWED_FACTOR};
 use crate::synopsis::Table;
 use crate::value::ColumnId;
 
@@ -20,7 +20,7 @@ pub fn splits_plans(table: &Table, id: ColumnId) -> Option<bool> {
         // The degrees count the values that are too rare to be sampled.
         let counted = table.manifest.key_number(&[id]).map_or(0.0, |key| table.manifest.keys[key].distinct);
         let least = if counted > f64::from(column.dictionary.len()) { 1.0 } else { least };
-        Some(Splits(most >= COMMON_VALUE_SHARE * table.rows() && most >= SKEWED_FACTOR * least))
+        Some(Splits(most >= COMMON_VALUE_FRACTION * table.rows() && most >= SKEWED_FACTOR * least))
     };
     Some(table.cached(id as u64, look)?.0)
 }

@@ -10,7 +10,7 @@ use std::rc::Rc;
 
 /// The join of one input of each relation. A query whose relations are unions is the sum of several.
 pub struct JoinTerm {
-    /// For each relation, the place of the chosen input among its own.
+    /// For each relation, the position of the chosen input among its own.
     pub choice: Vec<usize>,
     pub inputs: Vec<Input>,
     pub graph: Rc<JoinGraph>,
@@ -31,7 +31,8 @@ impl JoinTerm {
     }
 
     fn is_provable(&self, relations: RelationSet) -> bool {
-        self.check(relations).is_ok() && relations.iter().all(|own| self.inputs[own].assumed.is_provable)
+        self.check(relations).is_ok()
+            && relations.iter().all(|relation| self.inputs[relation].assumed.is_provable)
     }
 }
 
@@ -49,7 +50,9 @@ impl JoinTerms {
         let counter =
             |term: &mut JoinTerm| (Counter::new(policy, &term.graph, term.models.take()), term.quick_bound());
         let those = |test: &dyn Fn(&JoinTerm, usize) -> bool| {
-            let is_one = |&own: &usize| terms.iter().any(|term| term.choice[own] > 0 && test(term, own));
+            let is_one = |&relation: &usize| {
+                terms.iter().any(|term| term.choice[relation] > 0 && test(term, relation))
+            };
             terms[0].graph.all().iter().filter(is_one).collect()
         };
         let (split, unions) = (those(&|_, _| true), those(&|term, own| !term.inputs[own].assumed.is_new));
@@ -99,7 +102,9 @@ impl JoinTerms {
             let estimate = rescale::join(counted.estimate, &term.graph, &term.inputs, relations);
             steps += counted.steps;
             let has_same_outer_rows = |other: usize| {
-                (relations - inner).iter().all(|own| self.terms[other].choice[own] == term.choice[own])
+                (relations - inner)
+                    .iter()
+                    .all(|relation| self.terms[other].choice[relation] == term.choice[relation])
             };
             match (by_outer_rows.iter_mut().find(|known| has_same_outer_rows(known.0)), over_union) {
                 (Some(known), None) => known.1 = against_both(known.1, estimate, is_anti),
@@ -113,7 +118,7 @@ impl JoinTerms {
             }
         }
         let none = Estimate::exact(0.0, Method::Sample);
-        Ok(Counted { estimate: by_outer_rows.iter().fold(none, |sum, own| sum.plus(own.1)), steps })
+        Ok(Counted { estimate: by_outer_rows.iter().fold(none, |sum, known| sum.plus(known.1)), steps })
     }
 
     /// A bound from the greatest degrees alone.
@@ -125,10 +130,11 @@ impl JoinTerms {
     pub fn bound(&self, relations: RelationSet, effort: Effort) -> Option<f64> {
         let bound = |number: usize| {
             let term = &self.terms[number];
-            let bound = match relations.iter().any(|own| term.inputs[own].assumed.changed_rows > 0.0) {
-                true => term.quick_bound().estimate(relations),
-                false => Bound::new(term.graph.clone(), effort).estimate(relations),
-            };
+            let bound =
+                match relations.iter().any(|relation| term.inputs[relation].assumed.changed_rows > 0.0) {
+                    true => term.quick_bound().estimate(relations),
+                    false => Bound::new(term.graph.clone(), effort).estimate(relations),
+                };
             Some(bound?.rows)
         };
         self.provable_numbers(relations)?.into_iter().map(bound).sum()

@@ -4,9 +4,9 @@ use super::Input;
 use crate::estimate::{Estimate, Method, Z_95};
 use crate::graph::JoinGraph;
 use crate::heuristics::widening::{
-    BLIND_ROWS, CYCLE_ERROR, HIDDEN_ADDED_SHARE, HIDDEN_SAMPLED_ROWS, STAND_IN_SHARE,
+    BLIND_ROWS, CYCLE_ERROR, HIDDEN_ADDED_FRACTION, HIDDEN_SAMPLED_ROWS, IMPUTATION_FRACTION,
 };
-use crate::methods::hidden_error::stand_in_variance;
+use crate::methods::hidden_error::imputation_variance;
 use crate::util::relation_set::RelationSet;
 
 /// How a relation differs from what was analyzed.
@@ -21,7 +21,7 @@ pub enum Change {
 impl Change {
     pub fn of(inputs: &[Input]) -> Self {
         let [Input { relation, assumed }] = inputs else { return Self::NewRows };
-        let is_same = assumed.growth == 1.0 && assumed.added_share == 0.0 && assumed.changed_rows == 0.0;
+        let is_same = assumed.growth == 1.0 && assumed.added_fraction == 0.0 && assumed.changed_rows == 0.0;
         match is_same && !relation.table.manifest.extrapolated {
             _ if assumed.is_refuted => Self::NewRows,
             true => Self::None,
@@ -44,7 +44,7 @@ impl BlindSpots {
     pub fn new(inputs: &[Vec<Input>], is_point_lookup: impl Fn(usize) -> bool) -> Self {
         let those =
             |test: &dyn Fn(usize) -> bool| (0..inputs.len()).filter(|&relation| test(relation)).collect();
-        let hidden_rows: Vec<f64> = inputs.iter().map(|own| own.iter().map(hidden_rows).sum()).collect();
+        let hidden_rows: Vec<f64> = inputs.iter().map(|parts| parts.iter().map(hidden_rows).sum()).collect();
         Self {
             changed: those(&|relation| Change::of(&inputs[relation]) != Change::None),
             sampled: those(&|relation| !inputs[relation][0].relation.table.is_whole()),
@@ -91,7 +91,7 @@ fn hidden_rows(input: &Input) -> f64 {
     }
     let is_blind = !table.is_whole() && filter.passing_rows() <= BLIND_ROWS;
     let unsampled = if is_blind { HIDDEN_SAMPLED_ROWS / table.sampled_rows().max(1) as f64 } else { 0.0 };
-    table.rows() * (unsampled + HIDDEN_ADDED_SHARE * input.assumed.added_share)
+    table.rows() * (unsampled + HIDDEN_ADDED_FRACTION * input.assumed.added_fraction)
 }
 
 /// Any changed row may pass its filter now, or have stopped passing, and joins as many rows as a passing one does.
@@ -117,12 +117,12 @@ pub fn for_changes(
     Estimate { low: low.max(0.0), high, ..estimate }
 }
 
-/// Stand-ins err together, which no count of them shows and no larger batch mends.
-pub fn for_stand_ins(graph: &JoinGraph, relations: RelationSet, estimate: Estimate) -> Estimate {
+/// Imputed rows err together, which no count of them shows and no larger batch mends.
+pub fn for_imputed_rows(graph: &JoinGraph, relations: RelationSet, estimate: Estimate) -> Estimate {
     if estimate.method != Method::Sample || estimate.low == estimate.high {
         return estimate;
     }
-    let own = estimate.log_variance();
-    let hidden = STAND_IN_SHARE * stand_in_variance(graph, relations, estimate.rows);
-    estimate.widened((Z_95 * ((own + hidden).sqrt() - own.sqrt())).exp())
+    let variance = estimate.log_variance();
+    let hidden = IMPUTATION_FRACTION * imputation_variance(graph, relations, estimate.rows);
+    estimate.widened((Z_95 * ((variance + hidden).sqrt() - variance.sqrt())).exp())
 }

@@ -154,9 +154,9 @@ impl ColumnBuffer {
         // A word and its rank for each row are no more than the hash table would take.
         let words =
             greatest.checked_sub(least).filter(|&span| span >= 0 && span / 64 <= self.rows as i64)? / 64 + 1;
-        let place = |value: i64| (((value - least) / 64) as usize, 1u64 << ((value - least) % 64));
+        let position = |value: i64| (((value - least) / 64) as usize, 1u64 << ((value - least) % 64));
         let mut present = vec![0u64; words as usize];
-        integers().map(place).for_each(|(word, bit)| present[word] |= bit);
+        integers().map(position).for_each(|(word, bit)| present[word] |= bit);
         let (mut values, mut first_codes) = (StoredValues::default(), Vec::with_capacity(present.len()));
         for (word, mut bits) in (0..).zip(present.iter().copied()) {
             first_codes.push(values.integers.len() as u32 + 1);
@@ -167,7 +167,7 @@ impl ColumnBuffer {
         }
         let code = |value| match value {
             Value::Integer(value) => {
-                let (word, bit) = place(value);
+                let (word, bit) = position(value);
                 first_codes[word] + (present[word] & (bit - 1)).count_ones()
             }
             Value::Null => NULL_CODE,
@@ -192,21 +192,21 @@ impl ColumnBuffer {
         let mut distinct: Vec<(T, u32)> = Vec::new();
         let number = |(row, value): (usize, Value<'a>)| match content(value) {
             Some(content) => {
-                let at = |&place: &u32| distinct[place as usize].0;
+                let at = |&position: &u32| distinct[position as usize].0;
                 let entry = numbers.entry(
                     hasher.hash_one(content),
-                    |place| at(place) == content,
-                    |place| hasher.hash_one(at(place)),
+                    |position| at(position) == content,
+                    |position| hasher.hash_one(at(position)),
                 );
-                let place = *entry.or_insert(distinct.len() as u32).get();
-                if place as usize == distinct.len() {
-                    distinct.push((content, place + 2));
+                let position = *entry.or_insert(distinct.len() as u32).get();
+                if position as usize == distinct.len() {
+                    distinct.push((content, position + 2));
                     if distinct.len() == TELLING_VALUES {
                         let expected = TELLING_VALUES * (self.rows - row) / row;
-                        numbers.reserve(expected, |&place| hasher.hash_one(distinct[place as usize].0));
+                        numbers.reserve(expected, |&position| hasher.hash_one(distinct[position as usize].0));
                     }
                 }
-                place + 2
+                position + 2
             }
             None if value == Value::Null => NULL_CODE,
             None => OMITTED_NUMBER,

@@ -36,7 +36,7 @@ pub struct DegreeCounter {
     sketch: AkmvBuilder,
     frequent: FrequentKeys,
     rows: u64,
-    /// The rows of merged counts, each weighted by the share of its keys that went unseen.
+    /// The rows of merged counts, each weighted by the fraction of its keys that went unseen.
     unseen_rows: f64,
     /// Runs of equal keys not counted yet. Counting them together overlaps their cache misses.
     pending: Vec<(u64, u64)>,
@@ -69,8 +69,8 @@ impl DegreeCounter {
     fn flush(&mut self) {
         // Without a branch that goes either way at random, the look-ups of each side overlap.
         let (threshold, mut held) = (self.sketch.threshold(), 0);
-        for place in 0..self.pending.len() {
-            self.pending.swap(held, place);
+        for position in 0..self.pending.len() {
+            self.pending.swap(held, position);
             held += usize::from(self.pending[held].0 < threshold);
         }
         for (hash, count) in self.pending.drain(..) {
@@ -88,7 +88,7 @@ impl DegreeCounter {
         self.flush();
         self.rows = rows;
         self.frequent.slack += other.slack;
-        self.unseen_rows += other.rows as f64 * (1.0 - other.seen_share);
+        self.unseen_rows += other.rows as f64 * (1.0 - other.seen_fraction);
     }
 
     pub fn finish(mut self) -> Degrees {
@@ -96,8 +96,8 @@ impl DegreeCounter {
         let mut frequent = self.frequent.counts.drain();
         frequent.sort_unstable();
         let (rows, slack) = (self.rows, self.frequent.slack.min(self.rows));
-        let seen_share = 1.0 - self.unseen_rows / rows.max(1) as f64;
-        Degrees { rows, sketch: self.sketch.finish(), frequent, slack, seen_share }
+        let seen_fraction = 1.0 - self.unseen_rows / rows.max(1) as f64;
+        Degrees { rows, sketch: self.sketch.finish(), frequent, slack, seen_fraction }
     }
 }
 

@@ -5,14 +5,14 @@ use crate::util::hash::table_hash;
 use hashbrown::HashTable;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// A key's weight is its mean share of the rows and of the self-join of the domain's non-unique
+/// A key's weight is its mean fraction of the rows and of the self-join of the domain's non-unique
 /// columns, plus an even share.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DomainWeights {
     #[serde(serialize_with = "write_heavy", deserialize_with = "read_heavy")]
     heavy: HashTable<(u64, f64)>,
-    /// The shares of keys that are not heavy, summed over the columns.
-    light_share: f64,
+    /// The fractions of keys that are not heavy, summed over the columns.
+    light_fraction: f64,
     columns: usize,
     keys: f64,
     /// In a partition, how many partitions a key's rows are spread over on average.
@@ -41,22 +41,22 @@ impl DomainWeights {
         let mut rest = 1.0;
         for &(hash, degree) in &column.heavy {
             let degree = degree as f64;
-            let share = (degree / column.rows as f64 + degree * degree / column.self_join_rows) / 2.0;
+            let fraction = (degree / column.rows as f64 + degree * degree / column.self_join_rows) / 2.0;
             let entry = self.heavy.entry(table_hash(hash), |key| key.0 == hash, |key| table_hash(key.0));
-            entry.or_insert((hash, 0.0)).into_mut().1 += share;
-            rest -= share;
+            entry.or_insert((hash, 0.0)).into_mut().1 += fraction;
+            rest -= fraction;
         }
-        self.light_share += f64::max(rest, 0.0);
+        self.light_fraction += f64::max(rest, 0.0);
     }
 
-    /// False for a key without a domain, which gets no share of the sample.
+    /// False for a key without a domain, which gets no fraction of the sample.
     pub fn is_joined(&self) -> bool {
         self.keys > 0.0
     }
 
     /// The weight of a key that is heavy in no column.
     pub fn light(&self) -> f64 {
-        (0.5 + self.light_share / self.columns.max(1) as f64) / self.keys.max(1.0)
+        (0.5 + self.light_fraction / self.columns.max(1) as f64) / self.keys.max(1.0)
     }
 
     pub fn greatest_extra(&self) -> f64 {

@@ -13,14 +13,14 @@ pub fn divide_rows(sizes: &[u64], budget: usize) -> Vec<usize> {
         return sizes.iter().map(|&rows| rows as usize).collect();
     }
     let even = total / sizes.iter().filter(|&&rows| rows > 0).count() as f64;
-    let shares =
+    let fractions =
         |rate: f64| sizes.iter().map(move |&rows| rows.min((rate * (rows as f64 + even)) as u64) as usize);
     let (mut low, mut high) = (0.0, 1.0);
     for _ in 0..64 {
         let middle = (low + high) / 2.0;
-        *if shares(middle).sum::<usize>() > budget { &mut high } else { &mut low } = middle;
+        *if fractions(middle).sum::<usize>() > budget { &mut high } else { &mut low } = middle;
     }
-    shares(low).collect()
+    fractions(low).collect()
 }
 
 pub struct SampleMerger {

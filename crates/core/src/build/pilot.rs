@@ -1,7 +1,7 @@
 //! A small uniform sample of positions, which tells the second pass how the columns are distributed.
 
 use super::ColumnBuffer;
-use crate::codec::{Damage, Reader, Writer, ensure, unseal};
+use crate::codec::{Damage, Reader, Writer, ensure, verify};
 use crate::util::hash::evenly_spread;
 use crate::value::Row;
 
@@ -24,13 +24,13 @@ impl Pilot {
         let wanted = parts.iter().map(|part| part.0.rows()).max().unwrap_or(0) as f64;
         let mut merged = Self::default();
         for (pilot, rows) in parts {
-            let share = *rows as f64 / total;
-            let taken = ((wanted * share).ceil() as usize).min(pilot.rows());
+            let fraction = *rows as f64 / total;
+            let taken = ((wanted * fraction).ceil() as usize).min(pilot.rows());
             merged.columns.resize(pilot.columns.len(), Vec::new());
-            for (all, own) in merged.columns.iter_mut().zip(&pilot.columns) {
-                all.extend((0..taken).map(|row| own[row * own.len() / taken]));
+            for (all, part) in merged.columns.iter_mut().zip(&pilot.columns) {
+                all.extend((0..taken).map(|row| part[row * part.len() / taken]));
             }
-            merged.row_bytes += pilot.row_bytes * share;
+            merged.row_bytes += pilot.row_bytes * fraction;
         }
         merged
     }
@@ -41,11 +41,11 @@ impl Pilot {
         for column in &self.columns {
             writer.integers(&column.iter().map(|position| position.to_bits()).collect::<Vec<_>>());
         }
-        writer.seal()
+        writer.finish()
     }
 
     pub fn decode(blob: &[u8]) -> Result<Self, Damage> {
-        let body = unseal(blob)?;
+        let body = verify(blob)?;
         let mut reader = Reader::new(&body);
         let (count, row_bytes): (usize, f64) = reader.value()?;
         let column = |_| Ok(reader.integers::<u64>()?.into_iter().map(f64::from_bits).collect());

@@ -8,8 +8,8 @@ use crate::util::hash::{evenly_spread, hash_fraction, mix, uniform};
 use crate::value::Row;
 use serde::{Deserialize, Serialize};
 
-/// The least share of the budget that goes to the uniform stratum.
-const UNIFORM_SHARE: f64 = 1.0 / 3.0;
+/// The least fraction of the budget that goes to the uniform stratum.
+const UNIFORM_FRACTION: f64 = 1.0 / 3.0;
 
 /// Where the keys start in a row's draws.
 const FIRST_KEY: usize = 3;
@@ -73,7 +73,7 @@ impl<'a> Sampler<'a> {
     fn divide_budget(&mut self, profile: &Profile, domains: &'a [DomainWeights]) {
         let (budget, rows) = (self.max_rows as f64, profile.rows as f64);
         let keys = domains.iter().filter(|domain| domain.is_joined()).count() as f64;
-        let key_budget = budget * f64::min(1.0 / (keys + 1.0), (1.0 - UNIFORM_SHARE) / keys);
+        let key_budget = budget * f64::min(1.0 / (keys + 1.0), (1.0 - UNIFORM_FRACTION) / keys);
         // The chance that a row escapes every key's stratum.
         let mut escape = 1.0;
         for ((stratum, weights), degrees) in self.strata.iter_mut().zip(domains).zip(&profile.degrees) {
@@ -82,7 +82,7 @@ impl<'a> Sampler<'a> {
             escape *= 1.0 - expected_rows / rows;
         }
         self.tilt = Tilt::new(self.layout, &profile.pilot);
-        let untilted = (1.0 - (1.0 - budget / rows) / escape).max(UNIFORM_SHARE * budget / rows);
+        let untilted = (1.0 - (1.0 - budget / rows) / escape).max(UNIFORM_FRACTION * budget / rows);
         self.uniform_rate = untilted / self.tilt.mean(&profile.pilot);
         // Strata overlap and rates saturate, so a threshold of one would leave the sample short.
         self.threshold = f64::from((1.1 + 2.0 * budget / rows) as f32);
@@ -115,7 +115,7 @@ impl<'a> Sampler<'a> {
     pub fn absorb(&mut self, kept: KeptRows) {
         self.rows_seen += kept.rows_seen;
         self.threshold = self.threshold.min(kept.threshold);
-        self.columns.iter_mut().zip(kept.columns).for_each(|(all, own)| all.append(own));
+        self.columns.iter_mut().zip(kept.columns).for_each(|(all, part)| all.append(part));
         self.draws.extend(kept.draws);
     }
 

@@ -16,7 +16,7 @@ pub struct KeyStratum<'a> {
     pub scale: f64,
     /// No key has a greater product of `scale` and weight.
     pub greatest_rate: f64,
-    /// The share of its rows that each large key keeps.
+    /// The fraction of its rows that each large key keeps.
     thinning: HashTable<(u64, f64)>,
     unknown_thinning: f64,
     /// No key keeps a greater share.

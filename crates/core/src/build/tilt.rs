@@ -4,8 +4,8 @@ use super::{Layout, Pilot};
 use crate::value::Row;
 
 pub const MAX_TILT: f64 = 12.0;
-/// Values and tails with a smaller share of the rows than this are favoured.
-const COMMON_SHARE: f64 = 1.0 / 64.0;
+/// Values and tails with a smaller fraction of the rows than this are favoured.
+const COMMON_FRACTION: f64 = 1.0 / 64.0;
 const MAX_CATEGORIES: usize = 64;
 const MAX_COLUMNS: usize = 32;
 
@@ -28,7 +28,7 @@ impl Rarity {
         if categories.len() <= MAX_CATEGORIES {
             return Some(Rarity::Categories(categories));
         }
-        let tail = ((pilot_rows * COMMON_SHARE) as usize).max(1);
+        let tail = ((pilot_rows * COMMON_FRACTION) as usize).max(1);
         let (low, high) = (sorted.iter().take(tail), sorted.iter().rev().take(tail));
         is_ordered.then(|| Rarity::Tails {
             low: low.copied().collect(),
@@ -56,8 +56,8 @@ impl Rarity {
     }
 }
 
-fn tilt_of(share: f64) -> f64 {
-    (COMMON_SHARE / share).clamp(1.0, MAX_TILT)
+fn tilt_of(fraction: f64) -> f64 {
+    (COMMON_FRACTION / fraction).clamp(1.0, MAX_TILT)
 }
 
 #[derive(Default)]

@@ -16,17 +16,18 @@ pub struct Groups<'a> {
 impl<'a> Groups<'a> {
     /// `counted` is their number, if it is known better than these rows tell it.
     pub fn new(rows: &'a Rows, keys: &[usize], counted: Option<f64>) -> Self {
-        let (mut places, mut members) = (Map::<u64, usize>::default(), Vec::<Vec<u32>>::new());
+        let (mut positions, mut members) = (Map::<u64, usize>::default(), Vec::<Vec<u32>>::new());
         for row in 0..rows.len() {
             let name =
                 keys.iter().fold(0, |hash, &key| mix(hash ^ u64::from(rows.columns[key].stored.codes[row])));
-            let place = *places.entry(name).or_insert(members.len());
-            members.resize_with(members.len().max(place + 1), Vec::new);
-            members[place].push(row as u32);
+            let position = *positions.entry(name).or_insert(members.len());
+            members.resize_with(members.len().max(position + 1), Vec::new);
+            members[position].push(row as u32);
         }
         let mut groups = Self { rows, weights: vec![1.0; members.len()], members };
         if !rows.group_weights.is_empty() {
-            groups.weights = groups.members.iter().map(|own| rows.group_weights[own[0] as usize]).collect();
+            groups.weights =
+                groups.members.iter().map(|members| rows.group_weights[members[0] as usize]).collect();
         } else if !rows.is_exact && !keys.is_empty() {
             groups.stand_for_unseen(counted);
         }
@@ -36,16 +37,17 @@ impl<'a> Groups<'a> {
     /// The groups that the sample lacks are most like those of which it has the least.
     fn stand_for_unseen(&mut self, counted: Option<f64>) {
         let (seen, least) = (self.members.len() as f64, self.members.iter().map(Vec::len).min().unwrap_or(0));
-        let of_size = |size: usize| self.members.iter().filter(move |own| own.len() == size);
-        let most_unseen = of_size(1).map(|own| (self.rows.weights[own[0] as usize] - 1.0).max(0.0)).sum();
+        let of_size = |size: usize| self.members.iter().filter(move |members| members.len() == size);
+        let most_unseen =
+            of_size(1).map(|members| (self.rows.weights[members[0] as usize] - 1.0).max(0.0)).sum();
         let inferred =
             seen + unseen_groups(of_size(1).count() as f64, of_size(2).count() as f64, most_unseen);
         let (all, rarest) =
             (counted.unwrap_or(inferred).min(self.rows.total()), of_size(least).count() as f64);
-        for (weight, own) in self.weights.iter_mut().zip(&self.members) {
+        for (weight, members) in self.weights.iter_mut().zip(&self.members) {
             if all < seen {
                 *weight = all / seen;
-            } else if own.len() == least {
+            } else if members.len() == least {
                 *weight += (all - seen) / rarest;
             }
         }
@@ -60,7 +62,7 @@ impl<'a> Groups<'a> {
 
     /// One row of each group: the first in `order`.
     pub fn first_rows(&self, order: &[Order]) -> Rows {
-        let rows: Vec<u32> = self.members.iter().map(|own| self.sorted(own, order)[0]).collect();
+        let rows: Vec<u32> = self.members.iter().map(|members| self.sorted(members, order)[0]).collect();
         self.rows.at(&rows, self.weights.clone())
     }
 
@@ -82,11 +84,12 @@ impl<'a> Groups<'a> {
     /// For each group, the sum of a number over its rows. NaN stands for NULL, and is left out.
     pub fn sums(&self, number: impl Fn(usize) -> f64) -> Vec<f64> {
         let term = |&row: &u32| number(row as usize) * self.rows.weights[row as usize];
-        let sum = |own: &Vec<u32>| own.iter().map(term).filter(|term| !term.is_nan()).reduce(|a, b| a + b);
+        let sum =
+            |members: &Vec<u32>| members.iter().map(term).filter(|term| !term.is_nan()).reduce(|a, b| a + b);
         self.members
             .iter()
             .zip(&self.weights)
-            .map(|(own, weight)| sum(own).unwrap_or(f64::NAN) / weight)
+            .map(|(members, weight)| sum(members).unwrap_or(f64::NAN) / weight)
             .collect()
     }
 
@@ -114,7 +117,9 @@ impl<'a> Groups<'a> {
     pub fn extremes(&self, order: Order) -> Values {
         let column = &self.rows.columns[order.column];
         let is_value = |row: &u32| column.stored.codes[*row as usize] != NULL_CODE;
-        let first = |own: &Vec<u32>| self.sorted(own, &[order]).into_iter().find(is_value).unwrap_or(own[0]);
+        let first = |members: &Vec<u32>| {
+            self.sorted(members, &[order]).into_iter().find(is_value).unwrap_or(members[0])
+        };
         column.at(&self.members.iter().map(first).collect::<Vec<_>>())
     }
 }

@@ -27,15 +27,15 @@ impl Values {
 
     /// The values of a sampled column in some of its rows. Its dictionary is sorted, so only codes are compared.
     pub fn of_rows(column: &Column, rows: &[u32]) -> Self {
-        let own = column.codes();
-        let code = |&row: &u32| if row == NULL_ROW { NULL_CODE } else { own.get(row as usize) };
+        let old_codes = column.codes();
+        let code = |&row: &u32| if row == NULL_ROW { NULL_CODE } else { old_codes.get(row as usize) };
         let mut codes: Vec<u32> = rows.iter().map(code).collect();
         let mut present = vec![0u64; column.dictionary.omitted_code() as usize / 64 + 1];
-        let place = |code: u32| (code as usize / 64, 1u64 << (code % 64));
+        let position = |code: u32| (code as usize / 64, 1u64 << (code % 64));
         codes
             .iter()
-            .map(|&code| place(code))
-            .chain([place(NULL_CODE)])
+            .map(|&code| position(code))
+            .chain([position(NULL_CODE)])
             .for_each(|(word, bit)| present[word] |= bit);
         let (mut values, mut first_codes, mut next) =
             (StoredValues::default(), Vec::with_capacity(present.len()), 0);
@@ -55,7 +55,7 @@ impl Values {
             }
         }
         for code in &mut codes {
-            let (word, bit) = place(*code);
+            let (word, bit) = position(*code);
             *code = first_codes[word] + (present[word] & (bit - 1)).count_ones();
         }
         Self { kind: column.kind, stored: StoredColumn { values, codes } }
@@ -99,13 +99,13 @@ impl Rows {
         if parts.len() <= 1 {
             return parts.pop().unwrap_or_default();
         }
-        let column = |(place, first): (usize, &Values)| {
+        let column = |(offset, first): (usize, &Values)| {
             let mut buffer = ColumnBuffer::new(first.kind);
             for part in &parts {
-                let column = part.columns[place].to_column();
+                let column = part.columns[offset].to_column();
                 (0..part.len()).for_each(|row| buffer.push(column.value(row)));
             }
-            Values::new(first.kind, &buffer, |bytes| position(place, bytes))
+            Values::new(first.kind, &buffer, |bytes| position(offset, bytes))
         };
         Self {
             columns: parts[0].columns.iter().enumerate().map(column).collect(),
@@ -128,7 +128,7 @@ impl Rows {
     }
 
     pub fn bytes(&self) -> usize {
-        let of = |own: &Values| own.stored.values.bytes.len() + 16 * own.stored.codes.len();
+        let of = |values: &Values| values.stored.values.bytes.len() + 16 * values.stored.codes.len();
         self.columns.iter().map(of).sum::<usize>() + 16 * self.len()
     }
 
@@ -200,10 +200,10 @@ impl Rows {
             false => self.weights.iter().map(|&weight| weight.max(1.0) as f32).collect(),
         };
         let columns =
-            ids.iter().zip(&self.columns).map(|(&id, own)| ColumnInfo { id, kind: own.kind }).collect();
+            ids.iter().zip(&self.columns).map(|(&id, values)| ColumnInfo { id, kind: values.kind }).collect();
         let manifest =
             Manifest { rows, sampled_rows: self.len(), extrapolated: !self.is_exact, columns, keys };
         let stored = StoredRows { weights, importance: vec![0; self.len()] };
-        Table::in_memory(id, manifest, &stored, self.columns.iter().map(|own| &own.stored), host)
+        Table::in_memory(id, manifest, &stored, self.columns.iter().map(|values| &values.stored), host)
     }
 }

@@ -13,8 +13,9 @@ use crate::value::{ColumnId, KeyColumns};
 pub fn choose(table: &Table, visible: &Bitmap, most: usize) -> (Vec<u32>, Vec<f64>) {
     let (order, mut rows) = (table.order(), visible.ones().map(|row| row as u32).collect::<Vec<_>>());
     rows.sort_unstable_by_key(|&row| order.stored_rows()[row as usize]);
-    let share = (most as f64 / rows.len() as f64).min(1.0);
-    let chosen = (0..).zip(rows).filter(|&(place, _)| evenly_spread(place) < share).map(|own| own.1);
+    let fraction = (most as f64 / rows.len() as f64).min(1.0);
+    let chosen =
+        (0..).zip(rows).filter(|&(position, _)| evenly_spread(position) < fraction).map(|entry| entry.1);
     let (rows, total): (Vec<u32>, f64) =
         (chosen.collect(), visible.ones().map(|row| order.weight(row)).sum());
     let factor = total / rows.iter().map(|&row| order.weight(row as usize)).sum::<f64>();

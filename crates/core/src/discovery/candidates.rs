@@ -25,7 +25,9 @@ impl Candidates {
         let (mut first_users, mut key_words) = (Map::default(), Set::default());
         for table in tables {
             for index in table.indexes.iter().filter(|index| index.is_unique) {
-                let Some(signature) = table.signature(&index.columns).filter(|own| !is_generic(own)) else {
+                let Some(signature) =
+                    table.signature(&index.columns).filter(|signature| !is_generic(signature))
+                else {
                     continue;
                 };
                 let Some(first) = signature.first().cloned() else { continue };
@@ -55,15 +57,17 @@ impl Candidates {
         let prefixes =
             |length: usize| table.indexes.iter().filter_map(move |index| index.columns.get(..length));
         prefixes(1).chain(prefixes(2)).for_each(|prefix| add(prefix.into(), MAX_GUESSED_KEYS));
-        let own: Vec<_> = table
+        let named_columns: Vec<_> = table
             .columns
             .iter()
             .filter_map(|column| Some((column, table.signature(&[column.id])?.pop()?)))
             .collect();
         let mut named: Vec<KeyColumns> =
-            (own.iter().filter_map(|own| self.unique_keys.get(&own.1)).flatten())
+            (named_columns.iter().filter_map(|column| self.unique_keys.get(&column.1)).flatten())
                 .filter_map(|key| {
-                    key.iter().map(|wanted| Some(own.iter().find(|own| own.1 == *wanted)?.0.id)).collect()
+                    key.iter()
+                        .map(|wanted| Some(named_columns.iter().find(|column| column.1 == *wanted)?.0.id))
+                        .collect()
                 })
                 .filter(|key: &KeyColumns| key.len() < MAX_INDEX_PREFIX)
                 .collect();

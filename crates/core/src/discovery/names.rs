@@ -36,7 +36,7 @@ impl TableSchema {
     }
 }
 
-/// Every table has an `id`, so that name alone ties none to another.
+/// Every table has an `id`, so that name alone joins none to another.
 pub fn is_generic(signature: &[(String, u64)]) -> bool {
     matches!(signature.last(), Some((name, _)) if ["id", "key", "uuid", "code", "name"].contains(&name.as_str()))
 }

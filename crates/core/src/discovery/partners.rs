@@ -52,12 +52,15 @@ pub fn find_partners(
 ) -> Vec<(usize, usize, Evidence)> {
     let search = Search::new(keys, &summary);
     let partner = |child: usize| {
-        let own = summary(child).filter(|_| !search.signatures[child].is_empty())?;
+        let child_keys = summary(child).filter(|_| !search.signatures[child].is_empty())?;
         let namespace = Some(keys[child].schema.namespace);
-        let by_name = |scope| search.parent_by_name(child, &own, scope).map(|own| (own, Evidence::Names));
-        let by_contents =
-            |scope| search.parent_by_contents(child, &own, scope).map(|own| (own, Evidence::Contents));
-        let sibling = |scope| search.sibling(child, &own, scope).map(|own| (own, Evidence::Names));
+        let by_name =
+            |scope| search.parent_by_name(child, &child_keys, scope).map(|parent| (parent, Evidence::Names));
+        let by_contents = |scope| {
+            search.parent_by_contents(child, &child_keys, scope).map(|parent| (parent, Evidence::Contents))
+        };
+        let sibling =
+            |scope| search.sibling(child, &child_keys, scope).map(|sibling| (sibling, Evidence::Names));
         let found = by_name(namespace).or_else(|| by_name(None)).or_else(|| by_contents(namespace));
         let found =
             found.or_else(|| by_contents(None)).or_else(|| sibling(namespace)).or_else(|| sibling(None))?;
@@ -125,15 +128,19 @@ impl<'a> Search<'a> {
         }
     }
 
-    fn containment(&self, own: &KeySummary, other: usize) -> Option<f64> {
-        own.containment_in(&*(self.summary)(other)?)
+    fn containment(&self, child_keys: &KeySummary, other: usize) -> Option<f64> {
+        child_keys.containment_in(&*(self.summary)(other)?)
     }
 
     /// The first of `others` that is not known to have other values.
-    fn first_with_values(&self, own: &KeySummary, others: impl Iterator<Item = usize>) -> Option<usize> {
-        others
-            .take(MAX_RIVALS)
-            .find(|&other| self.containment(own, other).is_none_or(|own| own >= NAMED_CONTAINMENT))
+    fn first_with_values(
+        &self,
+        child_keys: &KeySummary,
+        others: impl Iterator<Item = usize>,
+    ) -> Option<usize> {
+        others.take(MAX_RIVALS).find(|&other| {
+            self.containment(child_keys, other).is_none_or(|fraction| fraction >= NAMED_CONTAINMENT)
+        })
     }
 
     /// The keys of other tables with this signature, the widest first.
@@ -149,10 +156,10 @@ impl<'a> Search<'a> {
             .iter()
             .rev()
             .copied()
-            .filter(move |&own| self.keys[own].schema.id != table)
+            .filter(move |&key| self.keys[key].schema.id != table)
     }
 
-    fn parent_by_name(&self, child: usize, own: &KeySummary, scope: Scope) -> Option<usize> {
+    fn parent_by_name(&self, child: usize, child_keys: &KeySummary, scope: Scope) -> Option<usize> {
         let signature = &self.signatures[child];
         let (name, family) = &signature[signature.len() - 1];
         // The noun must come last but for the key's name: `post_type_id` refers to no post.
@@ -169,7 +176,7 @@ impl<'a> Search<'a> {
                 && (is_generic(theirs) || signature.len() == 1)
         };
         let words = endings(name)
-            .flat_map(|rest| rest.char_indices().skip(1).map(|own| &rest[..own.0]).chain([rest]));
+            .flat_map(|rest| rest.char_indices().skip(1).map(|letter| &rest[..letter.0]).chain([rest]));
         let mut by_noun: Vec<usize> = words
             .flat_map(|word| self.by_noun.get(scope, word.into()).iter().rev())
             .copied()
@@ -177,20 +184,20 @@ impl<'a> Search<'a> {
             .collect();
         by_noun.sort_by_cached_key(|&other| std::cmp::Reverse(self.keys[other].schema.noun().len()));
         let plainly_named = by_noun.into_iter().chain(self.named(child, scope, (signature.clone(), true)));
-        self.first_with_values(own, plainly_named).or_else(|| {
+        self.first_with_values(child_keys, plainly_named).or_else(|| {
             // A role comes before the name, as in `sold_date_sk`. That is weaker evidence, so the values must agree.
             let shorter = endings(name).skip(1).filter(|_| signature.len() == 1);
             let parents = shorter
                 .flat_map(|ending| self.named(child, scope, (vec![(ending.into(), *family)], true)).rev());
-            parents.take(MAX_RIVALS).find(|&other| self.holds(other, own))
+            parents.take(MAX_RIVALS).find(|&other| self.holds(other, child_keys))
         })
     }
 
-    fn holds(&self, parent: usize, own: &KeySummary) -> bool {
-        self.containment(own, parent).is_some_and(|share| share >= UNNAMED_CONTAINMENT)
+    fn holds(&self, parent: usize, child_keys: &KeySummary) -> bool {
+        self.containment(child_keys, parent).is_some_and(|fraction| fraction >= UNNAMED_CONTAINMENT)
     }
 
-    fn parent_by_contents(&self, child: usize, own: &KeySummary, scope: Scope) -> Option<usize> {
+    fn parent_by_contents(&self, child: usize, child_keys: &KeySummary, scope: Scope) -> Option<usize> {
         /// Without an index, so few values are likelier a status or a rating than a reference.
         const LEAST_UNINDEXED_KEYS: f64 = 16.0;
         let key = &self.keys[child];
@@ -209,24 +216,27 @@ impl<'a> Search<'a> {
             fill(other) >= SERIAL_FILL || !is_number || key.columns.len() == 1 && !self.is_serial(other)
         };
         (wide_enough.iter().copied().take(MAX_RIVALS).take_while(|&other| fill(other) >= LEAST_FILL))
-            .find(|&other| is_telling(other) && self.holds(other, own))
+            .find(|&other| is_telling(other) && self.holds(other, child_keys))
     }
 
     /// Whether the key has any of the small numbers, as far as its sketch can tell.
     fn is_serial(&self, key: usize) -> bool {
         /// A sketch of 1,024 keys would have 16 of the first sixty-fourth. Hashing a million takes milliseconds.
-        const FIRST_SHARE: f64 = 1.0 / 64.0;
+        const FIRST_FRACTION: f64 = 1.0 / 64.0;
         const TRIED_NUMBERS: std::ops::RangeInclusive<f64> = 1024.0..=1e6;
         *self.are_serial[key].get_or_init(|| {
-            let Some(own) = (self.summary)(key) else { return true };
-            let tried = (own.distinct * FIRST_SHARE).clamp(*TRIED_NUMBERS.start(), *TRIED_NUMBERS.end());
-            let mut hashes =
-                (1..=tried as i64).map(hash_integer).filter(|&hash| hash < own.sketch.threshold()).peekable();
-            hashes.peek().is_none() || hashes.any(|hash| own.sketch.count(hash).is_some())
+            let Some(summary) = (self.summary)(key) else { return true };
+            let tried =
+                (summary.distinct * FIRST_FRACTION).clamp(*TRIED_NUMBERS.start(), *TRIED_NUMBERS.end());
+            let mut hashes = (1..=tried as i64)
+                .map(hash_integer)
+                .filter(|&hash| hash < summary.sketch.threshold())
+                .peekable();
+            hashes.peek().is_none() || hashes.any(|hash| summary.sketch.count(hash).is_some())
         })
     }
 
-    fn sibling(&self, child: usize, own: &KeySummary, scope: Scope) -> Option<usize> {
-        self.first_with_values(own, self.named(child, scope, (self.signatures[child].clone(), false)))
+    fn sibling(&self, child: usize, child_keys: &KeySummary, scope: Scope) -> Option<usize> {
+        self.first_with_values(child_keys, self.named(child, scope, (self.signatures[child].clone(), false)))
     }
 }

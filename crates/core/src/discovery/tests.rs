@@ -104,14 +104,14 @@ fn each_tenant_joins_its_own_tables_and_the_shared_ones_in_linear_time() {
             let users = table(2 * tenant, "users", &[("id", 0..20 + i64::from(tenant))]);
             let orders =
                 table(2 * tenant + 1, "orders", &[("id", 0..99), ("user_id", 0..20), ("plan_id", 0..5)]);
-            tables.extend(
-                [users, orders]
-                    .map(|own| (TableSchema { namespace: tenant, has_namesake: true, ..own.0 }, own.1)),
-            );
+            tables
+                .extend([users, orders].map(|table| {
+                    (TableSchema { namespace: tenant, has_namesake: true, ..table.0 }, table.1)
+                }));
         }
         let (found, reads) = discover(tables);
-        let expected =
-            (1..=tenants).flat_map(|own| [format!("user_id>{}:Names", 2 * own), "plan_id>9999:Names".into()]);
+        let expected = (1..=tenants)
+            .flat_map(|tenant| [format!("user_id>{}:Names", 2 * tenant), "plan_id>9999:Names".into()]);
         assert_eq!(found, expected.collect::<Vec<_>>());
         reads
     });

@@ -139,8 +139,8 @@ impl Filter {
     pub fn passing(&self) -> Option<&Bitmap> {
         let intersection = || {
             let mut narrowest_first: Vec<&Passing> =
-                self.predicates.iter().map(|own| &*own.passing).collect();
-            narrowest_first.sort_by_key(|passing| passing.pending_share().map(f64::to_bits));
+                self.predicates.iter().map(|predicate| &*predicate.passing).collect();
+            narrowest_first.sort_by_key(|passing| passing.pending_fraction().map(f64::to_bits));
             let mut rows = Bitmap::clone(narrowest_first[0]);
             narrowest_first[1..].iter().for_each(|passing| passing.narrow(&mut rows));
             rows

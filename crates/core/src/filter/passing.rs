@@ -53,8 +53,8 @@ impl Passing {
         Self { rows: OnceCell::new(), source: Some(Source { table: table.clone(), id, column, codes }) }
     }
 
-    /// About the share of the values that pass, if the rows have not been selected yet.
-    pub(super) fn pending_share(&self) -> Option<f64> {
+    /// About the fraction of the values that pass, if the rows have not been selected yet.
+    pub(super) fn pending_fraction(&self) -> Option<f64> {
         if self.rows.get().is_some() {
             return None;
         }

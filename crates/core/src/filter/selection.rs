@@ -17,12 +17,12 @@ pub struct ColumnTest {
 
 impl ColumnTest {
     pub fn and(self, other: &ColumnTest) -> ColumnTest {
-        let values = self.values.zip(other.values.as_ref()).map(|(own, other)| own.intersection(other));
+        let values = self.values.zip(other.values.as_ref()).map(|(ours, other)| ours.intersection(other));
         ColumnTest { codes: self.codes.intersection(&other.codes), values, ..self }
     }
 
     pub fn or(self, other: &ColumnTest) -> ColumnTest {
-        let values = self.values.zip(other.values.as_ref()).map(|(own, other)| own.union(other));
+        let values = self.values.zip(other.values.as_ref()).map(|(ours, other)| ours.union(other));
         ColumnTest { codes: self.codes.union(&other.codes), values, ..self }
     }
 

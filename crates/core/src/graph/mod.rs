@@ -85,7 +85,7 @@ pub enum Test {
     },
     /// With the cache key of its results.
     Opaque(RowTest, u64),
-    /// A test that cannot be run, and the share of rows that it is thought to pass.
+    /// A test that cannot be run, and the fraction of rows that it is thought to pass.
     Guess(f64),
 }
 
@@ -164,7 +164,7 @@ impl JoinGraph {
         joins.fold(RelationSet::EMPTY, |sides, join| sides | join.inner_side())
     }
 
-    /// Whether the classes tie `relations` in a cycle: one is left when the ears have been removed.
+    /// Whether the classes join `relations` in a cycle: one is left when the ears have been removed.
     pub fn is_cyclic(&self, relations: RelationSet) -> bool {
         let (hypergraph, mut rest) = (Hypergraph::of(self), relations);
         while let Some(ear) = hypergraph.ear(rest) {
@@ -207,31 +207,33 @@ impl JoinGraph {
     }
 
     /// The relations of each class, condition and special join that applies within `relations`.
-    pub fn ties(&self, relations: RelationSet) -> impl Iterator<Item = RelationSet> {
+    pub fn edges(&self, relations: RelationSet) -> impl Iterator<Item = RelationSet> {
         let conditions = self.conditions.iter().map(|condition| condition.relations);
         let special_joins = self.special_joins.iter().filter(move |join| join.is_within(relations));
         (self.class_relations())
             .chain(conditions.filter(move |&needed| relations.includes(needed)))
             .chain(special_joins.map(|join| join.left | join.right))
-            .map(move |tied| tied & relations)
+            .map(move |connected| connected & relations)
     }
 
-    /// For each relation, those that a class, a condition or a special join ties it to.
+    /// For each relation, those that a class, a condition or a special join connects it to.
     pub fn neighbours(&self) -> Vec<RelationSet> {
         let mut neighbours = vec![RelationSet::EMPTY; self.relations.len()];
-        for tied in self.ties(self.all()) {
-            tied.iter().for_each(|relation| neighbours[relation] |= tied.without(relation));
+        for connected in self.edges(self.all()) {
+            connected.iter().for_each(|relation| neighbours[relation] |= connected.without(relation));
         }
         neighbours
     }
 
-    /// The pieces of `relations` that nothing within it ties together.
+    /// The pieces of `relations` that nothing within it joins together.
     pub fn components(&self, relations: RelationSet) -> SmallVec<[RelationSet; 2]> {
         let mut pieces: SmallVec<[RelationSet; 8]> = relations.iter().map(RelationSet::single).collect();
-        for tied in self.ties(relations).filter(|tied| tied.len() > 1) {
-            let touched =
-                pieces.iter().filter(|piece| piece.overlaps(tied)).fold(tied, |all, &piece| all | piece);
-            pieces.retain(|piece| !piece.overlaps(tied));
+        for connected in self.edges(relations).filter(|connected| connected.len() > 1) {
+            let touched = pieces
+                .iter()
+                .filter(|piece| piece.overlaps(connected))
+                .fold(connected, |all, &piece| all | piece);
+            pieces.retain(|piece| !piece.overlaps(connected));
             pieces.push(touched);
         }
         pieces.sort_unstable();
@@ -249,7 +251,7 @@ impl JoinGraph {
             joins += of_size;
             joins > budget
         };
-        joins_by_size(&self.neighbours()).position(is_over).map(|place| (place + 1).max(2))
+        joins_by_size(&self.neighbours()).position(is_over).map(|position| (position + 1).max(2))
     }
 
     /// The columns by which classes join two relations, in matching order.

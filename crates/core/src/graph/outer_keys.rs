@@ -9,17 +9,19 @@ impl JoinGraph {
     /// outer row's own key tells for certain.
     pub fn test_keys_on_outer_sides(&mut self) {
         for join in self.special_joins.iter_mut().filter(|join| join.kind != JoinKind::Full) {
-            let Some(inner) = join.right.only().filter(|&own| !self.relations[own].table.is_whole()) else {
+            let Some(inner) =
+                join.right.only().filter(|&relation| !self.relations[relation].table.is_whole())
+            else {
                 continue;
             };
             let mut predicates = self.relations[inner].filter.predicates().to_vec();
             let mut moved = Vec::new();
             for condition in &join.on {
                 let Test::Equal(left, right) = condition.test else { continue };
-                let (own, outer) = if left.relation == inner { (left, right) } else { (right, left) };
+                let (inner_key, outer) = if left.relation == inner { (left, right) } else { (right, left) };
                 let table = &self.relations[outer.relation].table;
                 predicates.retain(|predicate| {
-                    let is_on_key = own.relation == inner && predicate.column == Some(own.column);
+                    let is_on_key = inner_key.relation == inner && predicate.column == Some(inner_key.column);
                     let values = predicate.values.clone().filter(|_| is_on_key);
                     let Some(test) =
                         values.and_then(|values| Predicate::of_values(table, outer.column, values, 1.0))

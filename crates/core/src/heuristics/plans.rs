@@ -9,9 +9,9 @@ pub const ORDERING_TUPLES: usize = 2048;
 /// The sampled rows that place each value of a key along it. A pass over them takes about a millisecond.
 pub const ORDERED_ROWS: usize = 1 << 18;
 
-/// The best plan depends on a parameter if one value has this share of the rows, about where a bitmap scan reads
+/// The best plan depends on a parameter if one value has this fraction of the rows, about where a bitmap scan reads
 /// every page, and another is this much rarer. Arbitrary.
-pub const COMMON_VALUE_SHARE: f64 = 0.02;
+pub const COMMON_VALUE_FRACTION: f64 = 0.02;
 pub const SKEWED_FACTOR: f64 = 100.0;
 /// A smaller table is scanned in about a millisecond, which planning each time would not win back.
 pub const MIN_SKEWED_ROWS: f64 = 20_000.0;
@@ -22,9 +22,9 @@ pub const MAX_PROBING_RELATIONS: usize = 3;
 /// What reading a cached page at random costs, in tuples processed. Plans hardly differ between 8 and 16, and the
 /// higher of the two risks less on tables with wide rows.
 pub const CACHED_PAGE_TUPLES: f64 = 16.0;
-/// With fewer rows than this share of the table's pages, a bitmap spares under 5% of the visits to pages, while
+/// With fewer rows than this fraction of the table's pages, a bitmap spares under 5% of the visits to pages, while
 /// making it adds some 40% to each.
-pub const SPARSE_BITMAP_SHARE: f64 = 0.1;
+pub const SPARSE_BITMAP_FRACTION: f64 = 0.1;
 /// What it costs a Memoize to store a key or a row, in tuples processed: 10,000 keys of 13 rows each take 28 ms.
 pub const MEMOIZED_ROW_TUPLES: f64 = 5.0;
 /// A smaller error in an index's rows seldom changes a plan, and making the paths again takes time. Arbitrary.
@@ -44,5 +44,5 @@ pub const MAX_FETCHED_PER_ROW: f64 = 100.0;
 /// PostgreSQL's was the faster one only up to 1.16.
 pub const CLEAR_GAIN: f64 = 1.1;
 pub const DOUBTED_GAIN: f64 = 1.16;
-/// Finding PostgreSQL's plan may take this share of the query, which a query of some 50 ms affords. Arbitrary.
-pub const SECOND_SEARCH_SHARE: f64 = 0.004;
+/// Finding PostgreSQL's plan may take this fraction of the query, which a query of some 50 ms affords. Arbitrary.
+pub const SECOND_SEARCH_FRACTION: f64 = 0.004;

@@ -12,18 +12,18 @@ pub const LIGHT_KEY_SPREAD: f64 = 3.0;
 /// The planner may take an index that it believes to be up to this much wider than the best. Arbitrary.
 pub const RIVAL_INDEX_FACTOR: f64 = 2.0;
 /// The planner prices a fetched row at `random_page_cost`, and a walked one at about a hundredth of that.
-pub const WALKED_ROWS_PER_FETCH: f64 = 100.0;
+pub const SCANNED_ROWS_PER_FETCH: f64 = 100.0;
 /// It will not walk if it expects to pass this many times the rows that it really would. Arbitrary.
-pub const SHUNNED_WALK_FACTOR: f64 = 10.0;
+pub const SHUNNED_SCAN_FACTOR: f64 = 10.0;
 /// Even if so many changed rows all had one key, fetching and joining them would take a twentieth of the limit.
 pub const TOLERATED_CHANGED_ROWS: f64 = 100.0;
-/// The outline takes time cubic in the relations, and a larger join is planned for longer than tier 2 takes.
-pub const MAX_OUTLINED_RELATIONS: usize = 16;
+/// Tier 1 takes time cubic in the relations, and a larger join is planned for longer than tier 2 takes.
+pub const MAX_CHEAP_RELATIONS: usize = 16;
 /// Three leaf pages, or 20 microseconds. More rows than these are seldom cheap to join.
-pub const GLANCED_ENTRIES: usize = 1024;
+pub const FEW_ENTRIES: usize = 1024;
 /// A walk is tried for so many rows, of a microsecond each, or until so many match: enough for a factor of two.
-pub const GLANCED_ROWS: usize = 64;
-pub const GLANCED_MATCHES: f64 = 4.0;
+pub const ORDERED_SCAN_ROWS: usize = 64;
+pub const ORDERED_SCAN_MATCHES: f64 = 4.0;
 
 // Tier 2
 
@@ -39,13 +39,13 @@ pub const COMPOSING_EFFORT: f64 = 8.0;
 
 // Tier 3
 
-/// The share of a query's cost that one kind of work may take. All kinds together then stay below an eighth of it.
-pub const REPAID_SHARE: f64 = 0.04;
+/// The fraction of a query's cost that one kind of work may take. All kinds together then stay below an eighth of it.
+pub const REPAID_FRACTION: f64 = 0.04;
 /// How much of that goes to larger batches, and to probes: for all unlikely sub-plans, for all likely ones, and for
 /// the whole join. Few queries use up more than one. The unlikely ones get some, since the search would pick one that
 /// is underestimated.
-pub const BATCH_SHARES: [f64; 3] = [0.5, 0.5, 0.25];
-pub const PROBE_SHARES: [f64; 3] = [0.5, 1.0, 0.25];
+pub const BATCH_FRACTIONS: [f64; 3] = [0.5, 0.5, 0.25];
+pub const PROBE_FRACTIONS: [f64; 3] = [0.5, 1.0, 0.25];
 /// The most pages that the probes of each of these read, however costly the query. They serve some hundred walks,
 /// past which the error falls slowly.
 pub const PROBE_PAGES: [usize; 3] = [500, 1000, 1500];
@@ -72,5 +72,5 @@ pub const MAX_ROOTS: usize = 3;
 pub const MIN_GROUPING_TUPLES: usize = 2048;
 pub const GROUPING_TUPLES: usize = 32_768;
 
-/// A lookup that keeps this share of its partner's rows keeps at most twice that share of any sub-plan's. Arbitrary.
-pub const MIN_SURVIVING_SHARE: f64 = 0.5;
+/// A lookup that keeps this fraction of its partner's rows keeps at most twice that fraction of any sub-plan's. Arbitrary.
+pub const MIN_SURVIVING_FRACTION: f64 = 0.5;

@@ -10,7 +10,7 @@ pub const SKEW_ALLOWANCE: f64 = 1.5;
 
 /// The variance of the logarithm if one sampled row stood in for all others. Joins are skewed, so it falls
 /// only with the square root of their number. It is set so that intervals hold on skewed data.
-const STAND_IN_VARIANCE: f64 = 10.0;
+const IMPUTATION_VARIANCE: f64 = 10.0;
 /// Keeps that variance finite when no sampled row passes. Arbitrary.
 const PRIOR_ROWS: f64 = 16.0;
 /// Without degrees for every key, even an unfiltered table that joins once is guessed at in part. Arbitrary.
@@ -18,7 +18,7 @@ const UNCOUNTED_KEYS: f64 = 0.05;
 
 /// What it adds to the variance of the logarithm of `rows` that sampled rows stand in for the others. A key's
 /// missing rows are given the mean of other keys' rows, but they pass a filter, or find partners, together.
-pub fn stand_in_variance(graph: &JoinGraph, relations: RelationSet, rows: f64) -> f64 {
+pub fn imputation_variance(graph: &JoinGraph, relations: RelationSet, rows: f64) -> f64 {
     let variance: f64 = relations.iter().map(|relation| of_relation(graph, relation, relations)).sum();
     // A join of a few rows could as well have a few more.
     if variance > 0.0 { variance + 1.0 / rows.max(1.0) } else { 0.0 }
@@ -41,5 +41,5 @@ fn of_relation(graph: &JoinGraph, number: usize, relations: RelationSet) -> f64 
     // Degrees tell how many rows a key has, but not whether they pass, nor what their other keys meet.
     let guesses = uncounted + failing.sqrt() + (keys.len() - 1) as f64;
     let unsampled = (1.0 - table.sampled_rows() as f64 / table.rows().max(1.0)).max(0.0);
-    guesses * unsampled * STAND_IN_VARIANCE / (relation.filter.passing_rows() as f64 + PRIOR_ROWS).sqrt()
+    guesses * unsampled * IMPUTATION_VARIANCE / (relation.filter.passing_rows() as f64 + PRIOR_ROWS).sqrt()
 }

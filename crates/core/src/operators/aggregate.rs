@@ -10,7 +10,7 @@ use crate::estimate::{Estimate, Estimator, Method, Verdict};
 use crate::graph::{Attribute, JoinGraph};
 use crate::heuristics::derived::TRACED_ROWS_PER_TUPLE;
 use crate::heuristics::sizes::MAX_GROUPING_KEYS;
-use crate::heuristics::widening::ASSUMED_SHARE_ERROR;
+use crate::heuristics::widening::ASSUMED_FRACTION_ERROR;
 use crate::methods::sample::first_row_of_each_group;
 use crate::synopsis::NULL_CODE;
 use crate::tree::{Aggregate, Call, Column, Function, Node, Rights, Tree, Var};
@@ -282,7 +282,7 @@ impl Estimation {
             // Grouping sets, groups over a union, and keys that read several tables.
             let sampled = || on_sample(self, aggregate, &[], &below, None).map(|groups| groups.rows.total());
             count().map_or_else(
-                || Ok(Estimate::within_factor(sampled()?, ASSUMED_SHARE_ERROR, Method::Sample)),
+                || Ok(Estimate::within_factor(sampled()?, ASSUMED_FRACTION_ERROR, Method::Sample)),
                 Ok,
             )
         })

@@ -84,7 +84,7 @@ pub(super) fn hidden_rows(open: &OpenScan, scan: &Scan, synopsis: &Synopsis) -> 
     let is_current = synopsis.table.is_whole()
         && drift.staleness().is_none()
         && !drift.is_unknown
-        && drift.modified_share == 0.0;
+        && drift.modified_fraction == 0.0;
     // The counts of changes come late, and a table of memberships decides what the others show.
     let is_read_now = request.is_joined
         && (is_small && open.estimation.policy.may_probe() || request.rights == Rights::Policy);

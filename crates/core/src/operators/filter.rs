@@ -3,7 +3,7 @@
 use super::{Estimation, Outcome, Parts, Request, WeightedRows, barrier, computed, parameter};
 use crate::estimate::Verdict;
 use crate::filter::{self, ColumnTest, Predicate, Selection, scatter};
-use crate::heuristics::changes::NOTICED_WIDE_SHARE;
+use crate::heuristics::changes::NOTICED_WIDE_FRACTION;
 use crate::tree::{Expr, Filter, Rights};
 use crate::util::bitmap::Bitmap;
 
@@ -88,7 +88,7 @@ fn run(estimation: &Estimation, rows: &WeightedRows, condition: &Expr, stock: f6
     let table = &rows.relation.table;
     let is_wide = |id| {
         table.column(id).is_some_and(|column| {
-            column.omitted_rows as f64 > NOTICED_WIDE_SHARE * table.sampled_rows() as f64
+            column.omitted_rows as f64 > NOTICED_WIDE_FRACTION * table.sampled_rows() as f64
         })
     };
     let is_unknown = program.inputs.iter().any(|input| is_wide(input.id)) && !condition.has_statistics();

@@ -3,7 +3,7 @@
 use super::draw::{Focus, draw};
 use super::join_graph::GraphBuilder;
 use super::probed_rows::{ProbedRows, Shared};
-use super::{Estimation, Outcome, Parts, Request, UNSAMPLED, WeightedRows, barrier, outline};
+use super::{Estimation, Outcome, Parts, Request, UNSAMPLED, WeightedRows, barrier, cheap};
 use crate::auto::changes::{blocks_to_read, could_be_costly};
 use crate::auto::{Findings, Indexes, JoinTerm, Paths, Pipeline};
 use crate::derive::Rows;
@@ -45,7 +45,7 @@ pub(super) fn rows(estimation: &Estimation, tree: &Tree, join: &Join, request: &
 }
 
 fn input_request(estimation: &Estimation, join: &Join, input: &JoinInput, rights: Rights) -> Request {
-    let tables: Vec<Paths> = join.inputs.iter().map(outline::size).collect();
+    let tables: Vec<Paths> = join.inputs.iter().map(cheap::size).collect();
     let blocks = blocks_to_read(&tables, &estimation.policy) as u32;
     let is_costly = join.is_subquery || could_be_costly(&tables, &estimation.policy);
     let is_joined = rights != Rights::Role && (join.is_subquery || join.inputs.len() > 1);
@@ -221,7 +221,7 @@ impl Indexes for LiveIndexes {
     }
 
     fn paths(&self, input: usize) -> Paths {
-        let paths = as_join(&self.tree).map(|join| outline::paths(&join.inputs[input])).unwrap_or_default();
+        let paths = as_join(&self.tree).map(|join| cheap::paths(&join.inputs[input])).unwrap_or_default();
         // Partitions and subqueries have their sizes elsewhere, but their synopses know them.
         let rows = self.inputs[input].iter().map(|part| part.relation.table.rows()).sum();
         if paths.pages > 0.0 {

@@ -6,12 +6,12 @@
 mod aggregate;
 mod append;
 mod barrier;
+pub mod cheap;
 mod computed;
 mod draw;
 mod filter;
 mod join;
 mod join_graph;
-pub mod outline;
 mod parameter;
 mod partitions;
 mod probed_rows;
@@ -105,7 +105,7 @@ pub struct Estimation {
     outputs: Answers<Request, Outcome<Parts>>,
     joins: Answers<Rights, Rc<JoinCounts>>,
     groups: Answers<(), Verdict>,
-    outlines: Answers<(), Option<Rc<outline::Cheap>>>,
+    all_bounds: Answers<(), Option<Rc<cheap::Cheap>>>,
     /// What each `Append` has found of its branches.
     branches: RefCell<Map<*const Node, Verdict>>,
 }
@@ -113,8 +113,8 @@ pub struct Estimation {
 impl Estimation {
     pub fn new(policy: Policy, host: Box<dyn Host>) -> Self {
         let budget = Rc::new(Cell::new(policy.effort.scale(READ_STEPS)));
-        let (depth, work_tables, outputs, joins, groups, outlines, branches) = Default::default();
-        Self { policy, host, budget, depth, work_tables, outputs, joins, groups, outlines, branches }
+        let (depth, work_tables, outputs, joins, groups, all_bounds, branches) = Default::default();
+        Self { policy, host, budget, depth, work_tables, outputs, joins, groups, all_bounds, branches }
     }
 
     fn rows(&self, tree: &Tree, request: &Request) -> Outcome<Parts> {

@@ -5,7 +5,7 @@ use super::{Estimation, Outcome, Parts, Request, WeightedRows, barrier, filter, 
 use crate::auto::changes::{self, Changes, IndexCount, LiveCounts};
 use crate::auto::{Assumed, Input};
 use crate::estimate::{Estimate, Reason};
-use crate::heuristics::changes::{APPENDED_MAJORITY, NOTICED_APPENDED_SHARE};
+use crate::heuristics::changes::{APPENDED_MAJORITY, NOTICED_APPENDED_FRACTION};
 use crate::heuristics::widening::BLIND_ROWS;
 use crate::tree::{Expr, Rights, Scan, Synopsis};
 use std::rc::Rc;
@@ -57,7 +57,7 @@ impl<'a> OpenScan<'a> {
         let added_blocks = synopsis.blocks.saturating_sub(synopsis.analyzed_blocks);
         let assumed = Assumed {
             growth,
-            added_share: f64::from(added_blocks) / f64::from(synopsis.analyzed_blocks.max(1)),
+            added_fraction: f64::from(added_blocks) / f64::from(synopsis.analyzed_blocks.max(1)),
             is_provable: !synopsis.table.manifest.extrapolated,
             ..Assumed::NOTHING
         };
@@ -87,7 +87,7 @@ impl<'a> OpenScan<'a> {
         {
             // Counts of changes come late and include rollbacks, and the synopsis has keys that the blocks lack.
             let counts = |rows: &WeightedRows| (rows.relation.table.rows(), rows.relation.passing_weight());
-            let is_same = drift.modified_share == 0.0 && counts(&present) == counts(&analyzed);
+            let is_same = drift.modified_fraction == 0.0 && counts(&present) == counts(&analyzed);
             return vec![if is_same { analyzed } else { present }];
         }
         let (parts, mut unseen_rows) = self.with_appended(synopsis, &analyzed);
@@ -130,7 +130,7 @@ impl<'a> OpenScan<'a> {
         let (drift, &Request { blocks, separates_appended, .. }) = (synopsis.drift, self.request);
         let could_matter = separates_appended
             || !analyzed.relation.filter.predicates().is_empty()
-                && drift.appended_rows > NOTICED_APPENDED_SHARE * analyzed.rough_rows();
+                && drift.appended_rows > NOTICED_APPENDED_FRACTION * analyzed.rough_rows();
         let read = || self.source.sample_blocks(synopsis.analyzed_blocks, blocks, 2.0 * drift.appended_rows);
         let Some(added) = (could_matter && drift.appended_rows > 0.0).then(read).flatten() else {
             return (vec![analyzed.clone()], analyzed.assumed.changed_rows);

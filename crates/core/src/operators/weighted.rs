@@ -8,7 +8,7 @@ use crate::codec::Damage;
 use crate::derive::{Rows, Values};
 use crate::filter::Predicate;
 use crate::graph::Relation;
-use crate::heuristics::widening::ASSUMED_SHARE_ERROR;
+use crate::heuristics::widening::ASSUMED_FRACTION_ERROR;
 use crate::synopsis::{Host, KeyInfo, PartId, Table};
 use crate::tree::{Column, Constants, Type, Var};
 use crate::util::bitmap::Bitmap;
@@ -235,7 +235,7 @@ impl Drawn {
         let mut part = WeightedRows::of_rows(self.columns, &self.rows, Vec::new()).ok_or(super::UNSAMPLED)?;
         (part.assumed.is_guessed, part.assumed.is_derived) = (self.is_guessed, true);
         if !self.rows.is_exact {
-            part.assumed.headroom = ASSUMED_SHARE_ERROR.powi(1 + i32::from(self.is_guessed));
+            part.assumed.headroom = ASSUMED_FRACTION_ERROR.powi(1 + i32::from(self.is_guessed));
         }
         Ok(vec![part])
     }

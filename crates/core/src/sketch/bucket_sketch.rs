@@ -36,13 +36,15 @@ impl BucketSketch {
     }
 
     /// The keys of the rows that pass a predicate, given its `Histogram::shares`.
-    pub fn select(&self, shares: &[f64]) -> KeySelection {
+    pub fn select(&self, fractions: &[f64]) -> KeySelection {
         let empty = HyperLogLog::new(self.keys[0].registers().len());
         let mut selection =
             KeySelection { rows: Bounds::default(), contained: empty.clone(), intersected: empty };
-        for ((rows, keys), &share) in self.bucket_rows().zip(&self.keys).zip(shares).filter(|b| *b.1 > 0.0) {
-            selection.rows.add(rows, share);
-            if share == 1.0 { &mut selection.contained } else { &mut selection.intersected }.merge(keys);
+        for ((rows, keys), &fraction) in
+            self.bucket_rows().zip(&self.keys).zip(fractions).filter(|b| *b.1 > 0.0)
+        {
+            selection.rows.add(rows, fraction);
+            if fraction == 1.0 { &mut selection.contained } else { &mut selection.intersected }.merge(keys);
         }
         selection.intersected.merge(&selection.contained);
         selection
@@ -87,14 +89,14 @@ impl KeySelection {
     pub fn distinct(&self) -> Bounds {
         let (low, high) = (self.contained.distinct(), self.intersected.distinct());
         let error = Z_95 * self.contained.standard_error();
-        let likely = (low + (high - low) * self.share_of_edge_rows()).min(self.rows.likely);
+        let likely = (low + (high - low) * self.fraction_of_edge_rows()).min(self.rows.likely);
         let low = (low * (1.0 - error)).min(likely);
         Bounds { low, likely, high: (high * (1.0 + error)).min(self.rows.high).max(likely) }
     }
 
     /// The share that passes of the rows in buckets that are intersected but not contained. The thesis
     /// takes the geometric mean of the bounds instead, which is zero for a filter within one bucket.
-    fn share_of_edge_rows(&self) -> f64 {
+    fn fraction_of_edge_rows(&self) -> f64 {
         (self.rows.likely - self.rows.low) / (self.rows.high - self.rows.low).max(1.0)
     }
 
@@ -103,14 +105,14 @@ impl KeySelection {
         let inner = estimator(&self.contained, &other.contained);
         let outer = estimator(&self.intersected, &other.intersected);
         let outer_sizes = (self.intersected.distinct(), other.intersected.distinct());
-        let (own, others) = (self.distinct(), other.distinct());
-        let kept = (own.likely / outer_sizes.0.max(1.0)).min(1.0)
+        let (ours, others) = (self.distinct(), other.distinct());
+        let kept = (ours.likely / outer_sizes.0.max(1.0)).min(1.0)
             * (others.likely / outer_sizes.1.max(1.0)).min(1.0);
         // A register tells of the smaller set only where that set's key wins it.
         let error = Z_95 * self.contained.standard_error() * (outer_sizes.0 * outer_sizes.1).sqrt();
         // An overlap too small to see is taken to be small, not empty.
         let likely = outer.max((error / 16.0).min(outer_sizes.0.min(outer_sizes.1) / 2.0)) * kept;
-        let high = (outer + error).min(own.high).min(others.high).max(likely);
+        let high = (outer + error).min(ours.high).min(others.high).max(likely);
         Bounds { low: (inner - error).clamp(0.0, likely), likely, high }
     }
 }

@@ -13,7 +13,7 @@ const MAX_COLUMNS: usize = 48;
 const MAX_KEYS: usize = 4;
 const MAX_PAIRS: usize = 64;
 const PAIRS_PER_COLUMN: usize = 3;
-/// Of a table with more rows or more values than these, only a share of the rows is counted.
+/// Of a table with more rows or more values than these, only a fraction of the rows is counted.
 const MAX_COUNTED_ROWS: u64 = 1 << 20;
 const MAX_COUNTED_VALUES: u64 = 1 << 23;
 const MIN_BATCH_ROWS: usize = 64;
@@ -45,7 +45,7 @@ struct OpenColumn {
     /// By the key's index in the layout.
     keys: Vec<(usize, BucketSketch)>,
     /// The bucket of each row of the batch being added, and then its cell.
-    places: Vec<u8>,
+    buckets: Vec<u8>,
 }
 
 impl SketchBuilder {
@@ -61,7 +61,7 @@ impl SketchBuilder {
             let info = layout.columns[index];
             let histogram =
                 Histogram::fitted(info.kind, pilot[index].iter().map(|&position| (position, 1.0)));
-            OpenColumn { id: info.id, index, histogram, keys: Vec::new(), places: Vec::new() }
+            OpenColumn { id: info.id, index, histogram, keys: Vec::new(), buckets: Vec::new() }
         };
         let indexes = (0..pilot.len().min(MAX_COLUMNS)).take_while(|_| afford(HISTOGRAM_BYTES));
         let mut columns: Vec<OpenColumn> = indexes.map(open).collect();
@@ -134,17 +134,17 @@ impl SketchBuilder {
     fn add_counted(&mut self) {
         for (column, positions) in self.columns.iter_mut().zip(&self.counted.positions) {
             column.find_buckets(positions);
-            for (&bucket, &position) in column.places.iter().zip(positions) {
+            for (&bucket, &position) in column.buckets.iter().zip(positions) {
                 column.histogram.insert_in(bucket.into(), position, self.stride);
             }
             column.insert_keys(&self.counted, self.stride);
             column
-                .places
+                .buckets
                 .iter_mut()
-                .for_each(|place| *place = column.histogram.edges.cell((*place).into()) as u8);
+                .for_each(|offset| *offset = column.histogram.edges.cell((*offset).into()) as u8);
         }
         for (first, second, pair) in &mut self.pairs {
-            for (&first, &second) in self.columns[*first].places.iter().zip(&self.columns[*second].places) {
+            for (&first, &second) in self.columns[*first].buckets.iter().zip(&self.columns[*second].buckets) {
                 pair.insert(first.into(), second.into(), self.stride);
             }
         }
@@ -175,13 +175,13 @@ impl SketchBuilder {
 
 impl OpenColumn {
     fn find_buckets(&mut self, positions: &[f64]) {
-        self.places.clear();
-        self.histogram.edges.extend_with_buckets(&mut self.places, positions);
+        self.buckets.clear();
+        self.histogram.edges.extend_with_buckets(&mut self.buckets, positions);
     }
 
     fn insert_keys(&mut self, batch: &Batch, rows: u64) {
         for (key, sketch) in &mut self.keys {
-            for (&bucket, hash) in self.places.iter().zip(&batch.key_hashes[*key]) {
+            for (&bucket, hash) in self.buckets.iter().zip(&batch.key_hashes[*key]) {
                 if let Some(hash) = *hash {
                     sketch.insert(bucket.into(), hash, rows);
                 }

@@ -1,7 +1,7 @@
 //! All sketches of one column: a stored part, or for a whole table derived from its rows.
 
 use super::{BucketSketch, Histogram, PairHistogram};
-use crate::codec::{Damage, Reader, Writer, unseal};
+use crate::codec::{Damage, Reader, Writer, verify};
 use crate::synopsis::{PartId, Table};
 use crate::util::hash::{hash_integer, mix};
 use crate::value::{ColumnId, KeyColumns};
@@ -91,11 +91,11 @@ impl ColumnSketch {
             writer.value(key);
             sketch.write(&mut writer);
         }
-        writer.seal()
+        writer.finish()
     }
 
     pub fn decode(blob: &[u8]) -> Result<Self, Damage> {
-        let body = unseal(blob)?;
+        let body = verify(blob)?;
         let mut reader = Reader::new(&body);
         let mut sketch = Self::new(Histogram::read(&mut reader)?);
         let (pairs, keys): (u8, u8) = reader.value()?;

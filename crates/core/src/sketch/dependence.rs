@@ -11,8 +11,8 @@ pub fn ranked_pairs(columns: &[(&Histogram, &[f64])]) -> Vec<(usize, usize)> {
     let entropies: Vec<f64> = classes.iter().map(|rows| entropy(rows.iter().map(|&c| c.into()))).collect();
     let varying: Vec<usize> = (0..columns.len()).filter(|&column| entropies[column] > 1e-9).collect();
     let mut pairs = Vec::new();
-    for (place, &first) in varying.iter().enumerate() {
-        for &second in &varying[place + 1..] {
+    for (position, &first) in varying.iter().enumerate() {
+        for &second in &varying[position + 1..] {
             let rows = classes[first].iter().zip(&classes[second]);
             let joint = entropy(rows.map(|(&a, &b)| usize::from(a) * CLASSES + usize::from(b)));
             pairs.push((entropies[first] + entropies[second] - joint, first, second));
@@ -35,6 +35,6 @@ fn entropy(outcomes: impl Iterator<Item = usize>) -> f64 {
     let mut counts = [0u32; CLASSES * CLASSES];
     outcomes.for_each(|outcome| counts[outcome] += 1);
     let rows = f64::from(counts.iter().sum::<u32>().max(1));
-    let shares = counts.iter().filter(|&&count| count > 0).map(|&count| f64::from(count) / rows);
-    shares.map(|share| 0.5 / rows - share * share.ln()).sum::<f64>() - 0.5 / rows
+    let fractions = counts.iter().filter(|&&count| count > 0).map(|&count| f64::from(count) / rows);
+    fractions.map(|fraction| 0.5 / rows - fraction * fraction.ln()).sum::<f64>() - 0.5 / rows
 }

@@ -20,12 +20,12 @@ pub struct Bounds {
 }
 
 impl Bounds {
-    /// Adds a bucket of which a predicate is thought to pass `share`: 0 and 1 are certain.
+    /// Adds a bucket of which a predicate is thought to pass `fraction`: 0 and 1 are certain.
     #[inline]
-    pub fn add(&mut self, count: f64, share: f64) {
-        self.low += if share == 1.0 { count } else { 0.0 };
-        self.likely += count * share;
-        self.high += if share > 0.0 { count } else { 0.0 };
+    pub fn add(&mut self, count: f64, fraction: f64) {
+        self.low += if fraction == 1.0 { count } else { 0.0 };
+        self.likely += count * fraction;
+        self.high += if fraction > 0.0 { count } else { 0.0 };
     }
 
     pub fn scaled(self, factor: f64) -> Self {
@@ -118,12 +118,12 @@ impl Histogram {
         self.buckets.iter().map(|bucket| bucket.rows as f64)
     }
 
-    /// The share of each bucket's rows that `values` passes: 1 if it contains the bucket, 0 if it misses
+    /// The fraction of each bucket's rows that `values` passes: 1 if it contains the bucket, 0 if it misses
     /// it, and otherwise a guess in between.
-    pub fn shares(&self, values: &ValueSet) -> Vec<f64> {
+    pub fn fractions(&self, values: &ValueSet) -> Vec<f64> {
         let (others, rows_per_value) = (values.other_values(), self.rows_per_value());
         let is_integer = self.kind == Kind::Integer;
-        let share = |bucket: &Bucket| {
+        let fraction = |bucket: &Bucket| {
             let distinct = (bucket.rows as f64 / rows_per_value).max(2.0);
             let least_gap = if is_integer { 1.0 } else { f64::MIN_POSITIVE };
             let gap = ((bucket.max - bucket.min) / (distinct - 1.0)).max(least_gap);
@@ -135,13 +135,13 @@ impl Histogram {
                 (passed, failed) => (passed / (passed + failed)).clamp(1e-12, 1.0 - 1e-12),
             }
         };
-        let mut shares: Vec<f64> = self
+        let mut fractions: Vec<f64> = self
             .buckets
             .iter()
-            .map(|bucket| if bucket.min <= bucket.max { share(bucket) } else { 0.0 })
+            .map(|bucket| if bucket.min <= bucket.max { fraction(bucket) } else { 0.0 })
             .collect();
-        shares[NULL_BUCKET] = f64::from(u8::from(values.has_null));
-        shares
+        fractions[NULL_BUCKET] = f64::from(u8::from(values.has_null));
+        fractions
     }
 
     /// The mean rows of a value that shares its bucket.
@@ -154,18 +154,18 @@ impl Histogram {
         1.0 + (counted / distinct - 1.0).max(0.0) * self.stride()
     }
 
-    pub fn count(&self, shares: &[f64]) -> Bounds {
+    pub fn count(&self, fractions: &[f64]) -> Bounds {
         let mut bounds = Bounds::default();
-        self.bucket_rows().zip(shares).for_each(|(rows, &share)| bounds.add(rows, share));
+        self.bucket_rows().zip(fractions).for_each(|(rows, &fraction)| bounds.add(rows, fraction));
         bounds
     }
 
-    /// The share of each cell's rows that passes, from those of the buckets.
-    pub fn cell_shares(&self, shares: &[f64]) -> Vec<f64> {
+    /// The fraction of each cell's rows that passes, from those of the buckets.
+    pub fn cell_fractions(&self, fractions: &[f64]) -> Vec<f64> {
         let mut cells = vec![(0.0, 0.0); self.edges.cells()];
-        for (bucket, (rows, share)) in self.bucket_rows().zip(shares).enumerate() {
+        for (bucket, (rows, fraction)) in self.bucket_rows().zip(fractions).enumerate() {
             let (passed, all) = &mut cells[self.edges.cell(bucket)];
-            *passed += rows * share;
+            *passed += rows * fraction;
             *all += rows;
         }
         cells.iter().map(|&(passed, all)| passed / f64::max(all, 1.0)).collect()

@@ -50,7 +50,7 @@ impl JoinTree {
         Some(Self { relations, junctions: junctions.collect::<Option<_>>()? })
     }
 
-    /// The junctions of `relation`, each with the relation's place in it.
+    /// The junctions of `relation`, each with the relation's position in it.
     pub fn junctions_of(&self, relation: usize) -> impl Iterator<Item = (usize, usize)> {
         self.junctions.iter().enumerate().filter_map(move |(index, junction)| {
             Some((index, junction.members.iter().position(|member| member.relation == relation)?))

@@ -81,16 +81,17 @@ impl KeySample {
     pub fn by_slot(&self, member: usize, rows: &KeyRows) -> Vec<f64> {
         let (index, [heavy, light]) = (&self.indexes[member], &rows.0);
         let (find, mut by_slot) = (index.finder(), vec![0.0; index.keys() + 2]);
-        let scale = if index.stand_ins.is_some() { 1.0 } else { 1.0 / light.coverage() };
+        let scale = if index.imputation.is_some() { 1.0 } else { 1.0 / light.coverage() };
         light.entries().iter().for_each(|&(hash, rows)| by_slot[find(hash) as usize] = rows * scale);
-        if index.stand_ins.is_some() {
+        if index.imputation.is_some() {
             let held = index.hashes().partition_point(|&hash| hash < self.light_threshold);
             let is_light = |&slot: &usize| self.strata[0].binary_search(&index.hashes()[slot]).is_err();
-            let (joined, own) = (0..held).filter(is_light).fold((0.0, 0.0), |(joined, own), slot| {
-                let degree = index.degree(slot as u32);
-                (joined + degree * by_slot[slot], own + degree)
-            });
-            by_slot[held..index.keys()].fill(joined / f64::max(own, 1.0));
+            let (joined, held_rows) =
+                (0..held).filter(is_light).fold((0.0, 0.0), |(joined, held_rows), slot| {
+                    let degree = index.degree(slot as u32);
+                    (joined + degree * by_slot[slot], held_rows + degree)
+                });
+            by_slot[held..index.keys()].fill(joined / f64::max(held_rows, 1.0));
         }
         for &hash in &self.strata[0] {
             by_slot[find(hash) as usize] = heavy.count(hash).unwrap_or(0.0);

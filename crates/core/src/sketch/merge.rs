@@ -1,4 +1,4 @@
-//! Merges the sketches of parts of a table: the shares of parallel workers, or partitions.
+//! Merges the sketches of parts of a table: the portions of parallel workers, or partitions.
 
 use super::pair_histogram::CellMoves;
 use super::{BucketSketch, ColumnSketch, Histogram, PairHistogram};

@@ -13,7 +13,7 @@ pub struct PairHistogram {
     is_exact: bool,
 }
 
-/// For each cell of a histogram, the cells of another that its rows went to, and their shares.
+/// For each cell of a histogram, the cells of another that its rows went to, and their fractions.
 pub(super) type CellMoves = Vec<Vec<(usize, f64)>>;
 
 impl PairHistogram {
@@ -51,9 +51,9 @@ impl PairHistogram {
             let cells = start..start + run.len();
             start = cells.end;
             let lines = self.counts.chunks(self.width).zip(first);
-            for (counts, share) in lines.filter(|line| line.1 * run[0] > 0.0) {
+            for (counts, fraction) in lines.filter(|line| line.1 * run[0] > 0.0) {
                 let rows: u64 = counts[cells.clone()].iter().map(|&rows| u64::from(rows)).sum();
-                bounds.add(rows as f64, share * run[0]);
+                bounds.add(rows as f64, fraction * run[0]);
             }
         }
         bounds
@@ -65,9 +65,9 @@ impl PairHistogram {
         let mut owed = 0.0;
         for (counts, first_moves) in other.counts.chunks(other.width).zip(first) {
             for (&rows, second_moves) in counts.iter().zip(second).filter(|cell| *cell.0 > 0) {
-                for &(first_cell, first_share) in first_moves {
-                    for &(second_cell, second_share) in second_moves {
-                        owed += f64::from(rows) * first_share * second_share;
+                for &(first_cell, first_fraction) in first_moves {
+                    for &(second_cell, second_fraction) in second_moves {
+                        owed += f64::from(rows) * first_fraction * second_fraction;
                         self.insert(first_cell, second_cell, owed.round() as u64);
                         owed -= owed.round().max(0.0);
                     }

@@ -1,6 +1,6 @@
 //! A sampled column: a sorted dictionary, and one code for each row.
 
-use crate::codec::{Damage, Reader, Writer, ensure, unseal};
+use crate::codec::{Damage, Reader, Writer, ensure, verify};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
 use crate::value::{Kind, MAX_VALUE_BYTES, Value};
 
@@ -169,11 +169,11 @@ impl StoredColumn {
         let stepped = bits(&steps) * 5 < bits(&self.codes) * 3;
         writer.value(&stepped);
         writer.integers(if stepped { &steps } else { &self.codes });
-        writer.seal()
+        writer.finish()
     }
 
     pub fn decode(blob: &[u8], kind: Kind, rows: usize) -> Result<Self, Damage> {
-        let body = unseal(blob)?;
+        let body = verify(blob)?;
         let mut reader = Reader::new(&body);
         let (integers, lengths) = (reader.ascending()?, reader.integers::<u32>()?);
         let values = StoredValues { integers, lengths, bytes: reader.bytes()?.to_vec() };

@@ -1,7 +1,7 @@
 //! How many rows each key of a join column has.
 
 use crate::akmv::{Akmv, read_counts, write_counts};
-use crate::codec::{Damage, Reader, Writer, ensure, unseal};
+use crate::codec::{Damage, Reader, Writer, ensure, verify};
 
 /// Exact degrees for the keys of an AKMV, which are all keys if they fit, and near-exact ones for the
 /// frequent keys outside it.
@@ -14,9 +14,9 @@ pub struct Degrees {
     pub frequent: Vec<(u64, u64)>,
     /// A key outside the sketch has at most this many rows more than `frequent` says.
     pub slack: u64,
-    /// The share of the table's keys that occur in the blocks that were read. Below one, a count also
+    /// The fraction of the table's keys that occur in the blocks that were read. Below one, a count also
     /// stands for the rows of keys that were not seen.
-    pub seen_share: f64,
+    pub seen_fraction: f64,
 }
 
 impl Degrees {
@@ -38,7 +38,7 @@ impl Degrees {
     }
 
     pub fn misses_keys(&self) -> bool {
-        self.seen_share < 0.9
+        self.seen_fraction < 0.9
     }
 
     /// The mean degree of the keys that `known` leaves out, or zero if there are none.
@@ -52,19 +52,19 @@ impl Degrees {
     }
 
     pub fn distinct(&self) -> f64 {
-        (self.sketch.distinct() / self.seen_share).min(self.rows as f64)
+        (self.sketch.distinct() / self.seen_fraction).min(self.rows as f64)
     }
 
-    /// Estimates `seen_share` by capture and recapture, when `read_share` of the blocks were read as two
+    /// Estimates `seen_fraction` by capture and recapture, when `read_fraction` of the blocks were read as two
     /// interleaved `halves`. Keys whose rows lie together occur in one half only, like those not seen.
-    pub fn estimate_seen_share(&mut self, halves: [&Degrees; 2], read_share: f64) {
+    pub fn estimate_seen_fraction(&mut self, halves: [&Degrees; 2], read_fraction: f64) {
         let threshold = halves[0].sketch.threshold().min(halves[1].sketch.threshold());
         let [first, second] = halves.map(|half| half.sketch.below(threshold));
         let both = first.iter().filter(|key| halves[1].sketch.count(key.0).is_some()).count() as f64;
         let (first, second) = (first.len() as f64, second.len() as f64);
         if first + second > 0.0 {
-            self.seen_share =
-                ((first + second - both) * both / (first * second).max(1.0)).clamp(read_share, 1.0);
+            self.seen_fraction =
+                ((first + second - both) * both / (first * second).max(1.0)).clamp(read_fraction, 1.0);
         }
     }
 
@@ -107,24 +107,24 @@ impl Degrees {
 
     pub fn encode(&self) -> Vec<u8> {
         let mut writer = Writer::default();
-        writer.value(&(self.rows, self.slack, self.seen_share));
+        writer.value(&(self.rows, self.slack, self.seen_fraction));
         self.sketch.write(&mut writer);
         write_counts(&mut writer, &self.frequent);
-        writer.seal()
+        writer.finish()
     }
 
     pub fn decode(blob: &[u8]) -> Result<Self, Damage> {
-        let body = unseal(blob)?;
+        let body = verify(blob)?;
         let mut reader = Reader::new(&body);
-        let (rows, slack, seen_share): (u64, u64, f64) = reader.value()?;
+        let (rows, slack, seen_fraction): (u64, u64, f64) = reader.value()?;
         // Release 0.2.0 stored a slack of one for a column of NULLs.
         let slack = if (rows, slack) == (0, 1) { 0 } else { slack };
         let (sketch, frequent) = (Akmv::read(&mut reader)?, read_counts(&mut reader)?);
         ensure(frequent.first().is_none_or(|first| first.0 >= sketch.threshold()))?;
         let mut counts = sketch.entries().iter().chain(&frequent).map(|entry| entry.1);
         ensure(rows < 1 << 62 && slack <= rows && counts.all(|count| count <= rows))?;
-        ensure((1e-12..=1.0).contains(&seen_share))?;
-        Ok(Self { rows, sketch, frequent, slack, seen_share })
+        ensure((1e-12..=1.0).contains(&seen_fraction))?;
+        Ok(Self { rows, sketch, frequent, slack, seen_fraction })
     }
 }
 
@@ -143,13 +143,13 @@ mod tests {
             counter.finish()
         };
         let mut degrees = count(0.0..0.1);
-        degrees.estimate_seen_share([&count(0.0..0.05), &count(0.05..0.1)], 0.1);
+        degrees.estimate_seen_fraction([&count(0.0..0.05), &count(0.05..0.1)], 0.1);
         degrees.scale(10.0);
         Degrees::decode(&degrees.encode()).unwrap()
     }
 
     #[test]
-    fn a_share_of_the_blocks_tells_the_keys_however_they_lie() {
+    fn a_fraction_of_the_blocks_tells_the_keys_however_they_lie() {
         type KeyOfRow = fn(u64) -> u64;
         let layouts: [(KeyOfRow, f64); 4] = [
             (|row| row, 400_000.0),

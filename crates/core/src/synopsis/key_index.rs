@@ -1,7 +1,7 @@
 //! The sampled rows of a table, grouped by a join key.
 
+use super::imputation::{Imputation, ImputationBuilder};
 use super::link::Link;
-use super::stand_in::{StandIns, StandInsBuilder};
 use super::{Degrees, RowOrder};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
 use crate::util::hash::{HASH_BITS, HASH_RANGE, sort_uniform};
@@ -17,7 +17,7 @@ pub struct KeyIndex {
     /// Keys with a smaller hash and no slot are not in the table.
     pub known_below: u64,
     /// Present unless the table is whole.
-    pub stand_ins: Option<StandIns>,
+    pub imputation: Option<Imputation>,
     keys: u32,
     hashes: Array<u64>,
     /// The first slot for each value of a hash's top bits.
@@ -74,9 +74,9 @@ impl KeyIndex {
 
     /// The key's rows in the table: exact for a whole table, and for a key whose degree was counted.
     pub fn degree(&self, slot: u32) -> f64 {
-        match &self.stand_ins {
+        match &self.imputation {
             None => self.range(slot).len() as f64,
-            Some(stand_ins) => stand_ins.masses()[slot as usize].degree().into(),
+            Some(imputation) => imputation.masses()[slot as usize].degree().into(),
         }
     }
 
@@ -105,14 +105,14 @@ impl KeyIndex {
         let rows: Vec<u32> = keyed.iter().map(|entry| entry.1).collect();
 
         let (mut hashes, mut starts) = (Vec::new(), vec![0u32]);
-        let mut stand_ins =
-            (!order.weights().is_empty()).then(|| StandInsBuilder::new(order.weights(), &rows, degrees));
+        let mut imputation =
+            (!order.weights().is_empty()).then(|| ImputationBuilder::new(order.weights(), &rows, degrees));
         let mut add_slot = |hash: u64, sampled: usize, degree: Option<u64>| {
             let start = starts[hashes.len()] as usize;
             hashes.push(hash);
             starts.push((start + sampled) as u32);
-            if let Some(stand_ins) = &mut stand_ins {
-                stand_ins.add_key(start..start + sampled, degree);
+            if let Some(imputation) = &mut imputation {
+                imputation.add_key(start..start + sampled, degree);
             }
         };
         let mut known = degrees.into_iter().flat_map(Degrees::known).peekable();
@@ -138,8 +138,8 @@ impl KeyIndex {
             .array(&slot_of_row)
             .array(&starts)
             .array(&rows);
-        match stand_ins {
-            Some(stand_ins) => stand_ins.write(frame).finish(),
+        match imputation {
+            Some(imputation) => imputation.write(frame).finish(),
             None => frame.finish(),
         }
     }
@@ -157,7 +157,7 @@ impl KeyIndex {
             slot_of_row: frame.array()?,
             starts: frame.array()?,
             rows: frame.array()?,
-            stand_ins: StandIns::read(&mut frame),
+            imputation: Imputation::read(&mut frame),
             links: RefCell::default(),
         })
     }

@@ -2,7 +2,7 @@
 
 use super::Degrees;
 use crate::akmv::{Akmv, read_counts, write_counts};
-use crate::codec::{Damage, Reader, Writer, ensure, unseal};
+use crate::codec::{Damage, Reader, Writer, ensure, verify};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct KeySummary {
@@ -47,7 +47,7 @@ impl KeySummary {
         self.heavy.is_empty() && has_no_repeats
     }
 
-    /// The share of this key's values that `other` has too, if their sketches overlap enough to tell.
+    /// The fraction of this key's values that `other` has too, if their sketches overlap enough to tell.
     pub fn containment_in(&self, other: &KeySummary) -> Option<f64> {
         const MIN_EVIDENCE: usize = 4;
         let comparable = self.sketch.below(other.sketch.threshold());
@@ -61,11 +61,11 @@ impl KeySummary {
         writer.value(&(self.rows, self.distinct, self.self_join_rows));
         self.sketch.write(&mut writer);
         write_counts(&mut writer, &self.heavy);
-        writer.seal()
+        writer.finish()
     }
 
     pub fn decode(blob: &[u8]) -> Result<Self, Damage> {
-        let body = unseal(blob)?;
+        let body = verify(blob)?;
         let mut reader = Reader::new(&body);
         let (rows, distinct, self_join_rows): (u64, f64, f64) = reader.value()?;
         ensure([distinct, self_join_rows].iter().all(|value| (0.0..f64::INFINITY).contains(value)))?;

@@ -25,7 +25,7 @@ impl Link {
         let matched = comparable.iter().filter(|&&slot| slot != target.absent()).count();
         let match_rate = (matched as f64 + 1.0) / (comparable.len() as f64 + 1.0);
         let (sources, targets) = (source.starts(), target.starts());
-        let masses = target.stand_ins.as_ref().map(|stand_ins| stand_ins.masses());
+        let masses = target.imputation.as_ref().map(|imputation| imputation.masses());
         let mut joined = 0.0;
         for (range, &slot) in sources.windows(2).zip(&slots) {
             let slot = slot as usize;

@@ -14,7 +14,7 @@ pub struct Manifest {
     /// Rows in the table when it was analyzed.
     pub rows: u64,
     pub sampled_rows: usize,
-    /// Whether only a share of the table was read, so that counts and degrees are estimates.
+    /// Whether only a fraction of the table was read, so that counts and degrees are estimates.
     pub extrapolated: bool,
     pub columns: Vec<ColumnInfo>,
     /// The join keys whose degrees were counted.

@@ -2,22 +2,22 @@
 
 mod column;
 mod degrees;
+mod imputation;
 mod key_index;
 mod key_summary;
 mod link;
 mod manifest;
 mod row_order;
-mod stand_in;
 mod table;
 mod value_index;
 
 pub use column::{Codes, Column, Dictionary, NULL_CODE, StoredColumn, StoredValues};
 pub use degrees::Degrees;
+pub use imputation::{DEGREE_CLASSES, Imputation, KeyMass};
 pub use key_index::KeyIndex;
 pub use key_summary::KeySummary;
 pub use link::Link;
 pub use manifest::{KeyInfo, MAX_SAMPLE_ROWS, Manifest, PARTITION_COLUMN, PartId};
 pub use row_order::{RowOrder, StoredRows};
-pub use stand_in::{DEGREE_CLASSES, KeyMass, StandIns};
 pub use table::{ComputedColumn, Host, Table};
 pub use value_index::ValueIndex;

@@ -1,7 +1,7 @@
 //! The weights of sampled rows, and the order that makes every prefix a valid sample.
 
 use super::Manifest;
-use crate::codec::{Damage, Reader, Writer, ensure, unseal};
+use crate::codec::{Damage, Reader, Writer, ensure, verify};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
 use crate::util::hash::{evenly_spread, sort_uniform};
 
@@ -25,11 +25,11 @@ impl StoredRows {
         let mut writer = Writer::default();
         writer.integers(&self.weights.iter().map(round).collect::<Vec<u32>>());
         writer.bytes(&self.importance);
-        writer.seal()
+        writer.finish()
     }
 
     pub fn decode(blob: &[u8], rows: usize, whole: bool) -> Result<Self, Damage> {
-        let body = unseal(blob)?;
+        let body = verify(blob)?;
         let mut reader = Reader::new(&body);
         let widen = |bits: u32| f32::from_bits(bits << DROPPED_WEIGHT_BITS);
         let weights: Vec<f32> = reader.integers::<u32>()?.into_iter().map(widen).collect();

@@ -248,7 +248,7 @@ impl Table {
     /// The hash of a key in each sampled row. An omitted value is taken to equal no other.
     pub fn row_hashes(&self, key: &[ColumnId]) -> Option<Vec<Option<u64>>> {
         let mut row_hashes = vec![Some(0); self.sampled_rows()];
-        for (place, &id) in key.iter().enumerate() {
+        for (position, &id) in key.iter().enumerate() {
             let (column, hashes) = (self.column(id)?, self.hashes(id)?);
             let (codes, hashes, omitted) = (column.codes(), &**hashes, column.dictionary.omitted_code());
             for (row, key_hash) in row_hashes.iter_mut().enumerate() {
@@ -257,8 +257,11 @@ impl Table {
                     code if code == omitted => Some(hash_integer(!(row as i64) << 24)),
                     code => Some(hashes[code as usize]),
                 };
-                *key_hash =
-                    if place == 0 { hash } else { key_hash.zip(hash).map(|(key, next)| combine(key, next)) };
+                *key_hash = if position == 0 {
+                    hash
+                } else {
+                    key_hash.zip(hash).map(|(key, next)| combine(key, next))
+                };
             }
         }
         Some(row_hashes)

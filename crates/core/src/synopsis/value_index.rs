@@ -26,9 +26,9 @@ impl ValueIndex {
         let mut next = starts.clone();
         let mut rows = vec![0u32; sampled_rows];
         for row in 0..sampled_rows {
-            let place = &mut next[codes.get(row) as usize];
-            rows[*place as usize] = row as u32;
-            *place += 1;
+            let position = &mut next[codes.get(row) as usize];
+            rows[*position as usize] = row as u32;
+            *position += 1;
         }
         FrameWriter::default().array(&starts).array(&rows).finish()
     }

@@ -3,8 +3,8 @@
 /// A synopsis is given up once the table is this many times its size, or a fraction of it.
 const MAX_GROWTH: f64 = 5.0;
 const MIN_GROWTH: f64 = 0.4;
-/// Or once this share of its rows has been updated or deleted.
-const MAX_MODIFIED_SHARE: f64 = 0.6;
+/// Or once this fraction of its rows has been updated or deleted.
+const MAX_MODIFIED_FRACTION: f64 = 0.6;
 /// As with autovacuum, fewer changed rows than this are not worth a refresh.
 const MIN_REFRESH_ROWS: f64 = 50.0;
 
@@ -14,11 +14,11 @@ pub struct Drift {
     pub growth: f64,
     /// The rows in blocks that were added since.
     pub appended_rows: f64,
-    /// The rows updated or deleted since, as a share of those analyzed. Any of those may be among them.
-    pub modified_share: f64,
+    /// The rows updated or deleted since, as a fraction of those analyzed. Any of those may be among them.
+    pub modified_fraction: f64,
     /// Likewise the rows inserted, into new blocks or into free space.
-    pub inserted_share: f64,
-    /// Changes went uncounted, so the shares are lower bounds and any row may have changed. That is so after
+    pub inserted_fraction: f64,
+    /// Changes went uncounted, so the fractions are lower bounds and any row may have changed. That is so after
     /// a crash or a reset, on a standby, without `track_counts`, and for a foreign table.
     pub is_unknown: bool,
     /// Whether PostgreSQL's statistics are newer than the synopsis. Where `is_unknown`, a newer row count
@@ -42,27 +42,31 @@ pub enum Need {
 }
 
 impl Drift {
-    /// The share of the analyzed rows that has been added, updated or deleted, roughly.
-    pub fn changed_share(&self) -> f64 {
+    /// The fraction of the analyzed rows that has been added, updated or deleted, roughly.
+    pub fn changed_fraction(&self) -> f64 {
         let by_size = (self.growth - 1.0).abs();
-        if self.is_rewritten { 1.0 } else { by_size.max(self.modified_share + self.inserted_share).min(1e6) }
+        if self.is_rewritten {
+            1.0
+        } else {
+            by_size.max(self.modified_fraction + self.inserted_fraction).min(1e6)
+        }
     }
 
     pub fn changed_rows(&self) -> f64 {
-        if self.rows == 0.0 { self.inserted_share } else { self.changed_share() * self.rows }
+        if self.rows == 0.0 { self.inserted_fraction } else { self.changed_fraction() * self.rows }
     }
 
     pub fn may_have_changed(&self) -> bool {
-        self.is_unknown || self.changed_share() > 0.0
+        self.is_unknown || self.changed_fraction() > 0.0
     }
 
     /// How much the changes call for a refresh, if `threshold` of the rows are to change for one.
     pub fn need(&self, threshold: f64) -> Option<Need> {
-        let is_large = self.changed_rows().max(self.inserted_share * self.rows) >= MIN_REFRESH_ROWS;
+        let is_large = self.changed_rows().max(self.inserted_fraction * self.rows) >= MIN_REFRESH_ROWS;
         match self.staleness() {
             Some(_) if is_large || self.has_lost_counts => Some(Need::Urgent),
             Some(_) => Some(Need::Slight),
-            None if self.has_lost_counts || is_large && self.changed_share() >= threshold => {
+            None if self.has_lost_counts || is_large && self.changed_fraction() >= threshold => {
                 Some(Need::Routine)
             }
             None => None,
@@ -74,11 +78,11 @@ impl Drift {
         match self.growth {
             _ if self.is_rewritten => Some("stale: the table was rewritten"),
             // Inserts into free space add no blocks.
-            growth if growth.max(self.inserted_share) > MAX_GROWTH => {
+            growth if growth.max(self.inserted_fraction) > MAX_GROWTH => {
                 Some("stale: the table has grown too much")
             }
             growth if growth < MIN_GROWTH => Some("stale: the table has shrunk too much"),
-            _ if self.modified_share > MAX_MODIFIED_SHARE => Some("stale: most rows have changed"),
+            _ if self.modified_fraction > MAX_MODIFIED_FRACTION => Some("stale: most rows have changed"),
             _ if self.is_superseded => Some("stale: its changes are unknown, and ANALYZE is newer"),
             _ => None,
         }

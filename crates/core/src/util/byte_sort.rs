@@ -2,18 +2,18 @@
 
 /// Sorts `items` by their bytes.
 pub fn sort_by_bytes<T: Copy>(items: &mut [(&[u8], T)]) {
-    let mut order: Vec<(u64, u32)> = (0..items.len() as u32).map(|place| (0, place)).collect();
+    let mut order: Vec<(u64, u32)> = (0..items.len() as u32).map(|position| (0, position)).collect();
     // Each stretch agrees in its first `depth` bytes, if a shorter string is padded with zeros.
     let mut stretches = vec![(0..order.len(), 0)];
     while let Some((range, depth)) = stretches.pop() {
         let (mut start, stretch) = (range.start, &mut order[range]);
-        let bytes = |own: &(u64, u32)| items[own.1 as usize].0;
-        if stretch.iter().all(|own| bytes(own).len() <= depth) {
-            stretch.sort_unstable_by_key(|own| bytes(own).len());
+        let bytes = |entry: &(u64, u32)| items[entry.1 as usize].0;
+        if stretch.iter().all(|entry| bytes(entry).len() <= depth) {
+            stretch.sort_unstable_by_key(|entry| bytes(entry).len());
             continue;
         }
-        stretch.iter_mut().for_each(|own| own.0 = word_at(bytes(own), depth));
-        stretch.sort_unstable_by_key(|own| own.0);
+        stretch.iter_mut().for_each(|entry| entry.0 = word_at(bytes(entry), depth));
+        stretch.sort_unstable_by_key(|entry| entry.0);
         for ties in stretch.chunk_by(|a, b| a.0 == b.0) {
             if ties.len() > 1 {
                 stretches.push((start..start + ties.len(), depth + 8));
@@ -21,7 +21,7 @@ pub fn sort_by_bytes<T: Copy>(items: &mut [(&[u8], T)]) {
             start += ties.len();
         }
     }
-    let sorted: Vec<_> = order.into_iter().map(|own| items[own.1 as usize]).collect();
+    let sorted: Vec<_> = order.into_iter().map(|entry| items[entry.1 as usize]).collect();
     items.copy_from_slice(&sorted);
 }
 
@@ -29,7 +29,7 @@ fn word_at(bytes: &[u8], depth: usize) -> u64 {
     let rest = bytes.get(depth..).unwrap_or_default();
     match rest.first_chunk() {
         Some(word) => u64::from_be_bytes(*word),
-        None => (1..).zip(rest).map(|(place, &byte)| u64::from(byte) << (64 - 8 * place)).sum(),
+        None => (1..).zip(rest).map(|(position, &byte)| u64::from(byte) << (64 - 8 * position)).sum(),
     }
 }
 
@@ -41,10 +41,10 @@ mod tests {
     #[test]
     fn the_order_is_that_of_slices() {
         let string = |seed: u64| {
-            (0..mix(seed) % 30).map(|place| (mix(seed << 8 | place) % 9 / 8) as u8 * 200).collect()
+            (0..mix(seed) % 30).map(|position| (mix(seed << 8 | position) % 9 / 8) as u8 * 200).collect()
         };
         let strings: Vec<Vec<u8>> = (0..5000).map(string).collect();
-        let mut items: Vec<_> = strings.iter().map(|own| (&own[..], own.len())).collect();
+        let mut items: Vec<_> = strings.iter().map(|string| (&string[..], string.len())).collect();
         let mut expected = items.clone();
         sort_by_bytes(&mut items);
         expected.sort_unstable();

@@ -77,7 +77,7 @@ impl<const BYTES: usize> Default for Label<BYTES> {
 impl<const BYTES: usize> Label<BYTES> {
     pub fn set(&self, text: &str) {
         let bytes = text[..text.floor_char_boundary(BYTES)].bytes().chain(std::iter::repeat(0));
-        self.0.iter().zip(bytes).for_each(|(place, byte)| place.store(byte, Relaxed));
+        self.0.iter().zip(bytes).for_each(|(position, byte)| position.store(byte, Relaxed));
     }
 
     pub fn get(&self) -> String {

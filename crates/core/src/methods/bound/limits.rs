@@ -71,8 +71,8 @@ impl Limits {
             classes.position(|class| class.contains(&Attribute { relation, column }))
         };
         let classes = columns.iter().map(class).collect();
-        let place = self.keys.partition_point(|key| key.max_degree <= max_degree);
-        self.keys.insert(place, KeyLimit { columns, classes, max_degree });
+        let position = self.keys.partition_point(|key| key.max_degree <= max_degree);
+        self.keys.insert(position, KeyLimit { columns, classes, max_degree });
     }
 
     /// The most rows that match one value of each of the `given` classes.
@@ -120,11 +120,11 @@ pub fn distinct_values(table: &Table, id: ColumnId) -> f64 {
 
 /// The columns by which a relation meets each other one, and all of them together.
 fn joined_keys(graph: &JoinGraph, hypergraph: &Hypergraph, relation: usize) -> Vec<KeyColumns> {
-    let own = hypergraph.classes(relation);
+    let ours = hypergraph.classes(relation);
     let others = graph.all().without(relation);
     let pairwise = others.iter().map(|other| hypergraph.classes(other));
     let by_class = pairwise.chain([hypergraph.classes_of(others)]);
-    let mut keys: Vec<_> = by_class.map(|classes| class_columns(graph, relation, own & classes)).collect();
+    let mut keys: Vec<_> = by_class.map(|classes| class_columns(graph, relation, ours & classes)).collect();
     for join in &graph.special_joins {
         let equated = super::shapes::equated(join).filter(|attribute| attribute.relation == relation);
         keys.push(equated.map(|attribute| attribute.column).collect());

@@ -77,8 +77,9 @@ impl Estimator for Bound {
     fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
         let rows = self.estimate(relations)?;
         let of_relation = |relation: usize| {
-            let own = attributes.iter().filter(|attribute| attribute.relation == relation);
-            let values = own.map(|own| limits::distinct_values(self.quick.graph.table(relation), own.column));
+            let grouped = attributes.iter().filter(|attribute| attribute.relation == relation);
+            let values = grouped
+                .map(|attribute| limits::distinct_values(self.quick.graph.table(relation), attribute.column));
             // An outer join may add a row of NULLs.
             values.product::<f64>().min(self.quick.molp.limits[relation].rows + 1.0)
         };

@@ -123,16 +123,18 @@ impl Sketch<'_> {
         let classes = self.molp.hypergraph.classes(parent) & self.molp.hypergraph.classes(child);
         let columns = |relation| class_columns(self.graph, relation, classes);
         let (of_parent, of_child) = (columns(parent), columns(child));
-        let counted_places = |relation: usize, columns: &KeyColumns| {
+        let counted_positions = |relation: usize, columns: &KeyColumns| {
             let table = Some(self.graph.table(relation)).filter(|table| !table.is_whole())?;
-            let place = |id: &ColumnId| columns.iter().position(|column| column == id);
+            let position = |id: &ColumnId| columns.iter().position(|column| column == id);
             let keys = table.manifest.keys.iter().filter_map(|key| {
-                Some((key.max_degree, key.columns.iter().map(place).collect::<Option<Vec<usize>>>()?))
+                Some((key.max_degree, key.columns.iter().map(position).collect::<Option<Vec<usize>>>()?))
             });
             Some(keys.min()?.1)
         };
-        match counted_places(child, &of_child).or_else(|| counted_places(parent, &of_parent)) {
-            Some(places) => places.iter().map(|&place| (of_parent[place], of_child[place])).unzip(),
+        match counted_positions(child, &of_child).or_else(|| counted_positions(parent, &of_parent)) {
+            Some(positions) => {
+                positions.iter().map(|&position| (of_parent[position], of_child[position])).unzip()
+            }
             None => (of_parent, of_child),
         }
     }

@@ -25,28 +25,28 @@ impl JunctionEstimate {
         let unfiltered = sample.unfiltered_join()?;
         let rows = unfiltered.cardinality();
         let mut variance = if rows > 0.0 { unfiltered.variance() / rows / rows } else { 1.0 };
-        let (mut share, mut least_share) = (1.0, 1.0);
+        let (mut fraction, mut least_fraction) = (1.0, 1.0);
         let mut sketched = Vec::new();
-        for (place, member) in junction.members.iter().enumerate() {
+        for (position, member) in junction.members.iter().enumerate() {
             let relation = &graph.relations[member.relation];
             if relation.filter.predicates().is_empty() {
                 continue;
             }
             let selectivity = scans.scan(member.relation).rows / relation.table.rows().max(1.0);
             let narrowest = SketchedPredicate::narrowest(relation, &member.key);
-            let (ratio, ratio_variance) = partner_ratio(relation, &sample, place, narrowest.as_ref())?;
+            let (ratio, ratio_variance) = partner_ratio(relation, &sample, position, narrowest.as_ref())?;
             let joined = (selectivity * ratio).min(1.0);
-            share *= joined;
-            least_share = joined.min(least_share);
+            fraction *= joined;
+            least_fraction = joined.min(least_fraction);
             variance += ratio_variance + (RATIO_ERROR * ratio.max(1e-3).ln()).powi(2);
             variance -= FILTER_VARIANCE * selectivity.clamp(1e-6, 1.0).ln();
             sketched.extend(narrowest.map(|predicate| (selectivity, predicate)));
         }
         sketched.sort_by(|a, b| a.0.total_cmp(&b.0));
         if let [(_, narrowest), others @ ..] = &sketched[..] {
-            share *= others.iter().map(|(_, other)| overlap_ratio(narrowest, other)).product::<f64>();
+            fraction *= others.iter().map(|(_, other)| overlap_ratio(narrowest, other)).product::<f64>();
         }
-        let rows = rows * share.min(least_share);
+        let rows = rows * fraction.min(least_fraction);
         // A join of a few rows could as well have a few more.
         Some(Self { rows, variance: variance + 1.0 / rows.max(1.0) })
     }
@@ -55,7 +55,7 @@ impl JunctionEstimate {
 /// How many more keys two filtered relations share than they would if their filters chose keys
 /// independently. It leaves 1 only as far as the error of the HyperLogLog sketches demands.
 fn overlap_ratio(a: &SketchedPredicate, b: &SketchedPredicate) -> f64 {
-    let (a_passing, b_passing) = (a.keys.select(&a.shares), b.keys.select(&b.shares));
+    let (a_passing, b_passing) = (a.keys.select(&a.fractions), b.keys.select(&b.fractions));
     let (a_all, b_all) = (a.keys.select_all(), b.keys.select_all());
     let [both, first, second, neither] =
         [(&a_passing, &b_passing), (&a_passing, &b_all), (&a_all, &b_passing), (&a_all, &b_all)]

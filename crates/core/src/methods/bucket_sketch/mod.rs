@@ -71,7 +71,7 @@ impl Estimator for BucketSketches {
 struct SketchedPredicate {
     sketch: Rc<ColumnSketch>,
     keys: Rc<BucketSketch>,
-    shares: Vec<f64>,
+    fractions: Vec<f64>,
 }
 
 impl SketchedPredicate {
@@ -79,7 +79,7 @@ impl SketchedPredicate {
         let (column, values) = predicate.column.zip(predicate.values.as_ref())?;
         let sketch = ColumnSketch::of(&relation.table, column)?;
         let keys = sketch.by_key(&relation.table, column, key)?;
-        Some(Self { shares: sketch.histogram.shares(values), sketch, keys })
+        Some(Self { fractions: sketch.histogram.fractions(values), sketch, keys })
     }
 
     /// The one that passes the fewest rows.
@@ -90,6 +90,6 @@ impl SketchedPredicate {
     }
 
     fn rows(&self) -> f64 {
-        self.sketch.histogram.count(&self.shares).likely
+        self.sketch.histogram.count(&self.fractions).likely
     }
 }

@@ -19,12 +19,12 @@ struct Joined {
 }
 
 impl Joined {
-    fn add(&mut self, weight: f64, share: f64, partners: Option<f64>) {
-        self.rows += weight * share;
+    fn add(&mut self, weight: f64, fraction: f64, partners: Option<f64>) {
+        self.rows += weight * fraction;
         if let Some(partners) = partners {
-            self.rows_with_key += weight * share;
-            self.partners += weight * share * partners;
-            self.variance += weight * (weight - 1.0).max(0.0) * (share * partners).powi(2);
+            self.rows_with_key += weight * fraction;
+            self.partners += weight * fraction * partners;
+            self.variance += weight * (weight - 1.0).max(0.0) * (fraction * partners).powi(2);
         }
     }
 
@@ -48,9 +48,9 @@ pub fn partner_ratio(
     let (partners, order) = (partners_by_slot(relation, sample, member)?, relation.table.order());
     let (mut passing, mut all, mut missed) = (Joined::default(), Joined::default(), Joined::default());
     let slots = sample.indexes[member].slot_of_row();
-    for (row, (&slot, share)) in slots.iter().zip(row_shares(relation)).enumerate() {
+    for (row, (&slot, fraction)) in slots.iter().zip(row_fractions(relation)).enumerate() {
         let (weight, partners) = (order.weight(row), partners.get(slot as usize).copied());
-        passing.add(weight, share, partners);
+        passing.add(weight, fraction, partners);
         all.add(weight, 1.0, partners);
         missed.add(weight - 1.0, 1.0, partners);
     }
@@ -71,12 +71,12 @@ pub fn partner_ratio(
     Some((ratio, (1.0 - selected) * passing.variance / passing.partners.powi(2).max(f64::MIN_POSITIVE)))
 }
 
-/// The share of rows that have a key, from the counts of all rows: in the table, and under the predicate.
+/// The fraction of rows that have a key, from the counts of all rows: in the table, and under the predicate.
 fn key_rates(predicate: &SketchedPredicate) -> (f64, f64) {
-    let SketchedPredicate { sketch, keys, shares } = predicate;
+    let SketchedPredicate { sketch, keys, fractions } = predicate;
     let in_table = keys.bucket_rows().sum::<f64>() / sketch.histogram.rows().max(1.0);
     let rows = predicate.rows();
-    (in_table, if rows > 0.0 { keys.select(shares).rows.likely / rows } else { in_table })
+    (in_table, if rows > 0.0 { keys.select(fractions).rows.likely / rows } else { in_table })
 }
 
 /// For each key of a member, the product of the other members' degrees.
@@ -93,22 +93,22 @@ fn partners_by_slot(relation: &Relation, sample: &KeySample, member: usize) -> O
     Some(partners)
 }
 
-/// How far each sampled row speaks for the filter: by the share of its buckets that passes, so that a
+/// How far each sampled row speaks for the filter: by the fraction of its buckets that passes, so that a
 /// row next to a narrow range counts too. A predicate without buckets goes by the row itself.
-fn row_shares(relation: &Relation) -> Vec<f64> {
+fn row_fractions(relation: &Relation) -> Vec<f64> {
     let Relation { table, filter } = relation;
-    let mut row_shares = vec![1.0; table.sampled_rows()];
+    let mut row_fractions = vec![1.0; table.sampled_rows()];
     for predicate in filter.predicates() {
         let by_bucket = predicate.column.zip(predicate.values.as_ref()).and_then(|(column, values)| {
             let sketch = ColumnSketch::of(table, column)?;
-            Some((sketch.row_buckets(table, column)?, sketch.histogram.shares(values)))
+            Some((sketch.row_buckets(table, column)?, sketch.histogram.fractions(values)))
         });
-        for (row, share) in row_shares.iter_mut().enumerate() {
-            *share *= match &by_bucket {
-                Some((buckets, shares)) => shares[usize::from(buckets[row])],
+        for (row, fraction) in row_fractions.iter_mut().enumerate() {
+            *fraction *= match &by_bucket {
+                Some((buckets, fractions)) => fractions[usize::from(buckets[row])],
                 None => f64::from(u8::from(predicate.passing.get(row))),
             };
         }
     }
-    row_shares
+    row_fractions
 }

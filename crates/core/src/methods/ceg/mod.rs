@@ -74,7 +74,7 @@ impl Ceg {
 
     /// Cycles are closed as early as can be: only a set without loose ends ends in a closing step.
     fn compose(&mut self, relations: RelationSet) -> Option<Paths> {
-        let ties = self.steps.ties(relations)?;
+        let ties = self.steps.edges(relations)?;
         self.through_parts(&ties, Self::extend).or_else(|| self.through_parts(&ties, Self::close))
     }
 

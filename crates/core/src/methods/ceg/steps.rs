@@ -58,7 +58,7 @@ impl Steps {
     }
 
     /// `None` if the graph has more classes than can be followed.
-    pub fn ties(&self, relations: RelationSet) -> Option<Ties> {
+    pub fn edges(&self, relations: RelationSet) -> Option<Ties> {
         let mut specials = SmallVec::<[Special; 4]>::new();
         for join in self.graph.special_joins.iter().filter(|join| join.is_within(relations)) {
             let needs = join.on.iter().fold(join.left | join.right, |all, on| all | on.relations);

@@ -6,7 +6,7 @@ use crate::sketch::Bounds;
 
 /// Keeps logarithms finite. It is less than a row of any table.
 pub const MIN_SELECTIVITY: f64 = 1e-15;
-/// The error of interpolating within buckets, as a share of the rows in them.
+/// The error of interpolating within buckets, as a fraction of the rows in them.
 const INTERPOLATION_ERROR: f64 = 0.15;
 const MAX_INTERPOLATION_SPREAD: f64 = 1.0;
 /// The database's own estimate of a predicate that no sketch covers is often a mere default.

@@ -145,13 +145,13 @@ fn independence(terms: &[Term]) -> Vec<f64> {
     terms.iter().map(marginal).fold(vec![1.0], |minterms, passes| {
         [1.0 - passes, passes]
             .iter()
-            .flat_map(|share| minterms.iter().map(move |rest| rest * share))
+            .flat_map(|fraction| minterms.iter().map(move |rest| rest * fraction))
             .collect()
     })
 }
 
 fn constraints(terms: &[Term], pairs: &[Pair], minterms: &[Evidence]) -> Vec<Constraint> {
-    /// How near a pair may come to implying or excluding one of its terms, as a share of its range.
+    /// How near a pair may come to implying or excluding one of its terms, as a fraction of its range.
     const MARGIN: f64 = 1e-3;
     let mut conjunctions = minterms.to_vec();
     sum_over_supersets(&mut conjunctions, Evidence::plus);

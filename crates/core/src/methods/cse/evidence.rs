@@ -11,16 +11,16 @@ const DESIGN_EFFECT: f64 = 1.2;
 
 /// The Wilson score interval, with continuity correction, for `passed` of `drawn` rows.
 pub fn wilson_bounds(passed: f64, drawn: f64, z: f64) -> (f64, f64) {
-    let share = passed / drawn;
-    let common = z * z - 1.0 / drawn + 4.0 * passed * (1.0 - share);
+    let fraction = passed / drawn;
+    let common = z * z - 1.0 / drawn + 4.0 * passed * (1.0 - fraction);
     let margin = |correction: f64| z * (common + correction).max(0.0).sqrt() + 1.0;
     let (centre, scale) = (2.0 * passed + z * z, 2.0 * (drawn + z * z));
-    let low = if passed <= 0.5 { 0.0 } else { (centre - margin(4.0 * share - 2.0)) / scale };
-    let high = if passed >= drawn - 0.5 { 1.0 } else { (centre + margin(2.0 - 4.0 * share)) / scale };
+    let low = if passed <= 0.5 { 0.0 } else { (centre - margin(4.0 * fraction - 2.0)) / scale };
+    let high = if passed >= drawn - 0.5 { 1.0 } else { (centre + margin(2.0 - 4.0 * fraction)) / scale };
     (low.max(0.0), high.min(1.0))
 }
 
-/// Sums over sampled rows, in shares of the table.
+/// Sums over sampled rows, in fractions of the table.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Evidence {
     pub selectivity: f64,
@@ -61,7 +61,7 @@ impl Evidence {
 pub struct Prefix<'a> {
     table: &'a Table,
     rows: usize,
-    /// The share of the table that a weight of one stands for.
+    /// The fraction of the table that a weight of one stands for.
     unit: f64,
     /// A row of this weight adds no variance: 1 for a tested row, 0 if its outcome may be a guess.
     certain_weight: f64,

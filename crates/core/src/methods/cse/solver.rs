@@ -202,13 +202,13 @@ impl Step {
                 self.changes.push(-a.slope - pinned.iter().map(|b| curvature(a, b) * b.change).sum::<f64>());
             }
             solve_symmetric(&mut self.matrix, &mut self.changes);
-            for (place, &change) in self.changes.iter().enumerate().rev() {
-                let movable = &mut self.movable[place];
+            for (position, &change) in self.changes.iter().enumerate().rev() {
+                let movable = &mut self.movable[position];
                 movable.change =
                     change.max(movable.reach.0.max(-MAX_STEP)).min(movable.reach.1.min(MAX_STEP));
                 if movable.change != change {
                     loose -= 1;
-                    self.movable.swap(place, loose);
+                    self.movable.swap(position, loose);
                 }
             }
             if loose == self.changes.len() {

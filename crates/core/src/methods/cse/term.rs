@@ -24,7 +24,7 @@ pub struct Term {
 struct Sketched {
     column: ColumnId,
     sketch: Rc<ColumnSketch>,
-    cell_shares: Vec<f64>,
+    cell_fractions: Vec<f64>,
     /// The selectivity by the histogram alone.
     selectivity: f64,
 }
@@ -48,11 +48,11 @@ impl Term {
                 ColumnSketch::of(table, column).filter(|sketch| sketch.histogram.rows() > 0.0)
             {
                 let histogram = &sketch.histogram;
-                let shares = histogram.shares(values);
-                let bounds = histogram.count(&shares).scaled(1.0 / histogram.rows());
+                let fractions = histogram.fractions(values);
+                let bounds = histogram.count(&fractions).scaled(1.0 / histogram.rows());
                 counted = Some(Belief::counted(bounds, noise(table, &sketch)));
-                let cell_shares = histogram.cell_shares(&shares);
-                term.sketched = Some(Sketched { column, sketch, cell_shares, selectivity: bounds.likely });
+                let cell_fractions = histogram.cell_fractions(&fractions);
+                term.sketched = Some(Sketched { column, sketch, cell_fractions, selectivity: bounds.likely });
             }
             if counted.is_none_or(|belief| belief.spread > 0.0) {
                 counted = by_degrees(table, column, values, counted).or(counted);
@@ -69,7 +69,7 @@ impl Term {
         let (a, b) = (self.sketched.as_ref()?, other.sketched.as_ref()?);
         let ordered = |a: &Sketched, b: &Sketched| {
             let pair = a.sketch.pair(b.column, &b.sketch)?;
-            Some((pair.count(&a.cell_shares, &b.cell_shares), pair.is_exact()))
+            Some((pair.count(&a.cell_fractions, &b.cell_fractions), pair.is_exact()))
         };
         let (bounds, is_exact) = ordered(a, b).or_else(|| ordered(b, a))?;
         let Bounds { low, likely, high } = bounds.scaled(1.0 / a.sketch.histogram.rows());
@@ -84,7 +84,7 @@ impl Term {
     }
 }
 
-/// The variance, for each unit of selectivity, that comes from counting only a share of the rows.
+/// The variance, for each unit of selectivity, that comes from counting only a fraction of the rows.
 fn noise(table: &Table, sketch: &ColumnSketch) -> f64 {
     (sketch.histogram.stride() / sketch.histogram.rows() - 1.0 / table.rows()).max(0.0)
 }

@@ -131,18 +131,25 @@ impl Search<'_> {
         let reached = if matches == wanted || listed == 0 { 1.0 } else { visited as f64 / listed as f64 };
         let (sampled, degree, class) = match (&join.access, slot) {
             (Access::Key(index, _), Some(slot)) => {
-                let class =
-                    index.stand_ins.as_ref().map_or(0, |stand_ins| stand_ins.masses()[slot as usize].class);
+                let class = index
+                    .imputation
+                    .as_ref()
+                    .map_or(0, |imputation| imputation.masses()[slot as usize].class);
                 (index.range(slot).len() as f64, index.degree(slot), class as usize)
             }
             _ => (listed as f64, listed as f64 * table.rows() / table.sampled_rows().max(1) as f64, 0),
         };
         // A row compared with itself is no evidence on the key's other rows.
-        let own = matches!(&join.access, Access::Key(_, probe) if probe.finds_itself())
+        let is_itself = matches!(&join.access, Access::Key(_, probe) if probe.finds_itself())
             && matches == 0
             && sampled > 0.0;
         let seen = sampled * reached;
-        Outcome { matches, seen: (seen - f64::from(own)).max(0.0), unseen: (degree - seen).max(0.0), class }
+        Outcome {
+            matches,
+            seen: (seen - f64::from(is_itself)).max(0.0),
+            unseen: (degree - seen).max(0.0),
+            class,
+        }
     }
 
     /// Looks for `wanted` rows that `rest` can extend. Returns the rows found, visited and listed.
@@ -188,7 +195,7 @@ impl Search<'_> {
                     None
                 };
                 self.visit(join, slot, rest, 1).0 > 0
-                    || slot.is_some_and(|slot| self.finds_stand_in(join, slot, rest))
+                    || slot.is_some_and(|slot| self.finds_imputed_row(join, slot, rest))
             }
             Action::Special { kind, right, steps } => {
                 let is_matched = self.finds(steps);
@@ -205,11 +212,11 @@ impl Search<'_> {
         }
     }
 
-    fn finds_stand_in(&mut self, join: &Join, slot: u32, rest: &[Step]) -> bool {
+    fn finds_imputed_row(&mut self, join: &Join, slot: u32, rest: &[Step]) -> bool {
         let Access::Key(index, _) = &join.access else { return false };
-        let Some(stand_ins) = &index.stand_ins else { return false };
-        let mass = stand_ins.masses()[slot as usize];
-        let pool = stand_ins.pool(mass.class as usize);
+        let Some(imputation) = &index.imputation else { return false };
+        let mass = imputation.masses()[slot as usize];
+        let pool = imputation.pool(mass.class as usize);
         let seed = self.rows.iter().fold(u64::from(slot), |seed, &row| mix(seed ^ u64::from(row)));
         let candidates = pool.iter().cycle().skip(seed as usize % pool.len().max(1));
         candidates.take((mass.missing.round() as usize).min(self.work)).any(|&row| {

@@ -75,7 +75,7 @@ pub fn unseen_groups(singles: f64, doubles: f64, most_unseen: f64) -> f64 {
 }
 
 /// What counts of all rows say about the groups. A keyed sample holds whole keys, so it hides how many
-/// it lacks; but a key's share of the rows is about the least share of the keys that can hold them.
+/// it lacks; but a key's fraction of the rows is about the least fraction of the keys that can hold them.
 fn limits(graph: &JoinGraph, attributes: &[Attribute], tuples: f64) -> (f64, f64) {
     let (mut at_least, mut at_most) = (0.0f64, 1.0);
     for attribute in attributes {
@@ -93,10 +93,10 @@ fn limits(graph: &JoinGraph, attributes: &[Attribute], tuples: f64) -> (f64, f64
         && !graph.table(first.relation).is_whole()
     {
         let relation = &graph.relations[first.relation];
-        let share = tuples.min(relation.passing_weight()) / relation.table.rows();
+        let fraction = tuples.min(relation.passing_weight()) / relation.table.rows();
         let is_grouped = |column: &ColumnId| attributes.iter().any(|attribute| attribute.column == *column);
         let keys = relation.table.manifest.keys.iter().filter(|key| key.columns.iter().all(is_grouped));
-        at_least = keys.map(|key| key.distinct * share).fold(0.0, f64::max);
+        at_least = keys.map(|key| key.distinct * fraction).fold(0.0, f64::max);
     }
     (at_least, at_most)
 }

@@ -6,7 +6,7 @@ use super::narrowed::Narrowed;
 use super::plan::{Access, Join};
 use super::run::Run;
 use crate::heuristics::counting::MAX_OVERDRAW;
-use crate::synopsis::{KeyIndex, StandIns};
+use crate::synopsis::{Imputation, KeyIndex};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
@@ -68,19 +68,19 @@ impl Run<'_> {
             }
             Access::Key(index, probe) => {
                 let (slots, match_rate) = probe.slots(index, &batch);
-                match &index.stand_ins {
+                match &index.imputation {
                     None => {
                         self.note_sampling(join.relation, usize::MAX);
                         self.join_own_rows(join.relation, live, batch, index, &slots)
                     }
-                    Some(stand_ins) => {
-                        let mut masses = gather(stand_ins.masses(), &slots);
+                    Some(imputation) => {
+                        let mut masses = gather(imputation.masses(), &slots);
                         self.settle_unknown_keys(&mut batch, &mut masses, &slots, (index, probe), match_rate);
                         self.join_sampled(
                             join,
                             live,
                             batch,
-                            (index, stand_ins),
+                            (index, imputation),
                             (&slots, masses),
                             probe.finds_itself(),
                         )
@@ -112,7 +112,7 @@ impl Run<'_> {
             Span { start, len: starts[slot as usize + 1] - start, weight }
         };
         let mut spans: Vec<Span> = slots.iter().zip(&batch.weights).map(span).collect();
-        let weights = index.stand_ins.as_ref().map_or(&[][..], StandIns::weight_of_row);
+        let weights = index.imputation.as_ref().map_or(&[][..], Imputation::weight_of_row);
         let mut entries = Entries {
             rows: index.rows(),
             weights,
@@ -128,11 +128,11 @@ impl Run<'_> {
                 .for_each(|(span, &slot)| (span.start, span.len) = narrowed.span(slot));
             (entries.rows, entries.passing) = (&narrowed.rows, None);
         }
-        if let Some(stand_ins) = &index.stand_ins
+        if let Some(imputation) = &index.imputation
             && filter.passes_all()
             && !live.contains(relation)
         {
-            let masses = stand_ins.masses();
+            let masses = imputation.masses();
             return multiply(batch, live, slots.iter().map(|&slot| masses[slot as usize].own.into()));
         }
         if entries.passing.is_none() && weights.is_empty() && !live.contains(relation) {

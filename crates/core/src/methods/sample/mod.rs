@@ -11,13 +11,13 @@ mod draw;
 mod exists;
 mod first_rows;
 mod groups;
+mod imputation;
 mod join;
 mod messages;
 mod narrowed;
 mod plan;
 mod planner;
 mod run;
-mod stand_ins;
 mod tally;
 mod tuples;
 
@@ -80,7 +80,7 @@ impl Sample {
         Run::new(&self.graph, &self.messages, tuples.min(most).max(MIN_TUPLES), seed)
     }
 
-    /// The product of the counts of the pieces that nothing ties together.
+    /// The product of the counts of the pieces that nothing joins together.
     fn count_pieces(&self, relations: RelationSet, work: impl Fn(RelationSet) -> Work) -> Option<Estimate> {
         let mut product = Estimate::exact(1.0, Method::Sample);
         for piece in self.graph.components(relations) {
@@ -114,7 +114,7 @@ impl Sample {
         Some(total)
     }
 
-    /// Each root sees sampled tables differently, since only its own rows need no stand-ins. So several are
+    /// Each root sees sampled tables differently, since only its own rows need no imputation. So several are
     /// counted, until one is precise, and weighed by their precision.
     fn consult_roots(&self, planner: &Planner, work: Work, seed: u64) -> Option<Estimate> {
         if work.roots == 1 {
@@ -123,7 +123,7 @@ impl Sample {
         let mut counts: Vec<Count> = Vec::new();
         for plan in planner.plans().take(work.roots) {
             counts.extend(self.refine([plan].into_iter(), work, seed));
-            // One root can look twice as sure as it is, since it cannot see how its stand-ins err.
+            // One root can look twice as sure as it is, since it cannot see how its imputed rows err.
             if counts.last().is_some_and(|count| count.tally.total_error() <= work.precision / 2.0) {
                 break;
             }
@@ -147,9 +147,9 @@ impl Sample {
                     let tally = run(&rival, tuples);
                     if tally.is_final(precision) {
                         // Stopping at the first count that looks precise would favour runs that missed the heavy tuples.
-                        let (own, are_drawn) = (tally.estimate(), tally.is_drawn() && earlier.is_drawn());
+                        let (latest, are_drawn) = (tally.estimate(), tally.is_drawn() && earlier.is_drawn());
                         return Some(Count {
-                            estimate: if are_drawn { own.blended(earlier.estimate()) } else { own },
+                            estimate: if are_drawn { latest.blended(earlier.estimate()) } else { latest },
                             tally,
                         });
                     }
@@ -180,15 +180,15 @@ impl Sample {
         let plan = self.plan(piece, Goal::Rows(RelationSet::single(relation)))?;
         let batch = self.run(&plan, tuples, piece.0).tuples_of(&plan);
         let rows = batch.rows(relation).iter().copied().zip(batch.weights.iter().copied());
-        Some(rows.filter(|own| own.0 != crate::graph::NULL_ROW).collect())
+        Some(rows.filter(|row| row.0 != crate::graph::NULL_ROW).collect())
     }
 
     /// The sampled rows of `relation` that take part in the join of `relations`, if all could be found.
     pub fn surviving_rows(&self, relations: RelationSet, relation: usize) -> Option<Bitmap> {
         let rows = self.rows_of(relations, relation, self.effort.scale(4 * GROUPING_TUPLES))?;
         let mut surviving = Bitmap::empty(self.graph.table(relation).sampled_rows());
-        rows.iter().for_each(|own| surviving.set(own.0 as usize, true));
-        let is_complete = rows.iter().all(|own| own.1 <= 1.0) && !rows.is_empty();
+        rows.iter().for_each(|row| surviving.set(row.0 as usize, true));
+        let is_complete = rows.iter().all(|row| row.1 <= 1.0) && !rows.is_empty();
         is_complete.then_some(surviving)
     }
 
@@ -236,14 +236,14 @@ impl Estimator for Sample {
     fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
         let mut product = Estimate::exact(1.0, Method::Sample);
         for piece in self.graph.components(relations) {
-            let own: Vec<Attribute> =
+            let in_piece: Vec<Attribute> =
                 attributes.iter().copied().filter(|a| piece.contains(a.relation)).collect();
-            if !own.is_empty() {
-                let grouped: RelationSet = own.iter().map(|a| a.relation).collect();
+            if !in_piece.is_empty() {
+                let grouped: RelationSet = in_piece.iter().map(|a| a.relation).collect();
                 let plan = self.plan(piece, Goal::Rows(grouped))?;
                 let (_, batch) =
                     self.paired_tuples(&plan, grouped, self.effort.scale(GROUPING_TUPLES), piece.0);
-                product = product.times(groups::count(&self.graph, &batch, &own)?);
+                product = product.times(groups::count(&self.graph, &batch, &in_piece)?);
             }
         }
         Some(product)

@@ -40,7 +40,7 @@ pub struct Join {
     pub access: Access,
     /// Whether a row of another key may stand in for a missing one. It may not if it is later compared
     /// with rows that came before it.
-    pub takes_stand_ins: bool,
+    pub imputes_rows: bool,
 }
 
 pub enum Access {
@@ -77,9 +77,9 @@ impl Probe {
             }
             Probe::Hashed(operands) => {
                 let mut hashes: Vec<Option<u64>> = Vec::new();
-                for (place, operand) in operands.iter().enumerate() {
+                for (position, operand) in operands.iter().enumerate() {
                     let column = batch.rows(operand.relation).iter().copied().map(operand.reader());
-                    if place == 0 {
+                    if position == 0 {
                         hashes.extend(column);
                     } else {
                         hashes
@@ -188,13 +188,13 @@ impl Plan {
     }
 }
 
-/// Sets `live` and `takes_stand_ins` from the last step back. Returns what is live before the first.
+/// Sets `live` and `imputes_rows` from the last step back. Returns what is live before the first.
 pub fn trace_liveness(steps: &mut [Step], mut live: RelationSet, compared: &mut RelationSet) -> RelationSet {
     for step in steps.iter_mut().rev() {
         step.live = live;
         let reads = match &mut step.action {
             Action::Join(join) => {
-                join.takes_stand_ins = !compared.contains(join.relation);
+                join.imputes_rows = !compared.contains(join.relation);
                 live = live.without(join.relation);
                 join.access.reads()
             }
@@ -205,7 +205,7 @@ pub fn trace_liveness(steps: &mut [Step], mut live: RelationSet, compared: &mut 
                 RelationSet::EMPTY
             }
         };
-        // An inequality holds as often for a stand-in as for the true row; an equality does not.
+        // An inequality holds as often for an imputed row as for the true row; an equality does not.
         if reads.len() > 1 && matches!(step.action, Action::Join(_) | Action::Check(Check::Equal(..))) {
             *compared |= reads;
         }

@@ -59,7 +59,7 @@ impl<'a> Run<'a> {
         let mut batch = self.start(plan.root);
         let mut steps = batch.len();
         let mut remaining = plan.steps.iter();
-        // What the count would be, had the step that emptied the batch left its expected share.
+        // What the count would be, had the step that emptied the batch left its expected fraction.
         let mut missed = self.graph.table(plan.root).rows()
             / self.graph.table(plan.root).sampled_rows().max(1) as f64
             / 2.0;

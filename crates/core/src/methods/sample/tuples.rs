@@ -3,7 +3,7 @@
 use super::FirstRows;
 use crate::graph::Relation;
 use crate::heuristics::derived::{MAX_INDEXED_ROWS, ROWS_PER_GROUP};
-use crate::synopsis::{NULL_CODE, StandIns};
+use crate::synopsis::{Imputation, NULL_CODE};
 use crate::value::ColumnId;
 use std::collections::BTreeMap;
 
@@ -38,13 +38,13 @@ impl Tuples {
             *by_slot.entry(index.slot_of_row()[row as usize]).or_default() += weight;
         }
         // In the index's order, since the groups may hold most of the sample.
-        let weights = index.stand_ins.as_ref().map(StandIns::weights);
+        let weights = index.imputation.as_ref().map(Imputation::weights);
         let (mut found, mut rows) = (Self::default(), Vec::new());
         let most_each = (2 * tuples / by_slot.len().max(1)).clamp(2, ROWS_PER_GROUP);
         for (slot, first_weight) in by_slot {
             let (mut members, mut all, mut passing) = (Vec::new(), 0.0, 0.0);
-            for (place, &row) in index.range(slot).zip(index.rows_of(slot)) {
-                let weight = weights.map_or(1.0, |weights| f64::from(weights[place]));
+            for (position, &row) in index.range(slot).zip(index.rows_of(slot)) {
+                let weight = weights.map_or(1.0, |weights| f64::from(weights[position]));
                 all += weight;
                 if relation.filter.passes(row as usize) {
                     passing += weight;
@@ -63,7 +63,7 @@ impl Tuples {
                 size = first_weight;
             }
             let (kept, group_weight) = (members.len().min(most_each), first_weight / size);
-            rows.extend((0..kept).map(|place| members[place * members.len() / kept]));
+            rows.extend((0..kept).map(|position| members[position * members.len() / kept]));
             found.weights.resize(rows.len(), group_weight * size / kept as f64);
             found.group_weights.resize(rows.len(), group_weight);
         }
@@ -89,8 +89,8 @@ impl Tuples {
         best.sort_unstable();
         best.truncate(tuples);
         Some(Self {
-            weights: best.iter().map(|own| table.order().weight(own.1 as usize)).collect(),
-            rows: vec![best.into_iter().map(|own| own.1).collect()],
+            weights: best.iter().map(|entry| table.order().weight(entry.1 as usize)).collect(),
+            rows: vec![best.into_iter().map(|entry| entry.1).collect()],
             group_weights: Vec::new(),
             is_exact: relation.is_exact(),
         })

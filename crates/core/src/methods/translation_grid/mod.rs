@@ -8,7 +8,7 @@ mod translator;
 
 use super::bucket_sketch::BucketSketches;
 use super::cse::{Cse, MIN_ROWS};
-use super::hidden_error::{SKEW_ALLOWANCE, stand_in_variance};
+use super::hidden_error::{SKEW_ALLOWANCE, imputation_variance};
 use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::graph::JoinGraph;
 use crate::sketch::{JoinTree, Junction, KeySample};
@@ -65,7 +65,7 @@ impl TranslationGrids {
             }
         }
         let (rows, relations) = (trimmed_average(&mut estimates)?.max(MIN_ROWS), tree.relations);
-        variance += stand_in_variance(&self.graph, relations, rows);
+        variance += imputation_variance(&self.graph, relations, rows);
         variance += relations.iter().map(|relation| self.scans.scan(relation).log_variance()).sum::<f64>();
         Some(Estimate::with_log_variance(rows, variance, Method::TranslationGrid))
     }

@@ -45,9 +45,9 @@ impl<'a> Translator<'a> {
         let (tree, samples) = (self.tree, self.samples);
         let relation = tree.junctions[junction].members[member].relation;
         let others = tree.junctions_of(relation).filter(|other| other.0 != junction);
-        let input = |(other, place): (usize, usize)| {
-            let by_slot = samples[other].by_slot(place, &*self.join(other, Some(place))?);
-            Some(Input { slot_of_row: samples[other].indexes[place].slot_of_row(), by_slot })
+        let input = |(other, position): (usize, usize)| {
+            let by_slot = samples[other].by_slot(position, &*self.join(other, Some(position))?);
+            Some(Input { slot_of_row: samples[other].indexes[position].slot_of_row(), by_slot })
         };
         let grid = TranslationGrid {
             inputs: others.filter_map(input).collect(),
@@ -86,30 +86,30 @@ impl TranslationGrid<'_> {
         let Relation { table, filter } = self.relation;
         let sampled = |slot: u32| self.index.rows_of(slot).iter().map(|&row| row as usize);
         let passing = |slot: u32| sampled(slot).filter(|&row| filter.passes(row));
-        let Some(stand_ins) = &self.index.stand_ins else {
+        let Some(imputation) = &self.index.imputation else {
             return slots.iter().map(|&slot| passing(slot).map(|row| self.fanout(row)).sum()).collect();
         };
-        let (masses, order) = (stand_ins.masses(), table.order());
+        let (masses, order) = (imputation.masses(), table.order());
         let own_rows = |&slot: &u32| {
             let joined: f64 = passing(slot).map(|row| order.weight(row) * self.fanout(row)).sum();
             let weight: f64 = sampled(slot).map(|row| order.weight(row)).sum();
             f64::from(masses[slot as usize].own) * joined / weight.max(1.0)
         };
-        let own: Vec<f64> = slots.iter().map(own_rows).collect();
+        let sampled_rows: Vec<f64> = slots.iter().map(own_rows).collect();
         // Rows that were not sampled join like those of their stratum, or failing that like any.
         let own_mass: f64 = slots.iter().map(|&slot| f64::from(masses[slot as usize].own)).sum();
         let any_rate = selectivity * self.mean_fanout();
         // The prior counts for as much as one sampled row.
         let prior_mass = table.rows() / table.sampled_rows().max(1) as f64;
         let rate = if is_heavy {
-            (own.iter().sum::<f64>() + prior_mass * any_rate) / (own_mass + prior_mass)
+            (sampled_rows.iter().sum::<f64>() + prior_mass * any_rate) / (own_mass + prior_mass)
         } else {
             any_rate
         };
         slots
             .iter()
-            .zip(own)
-            .map(|(&slot, own)| own + f64::from(masses[slot as usize].missing) * rate)
+            .zip(sampled_rows)
+            .map(|(&slot, sampled)| sampled + f64::from(masses[slot as usize].missing) * rate)
             .collect()
     }
 

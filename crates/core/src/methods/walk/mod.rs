@@ -21,7 +21,7 @@ pub use sampled_rows::SampledRows;
 pub use source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 pub use walker::{Breadth, Walker};
 
-use super::hidden_error::{SKEW_ALLOWANCE, stand_in_variance};
+use super::hidden_error::{SKEW_ALLOWANCE, imputation_variance};
 use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
 use crate::graph::{Attribute, JoinGraph, Test};
 use crate::util::relation_set::RelationSet;
@@ -73,9 +73,9 @@ impl Estimator for Walks {
             }
         }
         let estimate = walk(&self.graph, &self.sources, relations, &mut self.steps(relations))?.estimate;
-        let (own, added) =
-            (estimate.log_variance(), stand_in_variance(&self.graph, relations, estimate.rows));
-        Some(estimate.widened((Z_95 * ((own + added).sqrt() - own.sqrt())).exp()))
+        let (variance, added) =
+            (estimate.log_variance(), imputation_variance(&self.graph, relations, estimate.rows));
+        Some(estimate.widened((Z_95 * ((variance + added).sqrt() - variance.sqrt())).exp()))
     }
 }
 
@@ -122,7 +122,7 @@ fn count_with(walker: &mut Walker, translation: &Translation) -> Option<Walked> 
     /// A small join is counted outright. The attempt gets one part in this many of the steps.
     const EXACT_PARTS: usize = 3;
     let is_small = translation.exact_steps < (walker.steps.0 / EXACT_PARTS) as f64;
-    let exact = is_small.then(|| walker.with_share(EXACT_PARTS, |walker| walker.run(Breadth::All)));
+    let exact = is_small.then(|| walker.with_fraction(EXACT_PARTS, |walker| walker.run(Breadth::All)));
     let (rows, variance, runs) = match exact {
         Some(Ok(rows)) => (rows, 0.0, None),
         _ => {
@@ -139,7 +139,7 @@ fn count_with(walker: &mut Walker, translation: &Translation) -> Option<Walked> 
     } else {
         unseen(translation, runs, walker)
     };
-    let Estimate { rows: scaled, low, high, method } = estimate.scaled(translation.guessed_share);
+    let Estimate { rows: scaled, low, high, method } = estimate.scaled(translation.guessed_fraction);
     let estimate = Estimate { rows: scaled.max(1.0), low, high: high.max(1.0), method };
     Some(Walked { estimate, found: rows > 0.0, is_exact: runs.is_none() && !walker.met_sample })
 }

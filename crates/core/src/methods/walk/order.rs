@@ -4,7 +4,7 @@ use super::query::{Scan, Variable};
 use super::source::Fanout;
 use crate::value::KeyColumns;
 
-/// A scan's place in the list that was ordered, and its fan-out there.
+/// A scan's position in the list that was ordered, and its fan-out there.
 pub type Step = (usize, Fanout);
 
 /// From each first scan, goes on to the joined scan of least fan-out, and keeps the order whose fan-outs

@@ -53,7 +53,7 @@ impl Tally {
 
 impl Walker<'_> {
     /// Does `work` with one part in `parts` of the steps that are left.
-    pub fn with_share<T>(&mut self, parts: usize, work: impl FnOnce(&mut Self) -> T) -> T {
+    pub fn with_fraction<T>(&mut self, parts: usize, work: impl FnOnce(&mut Self) -> T) -> T {
         let held_back = self.steps.0 - self.steps.0 / parts;
         self.steps.0 -= held_back;
         let result = work(self);
@@ -82,9 +82,9 @@ impl Walker<'_> {
     pub fn combined(&mut self) -> Tally {
         if self.needs_warming() {
             let rule = StoppingRule { target_q_error: 0.0, ..StoppingRule::BASIC };
-            self.with_share(2, |walker| walker.repeat(Breadth::One, rule));
+            self.with_fraction(2, |walker| walker.repeat(Breadth::One, rule));
         }
-        let mut basic = self.with_share(2, |walker| walker.repeat(Breadth::One, StoppingRule::BASIC));
+        let mut basic = self.with_fraction(2, |walker| walker.repeat(Breadth::One, StoppingRule::BASIC));
         if basic.mean == 0.0 {
             let partitioned = self.repeat(Breadth::Blocks(BLOCK_ROWS), StoppingRule::PARTITIONED);
             return if partitioned.mean > 0.0 { partitioned } else { basic };

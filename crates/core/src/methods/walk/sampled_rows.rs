@@ -3,7 +3,7 @@
 use super::source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 use crate::graph::{Attribute, JoinGraph, Relation, Test};
 use crate::methods::sample::FirstRows;
-use crate::synopsis::{Column, DEGREE_CLASSES, KeyIndex, KeyInfo, NULL_CODE, StandIns, Table};
+use crate::synopsis::{Column, DEGREE_CLASSES, Imputation, KeyIndex, KeyInfo, NULL_CODE, Table};
 use crate::util::frame::Array;
 use crate::util::hash::{Map, hash_integer, hash_key, mix};
 use crate::value::{ColumnId, KeyColumns};
@@ -13,7 +13,7 @@ use std::rc::Rc;
 /// With fewer passing rows than this, a sample is a poor place to start.
 const FEW_ROWS: f64 = 32.0;
 /// The most rows of other keys that stand in for the unsampled rows of one.
-const MAX_STAND_INS: usize = 32;
+const MAX_IMPUTED_ROWS: usize = 32;
 
 /// Listing a row takes about this fraction of a lookup.
 const LISTED_ROWS_PER_STEP: usize = 16;
@@ -182,35 +182,35 @@ impl SampledRows {
         let slot = index.find(hash);
         let passes = |entry: &(u32, f32)| self.relation.filter.passes(entry.0 as usize);
         let rows = index.rows_of(slot).iter().copied();
-        let Some(stand_ins) = &index.stand_ins else {
+        let Some(imputation) = &index.imputation else {
             return self.list(rows.map(|row| (row, 1.0)).filter(passes), true);
         };
-        let own = rows.zip(stand_ins.weights()[index.range(slot)].iter().copied()).filter(passes);
-        let is_complete = stand_ins.calibrated
+        let members = rows.zip(imputation.weights()[index.range(slot)].iter().copied()).filter(passes);
+        let is_complete = imputation.calibrated
             && slot != index.unknown()
             && index.degree(slot) < index.range(slot).len() as f64 + 0.5;
-        self.list(own.chain(self.stand_in_rows(access, stand_ins, slot, hash)), is_complete)
+        self.list(members.chain(self.imputed_rows(access, imputation, slot, hash)), is_complete)
     }
 
     /// Rows of keys of like degree, weighted to make up for the rows of this key that the sample lacks.
-    fn stand_in_rows(
+    fn imputed_rows(
         &self,
         access: &mut Access,
-        stand_ins: &StandIns,
+        imputation: &Imputation,
         slot: u32,
         hash: u64,
     ) -> Vec<(u32, f32)> {
-        let mass = stand_ins.masses()[slot as usize];
+        let mass = imputation.masses()[slot as usize];
         let mut missing = f64::from(mass.missing);
         if slot == access.index.unknown() {
             let columns = access.columns.iter().filter_map(|&id| self.open(id));
             missing *= columns.map(|open| open.keys / open.domain_keys).product::<f64>();
         }
-        let pool = stand_ins.pool(mass.class as usize);
+        let pool = imputation.pool(mass.class as usize);
         let passing = access.passing_pools[mass.class as usize].get_or_insert_with(|| {
             pool.iter().copied().filter(|&row| self.relation.filter.passes(row as usize)).collect()
         });
-        let count = (missing.ceil() as usize).min(MAX_STAND_INS).min(passing.len());
+        let count = (missing.ceil() as usize).min(MAX_IMPUTED_ROWS).min(passing.len());
         let weight = missing * passing.len() as f64 / (pool.len() * count) as f64;
         let start = mix(hash) as u32 as usize;
         (0..count).map(|next| (passing[(start + next) % passing.len()], weight as f32)).collect()
@@ -224,7 +224,7 @@ impl RowSource for SampledRows {
         let penalty = match self.counted_key(columns) {
             _ if table.is_whole() => 1.0,
             _ if columns.is_empty() => scarcity * scarcity,
-            // The degree is known, but the rows behind it are mostly stand-ins.
+            // The degree is known, but the rows behind it are mostly imputed rows.
             Some(_) => 2.0 * scarcity,
             None => table.rows() / table.sampled_rows().max(1) as f64 * scarcity,
         };
@@ -239,7 +239,7 @@ impl RowSource for SampledRows {
         let columns: KeyColumns = key.iter().map(|part| part.0).collect();
         let mut accesses = self.accesses.borrow_mut();
         let known = accesses.iter().position(|access| is_same_set(&access.columns, &columns));
-        let place = known.unwrap_or(accesses.len());
+        let position = known.unwrap_or(accesses.len());
         if known.is_none() {
             let columns = self.counted_key(&columns).map_or(columns, |key| key.columns.clone());
             let index = self.relation.table.key_index(&columns).ok_or(Spent)?;
@@ -250,7 +250,7 @@ impl RowSource for SampledRows {
                 passing_pools: Default::default(),
             });
         }
-        let access = &mut accesses[place];
+        let access = &mut accesses[position];
         let hash = hash_in_order(key, &access.columns).ok_or(Spent)?;
         if let Some(found) = access.found.get(&hash) {
             return Ok(found.clone());

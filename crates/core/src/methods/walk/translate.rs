@@ -12,8 +12,8 @@ use std::rc::Rc;
 
 pub struct Translation {
     pub query: Query,
-    /// The share of the answers that pass the conditions which cannot be run.
-    pub guessed_share: f64,
+    /// The fraction of the answers that pass the conditions which cannot be run.
+    pub guessed_fraction: f64,
     /// The rows that the fan-outs predict, if all is independent.
     pub independent_rows: f64,
     /// What a walk that gets through is expected to weigh.
@@ -61,7 +61,7 @@ pub fn translate(
     }
     let forecast = Translation {
         query: Query::UNIT,
-        guessed_share: 1.0,
+        guessed_fraction: 1.0,
         independent_rows: 1.0,
         walk_weight: 1.0,
         exact_steps: 0.0,
@@ -194,8 +194,8 @@ impl<'a> Translator<'a> {
     }
 
     fn scan(&self, relation: usize) -> Option<Scan> {
-        let own = self.variables.iter().filter(|entry| entry.0.relation == relation);
-        let columns = own.map(|(attribute, &variable)| (attribute.column, variable)).collect();
+        let variables = self.variables.iter().filter(|entry| entry.0.relation == relation);
+        let columns = variables.map(|(attribute, &variable)| (attribute.column, variable)).collect();
         Some(Scan { source: self.sources[relation].clone()?, columns, row: Some(relation) })
     }
 
@@ -222,7 +222,7 @@ impl<'a> Translator<'a> {
     ) -> Option<()> {
         for condition in conditions.extract_if(.., |condition| placed.includes(condition.relations)) {
             match condition.test {
-                Test::Guess(share) if is_outermost => self.forecast.guessed_share *= share,
+                Test::Guess(fraction) if is_outermost => self.forecast.guessed_fraction *= fraction,
                 _ => parts.push(self.filter(condition)?),
             }
         }
@@ -251,9 +251,9 @@ impl<'a> Translator<'a> {
                 }
                 test(&rows)
             }),
-            Test::Guess(share) => Query::UNIT.filter(move |values| {
+            Test::Guess(fraction) => Query::UNIT.filter(move |values| {
                 let rows = relations.iter().filter_map(|relation| values[relation].value());
-                uniform(rows.fold(0, |seed, row| mix(seed ^ row))) < share
+                uniform(rows.fold(0, |seed, row| mix(seed ^ row))) < fraction
             }),
         })
     }

@@ -71,7 +71,7 @@ impl Planner<'_> {
         let key: Equalities = columns.iter().map(&mut take).collect::<Option<_>>()?;
         let index = table.key_index(&columns)?;
         // Two samples meet by chance far less often than their weights assume, or far more.
-        let is_blind = index.stand_ins.as_ref().is_some_and(|stand_ins| !stand_ins.calibrated);
+        let is_blind = index.imputation.as_ref().is_some_and(|imputation| !imputation.calibrated);
         if is_blind && key.iter().any(|equality| !self.graph.table(equality.source.relation).is_whole()) {
             return None;
         }
@@ -82,14 +82,17 @@ impl Planner<'_> {
             Probe::Hashed(_) => 0.05 * table.rows() / index.keys().max(1) as f64,
         };
         let check = |rest: Equality| {
-            let own = Attribute { relation, column: rest.column };
-            Some(Check::Equal(Operand::hashes(self.graph, own)?, Operand::hashes(self.graph, rest.source)?))
+            let column = Attribute { relation, column: rest.column };
+            Some(Check::Equal(
+                Operand::hashes(self.graph, column)?,
+                Operand::hashes(self.graph, rest.source)?,
+            ))
         };
         Some((Access::Key(index, probe), fanout, equalities.into_iter().map(check).collect::<Option<_>>()?))
     }
 
     fn probe(&self, scope: &Scope, key: &[Equality], target: &KeyIndex) -> Option<Probe> {
-        // A row that may be a stand-in vouches only for the attributes that it bound itself.
+        // A row that may be an imputed row vouches only for the attributes that it bound itself.
         let column_in = |relation: usize, equality: &Equality| {
             if equality.source.relation == relation {
                 return Some(equality.source.column);
@@ -124,34 +127,38 @@ impl Planner<'_> {
         let as_bound = |condition: &Condition| {
             let Test::Compare(left, comparison, right) = condition.test else { return None };
             let is_upper = left.relation == relation;
-            let (own, other) = if is_upper { (left, right) } else { (right, left) };
-            let applies = own.relation == relation && visited.contains(other.relation);
+            let (bounded, other) = if is_upper { (left, right) } else { (right, left) };
+            let applies = bounded.relation == relation && visited.contains(other.relation);
             (applies
                 && comparison != Comparison::NotEqual
                 && visited.with(relation).includes(condition.relations))
-            .then_some((own, other, is_upper, comparison == Comparison::Less))
+            .then_some((bounded, other, is_upper, comparison == Comparison::Less))
         };
         let all: Vec<_> = scope.conditions.iter().filter_map(|condition| as_bound(condition)).collect();
-        let own = all.iter().max_by_key(|bound| all.iter().filter(|other| other.0 == bound.0).count())?.0;
-        let bounds = all.iter().filter(|bound| bound.0 == own).map(|&(_, other, is_upper, is_strict)| {
-            Some(Bound { operand: Operand::positions(self.graph, other)?, is_upper, is_strict })
-        });
+        let bounded_column =
+            all.iter().max_by_key(|bound| all.iter().filter(|other| other.0 == bound.0).count())?.0;
+        let bounds =
+            all.iter().filter(|bound| bound.0 == bounded_column).map(|&(_, other, is_upper, is_strict)| {
+                Some(Bound { operand: Operand::positions(self.graph, other)?, is_upper, is_strict })
+            });
         let probe = RangeProbe {
-            index: self.graph.table(relation).value_index(own.column)?,
-            column: Operand::positions(self.graph, own)?,
+            index: self.graph.table(relation).value_index(bounded_column.column)?,
+            column: Operand::positions(self.graph, bounded_column)?,
             bounds: bounds.collect::<Option<_>>()?,
         };
-        scope.conditions.retain(|condition| as_bound(condition).is_none_or(|bound| bound.0 != own));
+        scope
+            .conditions
+            .retain(|condition| as_bound(condition).is_none_or(|bound| bound.0 != bounded_column));
         Some(probe)
     }
 }
 
 fn as_equality(scope: &Scope, condition: &Condition, relation: usize) -> Option<Equality> {
     let Test::Equal(left, right) = condition.test else { return None };
-    let (own, source) = if left.relation == relation { (left, right) } else { (right, left) };
-    let applies = own.relation == relation && scope.bound.contains(source.relation);
+    let (column, source) = if left.relation == relation { (left, right) } else { (right, left) };
+    let applies = column.relation == relation && scope.bound.contains(source.relation);
     (applies && scope.bound.with(relation).includes(condition.relations)).then_some(Equality {
-        column: own.column,
+        column: column.column,
         source,
         class: None,
     })

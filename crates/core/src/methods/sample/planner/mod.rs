@@ -236,17 +236,17 @@ impl<'a> Planner<'a> {
         let expected_factor = fanout * self.sampled_selectivity(relation);
         let is_keyed = matches!(access, Access::Key(..));
         let step = |action, expected_factor| Step { action, live: RelationSet::EMPTY, expected_factor };
-        let mut own =
-            vec![step(Action::Join(Join { relation, access, takes_stand_ins: true }), expected_factor)];
-        own.extend(checks.into_iter().map(|check| step(Action::Check(check), 0.1)));
+        let mut added =
+            vec![step(Action::Join(Join { relation, access, imputes_rows: true }), expected_factor)];
+        added.extend(checks.into_iter().map(|check| step(Action::Check(check), 0.1)));
         self.visit(scope, relation, !is_leaf);
         if matches!(self.goal, Goal::Rows(_)) && is_leaf && is_keyed && scope.relations == self.relations {
-            self.add_ready_checks(scope, &mut own)?;
+            self.add_ready_checks(scope, &mut added)?;
             let semi =
-                Action::Special { kind: JoinKind::Semi, right: RelationSet::single(relation), steps: own };
-            own = vec![step(semi, expected_factor.min(1.0))];
+                Action::Special { kind: JoinKind::Semi, right: RelationSet::single(relation), steps: added };
+            added = vec![step(semi, expected_factor.min(1.0))];
         }
-        steps.append(&mut own);
+        steps.append(&mut added);
         Some(())
     }
 

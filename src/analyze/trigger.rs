@@ -5,7 +5,7 @@ use crate::store::descriptor::Request;
 use crate::store::options;
 use pgrx::pg_sys::Oid;
 
-pub enum Occasion {
+pub enum Trigger {
     /// `cardest_analyze` of these tables.
     Named(Vec<Oid>),
     WholeDatabase,
@@ -13,7 +13,7 @@ pub enum Occasion {
     Background,
 }
 
-impl Occasion {
+impl Trigger {
     /// The table's own options come first. Otherwise a refresh keeps the size that was last asked for.
     pub(super) fn request(&self, table: Oid) -> Request {
         let options = options::of(table);

@@ -32,7 +32,7 @@ impl KeyMass {
     }
 }
 
-pub struct StandIns {
+pub struct Imputation {
     /// Whether weights were fitted to counted degrees. If not, they are the rows' own.
     pub calibrated: bool,
     masses: Array<KeyMass>,
@@ -42,7 +42,7 @@ pub struct StandIns {
     pools: Array<u32>,
 }
 
-impl StandIns {
+impl Imputation {
     /// By slot.
     pub fn masses(&self) -> &[KeyMass] {
         &self.masses
@@ -75,7 +75,7 @@ impl StandIns {
     }
 }
 
-pub(super) struct StandInsBuilder<'a> {
+pub(super) struct ImputationBuilder<'a> {
     row_weights: &'a [f32],
     /// The rows of all keys, in the order that the keys are added.
     rows: &'a [u32],
@@ -86,7 +86,7 @@ pub(super) struct StandInsBuilder<'a> {
     donors: [Vec<u32>; DEGREE_CLASSES],
 }
 
-impl<'a> StandInsBuilder<'a> {
+impl<'a> ImputationBuilder<'a> {
     pub fn new(row_weights: &'a [f32], rows: &'a [u32], degrees: Option<&Degrees>) -> Self {
         let unknown_degree = degrees.map(Degrees::unknown_degree);
         // In one loop, the cache misses overlap.
@@ -94,9 +94,9 @@ impl<'a> StandInsBuilder<'a> {
         Self { row_weights, rows, unknown_degree, masses: Vec::new(), weights, donors: Default::default() }
     }
 
-    /// `places` are those of the key's rows in `rows`.
-    pub fn add_key(&mut self, places: Range<usize>, counted: Option<u64>) {
-        let (rows, weights) = (&self.rows[places.clone()], &mut self.weights[places]);
+    /// `positions` are those of the key's rows in `rows`.
+    pub fn add_key(&mut self, positions: Range<usize>, counted: Option<u64>) {
+        let (rows, weights) = (&self.rows[positions.clone()], &mut self.weights[positions]);
         let sampled = rows.len() as f64;
         let excess: f64 = weights.iter().copied().map(excess_of).sum();
         let degree = counted.map(|degree| degree as f64).or(self.unknown_degree).unwrap_or(sampled + excess);

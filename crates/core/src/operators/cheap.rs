@@ -3,11 +3,11 @@
 use super::Estimation;
 use super::source::Source;
 use crate::auto::Paths;
-use crate::auto::keys::{self, JoinEdge, KeyDegrees, Outline};
+use crate::auto::keys::{self, JoinEdge, KeyBounds, KeyDegrees};
 use crate::estimate::{Estimate, Method};
 use crate::heuristics::tiers::{
-    GLANCED_ENTRIES, GLANCED_MATCHES, GLANCED_ROWS, LIGHT_KEY_SPREAD, MAX_OUTLINED_RELATIONS,
-    RIVAL_INDEX_FACTOR, SHUNNED_WALK_FACTOR, TOLERATED_CHANGED_ROWS,
+    FEW_ENTRIES, LIGHT_KEY_SPREAD, MAX_CHEAP_RELATIONS, ORDERED_SCAN_MATCHES, ORDERED_SCAN_ROWS,
+    RIVAL_INDEX_FACTOR, SHUNNED_SCAN_FACTOR, TOLERATED_CHANGED_ROWS,
 };
 use crate::tree::{
     Column, Expr, IndexScan, Join, JoinInput, Node, Rights, Scan, Search, Synopsis, Tree, Var,
@@ -36,10 +36,10 @@ impl Estimation {
     /// A `Node::Join`, if it is cheap.
     pub fn cheap(&self, tree: &Tree) -> Option<Rc<Cheap>> {
         let Node::Join(join) = &**tree else { return None };
-        let attempt = |counts_light_keys| self.outline(join, counts_light_keys).map(Rc::new);
+        let attempt = |counts_light_keys| self.bounds(join, counts_light_keys).map(Rc::new);
         // A light key is counted in its index where that is little beside the planning, or could spare it tier 2.
-        self.once(&self.outlines, tree, (), || match join.inputs.len() {
-            inputs if !self.policy.is_tiered() || inputs > MAX_OUTLINED_RELATIONS => None,
+        self.once(&self.all_bounds, tree, (), || match join.inputs.len() {
+            inputs if !self.policy.is_tiered() || inputs > MAX_CHEAP_RELATIONS => None,
             inputs if inputs <= 1 || !self.policy.may_probe() => attempt(false),
             2 => attempt(false).or_else(|| attempt(true)),
             _ => attempt(true),
@@ -58,49 +58,49 @@ impl Estimation {
         }
     }
 
-    fn outline(&self, join: &Join, counts_light_keys: bool) -> Option<Cheap> {
-        let (mut outlines, mut scans) = (Vec::new(), Vec::new());
+    fn bounds(&self, join: &Join, counts_light_keys: bool) -> Option<Cheap> {
+        let (mut all_bounds, mut scans) = (Vec::new(), Vec::new());
         for (input, joined) in join.inputs.iter().zip(joined_columns(join)) {
-            let (outline, scan) = match scans_of(&input.node, joined) {
-                Some(tables) if tables.len() > MAX_OUTLINED_RELATIONS => return None,
+            let (bounds, scan) = match scans_of(&input.node, joined) {
+                Some(tables) if tables.len() > MAX_CHEAP_RELATIONS => return None,
                 Some(tables) => {
                     let each = tables
                         .iter()
-                        .map(|(scan, joined)| Table::new(self, scan, counts_light_keys).outline(joined));
-                    let (outline, scan) = each.reduce(|sum, next| (sum.0.plus(&next.0), None))?;
-                    (outline, scan.filter(|_| matches!(*input.node, Node::Scan(_))))
+                        .map(|(scan, joined)| Table::new(self, scan, counts_light_keys).bounds(joined));
+                    let (bounds, scan) = each.reduce(|sum, next| (sum.0.plus(&next.0), None))?;
+                    (bounds, scan.filter(|_| matches!(*input.node, Node::Scan(_))))
                 }
                 None => (self.of_result(input)?, None),
             };
-            outlines.push(Outline { is_nullable: input.is_nullable, ..outline });
+            all_bounds.push(KeyBounds { is_nullable: input.is_nullable, ..bounds });
             scans.push(scan);
         }
         let cheap =
-            Cheap { scans, most_rows: outlines.iter().map(|outline| outline.rows).fold(0.0, f64::max) };
+            Cheap { scans, most_rows: all_bounds.iter().map(|bounds| bounds.rows).fold(0.0, f64::max) };
         // A scan in the query's order looks cheaper to the planner the more rows pass, but they may lie at its end.
-        let indexed = outlines.iter().filter(|outline| outline.paths.indexed_rows < outline.paths.rows);
+        let indexed = all_bounds.iter().filter(|bounds| bounds.paths.indexed_rows < bounds.paths.rows);
         let (most_rows, ordered) =
-            (indexed.map(|outline| outline.rows).fold(0.0, f64::max), join.ordered_input.zip(join.limit));
+            (indexed.map(|bounds| bounds.rows).fold(0.0, f64::max), join.ordered_input.zip(join.limit));
         let may_be_ordered = ordered.is_some_and(|(input, limit)| {
             keys::is_ordered_scan_plausible(most_rows, join.inputs[input].table_rows, limit)
         });
-        if !may_be_ordered && keys::is_cheap(&outlines, &self.policy) {
+        if !may_be_ordered && keys::is_cheap(&all_bounds, &self.policy) {
             return Some(cheap);
         }
         let (input, limit) = ordered?;
-        outlines.iter_mut().for_each(|outline| outline.paths.indexed_rows = outline.paths.rows);
-        outlines[input].limited_rows = Some(limit);
+        all_bounds.iter_mut().for_each(|bounds| bounds.paths.indexed_rows = bounds.paths.rows);
+        all_bounds[input].limited_rows = Some(limit);
         // The scan is tried only if the query would be cheap after it.
-        let (Node::Scan(scan), true) = (&*join.inputs[input].node, keys::is_cheap(&outlines, &self.policy))
+        let (Node::Scan(scan), true) = (&*join.inputs[input].node, keys::is_cheap(&all_bounds, &self.policy))
         else {
             return None;
         };
-        outlines[input].limited_rows = Table::new(self, scan, false).rows_before_limit(limit);
-        keys::is_cheap(&outlines, &self.policy).then_some(cheap)
+        all_bounds[input].limited_rows = Table::new(self, scan, false).rows_before_limit(limit);
+        keys::is_cheap(&all_bounds, &self.policy).then_some(cheap)
     }
 
     /// An input of which only the database's count is known.
-    fn of_result(&self, input: &JoinInput) -> Option<Outline> {
+    fn of_result(&self, input: &JoinInput) -> Option<KeyBounds> {
         let (most_rows, is_unknown) =
             (self.cheap_rows(&input.node)?, matches!(*input.node, Node::Unknown(_)));
         let rows = if has_guessed_filter(&input.node, false) {
@@ -111,11 +111,11 @@ impl Estimation {
         let table_rows = input.table_rows.max(input.stock_rows);
         let (all, indexed_rows) =
             if is_unknown { (table_rows, table_rows) } else { (f64::INFINITY, input.stock_rows) };
-        Some(Outline {
+        Some(KeyBounds {
             paths: Paths { rows: all, indexed_rows, ..Paths::default() },
             rows,
             is_filtering: true,
-            ..Outline::default()
+            ..KeyBounds::default()
         })
     }
 }
@@ -137,7 +137,7 @@ fn scans_of(node: &Node, joined: Vec<JoinedColumn>) -> Option<Vec<(&Scan, Vec<Jo
         Node::Scan(scan) => Some(vec![(scan, joined)]),
         Node::Barrier(barrier) => scans_of(&barrier.input, joined),
         Node::Append(append) => {
-            let branches = append.branches.iter().take(MAX_OUTLINED_RELATIONS + 1);
+            let branches = append.branches.iter().take(MAX_CHEAP_RELATIONS + 1);
             Some(
                 branches
                     .map(|branch| scans_of(branch, joined.clone()))
@@ -279,7 +279,7 @@ impl<'a> Table<'a> {
         self.opened().is_some_and(|opened| opened.synopsis.is_some())
     }
 
-    fn outline(&self, joined: &[JoinedColumn]) -> (Outline, Option<Estimate>) {
+    fn bounds(&self, joined: &[JoinedColumn]) -> (KeyBounds, Option<Estimate>) {
         let (scan, indexes) = (self.scan, self.scan.table.indexes());
         let all_rows = scan.table_rows.max(scan.stock_rows);
         let mut narrowed: Vec<(f64, usize)> =
@@ -310,11 +310,16 @@ impl<'a> Table<'a> {
             ..Paths::default()
         };
         let edges = joined.iter().map(|column| self.edge(column, joined)).collect();
-        let outline =
-            Outline { paths, rows, edges, is_filtering: !scan.conditions.is_empty(), ..Outline::default() };
+        let bounds = KeyBounds {
+            paths,
+            rows,
+            edges,
+            is_filtering: !scan.conditions.is_empty(),
+            ..KeyBounds::default()
+        };
         let is_news =
             |counted: &Estimate| counted.high > 1.0 || counted.rows.max(1.0).round() != scan.stock_rows;
-        (outline, counted.filter(|counted| is_news(counted) && self.has_synopsis()))
+        (bounds, counted.filter(|counted| is_news(counted) && self.has_synopsis()))
     }
 
     fn fetched_rows(&self, position: usize, stock_rows: f64) -> Option<Estimate> {
@@ -338,15 +343,15 @@ impl<'a> Table<'a> {
             _ if has_changed() => true,
             Some((named, _)) => self.counts_light_keys && named.low < named.high,
             // That list may be missing or too short. A value that it calls nearly unique or common is as it says.
-            None => self.has_synopsis() && (2.0..GLANCED_ENTRIES as f64).contains(&stock_rows),
+            None => self.has_synopsis() && (2.0..FEW_ENTRIES as f64).contains(&stock_rows),
         };
         if only_equality.as_ref().is_some_and(|&(_, is_known)| !is_known || !is_doubtful()) {
             return believed;
         }
         let count =
-            || Some(self.opened()?.source.entries(Search::In(position), GLANCED_ENTRIES)?.addresses.len());
-        match (stock_rows < GLANCED_ENTRIES as f64).then(count).flatten() {
-            Some(entries) => (entries < GLANCED_ENTRIES).then(|| at_most(entries as f64, entries as f64)),
+            || Some(self.opened()?.source.entries(Search::In(position), FEW_ENTRIES)?.addresses.len());
+        match (stock_rows < FEW_ENTRIES as f64).then(count).flatten() {
+            Some(entries) => (entries < FEW_ENTRIES).then(|| at_most(entries as f64, entries as f64)),
             None if has_changed() => None,
             None => believed,
         }
@@ -399,14 +404,15 @@ impl<'a> Table<'a> {
         if !source.entries(Search::Ordered, 0)?.needs_recheck {
             return Some(limit);
         }
-        let (entries, wanted) = (source.entries(Search::Ordered, GLANCED_ROWS)?, limit.min(GLANCED_MATCHES));
+        let (entries, wanted) =
+            (source.entries(Search::Ordered, ORDERED_SCAN_ROWS)?, limit.min(ORDERED_SCAN_MATCHES));
         let (seen, matches) = source.test(entries.addresses.iter().copied(), wanted, f64::floor)?;
         if matches < wanted {
-            return (entries.addresses.len() < GLANCED_ROWS).then_some(seen);
+            return (entries.addresses.len() < ORDERED_SCAN_ROWS).then_some(seen);
         }
         // A planner that expects far fewer matches will fetch them all and sort them instead.
         let (fetched, expected) =
             (limit * seen / matches, entries.stock_entries * (limit / self.scan.stock_rows).min(1.0));
-        (expected <= SHUNNED_WALK_FACTOR * fetched).then_some(fetched)
+        (expected <= SHUNNED_SCAN_FACTOR * fetched).then_some(fetched)
     }
 }

@@ -6,8 +6,8 @@ use super::join::{Entries, multiply};
 use super::plan::{Join, Probe};
 use super::run::Run;
 use crate::heuristics::counting::{DONORS_WORTH_A_POOL, NEARLY_EMPTY_FACTOR, POOL_ROWS};
-use crate::heuristics::widening::{REASSURING_TUPLES, STAND_IN_VARIANCE};
-use crate::synopsis::{DEGREE_CLASSES, KeyIndex, KeyMass, StandIns};
+use crate::heuristics::widening::{IMPUTATION_VARIANCE, REASSURING_TUPLES};
+use crate::synopsis::{DEGREE_CLASSES, Imputation, KeyIndex, KeyMass};
 use crate::util::hash::Set;
 use crate::util::relation_set::RelationSet;
 
@@ -30,8 +30,11 @@ impl Run<'_> {
         let is_rare = matches!(probe, Probe::Hashed(_));
         let coverage = crate::util::hash::hash_fraction(index.known_below);
         let hashes = index.hashes();
-        let fit =
-            if is_rare { 0.0 } else { self.share_of_usual_matches(batch, slots, index, probe, match_rate) };
+        let fit = if is_rare {
+            0.0
+        } else {
+            self.fraction_of_usual_matches(batch, slots, index, probe, match_rate)
+        };
         for ((mass, &slot), weight) in masses.iter_mut().zip(slots).zip(&mut batch.weights) {
             if slot == index.unknown() {
                 mass.missing *= (match_rate * fit) as f32;
@@ -47,9 +50,9 @@ impl Run<'_> {
         }
     }
 
-    /// The share of the usual matches that the tuples' unknown keys have. A hash decides which keys are counted, so
+    /// The fraction of the usual matches that the tuples' unknown keys have. A hash decides which keys are counted, so
     /// the counted ones are a fair sample: if hardly any of those has a match, the join is nearly empty.
-    fn share_of_usual_matches(
+    fn fraction_of_usual_matches(
         &mut self,
         batch: &Batch,
         slots: &[u32],
@@ -69,7 +72,7 @@ impl Run<'_> {
             (0..slots.len())
                 .filter(move |&tuple| is_one(slots[tuple]))
                 .filter_map(own_slot)
-                .filter(|&own| own < source.absent())
+                .filter(|&source_slot| source_slot < source.absent())
         };
         let (matched, unmatched) = (keys(true).count() as f64, keys(false).count() as f64);
         if matched * NEARLY_EMPTY_FACTOR >= (matched + unmatched) * match_rate {
@@ -91,7 +94,7 @@ impl Run<'_> {
         join: &Join,
         live: RelationSet,
         mut batch: Batch,
-        (index, stand_ins): (&KeyIndex, &StandIns),
+        (index, imputation): (&KeyIndex, &Imputation),
         (slots, mut masses): (&[u32], Vec<KeyMass>),
         finds_itself: bool,
     ) -> Batch {
@@ -101,7 +104,7 @@ impl Run<'_> {
             return multiply(batch, live, masses.iter().map(|mass| mass.degree().into()));
         }
 
-        let imputes = join.takes_stand_ins && !self.unimputed.contains(join.relation);
+        let imputes = join.imputes_rows && !self.unimputed.contains(join.relation);
         // A tuple that would find nothing but its own row knows nothing of its key.
         let is_lone =
             |slot: u32, mass: &KeyMass| finds_itself && mass.degree() > 1.0 && index.range(slot).len() == 1;
@@ -123,7 +126,7 @@ impl Run<'_> {
             offered[class] += offer;
             squares[class] += offer * offer;
         }
-        let donor_share: [f64; DEGREE_CLASSES] =
+        let donor_fraction: [f64; DEGREE_CLASSES] =
             std::array::from_fn(|class| match offered[class] * offered[class] / squares[class] {
                 donors if donors.is_nan() => 0.0,
                 _ if !imputes || finds_itself && has_many(class) => 1.0,
@@ -137,7 +140,7 @@ impl Run<'_> {
         if imputes && missing.iter().any(|&mass| mass > 0.0) {
             let mut pool_rows: Vec<u32> = Vec::new();
             let pools: [Span; DEGREE_CLASSES] = std::array::from_fn(|class| {
-                let pool = if missing[class] > 0.0 { stand_ins.pool(class) } else { &[] };
+                let pool = if missing[class] > 0.0 { imputation.pool(class) } else { &[] };
                 let wanted =
                     self.tuples.max(POOL_ROWS) * index.slot_of_row().len() / filter.passing_rows().max(1);
                 let (pool, start) = (&pool[..pool.len().min(wanted)], pool_rows.len());
@@ -145,7 +148,7 @@ impl Run<'_> {
                 pool_rows.extend(
                     pool.iter().filter(|&&row| passing.is_none_or(|passing| passing.get(row as usize))),
                 );
-                let weight = (1.0 - donor_share[class]) / pool.len().max(1) as f64;
+                let weight = (1.0 - donor_fraction[class]) / pool.len().max(1) as f64;
                 Span { start: start as u32, len: (pool_rows.len() - start) as u32, weight }
             });
             let span = |(mass, weight): (&KeyMass, &f64)| {
@@ -172,8 +175,8 @@ impl Run<'_> {
             let class = mass.class as usize;
             if mass.own == 0.0 {
                 *weight = 0.0;
-            } else if donor_share[class] > 0.0 {
-                *weight *= 1.0 + odds(mass) * donor_share[class] * missing[class] / offered[class];
+            } else if donor_fraction[class] > 0.0 {
+                *weight *= 1.0 + odds(mass) * donor_fraction[class] * missing[class] / offered[class];
             }
         }
         let mut joined = self.join_own_rows(join.relation, live, batch, index, slots);
@@ -182,9 +185,9 @@ impl Run<'_> {
         if let Some(pooled) = pooled {
             joined.append(&pooled);
         }
-        let own_share = own_weight / joined.total_weight().max(f64::MIN_POSITIVE);
+        let own_fraction = own_weight / joined.total_weight().max(f64::MIN_POSITIVE);
         self.synopsis_variance +=
-            STAND_IN_VARIANCE * (1.0 - own_share).powi(2) / (1.0 + own_tuples / REASSURING_TUPLES);
+            IMPUTATION_VARIANCE * (1.0 - own_fraction).powi(2) / (1.0 + own_tuples / REASSURING_TUPLES);
         joined
     }
 }
