@@ -108,6 +108,64 @@ fn the_worker_decodes_synopses_when_the_server_starts() {
     pg_test::wait_until("the files are back", || decoded_files(&database).len() == files);
 }
 
+fn preloaded(refresh_interval: &str) -> Database {
+    Database::with_settings(&[
+        ("shared_preload_libraries", "cardest"),
+        ("cardest.refresh_interval", refresh_interval),
+    ])
+}
+
+#[test]
+fn with_a_worker_planning_decodes_nothing_and_keeps_no_count_that_lacked_a_part() {
+    let database = preloaded("1h");
+    let mut session = joined(&database);
+    session.run("SELECT cardest_analyze(); SET cardest.effort = 10");
+    let (estimate, _) = first_plan(&database);
+    decoded_files(&database).iter().for_each(|path| fs::remove_file(path).unwrap());
+    assert!(session.estimate(JOIN) < estimate / 10.0 && decoded_files(&database).is_empty());
+    assert_eq!(
+        session.text("SELECT plans > 0 FROM cardest_stepped_aside WHERE reason ~ 'not decoded yet'"),
+        "t"
+    );
+    session.run("ALTER SYSTEM SET cardest.refresh_interval = '100ms'");
+    session.run("SELECT pg_reload_conf()");
+    pg_test::wait_until("the worker has built what was wanted", || {
+        pg_test::q_error(session.estimate(JOIN), estimate) < 1.1
+    });
+}
+
+#[test]
+fn a_cache_that_cannot_be_written_is_logged_once_and_shown() {
+    let database = preloaded("100ms");
+    let mut session = joined(&database);
+    let folder = database.cluster.data_directory().join("base/pgsql_tmp");
+    fs::create_dir_all(&folder).unwrap();
+    fs::write(folder.join("pgsql_tmp.cardest"), "not a folder").unwrap();
+    session.run("SELECT cardest_analyze()");
+    let failure = "SELECT last_error_at FROM cardest_worker WHERE last_error ~ 'cannot write its cache'";
+    pg_test::wait_until("the worker complains", || !session.text(failure).is_empty());
+    let (first, round) = (session.text(failure), "SELECT round_began_at FROM cardest_worker");
+    for _ in 0..2 {
+        let before = session.text(round);
+        pg_test::wait_until("another round begins", || session.text(round) != before);
+    }
+    assert_eq!(session.text(failure), first);
+}
+
+#[test]
+fn without_a_worker_one_connection_at_a_time_decodes() {
+    let database = Database::new();
+    joined(&database).run("SELECT cardest_analyze()");
+    let (estimate, _) = first_plan(&database);
+    decoded_files(&database).iter().for_each(|path| fs::remove_file(path).unwrap());
+    let decoding =
+        File::open(database.cluster.data_directory().join("base/pgsql_tmp/pgsql_tmp.cardest")).unwrap();
+    decoding.lock().unwrap();
+    assert!(!first_plan(&database).1);
+    drop(decoding);
+    assert_eq!(first_plan(&database), (estimate, true));
+}
+
 #[test]
 fn decoding_ahead_stays_within_the_cache_and_goes_with_a_rollback() {
     let database = Database::new();

@@ -89,7 +89,8 @@ fn cardest_refresh() -> TableIterator<
         let targets = Targets::lock(refresh::due_tables(&Trigger::Refresh, || ()));
         cleanup::remove_orphans();
         let reports = analyze(targets, &Trigger::Refresh);
-        preparation::prepare_all(|| ());
+        // A refresh does not fail for want of a cache. The worker tells of that.
+        drop(preparation::prepare_all(|| ()));
         reports.into_iter()
     });
     TableIterator::new(

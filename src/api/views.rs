@@ -82,7 +82,7 @@ fn table_states() -> TableIterator<
         name!(join_keys, Option<i32>),
         name!(stored_bytes, i64),
         name!(analyzed_at, Option<TimestampWithTimeZone>),
-        name!(changed_fraction, Option<f64>),
+        name!(changed_share, Option<f64>),
         name!(status, String),
     ),
 > {

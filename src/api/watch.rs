@@ -59,7 +59,7 @@ fn worker_state() -> TableIterator<
         name!(round_began_at, Option<TimestampWithTimeZone>),
         name!(relation, Option<Oid>),
         name!(pass, Option<i32>),
-        name!(done_fraction, Option<f64>),
+        name!(done_share, Option<f64>),
         name!(backlog, i32),
         name!(refreshes, i64),
         name!(last_error, Option<ServerText>),

@@ -1,28 +1,30 @@
 //! Decoded parts in scratch files that every connection maps, so that all share one copy of each.
 //!
-//! The files are only a cache. Whatever goes wrong with one, the connection keeps a copy of its own.
+//! The files are only a cache. One that is missing or damaged is built again.
 //!
 //! A checksum would cost a pass over the file in every connection. So a file is marked twice in ways that
 //! cost nothing to check: by a last word, which truncation takes away, and by a time of modification in the
 //! past, which any write replaces.
 
 use crate::pg::process::background::databases;
-use crate::pg::storage::mapping::{Mapping, database, scratch_folder};
+use crate::pg::storage::mapping::{Mapping, database, disk_bytes, scratch_folder};
 use crate::settings;
+use cardest_core::synopsis::Frame;
+use cardest_core::util::cache::key_of;
 use cardest_core::util::frame::Buffer;
-use cardest_core::util::hash::{mix, uniform};
+use cardest_core::util::hash::mix;
 use pgrx::pg_sys::Oid;
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// A smaller frame is cheaper to decode again than to map.
 const MIN_SHARED_BYTES: usize = 8192;
-/// The files are swept about once for each such fraction of the limit that is written.
-const SWEEP_FRACTION: f64 = 1.0 / 16.0;
+/// The files leave this much of their disk free, or a twentieth of a small one: room for sixteen segments of WAL.
+const FREE_BYTES: u64 = 256 << 20;
 /// Frames are in this build's own layout, which no stored format promises to keep.
 const LAYOUT: &str = env!("CARGO_PKG_VERSION");
 
@@ -69,7 +71,8 @@ impl MappedFrame {
 }
 
 impl FrameFile {
-    pub fn new(table: Oid, generation: u64, name: u64) -> Self {
+    pub fn new(table: Oid, generation: u64, frame: &Frame) -> Self {
+        let name = key_of(frame);
         let path = table_folder(table).join(format!("{generation:016x}-{name:016x}-{LAYOUT}"));
         Self { path, trailer: mix(generation ^ name) | 1 }
     }
@@ -87,18 +90,44 @@ impl FrameFile {
         frame.is_complete().then(|| Rc::new(frame))
     }
 
-    /// `None` if the frame is not worth a file, or cannot have one.
-    pub fn write(self, frame: &Buffer) -> Option<Self> {
-        let (bytes, limit) = ((**frame).as_ref(), settings::cache_bytes());
-        if bytes.len() < MIN_SHARED_BYTES || bytes.len() > limit / 2 {
-            return None;
+    /// Tells whether the frame is worth a file.
+    pub fn write(&self, frame: &Buffer) -> io::Result<bool> {
+        let bytes = (**frame).as_ref();
+        if bytes.len() < MIN_SHARED_BYTES {
+            return Ok(false);
         }
-        if uniform(self.trailer) * SWEEP_FRACTION * (limit as f64) < bytes.len() as f64 {
-            sweep(limit - bytes.len());
-        }
-        write(&self.path, &[bytes, &self.trailer.to_ne_bytes()]).ok()?;
-        Some(self)
+        check_room(bytes.len() as u64)?;
+        write(&self.path, &[bytes, &self.trailer.to_ne_bytes()]).map(|()| true)
     }
+}
+
+/// Fails as writing a frame would, without the work of building one.
+pub fn check_folder() -> io::Result<()> {
+    let path = database_folder().join("writable");
+    write(&path, &[]).and_then(|()| fs::remove_file(path)).and_then(|()| check_room(0))
+}
+
+fn check_room(bytes: u64) -> io::Result<()> {
+    fs::create_dir_all(database_folder())?;
+    let [free, all] = disk_bytes()?;
+    if free < bytes + FREE_BYTES.min(all / 20) {
+        Err(io::Error::other("the disk is nearly full"))
+    } else {
+        Ok(())
+    }
+}
+
+/// Runs `build` unless another process is building frames while it plans.
+pub fn unless_busy<T>(build: impl FnOnce() -> Option<T>) -> Option<T> {
+    thread_local!(static LOCK: RefCell<Weak<Option<File>>> = const { RefCell::new(Weak::new()) });
+    // One frame is built of others. Without a folder, each process has its own frames anyway.
+    let lock = LOCK.with_borrow(Weak::upgrade).unwrap_or_else(|| {
+        Rc::new(fs::create_dir_all(scratch_folder()).and_then(|()| File::open(scratch_folder())).ok())
+    });
+    LOCK.set(Rc::downgrade(&lock));
+    let is_busy = Option::as_ref(&lock)
+        .is_some_and(|folder| matches!(folder.try_lock(), Err(fs::TryLockError::WouldBlock)));
+    if is_busy { None } else { build() }
 }
 
 /// Any time in the past will do but zero, which some tools set.
@@ -202,7 +231,7 @@ pub fn spare_bytes() -> usize {
 }
 
 /// Removes the files used longest ago until the rest fit in `limit`.
-fn sweep(limit: usize) {
+pub fn sweep(limit: usize) {
     let mut files: Vec<_> = all_files().filter(|file| file.1 > 0).collect();
     files.sort_unstable_by(|a, b| b.cmp(a));
     let mut kept = 0;

@@ -2,21 +2,27 @@
 
 use super::catalog::Catalog;
 use super::columns::{Columns, SampledColumn};
-use super::frame_files::{FrameFile, MappedFrame, Note};
+use super::frame_files::{self, FrameFile, MappedFrame, Note};
 use crate::pg::catalog::relation::display_name;
-use crate::pg::errors::guard::sandboxed;
+use crate::pg::errors::guard::{is_in_guard, sandboxed};
 use crate::pg::errors::report::Message;
 use crate::pg::storage::catalog_scan::Unavailable;
 use crate::pg::values::types::ValueType;
+use crate::settings;
+use crate::watch::{reasons, wanted};
 use cardest_core::codec::Damage;
-use cardest_core::synopsis::{Host, PartId, Table};
+use cardest_core::synopsis::{Frame, Host, PartId};
 use cardest_core::util::frame::Buffer;
 use cardest_core::util::hash::Map;
 use cardest_core::value::{ColumnId, Kind, Value};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 use std::cell::{Cell, RefCell};
+use std::io;
 use std::rc::Rc;
+
+/// A smaller sample is decoded in well under a millisecond, by whoever needs it.
+pub(super) const MIN_PREPARED_ROWS: usize = 4096;
 
 #[derive(Clone)]
 pub enum Blobs {
@@ -29,6 +35,7 @@ pub struct TableHost {
     table: Oid,
     pub(super) generation: u64,
     blobs: Blobs,
+    sampled_rows: usize,
     columns: Columns,
     expressions: Vec<SampledColumn>,
     damage: Cell<Option<Damage>>,
@@ -42,11 +49,12 @@ impl TableHost {
         table: Oid,
         generation: u64,
         blobs: Blobs,
+        sampled_rows: usize,
         columns: Columns,
         expressions: Vec<SampledColumn>,
     ) -> Rc<Self> {
         let (damage, bytes, mapped) = Default::default();
-        Rc::new(Self { table, generation, blobs, columns, expressions, damage, bytes, mapped })
+        Rc::new(Self { table, generation, blobs, sampled_rows, columns, expressions, damage, bytes, mapped })
     }
 
     pub fn damage(&self) -> Option<Damage> {
@@ -67,24 +75,45 @@ impl TableHost {
         self.mapped.borrow().iter().all(is_sound)
     }
 
-    fn share_in_file(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
-        let file = || FrameFile::new(self.table, self.generation, name);
-        let frame = match file().map() {
-            Some(frame) => frame,
-            None => {
-                let built = build()?;
-                // What was built from a damaged file must not outlast it.
-                if !self.mapped.borrow().iter().all(|(frame, _)| frame.is_unchanged()) {
-                    return None;
-                }
-                let Some(frame) = file().write(&built).and_then(FrameFile::map) else { return Some(built) };
-                frame
+    /// Planning leaves a large frame to the worker. Without one, it builds it unless another process is at such work.
+    fn share_in_file(&self, wanted: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        let is_large = self.sampled_rows >= MIN_PREPARED_ROWS;
+        let file = || FrameFile::new(self.table, self.generation, wanted);
+        if let Some(frame) = is_large.then(|| file().map()).flatten() {
+            return self.keep(wanted, frame);
+        }
+        let mut build_file = || {
+            let built = build()?;
+            // What was built from a damaged file must not outlast it.
+            if !self.mapped.borrow().iter().all(|(frame, _)| frame.is_unchanged()) {
+                return None;
             }
+            let bytes = (*built).as_ref().len();
+            let is_written = is_large && bytes <= settings::cache_bytes() / 2 && {
+                frame_files::sweep(settings::cache_bytes() - bytes);
+                file().write(&built).unwrap_or(false)
+            };
+            is_written.then(|| file().map()).flatten().map_or(Some(built), |frame| self.keep(wanted, frame))
         };
-        let is_opaque =
-            self.columns.iter().map(|column| column.1).chain(self.expressions.iter().copied()).any(
-                |column| column.value_type.kind == Kind::Opaque && Table::frame_of_column(column.id) == name,
-            );
+        if !is_large || !is_in_guard() {
+            return build_file();
+        }
+        let built = if wanted::has_worker() {
+            None
+        } else {
+            frame_files::unless_busy(|| {
+                file().map().map_or_else(build_file, |frame| self.keep(wanted, frame))
+            })
+        };
+        if built.is_none() && self.damage().is_none() && !matches!(wanted, Frame::Link(_)) {
+            wanted::note(self.table, wanted);
+            reasons::note("a part of a synopsis is not decoded yet");
+        }
+        built
+    }
+
+    fn keep(&self, kept: &Frame, frame: Rc<MappedFrame>) -> Option<Buffer> {
+        let is_opaque = matches!(kept, Frame::Column(id) if self.value_type(*id).is_some_and(|value_type| value_type.kind == Kind::Opaque));
         self.mapped.borrow_mut().push((frame.clone(), is_opaque));
         Some(frame)
     }
@@ -129,11 +158,11 @@ impl Host for TableHost {
         }
     }
 
-    fn share(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+    fn share(&self, frame: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
         // A query of many columns decodes one after the other.
         pgrx::check_for_interrupts!();
         let frame = match self.blobs {
-            Blobs::Stored(..) => self.share_in_file(name, build)?,
+            Blobs::Stored(..) => self.share_in_file(frame, build)?,
             Blobs::InMemory(_) => build()?,
         };
         self.bytes.set(self.bytes.get() + (*frame).as_ref().len());
@@ -154,15 +183,45 @@ impl Host for TableHost {
     }
 }
 
+/// What may still be written to shared files.
+pub(super) struct Room {
+    bytes: Cell<usize>,
+    failure: Cell<Option<io::Error>>,
+}
+
+impl Room {
+    pub fn new(bytes: usize) -> Rc<Self> {
+        Rc::new(Self { bytes: bytes.into(), failure: None.into() })
+    }
+
+    pub fn is_used_up(&self) -> bool {
+        self.bytes.get() == 0
+    }
+
+    pub fn outcome(&self) -> io::Result<()> {
+        self.failure.take().map_or(Ok(()), Err)
+    }
+
+    fn write(&self, file: &FrameFile, frame: &Buffer) {
+        self.bytes.update(|left| left.saturating_sub((**frame).as_ref().len()));
+        if !self.is_used_up()
+            && let Err(error) = file.write(frame)
+        {
+            self.bytes.set(0);
+            self.failure.set(Some(error));
+        }
+    }
+}
+
 /// A host for work outside the planner, whose frames go when it does.
 pub(super) struct PassingHost {
     host: Rc<TableHost>,
-    /// The bytes that it may still write to shared files, if it is to share its frames.
-    room: Option<Rc<Cell<usize>>>,
+    /// If it is to share its frames.
+    room: Option<Rc<Room>>,
 }
 
 impl PassingHost {
-    pub fn new(host: Rc<TableHost>, room: Option<Rc<Cell<usize>>>) -> Self {
+    pub fn new(host: Rc<TableHost>, room: Option<Rc<Room>>) -> Self {
         Self { host, room }
     }
 }
@@ -176,18 +235,13 @@ impl Host for PassingHost {
         self.host.report(damage);
     }
 
-    fn share(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+    fn share(&self, frame: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
         let Some(room) = &self.room else { return build() };
-        let file = || FrameFile::new(self.host.table, self.host.generation, name);
-        if let Some(frame) = file().map() {
-            return Some(frame);
+        let file = || FrameFile::new(self.host.table, self.host.generation, frame);
+        if let Some(mapped) = file().map() {
+            return Some(mapped);
         }
-        let frame = if room.get() > 0 { build()? } else { return None };
-        room.set(room.get().saturating_sub((*frame).as_ref().len()));
-        if room.get() > 0 {
-            file().write(&frame);
-        }
-        Some(frame)
+        (!room.is_used_up()).then(build)?.inspect(|built| room.write(&file(), built))
     }
 
     fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64> {

@@ -7,7 +7,7 @@ use super::columns::{declarations, valid_columns, valid_expressions};
 use super::descriptor::{Descriptor, ExpressionMark, StorageMark};
 use super::frame_files::Note;
 use super::freshness::drift_between;
-use super::host::{PassingHost, TableHost};
+use super::host::{PassingHost, Room, TableHost};
 use crate::pg::catalog::relation::Relation;
 use cardest_core::codec::Damage;
 use cardest_core::synopsis::Table;
@@ -34,7 +34,14 @@ impl Synopsis {
         let columns = valid_columns(relation, &descriptor);
         let expressions = valid_expressions(relation, &descriptor, &columns);
         let computed = expressions.iter().map(|expression| expression.column).collect();
-        let host = TableHost::new(relation.oid(), generation, blobs, columns.clone(), computed);
+        let host = TableHost::new(
+            relation.oid(),
+            generation,
+            blobs,
+            descriptor.manifest.sampled_rows,
+            columns.clone(),
+            computed,
+        );
         Self {
             oid: relation.oid(),
             table: Table::new(host.generation, descriptor.manifest.clone(), host.clone()).into(),
@@ -88,7 +95,7 @@ impl Synopsis {
     }
 
     /// A copy that writes what it decodes to shared files, as long as there is `room`, and keeps none mapped.
-    pub(super) fn sharing_table(&self, room: &Rc<Cell<usize>>) -> Table {
+    pub(super) fn sharing_table(&self, room: &Rc<Room>) -> Table {
         let host = PassingHost::new(self.host.clone(), Some(room.clone()));
         Table::new(self.table.id, self.table.manifest.clone(), Rc::new(host))
     }

@@ -77,7 +77,7 @@ fn equalities(synopses: &[Rc<Synopsis>]) -> Result<Vec<[TableColumn; 2]>, Refusa
     let position = |key: &Key| {
         let position = synopses.iter().position(|synopsis| synopsis.oid.to_u32() == key.table)?;
         let is_sampled = |&id: &i16| {
-            synopses[position].columns.get(id).is_some() && synopses[position].table.hashes(id).is_some()
+            synopses[position].columns.get(id).is_some() && synopses[position].table.codebook(id).is_some()
         };
         key.columns.iter().all(is_sampled).then_some(position)
     };

@@ -4,6 +4,7 @@ pub mod backoff;
 pub mod choice;
 pub mod reasons;
 pub mod trial;
+pub mod wanted;
 pub mod worker;
 
 use crate::pg::planner::statement_hooks;
@@ -13,6 +14,12 @@ use crate::pg::process::shared;
 pub fn install() {
     statement_hooks::install::<choice::Chooser>();
     if background::is_preloading() {
-        shared::install(vec![&reasons::COUNTS, &trial::QUERIES, &worker::DATABASES, &backoff::FAILURES]);
+        shared::install(vec![
+            &reasons::COUNTS,
+            &trial::QUERIES,
+            &worker::DATABASES,
+            &backoff::FAILURES,
+            &wanted::FRAMES,
+        ]);
     }
 }

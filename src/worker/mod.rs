@@ -70,7 +70,18 @@ pub fn visit(database: Oid) {
     watch::worker::note_round(due.len());
     let decode = || {
         let mut progress = Progress::background(&[]);
-        preparation::prepare_all(|| progress.pause())
+        let prepared = preparation::prepare_all(|| progress.pause());
+        if let Err(error) =
+            prepared.and_then(|()| preparation::prepare_wanted(watch::wanted::take(), || progress.pause()))
+        {
+            let text = format!(
+                "cardest cannot write its cache in base/pgsql_tmp, so planning does without large synopses: {error}"
+            );
+            // It would fail alike in every round.
+            if watch::worker::state().is_none_or(|state| state.error.get() != text) {
+                complain(text);
+            }
+        }
     };
     if step("decoding synopses", None, decode).is_err() {
         return;

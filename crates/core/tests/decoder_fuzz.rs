@@ -1,7 +1,7 @@
 //! Decoders meet blobs with a sound checksum and damaged contents. None may panic, or allocate beyond the
 //! blob's size class. `FUZZ_ROUNDS` sets the mutations of each blob, for a longer run.
 
-use cardest_core::codec::{self, seal, verify};
+use cardest_core::codec::{self, checksummed, verify};
 use cardest_core::sketch::ColumnSketch;
 use cardest_core::synopsis::{Degrees, KeySummary, Manifest, PartId, StoredColumn, StoredRows};
 use cardest_core::util::hash::mix;
@@ -68,7 +68,7 @@ fn decodes(manifest: &Manifest, part: PartId, blob: &[u8]) -> bool {
 fn index(synopsis: MemorySynopsis) {
     let Some(table) = Rc::new(synopsis).open() else { return };
     for column in &table.manifest.columns {
-        table.positions(column.id);
+        table.codebook(column.id).map(|codebook| codebook.positions());
         table.value_index(column.id);
     }
     table.manifest.keys.iter().for_each(|key| drop(table.key_index(&key.columns)));
@@ -97,7 +97,7 @@ fn damaged_blobs_are_refused_or_harmless() {
             let body = verify(blob).unwrap();
             for _ in 0..rounds {
                 let body = mutated(&body, &mut random);
-                let blob = seal(&body);
+                let blob = checksummed(&body);
                 if !within_size_class(body.len(), || decodes(&original.manifest, part, &blob)) {
                     refused += 1;
                     continue;
@@ -112,7 +112,7 @@ fn damaged_blobs_are_refused_or_harmless() {
         }
         let body = verify(&codec::encode(&original.manifest)).unwrap();
         for _ in 0..rounds {
-            let blob = seal(&mutated(&body, &mut random));
+            let blob = checksummed(&mutated(&body, &mut random));
             let manifest = within_size_class(body.len(), || codec::decode::<Manifest>(&blob));
             if let Some(manifest) = manifest.ok().filter(|manifest| manifest.validate().is_ok()) {
                 index(MemorySynopsis { manifest, ..MemorySynopsis::clone(&original) });
@@ -122,7 +122,7 @@ fn damaged_blobs_are_refused_or_harmless() {
     assert!(accepted > rounds && refused > rounds, "{accepted} accepted, {refused} refused");
 
     // The envelope itself, claiming any length under a checksum that fits.
-    let blob = seal(&[7; 1000]);
+    let blob = checksummed(&[7; 1000]);
     for _ in 0..rounds {
         let mut blob = [&blob[..8], &mutated(&blob[8..], &mut random)].concat();
         let checksum = crc32fast::hash(&blob[8..]);

@@ -1,7 +1,7 @@
 //! The sketches of a table: their bounds, merges and stored form.
 
 use cardest_core::build::{Limits, Profile};
-use cardest_core::codec::{seal, verify};
+use cardest_core::codec::{checksummed, verify};
 use cardest_core::filter::ValueSet;
 use cardest_core::sketch::{Bounds, ColumnSketch, Histogram, SketchBuilder, SketchMerger};
 use cardest_core::synopsis::PartId;
@@ -162,7 +162,7 @@ fn a_forged_part_is_refused_or_harmless() {
     for _ in 0..200 {
         let (mut forged, end) = (body.clone(), 1 << rng.random_range(1..=body.len().ilog2()));
         forged[rng.random_range(0..end)] = rng.random();
-        let Ok(sketch) = ColumnSketch::decode(&seal(&forged)) else {
+        let Ok(sketch) = ColumnSketch::decode(&checksummed(&forged)) else {
             refused += 1;
             continue;
         };
@@ -172,5 +172,5 @@ fn a_forged_part_is_refused_or_harmless() {
         assert_eq!(merge([parts_with_forged, parts.clone()]).len(), parts.len());
     }
     assert!((20..200).contains(&refused), "{refused}");
-    assert!(ColumnSketch::decode(&seal(&body[..body.len() - 1])).is_err());
+    assert!(ColumnSketch::decode(&checksummed(&body[..body.len() - 1])).is_err());
 }

@@ -79,13 +79,14 @@ impl Messages {
         passing.ones().for_each(|row| rows[row] = 1.0);
         for Inbound { message, only_filters } in inbox {
             let index = self.index(relation, message.classes)?;
-            let link = table.link(&index, &message.index)?;
-            let matches = |&slot: &u32| match message.rows[slot as usize] {
+            let link = table.link(&index, &message.index);
+            let matches = |slot: u32| match message.rows[slot as usize] {
                 rows if *only_filters => f64::from(rows > 0.0),
                 rows if slot == message.index.unknown() => rows * link.unknown_match_rate,
                 rows => rows,
             };
-            let by_slot: Vec<f64> = link.slots().iter().map(matches).collect();
+            let by_slot: Vec<f64> =
+                (0..=index.unknown()).map(link.translator(&index, &message.index)).map(matches).collect();
             rows.iter_mut()
                 .zip(index.slot_of_row())
                 .for_each(|(rows, &slot)| *rows *= by_slot[slot as usize]);

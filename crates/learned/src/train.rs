@@ -62,7 +62,7 @@ pub fn trainable_columns(graph: &JoinGraph) -> Vec<ModelColumn> {
     let mut columns = Vec::new();
     for (number, table) in graph.relations.iter().map(|relation| &relation.table).enumerate() {
         let is_kept =
-            |id| table.column(id).is_some_and(|c| c.omitted_rows == 0) && table.positions(id).is_some();
+            |id| table.column(id).is_some_and(|c| c.omitted_rows == 0) && table.codebook(id).is_some();
         let ids = table.manifest.columns.iter().map(|column| column.id).filter(|&id| is_kept(id));
         columns.extend(ids.take(MAX_COLUMNS).enumerate().map(|(turn, id)| (turn, (number, id))));
     }

@@ -5,7 +5,7 @@ use cardest_core::codec::Damage;
 use cardest_core::filter::{Filter, Predicate, ValueSet};
 use cardest_core::graph::Relation;
 use cardest_core::sketch::SketchBuilder;
-use cardest_core::synopsis::{Host, KeySummary, Manifest, PartId, Table};
+use cardest_core::synopsis::{Frame, Host, KeySummary, Manifest, PartId, Table};
 use cardest_core::util::frame::Buffer;
 use cardest_core::util::hash::{Map, hash_bytes, mix};
 use cardest_core::value::{ColumnId, ColumnInfo, Kind, Row, Value};
@@ -133,7 +133,7 @@ impl Host for MemorySynopsis {
         self.damage.set(Some(damage));
     }
 
-    fn share(&self, _: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+    fn share(&self, _: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
         build()
     }
 

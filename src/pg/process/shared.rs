@@ -16,6 +16,11 @@ impl<T: Default + Sync> Shared<T> {
         Self { name, value: AtomicPtr::new(std::ptr::null_mut()) }
     }
 
+    /// Whether other processes see it, as they do if the library is preloaded.
+    pub fn is_shared(&self) -> bool {
+        INSTALLED.get().is_some()
+    }
+
     pub fn get(&self) -> &T {
         if self.value.load(Relaxed).is_null() {
             self.value.store(Box::into_raw(Box::default()), Relaxed);

@@ -137,3 +137,15 @@ pub fn database() -> u32 {
     // SAFETY: reads a global.
     unsafe { pg_sys::MyDatabaseId }.to_u32()
 }
+
+/// The bytes that are free on the disk of the scratch files, and all of its bytes.
+pub fn disk_bytes() -> io::Result<[u64; 2]> {
+    // SAFETY: fills a struct for which zeros are valid.
+    unsafe {
+        let mut disk: libc::statvfs = std::mem::zeroed();
+        match libc::statvfs(c"base/pgsql_tmp".as_ptr(), &mut disk) {
+            0 => Ok([disk.f_bavail, disk.f_blocks].map(|blocks| blocks * disk.f_frsize)),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+}

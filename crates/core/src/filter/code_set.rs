@@ -38,14 +38,15 @@ impl CodeSet {
 
     /// The codes of the values in `values`, found through their positions.
     pub fn of_values(table: &Table, column: ColumnId, values: &ValueSet) -> Option<Self> {
-        let positions = table.positions(column)?;
-        let known = &positions[..positions.len() - 1];
-        if !table.manifest.column(column)?.kind.is_ordered() {
-            let codes = (0..known.len() as u32).filter(|&code| values.contains(known[code as usize]));
+        let codebook = table.codebook(column)?;
+        let end = codebook.column.dictionary.omitted_code();
+        if !codebook.column.kind.is_ordered() {
+            let codes = (0..end).filter(|&code| values.contains(codebook.position(code)));
             return Some(Self::from_ranges(codes.map(|code| code..code + 1)));
         }
-        let first =
-            |is_before: &dyn Fn(f64) -> bool| 1 + known[1..].partition_point(|&p| is_before(p)) as u32;
+        let first = |is_before: &dyn Fn(f64) -> bool| {
+            codebook.column.dictionary.first_code(|code| is_before(codebook.position(code)))
+        };
         let ranges = values.intervals().iter().map(|&(low, high)| first(&|p| p < low)..first(&|p| p <= high));
         Some(Self::from_ranges(ranges.chain(values.has_null.then_some(NULL_CODE..NULL_CODE + 1))))
     }

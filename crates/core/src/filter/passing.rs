@@ -36,10 +36,10 @@ impl Source {
         if !is_key || codes().nth(rows / ROWS_PER_KEY).is_some() {
             return None;
         }
+        let codebook = table.codebook(self.id)?;
         let (index, mut selected) = (table.key_index(&[self.id])?, Bitmap::empty(rows));
         for code in codes() {
-            let value = dictionary.value(code);
-            for &row in index.rows_of(index.find(table.hash_value(self.id, self.column.kind, value)?)) {
+            for &row in index.rows_of(index.find(codebook.hash(code)?)) {
                 // Equal hashes, and for some types equal values, may have other codes.
                 selected.set(row as usize, self.codes.contains(self.column.codes().get(row as usize)));
             }

@@ -5,6 +5,7 @@ use super::source::Source;
 use crate::auto::Paths;
 use crate::auto::keys::{self, JoinEdge, KeyBounds, KeyDegrees};
 use crate::estimate::{Estimate, Method};
+use crate::heuristics::sizes::MAX_OPENED_PARTITIONS;
 use crate::heuristics::tiers::{
     FEW_ENTRIES, LIGHT_KEY_SPREAD, MAX_CHEAP_RELATIONS, ORDERED_SCAN_MATCHES, ORDERED_SCAN_ROWS,
     RIVAL_INDEX_FACTOR, SHUNNED_SCAN_FACTOR, TOLERATED_CHANGED_ROWS,
@@ -62,7 +63,7 @@ impl Estimation {
         let (mut all_bounds, mut scans) = (Vec::new(), Vec::new());
         for (input, joined) in join.inputs.iter().zip(joined_columns(join)) {
             let (bounds, scan) = match scans_of(&input.node, joined) {
-                Some(tables) if tables.len() > MAX_CHEAP_RELATIONS => return None,
+                Some(tables) if tables.len() > MAX_OPENED_PARTITIONS => return None,
                 Some(tables) => {
                     let each = tables
                         .iter()
@@ -137,7 +138,7 @@ fn scans_of(node: &Node, joined: Vec<JoinedColumn>) -> Option<Vec<(&Scan, Vec<Jo
         Node::Scan(scan) => Some(vec![(scan, joined)]),
         Node::Barrier(barrier) => scans_of(&barrier.input, joined),
         Node::Append(append) => {
-            let branches = append.branches.iter().take(MAX_CHEAP_RELATIONS + 1);
+            let branches = append.branches.iter().take(MAX_OPENED_PARTITIONS + 1);
             Some(
                 branches
                     .map(|branch| scans_of(branch, joined.clone()))

@@ -1,7 +1,7 @@
 //! Runs expressions on sampled values, within a budget of calls.
 
 use super::WeightedRows;
-use super::weighted::{Drawn, position};
+use super::weighted::{Drawn, Types, position};
 use crate::build::ColumnBuffer;
 use crate::derive::Values;
 use crate::estimate::Effort;
@@ -196,11 +196,12 @@ impl Computed {
             return relation.clone();
         };
         let describe = |(position, computed): (usize, &Rc<Self>)| {
-            let (column, data_type) = (computed.column(), &computed.data_type);
-            let values = || (0..=column.dictionary.omitted_code()).map(|code| column.dictionary.value(code));
-            let hashes = values().map(|value| data_type.hash(value).unwrap_or(0)).collect();
-            let positions = values().map(|value| data_type.position(value).unwrap_or(f64::NAN)).collect();
-            ComputedColumn { id: Self::id(position), column, hashes, positions }
+            let id = Self::id(position);
+            ComputedColumn {
+                id,
+                column: computed.column(),
+                host: Rc::new(Types(vec![(id, computed.data_type.clone())])),
+            }
         };
         let id = key_of(&(&relation.table, all.iter().map(|computed| computed.key).collect::<Vec<_>>()));
         let table = Rc::new(relation.table.view(id, rows, all.iter().enumerate().map(describe).collect()));

@@ -9,7 +9,7 @@ use crate::derive::{Rows, Values};
 use crate::filter::Predicate;
 use crate::graph::Relation;
 use crate::heuristics::widening::ASSUMED_FRACTION_ERROR;
-use crate::synopsis::{Host, KeyInfo, PartId, Table};
+use crate::synopsis::{Frame, Host, KeyInfo, PartId, Table};
 use crate::tree::{Column, Constants, Type, Var};
 use crate::util::bitmap::Bitmap;
 use crate::util::cache::{cached, key_of};
@@ -124,7 +124,7 @@ pub(super) fn of_constants(constants: &dyn Constants) -> Outcome<Parts> {
 }
 
 /// The host of a table that has no stored parts.
-struct Types(Vec<(ColumnId, Type)>);
+pub(super) struct Types(pub Vec<(ColumnId, Type)>);
 
 impl Types {
     fn of(&self, id: ColumnId) -> Option<&Type> {
@@ -139,7 +139,7 @@ impl Host for Types {
 
     fn report(&self, _: Damage) {}
 
-    fn share(&self, _: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+    fn share(&self, _: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
         build()
     }
 

@@ -118,7 +118,7 @@ pub(super) fn arbitrary_position(seed: u64) -> f64 {
 }
 
 fn code_positions(table: &Table, column: ColumnId) -> Option<Vec<f64>> {
-    let mut positions = table.positions(column)?.to_vec();
+    let mut positions = table.codebook(column)?.positions();
     *positions.last_mut()? = arbitrary_position(0);
     Some(positions)
 }

@@ -53,6 +53,7 @@ impl Dictionary {
         &self.integers
     }
 
+    #[inline]
     pub fn value(&self, code: u32) -> Value<'_> {
         if code == NULL_CODE {
             return Value::Null;
@@ -86,10 +87,15 @@ impl Dictionary {
 
     /// The first code whose value is not `before` the sought one, or the omitted code if all are.
     pub fn partition_point(&self, mut before: impl FnMut(Value) -> bool) -> u32 {
+        self.first_code(|code| before(self.value(code)))
+    }
+
+    /// The same for a test of codes.
+    pub fn first_code(&self, mut before: impl FnMut(u32) -> bool) -> u32 {
         let (mut low, mut high) = (1, self.len + 1);
         while low < high {
             let middle = low + (high - low) / 2;
-            if before(self.value(middle)) { low = middle + 1 } else { high = middle }
+            if before(middle) { low = middle + 1 } else { high = middle }
         }
         low
     }

@@ -164,7 +164,8 @@ impl KeyIndex {
 }
 
 fn directory(hashes: &[u64]) -> Vec<u32> {
-    let buckets = hashes.len().next_power_of_two();
+    // The two to four hashes of a bucket mostly lie in one cache line.
+    let buckets = (hashes.len() / 4).next_power_of_two();
     let shift = HASH_BITS - buckets.trailing_zeros();
     let mut directory = vec![0; buckets + 1];
     hashes.iter().for_each(|hash| directory[(hash >> shift) as usize + 1] += 1);

@@ -1,5 +1,6 @@
 //! A table's synopsis: its stored parts, and the structures that estimators read.
 
+mod codebook;
 mod column;
 mod degrees;
 mod imputation;
@@ -11,6 +12,7 @@ mod row_order;
 mod table;
 mod value_index;
 
+pub use codebook::Codebook;
 pub use column::{Codes, Column, Dictionary, NULL_CODE, StoredColumn, StoredValues};
 pub use degrees::Degrees;
 pub use imputation::{DEGREE_CLASSES, Imputation, KeyMass};
@@ -19,5 +21,5 @@ pub use key_summary::KeySummary;
 pub use link::Link;
 pub use manifest::{KeyInfo, MAX_SAMPLE_ROWS, Manifest, PARTITION_COLUMN, PartId};
 pub use row_order::{RowOrder, StoredRows};
-pub use table::{ComputedColumn, Host, Table};
+pub use table::{ComputedColumn, Frame, Host, Table};
 pub use value_index::ValueIndex;

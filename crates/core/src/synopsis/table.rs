@@ -1,12 +1,14 @@
 //! An open synopsis, which decodes and indexes its parts as they are first needed.
 
 use super::{
-    Column, Degrees, KeyIndex, Link, Manifest, PartId, RowOrder, StoredColumn, StoredRows, ValueIndex,
+    Codebook, Column, Degrees, KeyIndex, Link, Manifest, PartId, RowOrder, StoredColumn, StoredRows,
+    ValueIndex,
 };
 use crate::codec::Damage;
-use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
-use crate::util::hash::{Map, combine, hash_integer, mix};
-use crate::value::{ColumnId, ColumnInfo, Kind, Value};
+use crate::util::cache::{key_of, note_missing_input, unless_input_is_missing};
+use crate::util::frame::Buffer;
+use crate::util::hash::{Map, combine, hash_integer};
+use crate::value::{ColumnId, ColumnInfo, KeyColumns};
 use std::any::{Any, TypeId};
 use std::cell::{OnceCell, RefCell};
 use std::hash::{Hash, Hasher};
@@ -18,27 +20,28 @@ pub trait Host {
     fn read(&self, part: PartId) -> Option<Vec<u8>>;
     /// Reports a part that cannot be decoded.
     fn report(&self, damage: Damage);
-    /// The frame of this name that any process has built, or else the one that `build` returns.
-    fn share(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer>;
+    /// The frame that any process has built, or else the one that `build` returns, if the host will wait for that.
+    fn share(&self, frame: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer>;
     /// The hash of a decimal or opaque value.
     fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64>;
     /// The position of a decimal value.
     fn position(&self, column: ColumnId, bytes: &[u8]) -> f64;
 }
 
-/// The sorts of frames, which make their names differ.
-#[derive(Clone, Copy)]
-enum Shape {
+/// A part of a synopsis in the form in which it is read.
+#[derive(Clone, Debug, PartialEq, Hash)]
+pub enum Frame {
     Order,
-    Column,
-    Hashes,
-    Positions,
-    Key,
-    Link,
-    Values,
+    Column(ColumnId),
+    Key(KeyColumns),
+    /// A column's rows in the order of their values.
+    Values(ColumnId),
+    /// Of the two key indexes with these fingerprints.
+    Link([u64; 2]),
 }
 
-/// A getter returns `None` for a column that the synopsis lacks, and for a damaged part.
+/// A getter returns `None` for a column that the synopsis lacks, for a damaged part, and for a frame that is
+/// not built yet.
 pub struct Table {
     pub manifest: Manifest,
     /// Tells this synopsis from any other.
@@ -78,7 +81,7 @@ impl Table {
         let (order, mut loaded) = (RowOrder::open(rows.to_frame())?, Map::<_, Rc<dyn Any>>::default());
         for (info, stored) in manifest.columns.iter().zip(columns) {
             let frame = stored.to_frame(order.stored_rows().iter().map(|&row| row as usize));
-            let name = (TypeId::of::<Column>(), frame_name(Shape::Column, &[info.id]));
+            let name = (TypeId::of::<Column>(), key_of(&Frame::Column(info.id)));
             loaded.insert(name, Rc::new(Column::open(info.kind, frame)?));
         }
         let (order, loaded) = (order.into(), loaded.into());
@@ -103,16 +106,14 @@ impl Table {
             order = order.prefix(rows);
         }
         let mut loaded = Map::<_, Rc<dyn Any>>::default();
-        for ComputedColumn { id, column, hashes, positions } in computed {
+        for ComputedColumn { id, column, host } in computed {
             manifest.columns.push(ColumnInfo { id, kind: column.kind });
-            let frame = FrameWriter::default().array(&hashes).array(&positions).finish();
-            let mut frame = FrameReader::new(frame);
-            let name = |shape| frame_name(shape, &[id]);
-            if let (Some(hashes), Some(positions)) = (frame.array::<u64>(), frame.array::<f64>()) {
-                loaded.insert((TypeId::of::<Array<u64>>(), name(Shape::Hashes)), Rc::new(hashes));
-                loaded.insert((TypeId::of::<Array<f64>>(), name(Shape::Positions)), Rc::new(positions));
-            }
-            loaded.insert((TypeId::of::<Column>(), name(Shape::Column)), Rc::new(column));
+            let column = Rc::new(column);
+            loaded.extend(
+                Codebook::new(column.clone(), id, host)
+                    .map(|codebook| ((TypeId::of::<Codebook>(), id as u64), Rc::new(codebook) as _)),
+            );
+            loaded.insert((TypeId::of::<Column>(), key_of(&Frame::Column(id))), column);
         }
         let (order, base, loaded) = (order.into(), Some(self.clone()), loaded.into());
         Table { order, base, loaded, ..Self::new(id, manifest, self.host.clone()) }
@@ -142,7 +143,7 @@ impl Table {
         }
         let decode = |blob: &[u8]| StoredRows::decode(blob, self.sampled_rows(), self.is_whole());
         let mut build = || Some(self.read(PartId::Rows, decode)?.to_frame());
-        let order = RowOrder::open(self.host.share(frame_name(Shape::Order, &[]), &mut build)?)?;
+        let order = RowOrder::open(self.host.share(&Frame::Order, &mut build).or_else(note_missing_input)?)?;
         Some(self.order.get_or_init(|| order))
     }
 
@@ -152,9 +153,10 @@ impl Table {
         if let Some(found) = self.loaded.borrow().get(&key) {
             return found.clone().downcast().ok();
         }
-        let built = Rc::new(build()?);
-        self.loaded.borrow_mut().insert(key, built.clone());
-        Some(built)
+        unless_input_is_missing(
+            || build().map(Rc::new),
+            |built| drop(self.loaded.borrow_mut().insert(key, built.clone())),
+        )
     }
 
     /// Reads and decodes a stored part, and reports it if it is damaged.
@@ -164,16 +166,16 @@ impl Table {
 
     fn framed<T: 'static>(
         &self,
-        name: u64,
+        frame: Frame,
         mut build: impl FnMut() -> Option<Buffer>,
         open: impl FnOnce(Buffer) -> Option<T>,
     ) -> Option<Rc<T>> {
-        self.cached(name, || open(self.frame(name, &mut build)?))
+        self.cached(key_of(&frame), || open(self.frame(&frame, &mut build).or_else(note_missing_input)?))
     }
 
-    fn frame(&self, name: u64, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+    fn frame(&self, frame: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
         self.stored_order()?;
-        if self.base.is_some() { build() } else { self.host.share(name, build) }
+        if self.base.is_some() { build() } else { self.host.share(frame, build) }
     }
 
     /// The table behind a view, if it has all of `columns`.
@@ -181,9 +183,14 @@ impl Table {
         self.base.as_deref().filter(|base| columns.iter().all(|&id| base.manifest.column(id).is_some()))
     }
 
-    /// The name under which the host is asked to share a column.
-    pub fn frame_of_column(id: ColumnId) -> u64 {
-        frame_name(Shape::Column, &[id])
+    /// Has the host share a frame. Links are made by `link`.
+    pub fn prepare(&self, frame: &Frame) {
+        match frame {
+            Frame::Order | Frame::Link(_) => drop(self.stored_order()),
+            Frame::Column(id) => drop(self.column(*id)),
+            Frame::Key(key) => drop(self.key_index(key)),
+            Frame::Values(id) => drop(self.value_index(*id)),
+        }
     }
 
     /// In a view, the codes may run on past the view's rows.
@@ -197,65 +204,28 @@ impl Table {
                 self.read(PartId::Column(id), |blob| StoredColumn::decode(blob, kind, self.sampled_rows()))?;
             Some(stored.to_frame(self.order().stored_rows().iter().map(|&row| row as usize)))
         };
-        self.framed(frame_name(Shape::Column, &[id]), build, |frame| Column::open(kind, frame))
+        self.framed(Frame::Column(id), build, |frame| Column::open(kind, frame))
     }
 
-    /// The hash of each code's value. The entries of NULL and of omitted values mean nothing.
-    pub fn hashes(&self, id: ColumnId) -> Option<Rc<Array<u64>>> {
-        if let Some(base) = self.base_with(&[id]) {
-            return base.hashes(id);
+    pub fn codebook(&self, id: ColumnId) -> Option<Rc<Codebook>> {
+        match self.base_with(&[id]) {
+            Some(base) => base.codebook(id),
+            None => self.cached(id as u64, || Codebook::new(self.column(id)?, id, self.host.clone())),
         }
-        self.by_code(Shape::Hashes, id, 0, |kind, value| self.hash_value(id, kind, value))
-    }
-
-    /// The position of each code's value: NaN for NULL and for omitted values.
-    pub fn positions(&self, id: ColumnId) -> Option<Rc<Array<f64>>> {
-        if let Some(base) = self.base_with(&[id]) {
-            return base.positions(id);
-        }
-        self.by_code(Shape::Positions, id, f64::NAN, |kind, value| match (kind, value) {
-            (Kind::Decimal, Value::Bytes(bytes)) => Some(self.host.position(id, bytes)),
-            (Kind::Opaque, _) => self.hash_value(id, kind, value).map(|hash| hash as f64),
-            _ => value.native_position(kind),
-        })
-    }
-
-    pub(crate) fn hash_value(&self, id: ColumnId, kind: Kind, value: Value) -> Option<u64> {
-        match (kind, value) {
-            (Kind::Decimal | Kind::Opaque, Value::Bytes(bytes)) => self.host.hash(id, bytes),
-            _ => value.native_hash(),
-        }
-    }
-
-    fn by_code<T: bytemuck::Pod>(
-        &self,
-        shape: Shape,
-        id: ColumnId,
-        no_value: T,
-        describe: impl Fn(Kind, Value) -> Option<T>,
-    ) -> Option<Rc<Array<T>>> {
-        let build = || {
-            let column = self.column(id)?;
-            let mut entries = vec![no_value; column.dictionary.omitted_code() as usize + 1];
-            for code in 1..=column.dictionary.len() {
-                entries[code as usize] = describe(column.kind, column.dictionary.value(code))?;
-            }
-            Some(FrameWriter::default().array(&entries).finish())
-        };
-        self.framed(frame_name(shape, &[id]), build, |frame| FrameReader::new(frame).array())
     }
 
     /// The hash of a key in each sampled row. An omitted value is taken to equal no other.
     pub fn row_hashes(&self, key: &[ColumnId]) -> Option<Vec<Option<u64>>> {
         let mut row_hashes = vec![Some(0); self.sampled_rows()];
         for (position, &id) in key.iter().enumerate() {
-            let (column, hashes) = (self.column(id)?, self.hashes(id)?);
-            let (codes, hashes, omitted) = (column.codes(), &**hashes, column.dictionary.omitted_code());
+            let codebook = self.codebook(id)?;
+            let (codes, omitted) = (codebook.column.codes(), codebook.column.dictionary.omitted_code());
+            let hashes: Vec<u64> = (1..omitted).map(|code| codebook.hash(code)).collect::<Option<_>>()?;
             for (row, key_hash) in row_hashes.iter_mut().enumerate() {
                 let hash = match codes.get(row) {
                     super::NULL_CODE => None,
                     code if code == omitted => Some(hash_integer(!(row as i64) << 24)),
-                    code => Some(hashes[code as usize]),
+                    code => Some(hashes[code as usize - 1]),
                 };
                 *key_hash = if position == 0 {
                     hash
@@ -286,43 +256,41 @@ impl Table {
         if let Some(base) = self.base_with(key).filter(|base| base.sampled_rows() == self.sampled_rows()) {
             return base.key_index(key);
         }
-        let name = frame_name(Shape::Key, key);
+        let frame = Frame::Key(key.into());
+        let fingerprint = key_of(&(self.id, &frame));
         let build = || {
             let degrees = if self.has_degrees(key) { Some(self.degrees(key)?) } else { None };
             Some(KeyIndex::build(&self.row_hashes(key)?, self.order(), degrees.as_ref()))
         };
-        self.framed(name, build, |frame| KeyIndex::open(mix(self.id ^ name), frame))
+        self.framed(frame, build, |frame| KeyIndex::open(fingerprint, frame))
     }
 
     /// The translation from the slots of `source`, an index of this table, to those of `target`.
-    pub fn link(&self, source: &KeyIndex, target: &KeyIndex) -> Option<Rc<Link>> {
+    pub fn link(&self, source: &KeyIndex, target: &KeyIndex) -> Rc<Link> {
         /// Bounds what piles up as the other tables are analyzed again and again.
         const MAX_LINKS: usize = 64;
         if let Some((_, link)) = source.links.borrow().iter().find(|link| link.0 == target.fingerprint) {
-            return Some(link.clone());
+            return link.clone();
         }
-        let name = mix(frame_name(Shape::Link, &[]) ^ mix(source.fingerprint) ^ target.fingerprint);
-        let link = Rc::new(Link::open(self.frame(name, &mut || Some(Link::build(source, target)))?)?);
+        let frame = self.frame(&Frame::Link([source.fingerprint, target.fingerprint]), &mut || {
+            Some(Link::build(source, target))
+        });
+        let link = Rc::new(frame.and_then(Link::open).unwrap_or_else(|| Link::without_slots(source, target)));
         let mut links = source.links.borrow_mut();
         links.truncate(MAX_LINKS - 1);
         links.insert(0, (target.fingerprint, link.clone()));
-        Some(link)
+        link
     }
 
     pub fn value_index(&self, id: ColumnId) -> Option<Rc<ValueIndex>> {
         let build = || Some(ValueIndex::build(&*self.column(id)?, self.sampled_rows()));
-        self.framed(frame_name(Shape::Values, &[id]), build, ValueIndex::open)
+        self.framed(Frame::Values(id), build, ValueIndex::open)
     }
 }
 
-/// The values of an expression, with what `Table::hashes` and `Table::positions` are to return.
+/// The values of an expression, and what hashes them.
 pub struct ComputedColumn {
     pub id: ColumnId,
     pub column: Column,
-    pub hashes: Vec<u64>,
-    pub positions: Vec<f64>,
-}
-
-fn frame_name(shape: Shape, columns: &[ColumnId]) -> u64 {
-    columns.iter().fold(mix(shape as u64), |name, &column| mix(name ^ column as u16 as u64))
+    pub host: Rc<dyn Host>,
 }

@@ -22,6 +22,7 @@ const WORDS: usize = 5;
 const MAX_VALUES: usize = 128;
 const MAX_BYTES: usize = 16 << 20;
 
+#[derive(Clone)]
 struct Entry {
     key: u64,
     bytes: usize,
@@ -31,6 +32,7 @@ struct Entry {
 thread_local! {
     /// Each entry is a key, or zero, and then the count. Pages of zeros take no memory.
     static KEPT_COUNTS: RefCell<Vec<[u64; 1 + WORDS]>> = RefCell::new(vec![[0; 1 + WORDS]; COUNTS]);
+static MISSING_INPUTS: Cell<u64> = const { Cell::new(0) };
     /// The one used last comes first.
     static KEPT_VALUES: RefCell<VecDeque<Entry>> = RefCell::default();
 }
@@ -45,13 +47,18 @@ pub fn cached_count<I: Hash, T: Pod, F: FnOnce(I) -> Option<T>>(inputs: I, count
     if let Some(entry) = known {
         return Some(bytemuck::pod_read_unaligned(&bytemuck::bytes_of(&entry)[8..8 + size_of::<T>()]));
     }
-    let (value, mut entry) = (count(inputs)?, [key; 1 + WORDS]);
-    bytemuck::bytes_of_mut(&mut entry)[8..8 + size_of::<T>()].copy_from_slice(bytemuck::bytes_of(&value));
-    KEPT_COUNTS.with_borrow_mut(|kept| {
-        kept[start..start + WAYS].rotate_right(1);
-        kept[start] = entry;
-    });
-    Some(value)
+    unless_input_is_missing(
+        || count(inputs),
+        |value| {
+            let mut entry = [key; 1 + WORDS];
+            bytemuck::bytes_of_mut(&mut entry)[8..8 + size_of::<T>()]
+                .copy_from_slice(bytemuck::bytes_of(value));
+            KEPT_COUNTS.with_borrow_mut(|kept| {
+                kept[start..start + WAYS].rotate_right(1);
+                kept[start] = entry;
+            });
+        },
+    )
 }
 
 /// The same for a larger result. `make` returns it with about its size in bytes.
@@ -61,18 +68,37 @@ pub fn cached<I: Hash, T: 'static, F: FnOnce(I) -> Option<(T, usize)>>(inputs: I
     let kept =
         KEPT_VALUES.with_borrow_mut(|kept| kept.remove(kept.iter().position(|entry| entry.key == key)?));
     let entry =
-        kept.or_else(|| make(inputs).map(|(value, bytes)| Entry { key, bytes, value: Rc::new(value) }))?;
-    let value = entry.value.clone();
-    KEPT_VALUES.with_borrow_mut(|kept| {
-        kept.push_front(entry);
-        let mut bytes = 0;
-        let fitting = kept.iter().take(MAX_VALUES).take_while(|entry| {
-            bytes += entry.bytes;
-            bytes <= MAX_BYTES
-        });
-        kept.truncate(fitting.count());
-    });
-    value.downcast().ok()
+        || kept.or_else(|| make(inputs).map(|(value, bytes)| Entry { key, bytes, value: Rc::new(value) }));
+    unless_input_is_missing(entry, |entry| {
+        KEPT_VALUES.with_borrow_mut(|kept| {
+            kept.push_front(entry.clone());
+            let mut bytes = 0;
+            let fitting = kept.iter().take(MAX_VALUES).take_while(|entry| {
+                bytes += entry.bytes;
+                bytes <= MAX_BYTES
+            });
+            kept.truncate(fitting.count());
+        })
+    })?
+    .value
+    .downcast()
+    .ok()
+}
+
+/// Tells that a part of a synopsis cannot be had now. What is made without it must not be kept.
+pub fn note_missing_input<T>() -> Option<T> {
+    MISSING_INPUTS.set(MISSING_INPUTS.get() + 1);
+    None
+}
+
+/// Gives what `make` does, and has `keep` keep it unless `note_missing_input` was called meanwhile.
+pub fn unless_input_is_missing<T>(make: impl FnOnce() -> Option<T>, keep: impl FnOnce(&T)) -> Option<T> {
+    let before = MISSING_INPUTS.get();
+    make().inspect(|made| {
+        if MISSING_INPUTS.get() == before {
+            keep(made)
+        }
+    })
 }
 
 #[track_caller]

@@ -84,8 +84,8 @@ fn partners_by_slot(relation: &Relation, sample: &KeySample, member: usize) -> O
     let index = &sample.indexes[member];
     let mut partners = vec![1.0; index.keys()];
     for (_, other) in sample.indexes.iter().enumerate().filter(|other| other.0 != member) {
-        let link = relation.table.link(index, other)?;
-        for (partners, &slot) in partners.iter_mut().zip(link.slots()) {
+        let link = relation.table.link(index, other);
+        for (partners, slot) in partners.iter_mut().zip((0..).map(link.translator(index, other))) {
             *partners *=
                 other.degree(slot) * if slot == other.unknown() { link.unknown_match_rate } else { 1.0 };
         }

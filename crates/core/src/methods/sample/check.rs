@@ -3,47 +3,39 @@
 use super::batch::Batch;
 use crate::filter::Passing;
 use crate::graph::{Attribute, Comparison, JoinGraph, NULL_ROW, RowTest, Test};
-use crate::synopsis::{Column, NULL_CODE};
-use crate::util::frame::Array;
+use crate::synopsis::Codebook;
 use crate::util::hash::{mix, uniform};
 use crate::util::relation_set::RelationSet;
+use std::marker::PhantomData;
 use std::rc::Rc;
 
-/// An attribute, with one entry of `T` for each of its codes.
+/// An attribute, read as hashes or as positions.
 #[derive(Clone)]
 pub struct Operand<T> {
     pub relation: usize,
-    pub column: Rc<Column>,
-    pub by_code: Rc<Array<T>>,
+    pub codebook: Rc<Codebook>,
+    reading: PhantomData<T>,
+}
+
+impl<T> Operand<T> {
+    pub fn new(graph: &JoinGraph, Attribute { relation, column }: Attribute) -> Option<Self> {
+        Some(Self { relation, codebook: graph.table(relation).codebook(column)?, reading: PhantomData })
+    }
 }
 
 impl Operand<u64> {
-    pub fn hashes(graph: &JoinGraph, Attribute { relation, column }: Attribute) -> Option<Self> {
-        let table = graph.table(relation);
-        Some(Self { relation, column: table.column(column)?, by_code: table.hashes(column)? })
-    }
-
     /// A function from a row to its value's hash.
     pub fn reader(&self) -> impl Fn(u32) -> Option<u64> {
-        let (codes, hashes, omitted) =
-            (self.column.codes(), &**self.by_code, self.column.dictionary.omitted_code());
-        move |row| {
-            let code = if row == NULL_ROW { NULL_CODE } else { codes.get(row as usize) };
-            (code != NULL_CODE && code != omitted).then_some(hashes[code as usize])
-        }
+        let codes = self.codebook.column.codes();
+        move |row| if row == NULL_ROW { None } else { self.codebook.hash(codes.get(row as usize)) }
     }
 }
 
 impl Operand<f64> {
-    pub fn positions(graph: &JoinGraph, Attribute { relation, column }: Attribute) -> Option<Self> {
-        let table = graph.table(relation);
-        Some(Self { relation, column: table.column(column)?, by_code: table.positions(column)? })
-    }
-
     /// A function from a row to its value's position, which is NaN for NULL.
     pub fn reader(&self) -> impl Fn(u32) -> f64 {
-        let (codes, positions) = (self.column.codes(), &**self.by_code);
-        move |row| if row == NULL_ROW { f64::NAN } else { positions[codes.get(row as usize) as usize] }
+        let codes = self.codebook.column.codes();
+        move |row| if row == NULL_ROW { f64::NAN } else { self.codebook.position(codes.get(row as usize)) }
     }
 }
 
@@ -60,13 +52,11 @@ impl Check {
     pub fn bind(graph: &JoinGraph, relations: RelationSet, test: &Test) -> Option<Self> {
         Some(match test {
             Test::Equal(left, right) => {
-                Check::Equal(Operand::hashes(graph, *left)?, Operand::hashes(graph, *right)?)
+                Check::Equal(Operand::new(graph, *left)?, Operand::new(graph, *right)?)
             }
-            Test::Compare(left, comparison, right) => Check::Compare(
-                Operand::positions(graph, *left)?,
-                *comparison,
-                Operand::positions(graph, *right)?,
-            ),
+            Test::Compare(left, comparison, right) => {
+                Check::Compare(Operand::new(graph, *left)?, *comparison, Operand::new(graph, *right)?)
+            }
             Test::Rows { relation, passing, null_row_passes } => Check::Rows {
                 relation: *relation,
                 passing: passing.clone(),

@@ -19,8 +19,8 @@ fn group_hashes(
 ) -> Option<Vec<u64>> {
     let mut hashes = Vec::new();
     for &attribute in attributes {
-        let (operand, rows) = (Operand::hashes(graph, attribute)?, rows_of(attribute.relation));
-        let hash = (operand.column.omitted_rows == 0).then(|| operand.reader())?;
+        let (operand, rows) = (Operand::<u64>::new(graph, attribute)?, rows_of(attribute.relation));
+        let hash = (operand.codebook.column.omitted_rows == 0).then(|| operand.reader())?;
         hashes.resize(rows.len(), 0);
         hashes
             .iter_mut()

@@ -1,6 +1,6 @@
 //! The order in which a batch visits the relations, and how it finds the matches in each.
 
-use super::batch::{Batch, gather};
+use super::batch::Batch;
 use super::check::{Check, Operand};
 use crate::graph::{JoinGraph, JoinKind, NULL_ROW};
 use crate::synopsis::{KeyIndex, Link, ValueIndex};
@@ -71,7 +71,10 @@ impl Probe {
                 let slots: Vec<u32> =
                     rows.map(|&row| slot_of_row.get(row as usize).copied().unwrap_or(absent)).collect();
                 match link {
-                    Some(link) => (gather(link.slots(), &slots), link.unknown_match_rate),
+                    Some(link) => (
+                        slots.into_iter().map(link.translator(index, target)).collect(),
+                        link.unknown_match_rate,
+                    ),
                     None => (slots, 1.0),
                 }
             }
@@ -103,7 +106,7 @@ impl Probe {
             Probe::Linked { relation, .. } if rows[*relation] == NULL_ROW => target.absent(),
             Probe::Linked { relation, index, link } => {
                 let slot = index.slot_of_row()[rows[*relation] as usize];
-                link.as_ref().map_or(slot, |link| link.slots()[slot as usize])
+                link.as_ref().map_or(slot, |link| link.translator(index, target)(slot))
             }
             Probe::Hashed(operands) => {
                 let hash = hash_key(operands.iter().map(|operand| operand.reader()(rows[operand.relation])));
@@ -141,16 +144,16 @@ pub struct Bound {
 impl RangeProbe {
     /// The matching entries of `ValueIndex::rows`, given the tuple's row of each relation.
     pub fn range(&self, row_of: impl Fn(usize) -> u32) -> Range<usize> {
-        let positions = &self.column.by_code[1..self.column.by_code.len() - 1];
-        let (mut low, mut high) = (0, positions.len());
+        let (codebook, dictionary) = (&self.column.codebook, &self.column.codebook.column.dictionary);
+        let (mut low, mut high) = (0, dictionary.len() as usize);
         for bound in &self.bounds {
             let limit = bound.operand.reader()(row_of(bound.operand.relation));
             if limit.is_nan() {
                 return 0..0;
             }
             let includes_equal = bound.is_upper != bound.is_strict;
-            let before =
-                positions.partition_point(|&value| value < limit || includes_equal && value == limit);
+            let is_before = |value: f64| value < limit || includes_equal && value == limit;
+            let before = dictionary.first_code(|code| is_before(codebook.position(code))) as usize - 1;
             if bound.is_upper { high = high.min(before) } else { low = low.max(before) }
         }
         let starts = self.index.starts();

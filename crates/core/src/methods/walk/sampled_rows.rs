@@ -3,8 +3,7 @@
 use super::source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 use crate::graph::{Attribute, JoinGraph, Relation, Test};
 use crate::methods::sample::FirstRows;
-use crate::synopsis::{Column, DEGREE_CLASSES, Imputation, KeyIndex, KeyInfo, NULL_CODE, Table};
-use crate::util::frame::Array;
+use crate::synopsis::{Codebook, DEGREE_CLASSES, Imputation, KeyIndex, KeyInfo, NULL_CODE, Table};
 use crate::util::hash::{Map, hash_integer, hash_key, mix};
 use crate::value::{ColumnId, KeyColumns};
 use std::cell::{OnceCell, RefCell};
@@ -20,9 +19,7 @@ const LISTED_ROWS_PER_STEP: usize = 16;
 
 struct OpenColumn {
     id: ColumnId,
-    column: Rc<Column>,
-    hashes: Rc<Array<u64>>,
-    positions: OnceCell<Option<Rc<Array<f64>>>>,
+    codebook: Rc<Codebook>,
     keys: f64,
     /// The most keys in any column that this one joins, or its own if those are more.
     domain_keys: f64,
@@ -71,15 +68,7 @@ impl SampledRows {
                     let partners =
                         group.iter().filter_map(|m| distinct_keys(graph.table(m.relation), m.column));
                     let domain_keys = partners.fold(keys, f64::max);
-                    let (column, hashes) = (table.column(id)?, table.hashes(id)?);
-                    columns.push(OpenColumn {
-                        id,
-                        column,
-                        hashes,
-                        positions: OnceCell::new(),
-                        keys,
-                        domain_keys,
-                    });
+                    columns.push(OpenColumn { id, codebook: table.codebook(id)?, keys, domain_keys });
                 }
             }
         }
@@ -278,20 +267,19 @@ impl RowSource for SampledRows {
 
     fn hash(&self, row: u64, column: ColumnId) -> Option<u64> {
         let open = self.open(column)?;
-        match open.column.codes().get(row as usize) {
+        match open.codebook.column.codes().get(row as usize) {
             NULL_CODE => None,
             // As in the key index, an omitted value equals no other.
-            code if code == open.column.dictionary.omitted_code() => Some(hash_integer(!(row as i64) << 24)),
-            code => Some(open.hashes[code as usize]),
+            code if code == open.codebook.column.dictionary.omitted_code() => {
+                Some(hash_integer(!(row as i64) << 24))
+            }
+            code => open.codebook.hash(code),
         }
     }
 
     fn position(&self, row: u64, column: ColumnId) -> f64 {
-        let position = |open: &OpenColumn| {
-            let positions = open.positions.get_or_init(|| self.relation.table.positions(column)).as_ref()?;
-            Some(positions[open.column.codes().get(row as usize) as usize])
-        };
-        self.open(column).and_then(position).unwrap_or(f64::NAN)
+        self.open(column)
+            .map_or(f64::NAN, |open| open.codebook.position(open.codebook.column.codes().get(row as usize)))
     }
 }
 

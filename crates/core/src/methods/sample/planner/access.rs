@@ -83,10 +83,7 @@ impl Planner<'_> {
         };
         let check = |rest: Equality| {
             let column = Attribute { relation, column: rest.column };
-            Some(Check::Equal(
-                Operand::hashes(self.graph, column)?,
-                Operand::hashes(self.graph, rest.source)?,
-            ))
+            Some(Check::Equal(Operand::new(self.graph, column)?, Operand::new(self.graph, rest.source)?))
         };
         Some((Access::Key(index, probe), fanout, equalities.into_iter().map(check).collect::<Option<_>>()?))
     }
@@ -110,13 +107,13 @@ impl Planner<'_> {
                 let link = if index.fingerprint == target.fingerprint {
                     None
                 } else {
-                    Some(table.link(&index, target)?)
+                    Some(table.link(&index, target))
                 };
                 return Some(Probe::Linked { relation, index, link });
             }
         }
         key.iter()
-            .map(|equality| Operand::hashes(self.graph, equality.source))
+            .map(|equality| Operand::new(self.graph, equality.source))
             .collect::<Option<_>>()
             .map(Probe::Hashed)
     }
@@ -139,11 +136,11 @@ impl Planner<'_> {
             all.iter().max_by_key(|bound| all.iter().filter(|other| other.0 == bound.0).count())?.0;
         let bounds =
             all.iter().filter(|bound| bound.0 == bounded_column).map(|&(_, other, is_upper, is_strict)| {
-                Some(Bound { operand: Operand::positions(self.graph, other)?, is_upper, is_strict })
+                Some(Bound { operand: Operand::new(self.graph, other)?, is_upper, is_strict })
             });
         let probe = RangeProbe {
             index: self.graph.table(relation).value_index(bounded_column.column)?,
-            column: Operand::positions(self.graph, bounded_column)?,
+            column: Operand::new(self.graph, bounded_column)?,
             bounds: bounds.collect::<Option<_>>()?,
         };
         scope
