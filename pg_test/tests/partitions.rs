@@ -179,7 +179,47 @@ fn a_thousand_partitions_stay_small() {
     assert_eq!(session.text(&format!("SELECT count(*), {rows}, {bytes} FROM cardest_tables")), "1001|t|t");
     session.assert_estimate_near("SELECT * FROM p WHERE a < 10 AND b < 10", 1.2);
     session.run("UPDATE p SET a = a WHERE id < 300");
-    assert_eq!(statuses(&mut session, "cardest_refresh()"), "p: sampled, p0: sampled");
+    assert_eq!(statuses(&mut session, "cardest_refresh()"), "p0: sampled");
+}
+
+#[test]
+fn a_refresh_of_few_among_many_leaves_leaves_the_merge_until_more_have_changed() {
+    let mut session = Database::new().connect();
+    create_partitioned(&mut session, 200, 500);
+    session.run("SELECT cardest_analyze()");
+    let change = |leaves: u32| {
+        format!("UPDATE p SET a = 77, b = 77 WHERE id < {leaves} * 500 AND id % 2 = 0 AND a <> 77")
+    };
+    session.run(&change(1));
+    assert_eq!(statuses(&mut session, "cardest_refresh()"), "p0: kept whole");
+    assert_eq!(session.count("SELECT cardest_refresh()"), 0.0);
+    session.assert_estimate_near("SELECT FROM p WHERE a = 77 AND b = 77 AND id < 2000", 1.1);
+    assert_in_use(&mut session, "p");
+
+    session.run(&change(9));
+    assert!(statuses(&mut session, "cardest_refresh()").starts_with("p: kept whole, p1: kept whole"));
+    session.assert_estimate_near("SELECT FROM p WHERE a = 77 AND b = 77", 1.1);
+    for (command, leaf) in [("TRUNCATE p9", "p9"), ("CREATE TABLE rest PARTITION OF p DEFAULT", "rest")] {
+        session.run(command);
+        assert_eq!(statuses(&mut session, "cardest_refresh()"), format!("p: kept whole, {leaf}: kept whole"));
+    }
+}
+
+#[test]
+fn ddl_on_another_table_looks_at_no_partition() {
+    let mut session = analyzed(9000);
+    session.run("CREATE TABLE other (a int); BEGIN");
+    let reads = "SELECT pg_stat_get_xact_numscans('pg_inherits'::regclass)
+                      + pg_stat_get_xact_numscans('pg_inherits_parent_index'::regclass)";
+    let mut reads_of = |table: &str| {
+        let before: i64 = session.value(reads);
+        session.run(&format!("ALTER TABLE {table} ALTER a SET DEFAULT 1"));
+        session.value::<i64>(reads) - before
+    };
+    // The first command plans the trigger's queries.
+    reads_of("other");
+    assert_eq!(reads_of("other"), 0);
+    assert!(reads_of("p") > 0);
 }
 
 #[test]

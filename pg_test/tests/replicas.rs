@@ -45,7 +45,7 @@ fn a_standby_removes_the_decoded_files_of_dropped_tables() {
         writer.run("SELECT cardest_analyze('t')");
         let standby = primary.cluster.standby().database("postgres");
         let mut reader = standby.connect();
-        assert_in_use(&mut reader, "t");
+        wait_until_in_use(&mut reader, "t");
         assert!(!decoded_files(&standby).is_empty());
         writer.run("DROP TABLE t");
         primary.cluster.wait_for_replay(&standby.cluster);

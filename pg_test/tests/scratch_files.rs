@@ -150,6 +150,7 @@ fn a_cache_that_cannot_be_written_is_logged_once_and_shown() {
         pg_test::wait_until("another round begins", || session.text(round) != before);
     }
     assert_eq!(session.text(failure), first);
+    assert_eq!(session.text("SELECT write_error ~ 'directory', partly_held FROM cardest_cache"), "t|{t,u}");
 }
 
 #[test]
@@ -177,5 +178,29 @@ fn decoding_ahead_stays_within_the_cache_and_goes_with_a_rollback() {
         assert!((1..1 << 20).contains(&bytes), "{bytes} bytes");
         session.run(rollback);
         assert!(decoded_files(&database).is_empty());
+    }
+}
+
+#[test]
+fn with_a_worker_even_the_narrowest_column_of_a_large_sample_is_there() {
+    let mut session = preloaded("1h").connect();
+    session.run(
+        "CREATE TABLE t AS SELECT i % 2 = 0 AS a, i % 2 = 0 AS b FROM generate_series(1, 5000) i;
+         ANALYZE t; SELECT cardest_analyze(); SET cardest.effort = 10",
+    );
+    session.assert_estimate_near("SELECT FROM t WHERE a AND b", 1.0);
+}
+
+#[test]
+fn a_view_shows_the_use_of_the_cache_and_the_tables_that_do_not_fit() {
+    let database = Database::new();
+    let mut session = joined(&database);
+    for (megabytes, is_short) in [(100, "f"), (1, "t")] {
+        session.run(&format!("SET cardest.cache_size = {megabytes}; SELECT cardest_analyze()"));
+        let bytes: u64 = decoded_files(&database).iter().map(|path| length(path)).sum();
+        assert_eq!(
+            session.text("SELECT size_bytes, used_bytes, 't'::regclass = ANY (partly_held), write_error FROM cardest_cache"),
+            format!("{}|{bytes}|{is_short}|NULL", megabytes << 20)
+        );
     }
 }

@@ -139,7 +139,7 @@ fn queries_carry_on_while_the_extension_is_dropped_and_created() {
             session.run("DROP EXTENSION cardest");
             assert_unused(&mut session, "t");
             session.run("CREATE EXTENSION cardest; SELECT cardest_analyze('t', 'u')");
-            assert_in_use(&mut session, "t");
+            wait_until_in_use(&mut session, "t");
         })
     });
 }

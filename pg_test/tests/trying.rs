@@ -130,11 +130,17 @@ fn the_reasons_to_step_aside_are_counted_across_connections() {
     });
     assert_eq!(session.text("SELECT plans FROM cardest_stepped_aside WHERE reason = 'no synopsis'"), "3");
     let mut guest = database.connect_as("guest");
-    for view in ["cardest_stepped_aside", "cardest_worker", "cardest.worker_state()"] {
+    for view in [
+        "cardest_stepped_aside",
+        "cardest_worker",
+        "cardest.worker_state()",
+        "cardest_cache",
+        "cardest.cache_state()",
+    ] {
         assert!(guest.error(&format!("SELECT * FROM {view}")).contains("permission denied"), "{view}");
     }
     session.run("GRANT pg_monitor TO guest");
-    guest.run("TABLE cardest_stepped_aside; TABLE cardest_worker");
+    guest.run("TABLE cardest_stepped_aside; TABLE cardest_worker; TABLE cardest_cache");
 }
 
 #[test]

@@ -57,7 +57,7 @@ pub struct Report {
 
 pub enum Outcome {
     Analyzed(Summary),
-    /// A partition whose synopsis was good enough.
+    /// A partition or a partitioned table whose synopsis was good enough.
     Unchanged(Summary),
     Skipped(&'static str),
     Failed(String),

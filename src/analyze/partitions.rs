@@ -7,12 +7,13 @@ use super::progress::Progress;
 use super::save::Built;
 use super::spool::{Spool, Spooled};
 use super::stored::{count_key, covers, with_synopsis};
-use super::{Outcome, Report, Summary, Trigger, limits, rescan, sample_limits};
+use super::{Outcome, Report, Summary, Trigger, limits, refresh, rescan, sample_limits};
 use crate::pg::catalog::relation::{Relation, display_name, same_column};
 use crate::pg::errors::report::Failure;
 use crate::pg::storage::tuple::RowAddress;
 use crate::store::descriptor::{PartitionMark, Request, StorageMark};
 use crate::store::family::Tree;
+use crate::store::synopsis::Synopsis;
 use cardest_core::build::{DegreeCounter, DomainWeights, Layout, Limits, SampleMerger, divide_rows};
 use cardest_core::codec::verify;
 use cardest_core::sketch::{ColumnSketch, SketchMerger};
@@ -39,6 +40,8 @@ pub struct Partitions {
     leaves: Vec<Leaf>,
     degrees: Vec<Spooled>,
     mean_degrees: Vec<f64>,
+    /// That of the parent's synopsis, if it stays as it is.
+    kept_merge: Option<Manifest>,
 }
 
 struct Leaf {
@@ -129,7 +132,15 @@ impl Partitions {
         progress: &mut Progress,
         mut inspect: impl FnMut(usize, Degrees),
     ) -> Result<Self, Failure> {
-        let (parent, tree) = (parent.oid(), Tree::of(parent.oid()));
+        let tree = Tree::of(parent.oid());
+        let kept_merge = with_synopsis(parent.oid(), |merged| {
+            let manifest = &merged.descriptor.manifest;
+            let is_kept = matches!(trigger, Trigger::Refresh | Trigger::Background)
+                && (0..layout.keys.len()).all(|key| manifest.key_number(&layout.key_columns(key)).is_some())
+                && refresh::may_keep_merge(merged, parent, &tree.leaves);
+            is_kept.then(|| manifest.clone())
+        });
+        let parent = parent.oid();
         let wants_rescan = rescan::rule(trigger, parent);
         let mut rescans_left = if progress.is_background() { MAX_BACKGROUND_RESCANS } else { usize::MAX };
         let mut leaves = Vec::new();
@@ -142,8 +153,9 @@ impl Partitions {
                 layout.columns.iter().map(renumbered).collect::<Option<_>>().ok_or_else(|| busy(oid))?;
             let layout = Layout { columns, keys: layout.keys.clone() };
             let kept = with_synopsis(oid, |synopsis| {
-                let is_outgrown =
-                    synopsis.lacks_columns_of(&Relation::open(oid)?) || !covers(synopsis, &layout);
+                // Only a merge reads the parts of the leaves that it keeps.
+                let is_outgrown = synopsis.lacks_columns_of(&Relation::open(oid)?)
+                    || kept_merge.is_none() && !covers(synopsis, &layout);
                 if synopsis.descriptor.request != request || is_outgrown {
                     return None;
                 }
@@ -158,7 +170,7 @@ impl Partitions {
                 Some(State::Kept {
                     manifest,
                     row_bytes,
-                    has_sketches: layout.columns.first().is_none_or(sketch),
+                    has_sketches: kept_merge.is_some() || layout.columns.first().is_none_or(sketch),
                 })
             });
             let state = kept.map_or_else(|| count(oid, &layout, request, spool, progress), Ok)?;
@@ -172,6 +184,7 @@ impl Partitions {
             leaves,
             degrees: Vec::new(),
             mean_degrees: Vec::new(),
+            kept_merge,
         };
         let budget = partitions.budget();
         for (leaf, &fraction) in partitions.leaves.iter_mut().zip(&budget.fractions) {
@@ -210,6 +223,15 @@ impl Partitions {
     fn count_keys(&self, spool: &Spool, progress: &mut Progress) -> Result<Vec<DegreeCounter>, Failure> {
         let capacity = limits(self.request).counted_keys(&self.layout);
         let mut counters: Vec<_> = self.layout.keys.iter().map(|_| DegreeCounter::new(capacity)).collect();
+        if self.kept_merge.is_some() {
+            let count = |merged: &Synopsis| {
+                let table = merged.private_table()?;
+                let mut keys = counters.iter_mut().enumerate();
+                keys.try_for_each(|(key, counter)| count_key(&table, &self.layout.key_columns(key), counter))
+            };
+            with_synopsis(self.parent, count).ok_or_else(|| busy(self.parent))?;
+            return Ok(counters);
+        }
         for leaf in &self.leaves {
             progress.tick(leaf.oid, None);
             let mut keys = counters.iter_mut().enumerate();
@@ -227,7 +249,7 @@ impl Partitions {
         Ok(counters)
     }
 
-    /// Samples the leaves that were counted, then merges all. Returns the parent's summary, and the
+    /// Samples the leaves that were counted, then merges all if that is due. Returns the parent's outcome, and the
     /// leaves' reports. `trim` prepares a key's degrees for storage.
     pub fn sample(
         &self,
@@ -235,7 +257,7 @@ impl Partitions {
         spool: &Spool,
         progress: &mut Progress,
         trim: impl Fn(usize, Degrees) -> Degrees,
-    ) -> Result<(Summary, Vec<Report>), Failure> {
+    ) -> Result<(Outcome, Vec<Report>), Failure> {
         let budget = self.budget();
         let rows = self.leaves.iter().map(|leaf| leaf.size().0).sum::<u64>().max(1) as f64;
         let all_degrees = LEAF_DEGREE_FACTOR * limits(self.request).counted_keys(&self.layout) as f64;
@@ -269,9 +291,12 @@ impl Partitions {
             first_row += leaf.size().0;
             reports.push(Report { table: leaf.oid, outcome, seconds });
         }
+        if let Some(manifest) = &self.kept_merge {
+            return Ok((Outcome::Unchanged(Summary::of(manifest, None)), reports));
+        }
         let degrees = self.degrees.iter().map(|degrees| spool.get(degrees, Degrees::decode)).enumerate();
         let degrees = degrees.map(|(key, degrees)| trim(key, degrees)).collect();
-        Ok((self.merge(&budget, degrees, progress)?, reports))
+        Ok((Outcome::Analyzed(self.merge(&budget, degrees, progress)?), reports))
     }
 
     fn merge(

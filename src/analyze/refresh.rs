@@ -9,15 +9,22 @@ use crate::store::catalog::Listing;
 use crate::store::family::{Tree, roots_of};
 use crate::store::synopsis::Synopsis;
 use crate::store::{cache, catalog, exclusions};
+use cardest_core::heuristics::sizes::MAX_PARTS;
 use cardest_core::tree::Need;
 use cardest_core::util::hash::Set;
 use pgrx::pg_sys::Oid;
+use std::cell::LazyCell;
 
 /// Between two refreshes of a table, the worker lets a round pass for each this much of its synopsis. That
 /// bounds the WAL that it writes for a table, by default to about a megabyte a minute.
 const BYTES_PER_ROUND: f64 = (1 << 20) as f64;
 /// By default an hour. PostgreSQL's own estimates serve a table of a few rows well enough meanwhile.
 const SLIGHT_NEED_ROUNDS: f64 = 60.0;
+
+/// A merge of this many leaves takes little longer than reading one of them.
+const MAX_ALWAYS_MERGED_LEAVES: usize = 32;
+/// Planning counts each leaf that has left its merge behind on its own, and has room for `MAX_PARTS` of those.
+const MAX_UNMERGED_LEAVES: usize = MAX_PARTS / 2;
 
 /// The analyzed tables that the caller may analyze and that have changed enough. A partition counts
 /// toward its partitioned table, if that has a synopsis.
@@ -50,31 +57,63 @@ pub fn need_of(table: Oid) -> Option<Need> {
     let Some(synopsis) = cache::synopsis(table) else {
         return catalog::is_listed(table).then_some(Need::Urgent);
     };
-    let (excluded, left_out) = (exclusions::of(table), &synopsis.descriptor.addendum.excluded);
-    if synopsis.lacks_columns_of(&relation)
-        || relation
-            .columns()
-            .iter()
-            .any(|column| excluded.has(column.number) != left_out.contains(&column.number))
-        || synopsis.descriptor.request != Trigger::Refresh.request(table)
-        || synopsis.is_known_damaged()
-    {
+    if !is_as_requested(&synopsis, &relation) {
         return Some(Need::Urgent);
     }
     if relation.kind() != RelationKind::Partitioned {
         return need_of_rows(&synopsis);
     }
-    let of_leaves = Tree::of(table).leaves.into_iter().filter_map(|leaf| need_of_leaf(&synopsis, leaf));
+    let leaves = Tree::of(table).leaves;
+    let keeps_merge = LazyCell::new(|| may_keep_merge(&synopsis, &relation, &leaves));
+    let of_leaves = leaves.iter().filter_map(|&leaf| need_of_leaf(&synopsis, leaf, || *keeps_merge));
     of_leaves.chain(synopsis.is_contradicted().then_some(Need::Routine)).max()
 }
 
-fn need_of_leaf(parent: &Synopsis, leaf: Oid) -> Option<Need> {
+/// Whether the synopsis is undamaged, and has the columns and the size that a refresh would give it.
+fn is_as_requested(synopsis: &Synopsis, relation: &Relation) -> bool {
+    let (excluded, left_out) = (exclusions::of(synopsis.oid), &synopsis.descriptor.addendum.excluded);
+    !synopsis.lacks_columns_of(relation)
+        && relation
+            .columns()
+            .iter()
+            .all(|column| excluded.has(column.number) == left_out.contains(&column.number))
+        && synopsis.descriptor.request == Trigger::Refresh.request(synopsis.oid)
+        && !synopsis.is_known_damaged()
+}
+
+/// Whether a refresh may leave the merged synopsis as it is, and renew only the leaves that are due. It may while
+/// few leaves have changed much since the merge, and the table as a whole has not.
+pub(super) fn may_keep_merge(merged: &Synopsis, relation: &Relation, leaves: &[Oid]) -> bool {
+    if leaves.len() <= MAX_ALWAYS_MERGED_LEAVES
+        || merged.is_contradicted()
+        || is_too_old(merged)
+        || !is_as_requested(merged, relation)
+    {
+        return false;
+    }
+    let (threshold, mut unmerged_leaves, mut changed_rows) = (settings::refresh_threshold(), 0, 0.0);
+    for &leaf in leaves {
+        let Some(mark) = merged.descriptor.partition(leaf.to_u32()) else { return false };
+        let Some(drift) = Lock::Read.briefly(leaf, || Some(mark.drift(&Relation::open(leaf)?))).flatten()
+        else {
+            continue;
+        };
+        if drift.is_rewritten {
+            return false;
+        }
+        unmerged_leaves += usize::from(drift.need(threshold).is_some());
+        changed_rows += drift.changed_rows();
+    }
+    unmerged_leaves <= MAX_UNMERGED_LEAVES && changed_rows < threshold * merged.table.rows()
+}
+
+fn need_of_leaf(parent: &Synopsis, leaf: Oid, keeps_merge: impl Fn() -> bool) -> Option<Need> {
     let Some(mark) = parent.descriptor.partition(leaf.to_u32()) else { return Some(Need::Urgent) };
     let _lock = Lock::Read.try_hold(leaf)?;
     let relation = Relation::open(leaf)?;
     match cache::synopsis(leaf) {
         Some(stored)
-            if stored.descriptor.storage.has_rows_of(&mark.storage)
+            if (stored.descriptor.storage.has_rows_of(&mark.storage) || keeps_merge())
                 && !stored.lacks_columns_of(&relation) =>
         {
             need_of_rows(&stored)

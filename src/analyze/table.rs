@@ -33,7 +33,7 @@ pub struct Profiled<'a> {
 enum Rows {
     Own(Box<Counted>),
     Grown(Box<Grown>),
-    Partitioned(Partitions),
+    Partitioned(Box<Partitions>),
 }
 
 impl<'a> Profiled<'a> {
@@ -55,9 +55,9 @@ impl<'a> Profiled<'a> {
             summaries.push(KeySummary::new(&degrees, limits(request).summary_keys()).encode());
         };
         let rows = match relation.kind() {
-            RelationKind::Partitioned => Rows::Partitioned(Partitions::scan(
-                &relation, &layout, request, trigger, spool, progress, summarize,
-            )?),
+            RelationKind::Partitioned => Rows::Partitioned(
+                Partitions::scan(&relation, &layout, request, trigger, spool, progress, summarize)?.into(),
+            ),
             _ => match Grown::scan(&relation, &layout, request, trigger, spool, progress, &mut summarize)? {
                 Some(grown) => Rows::Grown(grown.into()),
                 None => Rows::Own(
@@ -105,7 +105,7 @@ impl<'a> Profiled<'a> {
             }
             degrees
         };
-        let (summary, mut reports) = match &self.rows {
+        let (outcome, mut reports) = match &self.rows {
             Rows::Own(counted) => {
                 let limits = sample_limits(self.request, &self.layout, counted.row_bytes);
                 let order = Order {
@@ -116,16 +116,21 @@ impl<'a> Profiled<'a> {
                     first_row: 0,
                     parent_degrees: &[],
                 };
-                (counted.sample(order, spool, progress, trim)?.save(table, progress), Vec::new())
+                (
+                    Outcome::Analyzed(counted.sample(order, spool, progress, trim)?.save(table, progress)),
+                    Vec::new(),
+                )
             }
-            Rows::Grown(grown) => (grown.sample(&weights, spool, progress, trim)?, Vec::new()),
+            Rows::Grown(grown) => {
+                (Outcome::Analyzed(grown.sample(&weights, spool, progress, trim)?), Vec::new())
+            }
             Rows::Partitioned(partitions) => partitions.sample(&weights, spool, progress, trim)?,
         };
         if Relation::open(table).is_some_and(|relation| !relation.is_temporary()) {
             joins::remember(table, joins);
         }
         let seconds = self.seconds + start.elapsed().as_secs_f64();
-        reports.insert(0, Report { table, outcome: Outcome::Analyzed(summary), seconds });
+        reports.insert(0, Report { table, outcome, seconds });
         Ok(reports)
     }
 }

@@ -1,7 +1,9 @@
-//! The rows of `cardest_queries`, `cardest_stepped_aside` and `cardest_worker`.
+//! The rows of `cardest_queries`, `cardest_stepped_aside`, `cardest_worker` and `cardest_cache`.
 
 use crate::pg::catalog::access::{current_role, has_rights_of};
 use crate::pg::values::text::ServerText;
+use crate::settings;
+use crate::store::{frame_files, preparation};
 use crate::watch::{reasons, trial, worker};
 use pgrx::datum::TimestampWithTimeZone;
 use pgrx::pg_sys::Oid;
@@ -84,4 +86,21 @@ fn worker_state() -> TableIterator<
         )
     };
     TableIterator::new(worker::state().map(describe))
+}
+
+#[pg_extern(sql = false)]
+#[allow(clippy::type_complexity, reason = "pg_extern needs the columns spelt out")]
+fn cache_state() -> TableIterator<
+    'static,
+    (
+        name!(size_bytes, i64),
+        name!(used_bytes, i64),
+        name!(partly_held, Vec<Oid>),
+        name!(write_error, Option<ServerText>),
+    ),
+> {
+    let write_error =
+        frame_files::check_folder().err().map(|error| ServerText::from_utf8(&error.to_string()));
+    let (size, used) = (settings::cache_bytes() as i64, frame_files::used_bytes() as i64);
+    TableIterator::once((size, used, preparation::partly_held(), write_error))
 }

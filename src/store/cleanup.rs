@@ -7,7 +7,7 @@ use super::catalog::{Catalog, as_keeper};
 use super::descriptor::LOST_PART_MARK;
 use super::family::{Tree, roots_of};
 use super::{cache, exclusions, frame_files, rows};
-use crate::pg::catalog::relation::{Relation, invalidate};
+use crate::pg::catalog::relation::{Relation, RelationKind, invalidate};
 use crate::pg::executor::spi::{self, Fields};
 use crate::pg::process::background::is_standby;
 use cardest_core::util::hash::Set;
@@ -15,7 +15,7 @@ use pgrx::datum::TimestampWithTimeZone;
 use pgrx::pg_sys::Oid;
 
 /// Brings storage in line with the catalogs, for those of `tables` that are gone, have lost columns or are
-/// excluded, and for all renamed columns and changed partitioned tables. Anyone may call it for any table.
+/// excluded or have lost partitions, and for all renamed columns. Anyone may call it for any table.
 pub fn clean_up(tables: &[Oid]) {
     let (altered, dropped): (Vec<Oid>, Vec<Oid>) = tables.iter().partition(|&&table| Relation::exists(table));
     as_keeper(|| {
@@ -25,12 +25,20 @@ pub fn clean_up(tables: &[Oid]) {
         if !altered.is_empty() {
             forget_dropped_columns(&altered);
         }
-        withdraw("relid IN (TABLE cardest.broken_merges)", &[]);
+        let is_partitioned = |&table: &Oid| Relation::kind_of(table) == RelationKind::Partitioned;
+        if !dropped.is_empty() || altered.iter().any(is_partitioned) {
+            withdraw_broken_merges();
+        }
         follow_renamed_columns();
         let is_dropped =
             format!("number = {} AND object NOT IN (SELECT oid FROM pg_namespace)", exclusions::SCHEMA);
         rows::exclusions().inspect(|rows| rows.delete_unlocked(&is_dropped, &[]));
     });
+}
+
+/// It takes time for every partition in the database.
+fn withdraw_broken_merges() {
+    withdraw("relid IN (TABLE cardest.broken_merges)", &[]);
 }
 
 fn forget_tables(tables: &[Oid]) {
@@ -176,6 +184,7 @@ pub fn remove_orphans() {
     if !is_standby() {
         let tables = |sql| as_keeper(|| spi::query(sql, &[], |row| row.get(1)));
         clean_up(&tables(ORPHANS));
+        as_keeper(withdraw_broken_merges);
         if rows::exclusions().is_some() {
             apply_exclusions(&tables(EXCLUDED));
             as_keeper(|| spi::execute(RESTORED, &[]));

@@ -21,8 +21,6 @@ use std::path::{Path, PathBuf};
 use std::rc::{Rc, Weak};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-/// A smaller frame is cheaper to decode again than to map.
-const MIN_SHARED_BYTES: usize = 8192;
 /// The files leave this much of their disk free, or a twentieth of a small one: room for sixteen segments of WAL.
 const FREE_BYTES: u64 = 256 << 20;
 /// Frames are in this build's own layout, which no stored format promises to keep.
@@ -90,20 +88,20 @@ impl FrameFile {
         frame.is_complete().then(|| Rc::new(frame))
     }
 
-    /// Tells whether the frame is worth a file.
-    pub fn write(&self, frame: &Buffer) -> io::Result<bool> {
+    pub fn exists(&self) -> bool {
+        self.path.exists()
+    }
+
+    pub fn write(&self, frame: &Buffer) -> io::Result<()> {
         let bytes = (**frame).as_ref();
-        if bytes.len() < MIN_SHARED_BYTES {
-            return Ok(false);
-        }
         check_room(bytes.len() as u64)?;
-        write(&self.path, &[bytes, &self.trailer.to_ne_bytes()]).map(|()| true)
+        write(&self.path, &[bytes, &self.trailer.to_ne_bytes()])
     }
 }
 
 /// Fails as writing a frame would, without the work of building one.
 pub fn check_folder() -> io::Result<()> {
-    let path = database_folder().join("writable");
+    let path = database_folder().join(format!("writable-{}", std::process::id()));
     write(&path, &[]).and_then(|()| fs::remove_file(path)).and_then(|()| check_room(0))
 }
 
@@ -225,9 +223,13 @@ fn all_files() -> impl Iterator<Item = (SystemTime, usize, PathBuf)> {
     entries(scratch_folder()).flat_map(entries).flat_map(entries).filter_map(describe)
 }
 
+pub fn used_bytes() -> usize {
+    all_files().map(|file| file.1).sum()
+}
+
 /// What can be written without putting out a file.
 pub fn spare_bytes() -> usize {
-    settings::cache_bytes().saturating_sub(all_files().map(|file| file.1).sum())
+    settings::cache_bytes().saturating_sub(used_bytes())
 }
 
 /// Removes the files used longest ago until the rest fit in `limit`.

@@ -91,7 +91,7 @@ impl TableHost {
             let bytes = (*built).as_ref().len();
             let is_written = is_large && bytes <= settings::cache_bytes() / 2 && {
                 frame_files::sweep(settings::cache_bytes() - bytes);
-                file().write(&built).unwrap_or(false)
+                file().write(&built).is_ok()
             };
             is_written.then(|| file().map()).flatten().map_or(Some(built), |frame| self.keep(wanted, frame))
         };
@@ -236,7 +236,9 @@ impl Host for PassingHost {
     }
 
     fn share(&self, frame: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
-        let Some(room) = &self.room else { return build() };
+        let Some(room) = self.room.as_ref().filter(|_| self.host.sampled_rows >= MIN_PREPARED_ROWS) else {
+            return build();
+        };
         let file = || FrameFile::new(self.host.table, self.host.generation, frame);
         if let Some(mapped) = file().map() {
             return Some(mapped);

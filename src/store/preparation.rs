@@ -1,7 +1,7 @@
 //! Builds the shared frames of synopses, since decoding a large one takes a hundred times as long as planning with it.
 
 use super::family::roots_of;
-use super::frame_files::{self, Note};
+use super::frame_files::{self, FrameFile, Note};
 use super::host::{MIN_PREPARED_ROWS, Room};
 use super::{cache, catalog, joins};
 use crate::pg::catalog::relation::{Lock, Relation};
@@ -53,8 +53,9 @@ fn reserved_bytes() -> usize {
 /// Skips what is prepared already, waits for no table, and puts no file out of the cache. `pause` is
 /// called whenever no table is locked.
 fn prepare(tables: &[Oid], mut pause: impl FnMut()) -> io::Result<()> {
-    let due: Vec<_> =
-        tables.iter().inspect(|_| pause()).filter_map(|&table| Some((table, unprepared(table)?))).collect();
+    let mut due: Vec<_> =
+        tables.iter().inspect(|_| pause()).filter_map(|&table| Some((table, large_sample(table)?))).collect();
+    due.retain(|(table, (id, _))| !Note::Prepared.exists(*table, *id));
     if due.is_empty() {
         return Ok(());
     }
@@ -107,14 +108,27 @@ fn prepare(tables: &[Oid], mut pause: impl FnMut()) -> io::Result<()> {
     room.outcome()
 }
 
-/// The id and the manifest of a synopsis that is still to be prepared.
-fn unprepared(table: Oid) -> Option<(u64, Manifest)> {
+/// The tables of which a column or a joined key has no file.
+pub fn partly_held() -> Vec<Oid> {
+    let partners = partners();
+    let lacks_a_file = |&table: &Oid| {
+        pgrx::check_for_interrupts!();
+        let Some((id, manifest)) = large_sample(table) else { return false };
+        let columns = manifest.columns.iter().map(|column| Frame::Column(column.id));
+        let keys =
+            manifest.keys.iter().map(|key| Key { table: table.to_u32(), columns: key.columns.clone() });
+        let joined = keys.filter(|key| partners.contains_key(key)).map(|key| Frame::Key(key.columns));
+        !columns.chain(joined).all(|frame| FrameFile::new(table, id, &frame).exists())
+    };
+    catalog::list().iter().map(|listing| listing.table).filter(lacks_a_file).collect()
+}
+
+/// The id and the manifest of a synopsis whose frames are kept in files.
+fn large_sample(table: Oid) -> Option<(u64, Manifest)> {
     let _lock = Lock::Read.try_hold(table)?;
     let sample = cache::synopsis(table)?.table.clone();
-    let is_due = !Relation::open(table)?.is_temporary()
-        && sample.sampled_rows() >= MIN_PREPARED_ROWS
-        && !Note::Prepared.exists(table, sample.id);
-    is_due.then(|| (sample.id, sample.manifest.clone()))
+    let is_shared = !Relation::open(table)?.is_temporary() && sample.sampled_rows() >= MIN_PREPARED_ROWS;
+    is_shared.then(|| (sample.id, sample.manifest.clone()))
 }
 
 fn partners() -> Map<Key, Vec<Key>> {

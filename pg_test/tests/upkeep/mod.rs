@@ -39,6 +39,16 @@ pub fn assert_in_use(session: &mut Session, table: &str) {
     session.assert_estimate_near(&correlated(table), 1.3);
 }
 
+/// For a synopsis that another process may still be decoding.
+#[track_caller]
+pub fn wait_until_in_use(session: &mut Session, table: &str) {
+    let query = correlated(table);
+    pg_test::wait_until("the synopsis is decoded", || {
+        session.estimate(&query) != session.stock_estimate(&query)
+    });
+    assert_in_use(session, table);
+}
+
 #[track_caller]
 pub fn assert_unused(session: &mut Session, table: &str) {
     session.assert_estimate_is_stock(&correlated(table));

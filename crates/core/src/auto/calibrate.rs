@@ -59,8 +59,12 @@ impl Calibrated {
         }
         let counted = self.strict.as_mut()?.count(relations, work)?;
         let strict = counted.estimate;
+        // A condition on a subquery's results, such as a count, is far from independent of how its keys join.
         let has_few_rows = |relation: usize| {
-            self.needs_fitting(relation) && self.graph.relations[relation].filter.passing_rows() < FEW_ROWS
+            let Relation { table, filter } = &self.graph.relations[relation];
+            self.needs_fitting(relation)
+                && filter.passing_rows() < FEW_ROWS
+                && !table.is_made_while_planning()
         };
         // With a third of the relaxed count's error, the strict one would get nine tenths of the weight.
         if strict.spread() < RELAXED_SPREAD.cbrt() || !relations.iter().any(has_few_rows) {

@@ -12,7 +12,8 @@ use crate::tree::{Partition, Scan, Tree};
 use crate::util::hash::{Map, Set};
 use std::rc::Rc;
 
-/// A partition that has grown by more is estimated from its own synopsis, which sees appended rows.
+/// A partition that has grown or changed by more is estimated from its own synopsis, which sees appended rows and may
+/// be newer than the merge.
 const MAX_MERGED_GROWTH: f64 = 1.1;
 /// The first rows are a valid sample, and so many tell each partition's fraction of the total.
 const ROWS_FOR_FRACTIONS: usize = 16_384;
@@ -34,6 +35,7 @@ pub(super) fn merged(
     let (mut covered, has_moved): (Vec<(&Tree, Partition)>, _) =
         (described.collect(), |partition: &Partition| {
             !(1.0 / MAX_MERGED_GROWTH..=MAX_MERGED_GROWTH).contains(&partition.growth)
+                || partition.drift.is_some_and(|drift| 1.0 + drift.modified_fraction > MAX_MERGED_GROWTH)
         });
     if covered.iter().filter(|branch| has_moved(&branch.1)).count() < MAX_PARTS / 4 {
         covered.retain(|branch| !has_moved(&branch.1));
