@@ -43,6 +43,12 @@ impl Parameters {
 }
 
 impl Path<'_> {
+    /// The bytes of a row.
+    pub fn width(self) -> f64 {
+        // SAFETY: every path has a target.
+        unsafe { (*self.pathtarget).width.into() }
+    }
+
     pub fn rel(self) -> Rel {
         // SAFETY: set by the planner.
         unsafe { Rel::new(self.parent) }.expect("a path has a relation")

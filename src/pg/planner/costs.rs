@@ -9,6 +9,8 @@ pub struct Costs {
     pub random_page: f64,
     /// In pages.
     pub shared_buffers: f64,
+    /// In bytes.
+    pub work_mem: f64,
     pub leader_participates: bool,
 }
 
@@ -22,6 +24,7 @@ impl Costs {
                 operator: pg_sys::cpu_operator_cost,
                 random_page: pg_sys::random_page_cost,
                 shared_buffers: pg_sys::NBuffers.into(),
+                work_mem: 1024.0 * f64::from(pg_sys::work_mem),
                 leader_participates: pg_sys::parallel_leader_participation,
             }
         }

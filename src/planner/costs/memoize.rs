@@ -8,6 +8,9 @@ use crate::pg::planner::costs::Costs;
 use crate::planner::level::Level;
 use cardest_core::heuristics::plans::{MEMOIZED_ROW_TUPLES, TOLERATED_COST_ERROR};
 
+/// More than the bytes of the headers that Memoize stores with a row or a key.
+const MEMOIZED_ROW_OVERHEAD: f64 = 64.0;
+
 /// The probe of a Memoize whose hits save less than it costs to store its misses, and that cost.
 pub fn futile_memoize<'a>(join: &JoinPath<'a>) -> Option<(Path<'a>, f64)> {
     let Memoized { scan, entries, .. } = join.memoized()?;
@@ -34,6 +37,9 @@ pub fn cost_of_misses(root: Root, join: &JoinPath, level: &Level, surplus_rows: 
     if values.is_some_and(|values| !could_matter(values)) {
         return None;
     }
-    let expected = root.stock_groups(&keys, outer_rows);
+    // Only a full cache hides how many keys PostgreSQL expects.
+    let cached_bytes = entries * (1.0 + scan.rows) * (scan.width() + MEMOIZED_ROW_OVERHEAD);
+    let expected =
+        if cached_bytes < Costs::current().work_mem { entries } else { root.stock_groups(&keys, outer_rows) };
     Some(cost_of(values.unwrap_or(expected), expected))
 }

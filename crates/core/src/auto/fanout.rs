@@ -35,8 +35,8 @@ impl Pipeline {
 
     /// The values that the columns `key` have in the join of `relations`, if that picks each table's rows at random.
     /// Of the tables that have these columns or equal ones, that with the fewest decides.
-    pub fn values_in(&self, key: &[Attribute], relations: RelationSet) -> Option<f64> {
-        let (graph, joined_rows) = (self.graph(), self.known(relations)?.0.rows);
+    pub fn values_in(&mut self, key: &[Attribute], relations: RelationSet) -> Option<f64> {
+        let (graph, joined_rows) = (self.graph().clone(), self.known(relations)?.0.rows);
         let values_of = |relation: usize| {
             let equal_column = |attribute: &Attribute| {
                 let class = graph.classes.iter().find(|class| class.contains(attribute));
@@ -45,7 +45,11 @@ impl Pipeline {
             };
             let (sampled, columns) =
                 (&graph.relations[relation], key.iter().map(equal_column).collect::<Option<KeyColumns>>()?);
-            let (rows, values) = (sampled.passing_weight().max(1.0), keys_of(sampled, &columns)?);
+            let values = self
+                .scan_values
+                .entry((relation, columns))
+                .or_insert_with_key(|key| keys_of(sampled, &key.1));
+            let (rows, values) = (sampled.passing_weight().max(1.0), (*values)?);
             Some(values * (1.0 - (1.0 - (joined_rows / rows).min(1.0)).powf(rows / values)))
         };
         relations.iter().filter_map(values_of).reduce(f64::min)

@@ -60,6 +60,7 @@ use crate::methods::sample::Sample;
 use crate::methods::walk::Steps;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
+use crate::value::KeyColumns;
 use budget::{Budget, Role};
 use remember::Remembered;
 use std::cell::OnceCell;
@@ -98,6 +99,8 @@ pub struct Pipeline {
     first_counts: Map<RelationSet, Result<Counted, Reason>>,
     /// By the relation that each takes without its filter.
     unfiltered_counters: Map<usize, Remembered<Sample>>,
+    /// See `values_in`, which asks about the same few columns for many joins.
+    scan_values: Map<(usize, KeyColumns), Option<f64>>,
     /// The relations that the others join by a unique key. Found when `floor` first needs them.
     lookups: OnceCell<RelationSet>,
     known: Map<RelationSet, Result<(Estimate, Spent), Reason>>,
@@ -118,6 +121,7 @@ impl Pipeline {
             budget: None,
             first_counts: Map::default(),
             unfiltered_counters: Map::default(),
+            scan_values: Map::default(),
             lookups: OnceCell::new(),
             known: Map::default(),
             policy,
