@@ -35,8 +35,8 @@ pub extern "C-unwind" fn _PG_init() {
     pg::planner::explain_option::install(api::explain_option::EXPLAINER);
     pg::planner::join_search::install(pg::planner::join_search::Decider {
         spares_index_ends: planner::spares_index_ends,
+        is_refuted: planner::is_plan_refuted,
         widens: planner::is_wider_search_repaid,
-        replaces: planner::stock_join_unless_beaten,
     });
     pg::planner::hooks::install(planner::on_event, |table| {
         store::models::invalidate(store::cache::invalidate(table))

@@ -231,46 +231,6 @@ fn a_whole_table_is_read_through_an_index_only_if_it_has_its_order() {
 }
 
 #[test]
-fn postgresqls_order_stays_unless_ours_is_clearly_cheaper() {
-    let mut session = analyzed(
-        "SET work_mem = '64MB';
-         CREATE TABLE sent AS SELECT i AS id, i % 2 AS a, i % 2 AS b FROM generate_series(1, 200000) i;
-         CREATE TABLE seen AS SELECT i AS id, i % 5 AS c FROM generate_series(1, 200000) i;
-         CREATE TABLE letters AS SELECT i AS sent_id, 200001 - i AS seen_id FROM generate_series(1, 200000) i",
-    );
-    let join = "FROM letters JOIN sent ON sent.id = sent_id JOIN seen ON seen.id = seen_id WHERE a = 0 AND b = 0 AND c < 2";
-    for (query, is_kept) in [
-        (format!("SELECT count(*) {join}"), true),
-        (format!("SELECT c {join} GROUP BY c ORDER BY count(*) LIMIT 1"), true),
-        (format!("SELECT c, count(*) {join} GROUP BY c ORDER BY c LIMIT 1"), false),
-    ] {
-        session.run("RESET cardest.enabled");
-        let [by_counts, ours] = plans(&mut session, &query);
-        session.run("SET cardest.enabled = off");
-        let stock = session.text(&format!("EXPLAIN (COSTS OFF) {query}"));
-        let joins_sent_first = |plan: String| plan.find("sent_id") > plan.find("seen_id");
-        assert_eq!([stock, by_counts, ours].map(joins_sent_first), [true, false, is_kept], "{query}");
-    }
-}
-
-#[test]
-fn the_rows_of_joins_to_unique_keys_count_against_our_plan() {
-    let mut session = analyzed(
-        "CREATE TABLE ports AS SELECT i AS port, i % 3 AS zone FROM generate_series(1, 1500) i;
-         CREATE TABLE hours AS SELECT 3 + i % 3 * 3 AS port, i / 3 AS hour, i / 3 % 30 AS day FROM generate_series(0, 26999) i;
-         CREATE TABLE sailings AS SELECT port, hour FROM hours, generate_series(1, 13);
-         ALTER TABLE ports ADD PRIMARY KEY (port); ALTER TABLE hours ADD PRIMARY KEY (port, hour);
-         CREATE INDEX ON sailings (port, hour); SET enable_mergejoin = off",
-    );
-    let query = "SELECT count(*) FROM hours JOIN ports USING (port) JOIN sailings USING (port, hour) WHERE day < 12 AND zone = 0";
-    let [by_counts, ours] = plans(&mut session, query);
-    assert!(
-        !by_counts.contains("Nested Loop") && ours.contains("Nested Loop"),
-        "{by_counts}\nbecame\n{ours}"
-    );
-}
-
-#[test]
 fn probes_are_priced_for_the_keys_that_they_will_have() {
     let mut session = analyzed(
         "CREATE TABLE packages AS SELECT i AS id, CASE WHEN i <= 100 THEN 0 ELSE 1 + i % 20 END AS product FROM generate_series(1, 10100) i;
@@ -387,4 +347,55 @@ fn a_costly_join_is_searched_past_the_collapse_limit_unless_that_was_set() {
         assert!(work(&mut session, &query) > 300_000.0);
         session.run("RESET join_collapse_limit");
     }
+}
+
+#[test]
+fn no_loop_scans_its_inner_side_again_for_a_guessed_row() {
+    let mut session = analyzed(
+        "CREATE TABLE a AS SELECT i AS id, i % 7 AS x FROM generate_series(1, 20000) i; CREATE TABLE b AS TABLE a LIMIT 3000;
+         CREATE FUNCTION some_ids() RETURNS SETOF int LANGUAGE plpgsql ROWS 1 AS 'BEGIN RETURN QUERY SELECT generate_series(1, 300); END'",
+    );
+    for join in ["JOIN", "LEFT JOIN"] {
+        assert_corrected(
+            &mut session,
+            &format!(
+                "SELECT count(b.x) FROM some_ids() f {join} b ON b.id = f AND b.id % 1000 = 3 WHERE f + 1 > 0"
+            ),
+        );
+    }
+}
+
+#[test]
+fn a_side_that_is_probably_empty_ends_the_join_before_the_expensive_one_starts() {
+    let mut session = analyzed(
+        "CREATE TABLE days AS SELECT i AS id, i / 365 AS year FROM generate_series(0, 3649) i; ALTER TABLE days ADD PRIMARY KEY (id);
+         CREATE TABLE visits AS SELECT i % 5000 AS member, i / 300 AS day_id, i % 97 AS spent FROM generate_series(1, 100000) i;
+         CREATE INDEX ON visits (member); CREATE INDEX ON visits (day_id)",
+    );
+    let query = "SELECT FROM (SELECT member, rank() OVER (ORDER BY sum(spent)) FROM visits GROUP BY 1) ranked
+                 JOIN visits USING (member) JOIN days ON days.id = day_id WHERE rank <= 3 AND year = 7";
+    assert!(work(&mut session, query) < 10_000.0, "{}", session.text(&format!("EXPLAIN {query}")));
+}
+
+#[test]
+fn a_right_count_starts_compilation_only_where_that_repays() {
+    let mut session = analyzed(
+        "CREATE TABLE posts AS SELECT i AS id, i % 10 AS a, i % 10 AS b FROM generate_series(1, 20000) i;
+         CREATE TABLE votes AS SELECT i % 20000 AS post FROM generate_series(1, 40000) i; CREATE INDEX ON votes (post);
+         SET jit = on; SET random_page_cost = 100",
+    );
+    let mut is_compiled = |setting: &str, query: &str| {
+        session.run(&format!("SET {setting}"));
+        !session.explain("COSTS", query)["JIT"].is_null()
+    };
+    let few_rows = "SELECT (SELECT count(*) FROM votes WHERE post = id) FROM posts WHERE a = 1 AND b = 1";
+    if !is_compiled("cardest.correct_costs = off", few_rows) {
+        return pg_test::skip("the server has no JIT compiler");
+    }
+    assert!(!is_compiled("cardest.correct_costs = on", few_rows));
+    assert!(is_compiled(
+        "cardest.correct_costs = on",
+        "SELECT sum(id * post) FROM posts, votes WHERE a = 1 AND b = 1"
+    ));
+    assert!(is_compiled("jit_above_cost = 0", few_rows));
 }

@@ -53,7 +53,7 @@ fn it_is_reported_and_an_analysis_or_a_refresh_repairs_it() {
     for (relation, damage) in cases() {
         for repair in ["cardest_analyze('t')", "cardest_refresh()"] {
             let mut session = damaged(relation, damage);
-            assert_eq!(session.count(&format!("{} AND note > ''", correlated("t"))), 1000.0);
+            assert_eq!(session.rows(&format!("{} AND note > ''", correlated("t"))).len(), 1000);
             let reported = status(&mut session, "t");
             assert!(reported.starts_with("damaged: "), "{reported} for {damage:?} {relation}");
             session.run(&format!("SELECT {repair}"));

@@ -204,3 +204,37 @@ fn a_view_shows_the_use_of_the_cache_and_the_tables_that_do_not_fit() {
         );
     }
 }
+
+#[test]
+fn when_not_all_fits_each_table_keeps_the_first_rows_of_its_sample() {
+    let database = Database::new();
+    let mut session = database.connect();
+    session.run("SET cardest.cache_size = 8");
+    let tables = ["t1", "t2", "t3", "t4"];
+    for table in tables {
+        create(&mut session, table, 100_000);
+        session.run(&format!("SELECT cardest_analyze('{table}')"));
+    }
+    let files = decoded_files(&database);
+    assert!(files.iter().map(|path| length(path)).sum::<u64>() <= 8 << 20);
+    assert_ne!(session.text("SELECT partly_held FROM cardest_cache"), "{}");
+    for mut session in [session, database.connect()] {
+        tables.into_iter().for_each(|table| assert_in_use(&mut session, table));
+    }
+    assert_eq!(decoded_files(&database).len(), files.len());
+}
+
+#[test]
+fn a_superseded_file_serves_until_the_commit_and_then_takes_no_space_in_any_connection() {
+    let database = preloaded("1h");
+    let (mut session, mut idle) =
+        (joined(&database), database.connect_with("postgres", "-c cardest.effort=10"));
+    session.run("SELECT cardest_analyze()");
+    let (estimate, files): (_, Vec<File>) =
+        (idle.estimate(JOIN), decoded_files(&database).iter().map(|path| open(path)).collect());
+    session.run("BEGIN; SELECT cardest_analyze()");
+    assert_eq!(first_plan(&database), (estimate, false));
+    session.run("COMMIT");
+    assert!(files.iter().all(|file| file.metadata().unwrap().len() == 0));
+    assert_eq!(idle.estimate(JOIN), estimate);
+}

@@ -4,7 +4,7 @@ use super::spool::Spool;
 use super::stored::with_synopsis;
 use super::table::Profiled;
 use crate::store::joins::{Join, Source};
-use crate::store::synopsis::Synopsis;
+
 use cardest_core::build::DomainWeights;
 use cardest_core::discovery::{CountedKey, Evidence, Key, TableSchema, domain_of, find_partners};
 use cardest_core::synopsis::{KeySummary, PartId};
@@ -25,7 +25,8 @@ impl Summaries<'_> {
         if let Some(table) = self.profiled.get(&key.table) {
             return table.key_summary(&key.columns, self.spool);
         }
-        with_synopsis(key.table.into(), |Synopsis { table, .. }| {
+        with_synopsis(key.table.into(), |synopsis| {
+            let table = &synopsis.table;
             table
                 .read(PartId::KeySummary(table.manifest.key_number(&key.columns)? as u16), KeySummary::decode)
         })

@@ -42,7 +42,8 @@ fn has_only_grown(synopsis: &Synopsis, layout: &Layout, request: Request) -> boo
     let is_trusted =
         drift.staleness().is_none() && !synopsis.is_contradicted() && !synopsis.is_known_damaged();
     // The old rows cannot be read again for the values that were too wide to keep.
-    let is_kept = |&id: &i16| synopsis.table.column(id).is_some_and(|column| column.omitted_rows == 0);
+    let is_kept =
+        |&id: &i16| synopsis.stored_table().column(id).is_some_and(|column| column.omitted_rows == 0);
     is_large
         && is_trusted
         && earlier.request == request
@@ -160,7 +161,7 @@ impl Grown {
 }
 
 fn read<T>(table: Oid, read: impl FnOnce(&Table) -> Option<T>) -> Result<T, Failure> {
-    with_synopsis(table, |synopsis| read(&synopsis.table)).ok_or_else(|| {
+    with_synopsis(table, |synopsis| read(&synopsis.stored_table())).ok_or_else(|| {
         let text = format!("the synopsis of {} cannot be read", display_name(table));
         Failure::new(PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, text)
     })

@@ -17,7 +17,7 @@ pub fn with_synopsis<T>(table: Oid, read: impl FnOnce(&Synopsis) -> Option<T>) -
 
 /// Whether the synopsis has just the columns and every key of `layout`, with sound checksums.
 pub fn covers(synopsis: &Synopsis, layout: &Layout) -> bool {
-    let table = &synopsis.table;
+    let table = synopsis.stored_table();
     let has_column =
         |id| synopsis.columns.get(id).is_some() && table.read(PartId::Column(id), verify).is_some();
     let has_key = |key| {

@@ -9,8 +9,9 @@ use crate::pg::planner::{Clause, Rel, Root, Source};
 use cardest_core::auto::{Guesses, Pipeline, Spent};
 use cardest_core::estimate::{Estimate, NO_ANSWER, Verdict};
 use cardest_core::graph::Attribute;
+use cardest_core::heuristics::sizes::MAX_OPENED_PARTITIONS;
 use cardest_core::operators::{JoinCounts, WeightedRows, cheap};
-use cardest_core::tree::Column;
+use cardest_core::tree::{Column, Node, Tree};
 use cardest_core::util::relation_set::RelationSet;
 use std::rc::Rc;
 
@@ -178,15 +179,32 @@ impl Level {
             .then(|| self.ask(|pipeline| pipeline.fetched_rows(outer, probed)))?
     }
 
-    /// A join of partitions gets the fraction of their parents' join that they have of the parents' rows.
+    /// A join of partitions is counted as the level's own, with each in the place of its parent.
     fn join_of_partitions(&self, rel: Rel) -> Verdict {
-        let parents = self.numbering().set_of(rel.top_parents()).ok_or(NO_ANSWER)?;
-        let joined = self.known(parents);
-        let fraction =
-            |child: Rel| Some(child.rows / self.root.rel(child.top_parents().next()?)?.rows.max(child.rows));
-        let fractions: Vec<f64> =
-            rel.relations().filter_map(|index| fraction(self.root.rel(index)?)).collect();
-        let mean_fraction = fractions.iter().product::<f64>().powf(1.0 / fractions.len().max(1) as f64);
-        Ok(joined.ok_or(NO_ANSWER)?.scaled(mean_fraction))
+        let children: Vec<Rel> = rel.relations().filter_map(|index| self.root.rel(index)).collect();
+        let key: Vec<usize> = children.iter().map(|child| child.index()).collect();
+        let mut known = self.joined.partition_joins.borrow_mut();
+        if !known.contains_key(&key) && known.len() < MAX_OPENED_PARTITIONS {
+            let count = || {
+                let (mut join, mut set) = (self.joined.join().clone(), RelationSet::EMPTY);
+                for &child in &children {
+                    let input = child
+                        .top_parents()
+                        .find_map(|parent| self.numbering().input_of(parent))
+                        .ok_or(NO_ANSWER)?;
+                    join.inputs[input].node =
+                        self.planning.translator.branch(child).ok_or("the sum of its children")?;
+                    set = set.with(input);
+                }
+                self.planning
+                    .estimation
+                    .join(&Tree::new(Node::Join(join)))
+                    .pipeline
+                    .borrow_mut()
+                    .estimate(set)
+            };
+            known.insert(key.clone(), self.planning.ask(self.root, count));
+        }
+        *known.get(&key).unwrap_or(&Err("too many partitions"))
     }
 }

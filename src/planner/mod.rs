@@ -12,6 +12,7 @@
 //! stands, computed from the inputs that were corrected.
 
 mod apply;
+mod check;
 mod costs;
 mod coverage;
 mod level;
@@ -19,15 +20,17 @@ mod models;
 pub mod record;
 mod source;
 mod statement;
-mod stock_order;
+
 mod translate;
 
 use crate::pg::nodes::query::SetOperation;
 use crate::pg::paths::grouping::{Grouping, set_operation_rows};
-use crate::pg::paths::list::PathList;
+use crate::pg::paths::joins::{JoinPair, JoinPath};
+use crate::pg::paths::list::{Path, PathList};
 use crate::pg::paths::rows::clamp_rows;
 use crate::pg::planner::hooks::Event;
 use crate::pg::planner::join_search;
+use crate::pg::planner::statement_hooks::correct_finished_plan;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::settings;
 use crate::store::cache;
@@ -37,27 +40,12 @@ use cardest_core::heuristics::sizes::MAX_PARTS;
 use costs::{generic, joins, scans, search};
 use level::Level;
 use statement::{Planning, Tier};
-use translate::size;
+use translate::{indexed, size};
 
 pub fn on_event(root: Root, event: Event) {
     match event {
         Event::Scan(mut paths) => on_scan(root, &mut paths),
-        Event::Join(mut paths, pair) => {
-            if let Some((level, estimate)) = on_relation(root, &paths)
-                && settings::corrects_costs()
-            {
-                let lighter_probe = |probe: crate::pg::paths::list::Path, cheapest| {
-                    joins::lighter_probe(&level, &pair, probe, estimate.halfway_up(), cheapest)
-                };
-                apply::join_costs::correct(
-                    root,
-                    &mut paths,
-                    &pair,
-                    |join| joins::overlooked_cost(root, join, &level),
-                    lighter_probe,
-                );
-            }
-        }
+        Event::Join(mut paths, pair) => on_join(root, &mut paths, &pair),
         Event::Grouping(step) if record::is_active() => on_grouping(root, step),
         Event::SetOperation(paths) if record::is_active() => {
             if let Ok(estimate) = count_set_operation(root, paths.rel()) {
@@ -67,8 +55,14 @@ pub fn on_event(root: Root, event: Event) {
         }
         Event::Finished if root.parent().is_none() => {
             record::note_finished(root);
-            if statement::finish(root).is_some_and(|planning| planning.wants_parameters.get()) {
-                apply::generic_plan::discourage();
+            match statement::finish(root).filter(|_| settings::corrects_costs()) {
+                Some(planning) if planning.wants_parameters.get() => {
+                    correct_finished_plan(apply::finished_plan::discourage_generic)
+                }
+                Some(planning) if planning.has_estimates.get() => {
+                    correct_finished_plan(apply::finished_plan::limit_compilation)
+                }
+                _ => {}
             }
         }
         Event::Grouping(_) | Event::SetOperation(_) | Event::Finished => {}
@@ -83,17 +77,17 @@ pub fn spares_index_ends(root: Root) -> bool {
         && Level::of(root).is_some_and(|level| level.counts.has_estimates())
 }
 
+/// Whether closer counts of the plan that a search has found call for another.
+pub fn is_plan_refuted(root: Root, join: &PathList, may_search: bool) -> bool {
+    record::is_active() && check::is_refuted(root, join, may_search) == Some(true)
+}
+
 /// Whether to search all join orders, after `join_collapse_limit` has confined the search that found `join`.
 pub fn is_wider_search_repaid(root: Root, join: &PathList) -> bool {
     record::is_active()
         && settings::corrects_costs()
         && search::is_repaid(root, join)
         && join_search::are_limits_default()
-}
-
-/// The join as PostgreSQL would have ordered it, unless `join` is clearly cheaper by our own counts.
-pub fn stock_join_unless_beaten(root: Root, join: &PathList) -> Option<Rel> {
-    (record::is_active() && settings::corrects_costs()).then(|| stock_order::unless_beaten(root, join))?
 }
 
 fn on_scan(root: Root, paths: &mut PathList) {
@@ -129,6 +123,53 @@ fn on_scan(root: Root, paths: &mut PathList) {
     paths.sort();
 }
 
+fn on_join(root: Root, paths: &mut PathList, pair: &JoinPair) {
+    let counted =
+        on_relation(root, paths).inspect(|(level, _)| level.planning.joined_pairs.update(|pairs| pairs + 1));
+    if !record::is_active() || !settings::corrects_costs() {
+        return;
+    }
+    let Some((level, estimate)) = counted else {
+        // PostgreSQL's guesses are now mixed with our counts, which can make a loop that it shunned look cheap.
+        let planning = Planning::of(root);
+        let is_function = |rel: Rel| {
+            rel.rtekind == pgrx::pg_sys::RTEKind::RTE_FUNCTION
+                && pair.outer().relations().any(|index| index == rel.index())
+        };
+        // Tier 1 takes the rows of a function on trust.
+        let is_at_risk = if planning.is_cheap(root) {
+            root.base_rels().any(is_function)
+        } else {
+            planning.has_estimates.get()
+        };
+        if is_at_risk {
+            let outer = || Level::of(root)?.estimate(pair.outer()).ok();
+            apply::join_costs::correct(
+                root,
+                paths,
+                pair,
+                |join| joins::cost_of_rescans(pair, join, outer),
+                |_, _| None,
+            );
+        }
+        return;
+    };
+
+    let overlooked = |join: &JoinPath| {
+        let rescans = joins::cost_of_rescans(pair, join, || level.estimate(pair.outer()).ok());
+        if pair.is_inner_join() {
+            rescans
+                + joins::cost_of_late_end(&level, join, estimate)
+                + joins::overlooked_cost(root, join, &level)
+        } else {
+            rescans
+        }
+    };
+    let lighter_probe =
+        |probe: Path, cheapest| joins::lighter_probe(&level, pair, probe, estimate.halfway_up(), cheapest);
+    apply::join_costs::correct(root, paths, pair, overlooked, lighter_probe);
+}
+
 /// Returns the query level and the estimate, if the relation has one from tier 2 or 3.
 fn on_relation(root: Root, paths: &PathList) -> Option<(Level, Estimate)> {
     let (rel, mut level) = (paths.rel(), None);
@@ -151,6 +192,7 @@ fn on_relation(root: Root, paths: &PathList) -> Option<(Level, Estimate)> {
         && rel.rows != clamp_rows(estimate.rows)
     {
         apply::rows::set(root, paths, estimate.rows);
+        Planning::of(root).has_estimates.set(true);
     }
     verdict.err().into_iter().for_each(reasons::note);
     record::note_relation(root, rel, verdict, level.as_ref());
@@ -207,6 +249,20 @@ fn count_set_operation(root: Root, rel: Rel) -> Verdict {
     })
 }
 
+/// Whether a statement only sums up the rows of one table that no index can help with. No count changes its plan, and
+/// none is an input to anything.
+fn has_one_plan(root: Root, rel: Rel) -> bool {
+    let query = root.query();
+    let has_one_row = query.aggregates() && query.groupClause.is_null() && query.groupingSets.is_null();
+    has_one_row
+        && root.parent().is_none()
+        && !query.hasSubLinks
+        && choice::is_traffic()
+        && settings::policy().is_tiered()
+        && indexed::index_conditions(rel).is_empty()
+        && root.order().is_none()
+}
+
 /// Keeps the queries that have nothing to gain from paying anything.
 fn is_worth_estimating(root: Root, rel: Rel) -> Result<(), Reason> {
     choice::obstacle().map_or(Ok(()), Err)?;
@@ -221,6 +277,7 @@ fn is_worth_estimating(root: Root, rel: Rel) -> Result<(), Reason> {
         Source::Table { has_children: false, .. } if root.is_point_lookup(rel) => {
             Err("a unique index proves one row")
         }
+        Source::Table { has_children: false, .. } if has_one_plan(root, rel) => Err("the only plan"),
         Source::Subquery(own) if rel.restrictions().next().is_none() && !own.query().hasWindowFuncs => {
             Err("the subquery's own estimate")
         }

@@ -90,10 +90,21 @@ fn with_recorder(note: impl FnOnce(&mut Recorder)) {
     }
 }
 
+fn node_of(recorder: &mut Recorder, root: Root, rel: Rel) -> NodeId {
+    (recorder.number(root), rel.relations().filter(|&index| root.rel(index).is_some()).collect())
+}
+
+/// Makes room for a closer count.
+pub fn forget_relation(root: Root, rel: Rel) {
+    with_recorder(|recorder| {
+        let node = node_of(recorder, root, rel);
+        recorder.record.entries.remove(&node);
+    });
+}
+
 pub fn note_relation(root: Root, rel: Rel, verdict: Verdict, level: Option<&Level>) {
     with_recorder(|recorder| {
-        let node =
-            (recorder.number(root), rel.relations().filter(|&index| root.rel(index).is_some()).collect());
+        let node = node_of(recorder, root, rel);
         if !recorder.record.entries.contains_key(&node) {
             let upper_bound = recorder.bounded.contains(&node).then(|| upper_bound(root, &node.1)).flatten();
             let is_cheap = || is_active() && Planning::of(root).is_cheap(root);

@@ -4,8 +4,8 @@ use super::models::Models;
 use super::source::Catalog;
 use super::translate::{Joined, Translator};
 use crate::pg::errors::guard::guarded;
-use crate::pg::planner::Root;
 use crate::pg::planner::hooks::{in_planner_memory, keep_with_planner_memory};
+use crate::pg::planner::{Root, join_search};
 use crate::settings;
 use cardest_core::estimate::Reason;
 use cardest_core::heuristics::sizes::MAX_LEVELS;
@@ -22,6 +22,10 @@ pub struct Planning {
     pub catalog: Catalog,
     /// Whether this is a generic plan, and the best plan depends on its parameters.
     pub wants_parameters: Cell<bool>,
+    /// Whether some scan or join has an estimate of ours.
+    pub has_estimates: Cell<bool>,
+    /// The pairs of inputs that have been joined since the last check of a plan.
+    pub joined_pairs: Cell<usize>,
     identity: usize,
     /// Set by an error, after which the estimates may be halfway through anything.
     has_failed: Cell<bool>,
@@ -67,7 +71,7 @@ impl Planning {
             let policy = settings::policy();
             let catalog = Catalog { effort: policy.effort, opened: Rc::default() };
             let host = Box::new(Models { policy: policy.clone(), opened: catalog.opened.clone() });
-            let (wants_parameters, has_failed, tiers) = Default::default();
+            let (wants_parameters, has_estimates, joined_pairs, has_failed, tiers) = Default::default();
             let translator = Translator::new(policy.clone(), Box::new(catalog.clone()));
             let estimation = Estimation::new(policy, host);
             let run = Rc::new(Planning {
@@ -75,6 +79,8 @@ impl Planning {
                 estimation,
                 catalog,
                 wants_parameters,
+                has_estimates,
+                joined_pairs,
                 identity,
                 has_failed,
                 tiers,
@@ -110,7 +116,12 @@ impl Planning {
             }
             // Following a recursion gives its recursive term a work table.
             self.translator.recursion(root).map(|recursion| self.estimation.count(&recursion, &[]));
-            Ok(Tier::Counted(joined.clone(), self.estimation.join(&joined.tree)))
+            let counts = self.estimation.join(&joined.tree);
+            self.has_estimates.update(|earlier| earlier || counts.has_estimates());
+            if join_search::is_installed() {
+                counts.pipeline.borrow_mut().expect_check();
+            }
+            Ok(Tier::Counted(joined, counts))
         });
         self.tiers.borrow_mut().insert(root, tier.clone());
         tier

@@ -1,6 +1,7 @@
 //! Decoded parts in scratch files that every connection maps, so that all share one copy of each.
 //!
-//! The files are only a cache. One that is missing or damaged is built again.
+//! The files are only a cache. One that is missing or damaged is built again. One that is removed is emptied first, or
+//! every idle connection that has mapped it would keep its space.
 //!
 //! A checksum would cost a pass over the file in every connection. So a file is marked twice in ways that
 //! cost nothing to check: by a last word, which truncation takes away, and by a time of modification in the
@@ -59,7 +60,7 @@ impl MappedFrame {
         self.mapping.last_word() == Some(self.file.trailer) && !self.was_overwritten.get()
     }
 
-    /// Also notices a write into the file. One that was removed stays as it was mapped.
+    /// Also notices a write into the file.
     pub fn is_unchanged(&self) -> bool {
         if fs::metadata(&self.file.path).is_ok_and(|metadata| !is_as_written(&metadata)) {
             self.was_overwritten.set(true);
@@ -69,8 +70,9 @@ impl MappedFrame {
 }
 
 impl FrameFile {
-    pub fn new(table: Oid, generation: u64, frame: &Frame) -> Self {
-        let name = key_of(frame);
+    /// For a sample of which `rows` are held.
+    pub fn new(table: Oid, generation: u64, rows: usize, frame: &Frame) -> Self {
+        let name = key_of(&(frame, rows));
         let path = table_folder(table).join(format!("{generation:016x}-{name:016x}-{LAYOUT}"));
         Self { path, trailer: mix(generation ^ name) | 1 }
     }
@@ -158,7 +160,7 @@ pub enum Note {
     Damaged,
     /// Newer evidence disagrees with it.
     Contradicted,
-    /// Its frames have been built ahead of the queries.
+    /// Its frames have been built ahead of the queries, for as many rows as the note says.
     Prepared,
 }
 
@@ -176,19 +178,54 @@ impl Note {
     }
 }
 
+/// The first rows of a sample that the files are for, once that has been decided.
+pub fn held_rows(table: Oid, generation: u64) -> Option<usize> {
+    fs::read_to_string(Note::Prepared.path(table, generation)).ok()?.parse().ok()
+}
+
+/// Removes the frames that are for another number of rows.
+pub fn hold_rows(table: Oid, generation: u64, rows: usize) {
+    let is_frame = |path: &PathBuf| path.to_string_lossy().ends_with(LAYOUT);
+    let had_others = held_rows(table, generation).is_some();
+    drop(write(&Note::Prepared.path(table, generation), &[rows.to_string().as_bytes()]));
+    entries(table_folder(table)).filter(|path| had_others && is_frame(path)).for_each(remove);
+}
+
+/// Removes a file, or a folder with all that it has.
+fn remove(path: PathBuf) {
+    if path.is_dir() {
+        entries(path.clone()).for_each(remove);
+        return drop(fs::remove_dir(path));
+    }
+    let file = File::options().write(true).open(&path);
+    drop(fs::remove_file(path));
+    drop(file.and_then(|file| file.set_len(0)));
+}
+
 pub fn remove_table(table: Oid) {
-    drop(fs::remove_dir_all(table_folder(table)));
+    remove(table_folder(table));
+}
+
+/// Until then, other connections plan with the files that the table has now.
+pub fn remove_table_at_commit(table: Oid) {
+    let files: Vec<PathBuf> = entries(table_folder(table)).collect();
+    if !files.is_empty() {
+        pgrx::register_xact_callback(pgrx::PgXactCallbackEvent::Commit, move || {
+            files.into_iter().for_each(remove);
+            drop(fs::remove_dir(table_folder(table)));
+        });
+    }
 }
 
 pub fn remove_database() {
-    drop(fs::remove_dir_all(database_folder()));
+    remove(database_folder());
 }
 
 pub fn remove_dropped_databases() {
     let folders: Vec<Oid> = numbered_folders(scratch_folder()).collect();
     let existing = databases();
     for dropped in folders.into_iter().filter(|&oid| !existing.iter().any(|database| database.oid == oid)) {
-        drop(fs::remove_dir_all(scratch_folder().join(dropped.to_u32().to_string())));
+        remove(scratch_folder().join(dropped.to_u32().to_string()));
     }
 }
 
@@ -201,9 +238,7 @@ pub fn remove_other_generations(table: Oid, generation: u64) {
     let current = format!("{generation:016x}-");
     let is_current =
         |path: &PathBuf| path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&current));
-    entries(table_folder(table))
-        .filter(|path| !is_current(path))
-        .for_each(|path| drop(fs::remove_file(path)));
+    entries(table_folder(table)).filter(|path| !is_current(path)).for_each(remove);
 }
 
 fn entries(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
@@ -227,6 +262,13 @@ pub fn used_bytes() -> usize {
     all_files().map(|file| file.1).sum()
 }
 
+/// This database's part of `limit`: what the others leave of it, and at least an equal share.
+pub fn share_of(limit: usize) -> usize {
+    let ours = database_folder();
+    let others: usize = all_files().filter(|file| !file.2.starts_with(&ours)).map(|file| file.1).sum();
+    limit.saturating_sub(others).max(limit / numbered_folders(scratch_folder()).count().max(1))
+}
+
 /// What can be written without putting out a file.
 pub fn spare_bytes() -> usize {
     settings::cache_bytes().saturating_sub(used_bytes())
@@ -240,7 +282,7 @@ pub fn sweep(limit: usize) {
     for (_, bytes, path) in files {
         kept += bytes;
         if kept > limit {
-            drop(fs::remove_file(path));
+            remove(path);
         }
     }
 }

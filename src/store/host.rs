@@ -11,7 +11,7 @@ use crate::pg::values::types::ValueType;
 use crate::settings;
 use crate::watch::{reasons, wanted};
 use cardest_core::codec::Damage;
-use cardest_core::synopsis::{Frame, Host, PartId};
+use cardest_core::synopsis::{Frame, Host, Manifest, PartId, Table};
 use cardest_core::util::frame::Buffer;
 use cardest_core::util::hash::Map;
 use cardest_core::value::{ColumnId, Kind, Value};
@@ -36,6 +36,9 @@ pub struct TableHost {
     pub(super) generation: u64,
     blobs: Blobs,
     sampled_rows: usize,
+    /// The first rows of the sample that frames are built of, and whether the cache has since come to hold others.
+    pub(super) held_rows: usize,
+    is_outdated: Cell<bool>,
     columns: Columns,
     expressions: Vec<SampledColumn>,
     damage: Cell<Option<Damage>>,
@@ -53,8 +56,27 @@ impl TableHost {
         columns: Columns,
         expressions: Vec<SampledColumn>,
     ) -> Rc<Self> {
-        let (damage, bytes, mapped) = Default::default();
-        Rc::new(Self { table, generation, blobs, sampled_rows, columns, expressions, damage, bytes, mapped })
+        let (damage, bytes, mapped, is_outdated) = Default::default();
+        let noted = (sampled_rows >= MIN_PREPARED_ROWS).then(|| frame_files::held_rows(table, generation));
+        let held_rows = noted.flatten().unwrap_or(sampled_rows).min(sampled_rows);
+        Rc::new(Self {
+            table,
+            generation,
+            blobs,
+            sampled_rows,
+            held_rows,
+            is_outdated,
+            columns,
+            expressions,
+            damage,
+            bytes,
+            mapped,
+        })
+    }
+
+    /// Its id tells the held rows too, since all counts depend on them.
+    pub(super) fn table(&self, manifest: &Manifest, rows: usize, host: Rc<dyn Host>) -> Table {
+        Table::new(self.generation ^ (self.sampled_rows - rows) as u64, manifest.clone(), host).holding(rows)
     }
 
     pub fn damage(&self) -> Option<Damage> {
@@ -66,21 +88,31 @@ impl TableHost {
         Some(self.columns.get(id).or_else(expression)?.value_type)
     }
 
+    /// Whether the cache has come to hold another prefix of the sample.
+    pub(super) fn holds_other_rows(&self) -> bool {
+        self.sampled_rows >= MIN_PREPARED_ROWS
+            && frame_files::held_rows(self.table, self.generation).is_some_and(|rows| rows != self.held_rows)
+    }
+
     /// Wrong bytes can only mislead the core, but could crash the server's functions. So the values that
     /// those interpret are worth a system call.
     pub(super) fn has_sound_files(&self) -> bool {
         let is_sound = |(frame, is_opaque): &(Rc<MappedFrame>, bool)| {
             if *is_opaque { frame.is_unchanged() } else { frame.is_complete() }
         };
-        self.mapped.borrow().iter().all(is_sound)
+        !self.is_outdated.get() && self.mapped.borrow().iter().all(is_sound)
     }
 
     /// Planning leaves a large frame to the worker. Without one, it builds it unless another process is at such work.
     fn share_in_file(&self, wanted: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
         let is_large = self.sampled_rows >= MIN_PREPARED_ROWS;
-        let file = || FrameFile::new(self.table, self.generation, wanted);
+        let file = || FrameFile::new(self.table, self.generation, self.held_rows, wanted);
         if let Some(frame) = is_large.then(|| file().map()).flatten() {
             return self.keep(wanted, frame);
+        }
+        if self.holds_other_rows() {
+            self.is_outdated.set(true);
+            return None;
         }
         let mut build_file = || {
             let built = build()?;
@@ -98,6 +130,10 @@ impl TableHost {
         if !is_large || !is_in_guard() {
             return build_file();
         }
+        // Planning makes do without these: with the key's stored summary, and with the join's grid alone.
+        if matches!(wanted, Frame::KeyDegrees(_) | Frame::JoinSketch(_)) {
+            return None;
+        }
         let built = if wanted::has_worker() {
             None
         } else {
@@ -105,7 +141,7 @@ impl TableHost {
                 file().map().map_or_else(build_file, |frame| self.keep(wanted, frame))
             })
         };
-        if built.is_none() && self.damage().is_none() && !matches!(wanted, Frame::Link(_)) {
+        if built.is_none() && self.damage().is_none() {
             wanted::note(self.table, wanted);
             reasons::note("a part of a synopsis is not decoded yet");
         }
@@ -216,12 +252,12 @@ impl Room {
 /// A host for work outside the planner, whose frames go when it does.
 pub(super) struct PassingHost {
     host: Rc<TableHost>,
-    /// If it is to share its frames.
-    room: Option<Rc<Room>>,
+    /// If it is to share its frames, with the rows that those are for.
+    room: Option<(Rc<Room>, usize)>,
 }
 
 impl PassingHost {
-    pub fn new(host: Rc<TableHost>, room: Option<Rc<Room>>) -> Self {
+    pub fn new(host: Rc<TableHost>, room: Option<(Rc<Room>, usize)>) -> Self {
         Self { host, room }
     }
 }
@@ -236,10 +272,11 @@ impl Host for PassingHost {
     }
 
     fn share(&self, frame: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
-        let Some(room) = self.room.as_ref().filter(|_| self.host.sampled_rows >= MIN_PREPARED_ROWS) else {
+        let Some((room, rows)) = self.room.as_ref().filter(|_| self.host.sampled_rows >= MIN_PREPARED_ROWS)
+        else {
             return build();
         };
-        let file = || FrameFile::new(self.host.table, self.host.generation, frame);
+        let file = || FrameFile::new(self.host.table, self.host.generation, *rows, frame);
         if let Some(mapped) = file().map() {
             return Some(mapped);
         }

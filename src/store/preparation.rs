@@ -1,14 +1,14 @@
 //! Builds the shared frames of synopses, since decoding a large one takes a hundred times as long as planning with it.
 
 use super::family::roots_of;
-use super::frame_files::{self, FrameFile, Note};
+use super::frame_files::{self, FrameFile};
 use super::host::{MIN_PREPARED_ROWS, Room};
 use super::{cache, catalog, joins};
-use crate::pg::catalog::relation::{Lock, Relation};
+use crate::pg::catalog::relation::{Lock, Relation, invalidate};
 use crate::pg::process::background::on_rollback;
 use crate::settings;
 use cardest_core::discovery::{Key, domain_of};
-use cardest_core::synopsis::{Frame, Manifest, Table};
+use cardest_core::synopsis::{Frame, Manifest, Table, rows_that_fit};
 use cardest_core::util::hash::{Map, Set};
 use pgrx::pg_sys::Oid;
 use std::io;
@@ -16,7 +16,7 @@ use std::rc::Rc;
 
 /// The fraction of the cache that is left for what queries turn out to need.
 const RESERVED_FRACTION: f64 = 0.125;
-/// Any two keys of a domain can be joined. The pairs of a larger domain do without links.
+/// Any two keys of a domain can be joined. The pairs of a larger domain do without bucket sketches.
 const MAX_LINKED_KEYS: usize = 8;
 
 /// For the tables that this transaction has analyzed. No file outlasts a synopsis that is rolled back.
@@ -24,11 +24,11 @@ pub fn prepare_new(tables: Vec<Oid>, pause: impl FnMut()) {
     let written = tables.clone();
     on_rollback(move || written.iter().copied().for_each(frame_files::remove_table));
     // An analysis does not fail for want of a cache. The worker tells of that.
-    drop(prepare(&tables, pause));
+    drop(prepare(Some(&tables), pause));
 }
 
 pub fn prepare_all(pause: impl FnMut()) -> io::Result<()> {
-    prepare(&catalog::list().iter().map(|listing| listing.table).collect::<Vec<_>>(), pause)
+    prepare(None, pause)
 }
 
 /// Builds what queries have asked for. The files that were used longest ago make room.
@@ -50,25 +50,85 @@ fn reserved_bytes() -> usize {
     (RESERVED_FRACTION * settings::cache_bytes() as f64) as usize
 }
 
-/// Skips what is prepared already, waits for no table, and puts no file out of the cache. `pause` is
-/// called whenever no table is locked.
-fn prepare(tables: &[Oid], mut pause: impl FnMut()) -> io::Result<()> {
-    let mut due: Vec<_> =
-        tables.iter().inspect(|_| pause()).filter_map(|&table| Some((table, large_sample(table)?))).collect();
-    due.retain(|(table, (id, _))| !Note::Prepared.exists(*table, *id));
-    if due.is_empty() {
+/// A sample whose frames are kept in files.
+struct Large {
+    table: Oid,
+    generation: u64,
+    manifest: Manifest,
+    stored_bytes: usize,
+}
+
+/// Of `tables`, or of the whole database.
+fn large_samples(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Large> {
+    let describe = |listing: catalog::Listing| {
+        pause();
+        let (table, _lock) = (listing.table, Lock::Read.try_hold(listing.table)?);
+        let synopsis = cache::synopsis(table)?;
+        let (generation, manifest) = (synopsis.generation(), synopsis.descriptor.manifest.clone());
+        (manifest.sampled_rows >= MIN_PREPARED_ROWS).then_some(Large {
+            table,
+            generation,
+            manifest,
+            stored_bytes: listing.stored_bytes as usize,
+        })
+    };
+    let wanted: Option<Set<Oid>> = tables.map(|tables| tables.iter().copied().collect());
+    let is_wanted =
+        |listing: &catalog::Listing| wanted.as_ref().is_none_or(|wanted| wanted.contains(&listing.table));
+    catalog::list().into_iter().filter(is_wanted).filter_map(describe).collect()
+}
+
+/// Decides how many rows each sample holds, and returns those that need frames. New `tables` that do not fit whole
+/// make the database's samples share its room anew, as each round of the worker does.
+fn share_room(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Large> {
+    let fitting = |samples: &[Large], room: usize| {
+        let sizes: Vec<_> = samples.iter().map(|sample| (&sample.manifest, sample.stored_bytes)).collect();
+        rows_that_fit(&sizes, room, MIN_PREPARED_ROWS)
+    };
+    let (mut samples, limit) = (large_samples(tables, pause), settings::cache_bytes() - reserved_bytes());
+    let mut held = fitting(&samples, limit.saturating_sub(frame_files::used_bytes()));
+    if samples.iter().zip(&held).any(|(sample, &rows)| rows < sample.manifest.sampled_rows) {
+        samples
+            .iter()
+            .for_each(|sample| frame_files::remove_other_generations(sample.table, sample.generation));
+        samples = if tables.is_some() { large_samples(None, pause) } else { samples };
+        held = fitting(&samples, frame_files::share_of(limit));
+    }
+    let (mut due, mut needed) = (Vec::new(), 0);
+    for (sample, rows) in samples.into_iter().zip(held) {
+        if frame_files::held_rows(sample.table, sample.generation) != Some(rows) {
+            frame_files::hold_rows(sample.table, sample.generation, rows);
+            // The worker may be on a standby, which cannot send this. A connection then finds out at its next plan.
+            if tables.is_some() {
+                invalidate(sample.table);
+            }
+            needed += sample.manifest.frame_bytes(sample.stored_bytes, rows);
+            due.push(sample);
+        }
+    }
+    // Another database may have more than its share.
+    frame_files::sweep(settings::cache_bytes().saturating_sub(needed));
+    due
+}
+
+/// Waits for no table. `pause` is called whenever none is locked.
+fn prepare(tables: Option<&[Oid]>, mut pause: impl FnMut()) -> io::Result<()> {
+    if catalog::list().is_empty() {
         return Ok(());
     }
     frame_files::check_folder()?;
-    let (room, partners) =
-        (Room::new(frame_files::spare_bytes().saturating_sub(reserved_bytes())), partners());
-    let roots = roots_of(&due.iter().map(|table| table.0).collect::<Vec<_>>());
+    let due = share_room(tables, &mut pause);
+    if due.is_empty() {
+        return Ok(());
+    }
+    let (room, partners) = (Room::new(frame_files::spare_bytes()), partners());
+    let roots = roots_of(&due.iter().map(|sample| sample.table).collect::<Vec<_>>());
     let (mut frames, mut links) = (Vec::new(), Set::default());
-    for (table, (id, manifest)) in &due {
-        Note::Prepared.leave(*table, *id);
+    for Large { table, manifest, .. } in &due {
         // What does not fit should be what is missed least. A parent's synopsis serves most queries of its partitions.
         let is_partition = roots.get(table).is_some_and(|root| root != table);
         let mut add = |rank: u8, frame| frames.push(((is_partition, rank), *table, frame));
+        (0..manifest.keys.len() as u16).for_each(|number| add(0, Frame::KeyDegrees(number)));
         manifest
             .columns
             .iter()
@@ -108,27 +168,20 @@ fn prepare(tables: &[Oid], mut pause: impl FnMut()) -> io::Result<()> {
     room.outcome()
 }
 
-/// The tables of which a column or a joined key has no file.
+/// The tables of which only the first rows are held, or of which a column or a joined key has no file.
 pub fn partly_held() -> Vec<Oid> {
     let partners = partners();
-    let lacks_a_file = |&table: &Oid| {
-        pgrx::check_for_interrupts!();
-        let Some((id, manifest)) = large_sample(table) else { return false };
+    let lacks_a_part = |&Large { table, generation, ref manifest, .. }: &Large| {
         let columns = manifest.columns.iter().map(|column| Frame::Column(column.id));
         let keys =
             manifest.keys.iter().map(|key| Key { table: table.to_u32(), columns: key.columns.clone() });
         let joined = keys.filter(|key| partners.contains_key(key)).map(|key| Frame::Key(key.columns));
-        !columns.chain(joined).all(|frame| FrameFile::new(table, id, &frame).exists())
+        !columns
+            .chain(joined)
+            .all(|frame| FrameFile::new(table, generation, manifest.sampled_rows, &frame).exists())
     };
-    catalog::list().iter().map(|listing| listing.table).filter(lacks_a_file).collect()
-}
-
-/// The id and the manifest of a synopsis whose frames are kept in files.
-fn large_sample(table: Oid) -> Option<(u64, Manifest)> {
-    let _lock = Lock::Read.try_hold(table)?;
-    let sample = cache::synopsis(table)?.table.clone();
-    let is_shared = !Relation::open(table)?.is_temporary() && sample.sampled_rows() >= MIN_PREPARED_ROWS;
-    is_shared.then(|| (sample.id, sample.manifest.clone()))
+    let samples = large_samples(None, &mut crate::pg::errors::guard::check_stack);
+    samples.into_iter().filter(lacks_a_part).map(|sample| sample.table).collect()
 }
 
 fn partners() -> Map<Key, Vec<Key>> {
@@ -153,7 +206,7 @@ fn link(a: &Key, b: &Key, room: &Rc<Room>) {
     with_table(a.table.into(), room, |a_table| {
         with_table(b.table.into(), room, |b_table| {
             let (a_index, b_index) = (a_table.key_index(&a.columns)?, b_table.key_index(&b.columns)?);
-            Some((a_table.link(&a_index, &b_index), b_table.link(&b_index, &a_index)))
+            Some((a_table.prepare_join(&a_index, &b_index), b_table.prepare_join(&b_index, &a_index)))
         })
     });
 }

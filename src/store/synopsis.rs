@@ -5,7 +5,7 @@ pub use super::host::Blobs;
 
 use super::columns::{declarations, valid_columns, valid_expressions};
 use super::descriptor::{Descriptor, ExpressionMark, StorageMark};
-use super::frame_files::Note;
+use super::frame_files::{self, Note};
 use super::freshness::drift_between;
 use super::host::{PassingHost, Room, TableHost};
 use crate::pg::catalog::relation::Relation;
@@ -44,7 +44,7 @@ impl Synopsis {
         );
         Self {
             oid: relation.oid(),
-            table: Table::new(host.generation, descriptor.manifest.clone(), host.clone()).into(),
+            table: host.table(&descriptor.manifest, host.held_rows, host.clone()).into(),
             descriptor,
             columns,
             expressions,
@@ -63,6 +63,7 @@ impl Synopsis {
         let ids =
             |all: &[StoredExpression]| all.iter().map(|expression| expression.column.id).collect::<Vec<_>>();
         generation == self.host.generation
+            && !self.host.holds_other_rows()
             && self.has_sound_files()
             && describe(&self.columns) == describe(&valid_columns(relation, &self.descriptor))
             && ids(self.expressions()) == ids(&valid_expressions(relation, &self.descriptor, &self.columns))
@@ -85,19 +86,30 @@ impl Synopsis {
             || self.expressions.len() < stored.expressions.iter().filter(is_declared).count()
     }
 
+    /// With all stored rows, of which `table` may hold only the first.
+    pub fn stored_table(&self) -> Rc<Table> {
+        let is_cut = self.table.sampled_rows() < self.descriptor.manifest.sampled_rows;
+        is_cut.then(|| self.private_table()).flatten().map_or_else(|| self.table.clone(), Rc::new)
+    }
+
     /// A copy whose decoded parts go when it does, for reading the synopsis once.
     pub fn private_table(&self) -> Option<Table> {
         Table::open(
-            self.table.id,
-            self.table.manifest.clone(),
+            self.host.generation,
+            self.descriptor.manifest.clone(),
             Rc::new(PassingHost::new(self.host.clone(), None)),
         )
     }
 
     /// A copy that writes what it decodes to shared files, as long as there is `room`, and keeps none mapped.
     pub(super) fn sharing_table(&self, room: &Rc<Room>) -> Table {
-        let host = PassingHost::new(self.host.clone(), Some(room.clone()));
-        Table::new(self.table.id, self.table.manifest.clone(), Rc::new(host))
+        let rows = frame_files::held_rows(self.oid, self.generation()).unwrap_or(self.host.held_rows);
+        let host = PassingHost::new(self.host.clone(), Some((room.clone(), rows)));
+        self.host.table(&self.descriptor.manifest, rows, Rc::new(host))
+    }
+
+    pub(super) fn generation(&self) -> u64 {
+        self.host.generation
     }
 
     pub fn damage(&self) -> Option<Damage> {

@@ -101,7 +101,7 @@ fn delete_all_but_parts(table: Oid) -> bool {
         cleanup::forget_models(&[table]);
     }
     cache::keep_temporary(table, None);
-    frame_files::remove_table(table);
+    frame_files::remove_table_at_commit(table);
     was_stored
 }
 

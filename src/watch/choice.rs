@@ -4,7 +4,7 @@ pub use super::trial::Side;
 use super::{reasons, trial};
 use crate::pg::catalog::counters::now;
 use crate::pg::nodes::query::Query;
-use crate::pg::planner::statement_hooks::{Observer, is_explaining};
+use crate::pg::planner::statement_hooks::{Observer, is_checking_foreign_key, is_explaining};
 use crate::settings;
 use cardest_core::estimate::Reason;
 use cardest_core::util::hash::{mix, uniform};
@@ -62,8 +62,12 @@ pub fn planning_for<T>(purpose: Purpose, work: impl FnOnce() -> T) -> T {
     work()
 }
 
+pub fn is_traffic() -> bool {
+    PURPOSE.get() == Purpose::Traffic
+}
+
 fn is_counted() -> bool {
-    PURPOSE.get() == Purpose::Traffic && settings::is_enabled()
+    is_traffic() && settings::is_enabled()
 }
 
 pub struct Chooser;
@@ -76,6 +80,8 @@ impl Observer for Chooser {
         let is_in_trial = fraction < 1.0 && is_counted() && !is_explaining();
         let obstacle = if settings::is_disabled_query(query) {
             Some("the query is in cardest.disabled_queries")
+        } else if is_checking_foreign_key() {
+            Some("the check of a foreign key")
         } else {
             let draw = || uniform(mix(now() as u64) ^ u64::from(std::process::id()));
             (is_in_trial && draw() >= fraction).then_some("the trial left the statement to PostgreSQL")

@@ -37,7 +37,7 @@ pub fn note(table: Oid, frame: &Frame) {
         Frame::Column(id) => (1, &[*id]),
         Frame::Values(id) => (2, &[*id]),
         Frame::Key(key) if key.len() <= MAX_KEY_COLUMNS => (3, key),
-        Frame::Key(_) | Frame::Link(_) => return,
+        Frame::Key(_) | Frame::KeyDegrees(_) | Frame::JoinSketch(_) => return,
     };
     let entry = FRAMES.get().claim(key_of(&(database(), table.to_u32(), frame)), |new| {
         new.database.store(database(), Relaxed);

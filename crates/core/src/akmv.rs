@@ -1,29 +1,27 @@
 //! The AKMV sketch: the keys with the smallest hashes, each with its number of rows.
 
-mod algebra;
-
 use crate::codec::{Damage, Reader, Writer, ensure};
 use crate::util::hash::{HASH_RANGE, hash_fraction, sort_uniform, table_hash};
 use hashbrown::HashTable;
 
 /// Holds every key whose hash is below `threshold`, so sketches of different columns can be compared
-/// below the smaller of their thresholds. Counts are whole rows, or else `f64` once they are estimates.
+/// below the smaller of their thresholds.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Akmv<Count = u64> {
+pub struct Akmv {
     /// Hashes in ascending order, each with its count.
-    entries: Vec<(u64, Count)>,
+    entries: Vec<(u64, u64)>,
     threshold: u64,
 }
 
-impl<Count: Copy> Akmv<Count> {
+impl Akmv {
     /// `entries` must ascend, and be all the keys below `threshold`.
-    pub fn from_sorted(entries: Vec<(u64, Count)>, threshold: u64) -> Self {
+    pub fn from_sorted(entries: Vec<(u64, u64)>, threshold: u64) -> Self {
         debug_assert!(entries.is_sorted_by(|a, b| a.0 < b.0));
         debug_assert!(entries.last().is_none_or(|last| last.0 < threshold));
         Self { entries, threshold }
     }
 
-    pub fn entries(&self) -> &[(u64, Count)] {
+    pub fn entries(&self) -> &[(u64, u64)] {
         &self.entries
     }
 
@@ -40,7 +38,7 @@ impl<Count: Copy> Akmv<Count> {
         self.threshold == HASH_RANGE
     }
 
-    pub fn count(&self, hash: u64) -> Option<Count> {
+    pub fn count(&self, hash: u64) -> Option<u64> {
         let index = self.entries.binary_search_by_key(&hash, |entry| entry.0).ok()?;
         Some(self.entries[index].1)
     }
@@ -51,7 +49,7 @@ impl<Count: Copy> Akmv<Count> {
     }
 
     /// The entries below `threshold`.
-    pub fn below(&self, threshold: u64) -> &[(u64, Count)] {
+    pub fn below(&self, threshold: u64) -> &[(u64, u64)] {
         &self.entries[..self.entries.partition_point(|entry| entry.0 < threshold)]
     }
 
@@ -60,9 +58,7 @@ impl<Count: Copy> Akmv<Count> {
         let threshold = self.entries.get(capacity).map_or(self.threshold, |entry| entry.0);
         Akmv { entries: self.below(threshold).to_vec(), threshold }
     }
-}
 
-impl Akmv {
     pub fn write(&self, writer: &mut Writer) {
         writer.value(&self.threshold);
         write_counts(writer, &self.entries);

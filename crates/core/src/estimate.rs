@@ -132,6 +132,18 @@ impl Estimate {
         Self { rows: self.rows.min(bound), low: self.low.min(bound), high: self.high.min(bound), ..self }
     }
 
+    /// For a count that cannot exceed `other`.
+    pub fn within(self, other: Self) -> Self {
+        let rows = self.rows.min(other.rows);
+        Self { rows, low: self.low.min(rows), high: self.high.min(other.high).max(rows), ..self }
+    }
+
+    /// For a count that `other` cannot exceed.
+    pub fn at_least(self, other: Self) -> Self {
+        let rows = self.rows.max(other.rows);
+        Self { rows, low: self.low.max(other.low).min(rows), high: self.high.max(rows), ..self }
+    }
+
     /// The ratio of the interval's ends, counted as q-error is: never from less than one row.
     pub fn spread(&self) -> f64 {
         self.high.max(1.0) / self.low.max(1.0)

@@ -7,8 +7,7 @@ use cardest_core::auto::{Counter, Policy};
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, JoinGraph};
-use cardest_core::methods::translation_grid::TranslationGrids;
-use cardest_core::sketch::{JoinTree, KeySample};
+
 use cardest_core::util::relation_set::RelationSet;
 use cardest_join_sample::Drs;
 use coverage::Coverage;
@@ -152,20 +151,13 @@ fn on_sampled_tables() {
 /// With little work, so that not every row is counted.
 #[test]
 fn on_whole_tables() {
-    let by_small_sketches = |graph: &Rc<JoinGraph>, relations| {
-        let tree = JoinTree::new(graph, relations)?;
-        let samples =
-            tree.junctions.iter().map(|junction| KeySample::new(graph, junction, 128, true).map(Rc::new));
-        let samples: Vec<_> = samples.collect::<Option<_>>()?;
-        TranslationGrids::new(graph.clone(), Effort::DEFAULT).translate(&tree, &samples)
-    };
     assert_intervals_hold(
         ROWS..=ROWS,
         &[
             ("auto", &by(None, 0.1), [5.0, 2.0]),
             ("bucket_sketch", &by(Some(Method::BucketSketch), 0.1), [20.0, 100.0]),
             ("walk", &by(Some(Method::Walk), 0.1), [1.5, 2.0]),
-            ("translation_grid", &by_small_sketches, [1.5, 2.5]),
+            ("translation_grid", &by(Some(Method::TranslationGrid), 0.1), [15.0, 50.0]),
         ],
     );
 }

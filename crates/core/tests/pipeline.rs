@@ -4,9 +4,9 @@
 #[path = "large_joins/fixtures.rs"]
 mod fixtures;
 
-use cardest_core::auto::Paths;
 use cardest_core::auto::changes::{Changes, IndexCount, LiveCounts, check};
 use cardest_core::auto::{Assumed, Findings, Indexes, Input, JoinTerm, Pipeline, Policy};
+use cardest_core::auto::{JoinMethod, Paths, Plan, PlannedJoin};
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::JoinGraph;
@@ -29,7 +29,7 @@ impl Indexes for Present {
 
     fn paths(&self, _: usize) -> Paths {
         let rows = self.1;
-        Paths { pages: rows / 100.0, rows, indexed_rows: rows, ..Paths::default() }
+        Paths { pages: rows / 100.0, rows, indexed_rows: rows }
     }
 
     fn budget(&self) -> &Cell<usize> {
@@ -182,50 +182,72 @@ fn no_cost_buys_an_exhaustive_search_of_a_huge_join() {
         let mut star = vec![RelationSet::single(0); relations];
         star[0] = RelationSet::first(relations).without(0);
         let joins = |limit| Some(cardest_core::graph::connected_sets(&star, limit));
-        cardest_core::auto::search::is_repaid(1e15, relations, joins, || Some(1000.0))
+        cardest_core::auto::search::repays_wider(1e15, relations, joins)
     };
     assert!(is_repaid(11) && !is_repaid(18));
 }
 
+/// The relations in this order, each of which is hashed. Those in `lookups` are joined by a unique key.
+fn left_deep(order: &[usize], lookups: RelationSet) -> Plan {
+    let scan = |relation| Plan { relations: RelationSet::single(relation), join: None };
+    order[1..].iter().fold(scan(order[0]), |outer, &next| Plan {
+        relations: outer.relations.with(next),
+        join: Some(Box::new(PlannedJoin {
+            method: JoinMethod::OnePass,
+            adds_no_rows: lookups.contains(next),
+            outer,
+            inner: scan(next),
+        })),
+    })
+}
+
+/// As a search leaves it that has asked for every join with the first relation.
+fn searched(graph: &Rc<JoinGraph>, scanned_rows: f64) -> Pipeline {
+    let mut pipeline = pipeline_at(Effort::DEFAULT, graph, Assumed::NOTHING, Present(None, scanned_rows));
+    pipeline.expect_check();
+    for relations in subsets(graph.all()).filter(|set| set.contains(0) || set.len() == 1) {
+        pipeline.estimate(relations).unwrap();
+    }
+    pipeline
+}
+
 #[test]
-fn a_sub_plan_has_at_least_the_rows_of_a_whole_join_that_adds_a_lookup() {
-    let mut raised = 0;
+fn in_a_checked_plan_no_join_to_a_unique_key_has_more_rows_than_its_outer_side() {
     for seed in 0..40 {
-        // One key in 50 is heavy, which a sub-plan's few tuples often miss.
+        // One key in 50 is heavy, which a few tuples often miss.
         let key = |row: i64| (mix((seed << 32 | row) as u64) % 2000) as i64;
         let heavy = (0..20_000).map(|row| if row < 2000 { row } else { row % 40 }).collect();
         let query = Query {
             tables: vec![
-                table(vec![(0..3000).map(key).collect(), (0..3000).map(|row| row % 7).collect()]),
+                table(vec![(0..3000).map(key).collect(), (0..3000).map(|row| row % 70).collect()]),
                 table(vec![heavy]),
-                table(vec![(0..7).collect()]),
+                table(vec![(0..70).collect()]),
             ],
+            filters: vec![(at(2, 0), ValueSet::at_least(1.0))],
             classes: vec![vec![at(0, 0), at(1, 0)], vec![at(0, 1), at(2, 0)]],
             ..Query::default()
         };
-        let (graph, sub_plan) = (query.graph(WHOLE), RelationSet::first(2));
-        let estimate_by = |method, relations| {
-            let mut pipeline = pipeline_with(
-                Policy { method, ..Policy::AUTO },
-                &graph,
-                Assumed::NOTHING,
-                Present(None, 1.0),
-            );
-            pipeline.estimate(relations).unwrap()
-        };
-        let floor = estimate_by(None, graph.all()).low;
-        assert!(estimate_by(None, sub_plan).rows >= floor, "seed {seed}");
-        raised += usize::from(estimate_by(Some(Method::Sample), sub_plan).rows < floor);
+        let mut pipeline = searched(&query.graph(WHOLE), 1.0);
+        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::single(2)), 1.0);
+        let [part, all] = [2, 3].map(|relations| pipeline.estimate(RelationSet::first(relations)).unwrap());
+        assert!(all.rows <= part.rows, "seed {seed}: {all:?} of {part:?}");
     }
-    assert!(raised > 0, "no sub-plan was counted too low");
 }
 
 #[test]
-fn a_composed_sub_plan_takes_the_count_of_one_that_lacks_only_a_lookup() {
+fn a_join_along_a_foreign_key_has_the_count_of_its_filtered_child() {
+    let query = Query { filters: vec![(at(1, 0), ValueSet::between(777.0, 786.0))], ..family(2) };
+    let graph = query.graph(1500);
+    let mut pipeline = pipeline(&graph, Assumed::NOTHING, None);
+    assert_eq!(pipeline.estimate(graph.all()), pipeline.estimate(RelationSet::single(1)));
+}
+
+#[test]
+fn a_check_counts_only_the_chosen_joins_and_the_next_search_agrees_with_them() {
     // The fourth key is the parity of the first three, which no composition of small joins sees.
     let key = |own: u32, bits: u64| if own == 3 { (bits % 8).count_ones().into() } else { bits >> own } % 2;
     let facts = (0..9).map(|own| (0..20_000).map(|row| key(own, mix(row)) as i64).collect()).collect();
-    // The last one repeats its keys, so that the whole join is no floor.
+    // The last one repeats its keys.
     let dimensions = (1..=9).map(|own| table(vec![(0..10 + own / 9 * 90).map(|row| row % 10).collect()]));
     let query = Query {
         tables: [table(facts)].into_iter().chain(dimensions).collect(),
@@ -234,18 +256,21 @@ fn a_composed_sub_plan_takes_the_count_of_one_that_lacks_only_a_lookup() {
         ..Query::default()
     };
     let graph = query.graph(WHOLE);
-    let mut pipeline = pipeline_at(Effort::DEFAULT, &graph, Assumed::NOTHING, Present(None, 1e8));
-    for relations in subsets(graph.all()).filter(|own| own.contains(0)) {
-        pipeline.estimate(relations).unwrap();
+    let (mut pipeline, filtered) = (searched(&graph, 1e8), RelationSet::first(5));
+    let plan = left_deep(&Vec::from_iter(0..10), RelationSet::first(9));
+    let first = pipeline.estimate(filtered).unwrap();
+    pipeline.check(&plan, 1.0);
+    let checked = pipeline.estimate(filtered).unwrap();
+    assert!(
+        q_error(first.rows, 2500.0) > 2.0 && q_error(checked.rows, 2500.0) < 1.4,
+        "{first:?}, then {checked:?}"
+    );
+    assert_eq!(pipeline.known(RelationSet(0b10001)).unwrap().1.tier, 2);
+    assert_eq!(pipeline.check(&plan, 1.0), None);
+    pipeline.forget_unchecked();
+    for relations in subsets(graph.all().without(9)).filter(|set| set.contains(0)) {
+        assert!(pipeline.estimate(relations).unwrap().rows >= checked.rows, "{relations:?}");
     }
-    let (filtered, mut composed) = (RelationSet::first(5), 0);
-    let counted = pipeline.estimate(filtered).unwrap();
-    for relations in subsets(graph.all().without(9)).filter(|own| own.includes(filtered)) {
-        let estimate = pipeline.estimate(relations).unwrap();
-        assert!(q_error(estimate.rows, 2500.0) < 1.4, "{estimate:?} for {relations:?}, after {counted:?}");
-        composed += usize::from(estimate.method == Method::Ceg);
-    }
-    assert!(composed > 0);
 }
 
 #[test]

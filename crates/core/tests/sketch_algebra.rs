@@ -1,58 +1,14 @@
-//! AKMV products, HyperLogLog and bucket sketches, with the thesis's worked examples.
+//! HyperLogLog and bucket sketches, with the thesis's worked examples.
 
-use cardest_core::akmv::{Akmv, AkmvBuilder};
 use cardest_core::filter::ValueSet;
 use cardest_core::sketch::{BucketSketch, Histogram, HyperLogLog, KeySelection, binomial_mean_lookup};
-use cardest_core::util::hash::{HASH_RANGE, hash_integer};
+use cardest_core::util::hash::hash_integer;
 use cardest_core::value::Kind;
 use std::ops::Range;
 
 #[track_caller]
 fn assert_near(value: f64, expected: f64, tolerance: f64) {
     assert!((value - expected).abs() <= tolerance * expected, "{value} is not near {expected}");
-}
-
-fn hash(fraction: f64) -> u64 {
-    (fraction * HASH_RANGE as f64) as u64
-}
-
-/// The thesis keeps k hashes, and takes them to cover k / (k - 1) times the greatest.
-fn thesis_sketch(entries: &[(f64, f64)]) -> Akmv<f64> {
-    let threshold = entries[entries.len() - 1].0 * entries.len() as f64 / (entries.len() - 1) as f64;
-    let held = entries.iter().filter(|entry| entry.1 > 0.0).map(|&(fraction, rows)| (hash(fraction), rows));
-    Akmv::from_sorted(held.collect(), hash(threshold))
-}
-
-fn sketch(keys: Range<i64>, rows_each: u64, capacity: usize) -> Akmv<f64> {
-    let mut builder = AkmvBuilder::new(capacity);
-    keys.for_each(|key| builder.add(hash_integer(key), rows_each, |_, _| ()));
-    let sketch = builder.finish();
-    Akmv::from_sorted(
-        sketch.entries().iter().map(|&(hash, rows)| (hash, rows as f64)).collect(),
-        sketch.threshold(),
-    )
-}
-
-#[test]
-fn the_product_of_section_8_2_has_150_keys_and_6000_rows() {
-    let left = thesis_sketch(&[(0.0002, 3.0), (0.003, 5.0), (0.015, 4.0), (0.05, 8.0)]);
-    let right = thesis_sketch(&[(0.0002, 10.0), (0.003, 10.0), (0.008, 10.0), (0.015, 10.0)]);
-    let product = left.product(&right);
-    assert_eq!(product, thesis_sketch(&[(0.0002, 30.0), (0.003, 50.0), (0.008, 0.0), (0.015, 40.0)]));
-    assert_near(product.distinct(), 150.0, 1e-6);
-    assert_near(product.cardinality(), 6000.0, 1e-6);
-    assert_near(product.coverage(), 3.0 / 150.0, 1e-6);
-}
-
-#[test]
-fn a_product_is_exact_on_complete_sketches_and_near_on_others() {
-    for (capacity, tolerance) in [(100_000, 0.0), (4096, 0.1)] {
-        let (a, b) = (sketch(0..30_000, 3, capacity), sketch(20_000..60_000, 2, capacity));
-        let product = a.product(&b);
-        assert_near(product.distinct(), 10_000.0, tolerance);
-        assert_near(product.cardinality(), 60_000.0, tolerance);
-        assert!((product.cardinality() - 60_000.0).abs() <= 4.0 * product.variance().sqrt());
-    }
 }
 
 fn hyperloglog(keys: Range<i64>, registers: usize) -> HyperLogLog {

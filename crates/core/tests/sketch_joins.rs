@@ -1,9 +1,9 @@
 //! Joins by bucket sketches and by translation grids, against true counts.
 
-use cardest_core::estimate::{Effort, Estimate, Estimator};
+use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, Condition, JoinGraph, Relation, Test};
-use cardest_core::methods::{bucket_sketch::BucketSketches, translation_grid::TranslationGrids};
+use cardest_core::methods::sketches::Sketches;
 use cardest_core::util::relation_set::RelationSet;
 use cardest_core::value::ColumnId;
 use memory_tables::{MemoryColumn, MemoryTable, analyze, filtered};
@@ -26,8 +26,8 @@ fn graph(relations: Vec<Relation>, classes: &[&[(usize, ColumnId)]]) -> Rc<JoinG
 }
 
 fn estimates(graph: &Rc<JoinGraph>, relations: RelationSet) -> [Option<Estimate>; 2] {
-    let by_buckets = BucketSketches::new(graph.clone(), Effort::DEFAULT).estimate(relations);
-    [by_buckets, TranslationGrids::new(graph.clone(), Effort::DEFAULT).estimate(relations)]
+    let by_buckets = Sketches::new(graph.clone(), Effort::DEFAULT, Method::BucketSketch).estimate(relations);
+    [by_buckets, Sketches::new(graph.clone(), Effort::DEFAULT, Method::TranslationGrid).estimate(relations)]
 }
 
 #[track_caller]
@@ -106,8 +106,8 @@ fn stars_and_chains_over_skewed_keys_follow_their_filters() {
 #[test]
 fn an_answer_does_not_depend_on_earlier_ones() {
     let graph = Forum::new().graph(2000, &ValueSet::at_least(100.0), &ValueSet::at_most(100.0));
-    let mut by_buckets = BucketSketches::new(graph.clone(), Effort::DEFAULT);
-    let mut by_grids = TranslationGrids::new(graph.clone(), Effort::DEFAULT);
+    let mut by_buckets = Sketches::new(graph.clone(), Effort::DEFAULT, Method::BucketSketch);
+    let mut by_grids = Sketches::new(graph.clone(), Effort::DEFAULT, Method::TranslationGrid);
     for relations in (1..16).rev().map(RelationSet) {
         assert_eq!(
             [by_buckets.estimate(relations), by_grids.estimate(relations)],
@@ -125,7 +125,10 @@ fn filters_that_choose_the_same_keys_or_opposite_ones_are_noticed() {
             let ranges = [ValueSet::at_most(3999.0), ValueSet::between(low, low + 3999.0)];
             let graph =
                 graph(ranges.map(|range| filtered(&synopsis, &[(1, range)])).into(), &[&[(0, 0), (1, 0)]]);
-            BucketSketches::new(graph.clone(), Effort::DEFAULT).estimate(graph.all()).unwrap().rows
+            Sketches::new(graph.clone(), Effort::DEFAULT, Method::BucketSketch)
+                .estimate(graph.all())
+                .unwrap()
+                .rows
         };
         // Independent filters would leave 800 rows either way.
         assert!((4000.0..12_000.0).contains(&join(0.0)), "{} for 8000", join(0.0));
@@ -189,4 +192,31 @@ fn a_sample_that_favours_small_hashes_does_not_inflate_a_chain() {
     let relations = analyze(&tables, 2000).into_iter().map(Relation::unfiltered);
     let graph = graph(relations.collect(), &[&[(0, 0), (1, 1)], &[(1, 0), (2, 0)]]);
     assert_near(&graph, graph.all(), 120_000.0, 1.1);
+}
+
+#[test]
+fn a_product_of_degrees_is_exact_on_whole_tables_and_near_on_samples() {
+    let keys = |range: std::ops::Range<i64>, each| range.flat_map(move |key| vec![key; each]).collect();
+    let tables = [keys(0..30_000, 3), keys(20_000..60_000, 2)].map(|keys| table(vec![keys], &[(0, &[0])]));
+    for (sample_rows, max_q_error) in [(WHOLE, 1.001), (5000, 1.1)] {
+        let relations = analyze(&tables, sample_rows).into_iter().map(Relation::unfiltered);
+        let graph = graph(relations.collect(), &[&[(0, 0), (1, 0)]]);
+        assert_near(&graph, graph.all(), 60_000.0, max_q_error);
+    }
+}
+
+#[test]
+fn a_grid_sees_that_a_tables_two_joins_go_together() {
+    // The first tenth of the middle table's rows have ten partners on each side, and the others one.
+    let partners = || (0..10_000).flat_map(|key| vec![key; if key < 1000 { 10 } else { 1 }]).collect();
+    let tables = [
+        table(vec![partners()], &[(0, &[0])]),
+        table(vec![(0..10_000).collect(); 2], &[(0, &[0]), (1, &[1])]),
+        table(vec![partners()], &[(1, &[0])]),
+    ];
+    let relations = analyze(&tables, WHOLE).into_iter().map(Relation::unfiltered);
+    let graph = graph(relations.collect(), &[&[(0, 0), (1, 0)], &[(1, 1), (2, 0)]]);
+    let [independent, translated] = estimates(&graph, graph.all()).map(|estimate| estimate.unwrap().rows);
+    assert!((independent / 36_100.0 - 1.0).abs() < 0.01, "{independent}");
+    assert!((translated / 109_000.0 - 1.0).abs() < 0.15, "{translated}");
 }

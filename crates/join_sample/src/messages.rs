@@ -4,7 +4,7 @@ use super::trie::{Trie, sorted_rows};
 use super::workspace::{Array, Heap};
 use cardest_core::graph::JoinGraph;
 use cardest_core::graph::hypergraph::{ClassSet, class_columns};
-use cardest_core::synopsis::{KeyIndex, Table};
+use cardest_core::synopsis::{KeyIndex, Link, Table};
 use cardest_core::util::hash::{HASH_BITS, Map, mix};
 use cardest_core::value::{ColumnId, KeyColumns};
 use std::rc::Rc;
@@ -79,14 +79,14 @@ impl Messages {
         passing.ones().for_each(|row| rows[row] = 1.0);
         for Inbound { message, only_filters } in inbox {
             let index = self.index(relation, message.classes)?;
-            let link = table.link(&index, &message.index);
+            let link = Link::new(&index, &message.index);
             let matches = |slot: u32| match message.rows[slot as usize] {
                 rows if *only_filters => f64::from(rows > 0.0),
                 rows if slot == message.index.unknown() => rows * link.unknown_match_rate,
                 rows => rows,
             };
             let by_slot: Vec<f64> =
-                (0..=index.unknown()).map(link.translator(&index, &message.index)).map(matches).collect();
+                (0..=index.unknown()).map(Link::translator(&index, &message.index)).map(matches).collect();
             rows.iter_mut()
                 .zip(index.slot_of_row())
                 .for_each(|(rows, &slot)| *rows *= by_slot[slot as usize]);
@@ -131,11 +131,11 @@ impl Messages {
             Some(imputation) => {
                 let mean =
                     self.total(relation, inbox)? / self.graph.table(relation).order().total_weight().max(1.0);
-                rows.iter_mut()
-                    .zip(imputation.masses())
-                    .for_each(|(rows, mass)| *rows = mean * f64::from(mass.missing));
-                for (&row, &weight) in index.rows().iter().zip(imputation.weights()) {
-                    rows[slots[row as usize] as usize] += joined[row as usize] * f64::from(weight);
+                let (mass, weights) = (imputation.masses(index.starts()), imputation.weight_of_row());
+                (0..).zip(&mut rows).for_each(|(slot, rows)| *rows = mean * f64::from(mass(slot).missing));
+                for &row in index.rows() {
+                    rows[slots[row as usize] as usize] +=
+                        joined[row as usize] * f64::from(weights[row as usize]);
                 }
             }
         }

@@ -8,6 +8,7 @@
 use super::relay::{caught_with_callback, intercept};
 use super::report::{caught, ends_the_statement, report_of, tells_of_corruption};
 use super::reserve::secure_reserve;
+use crate::pg::storage::mapping::bad_reads;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, pg_sys};
 use std::cell::{Cell, RefCell};
@@ -56,7 +57,10 @@ pub(in crate::pg) unsafe fn at_boundary(work: impl FnOnce()) {
 
 /// Runs work that should not fail. If it does, the server's log says why, and the result is `None`.
 pub fn guarded<T>(work: impl FnOnce() -> T) -> Option<T> {
+    let before = bad_reads();
     match recovering(work) {
+        // A scratch file was removed meanwhile.
+        _ if bad_reads() != before => None,
         // Work that goes on without the reserve could not report the next failure.
         Err(error) if is_out_of_memory(&error) && (is_in_guard() || !secure_reserve()) => error.rethrow(),
         outcome => outcome.map_err(|error| log(&error)).ok(),

@@ -139,12 +139,26 @@ impl JoinPair {
         IS_OFFERING.get()
     }
 
-    /// If this is an inner join, its paths of this pair of inputs that need no parameter.
-    pub fn inner_join_paths<'a>(&self, join: &'a PathList) -> impl Iterator<Item = JoinPath<'a>> {
+    pub fn is_inner_join(&self) -> bool {
+        self.kind == pg_sys::JoinType::JOIN_INNER
+    }
+
+    /// Whether a hash join could do it.
+    pub fn is_hashable(&self) -> bool {
+        // SAFETY: the planner's argument, and reads a setting.
+        unsafe {
+            pg_sys::enable_hashjoin
+                && Clause::list((*self.extra).restrictlist)
+                    .any(|clause| clause.can_join && clause.hashjoinoperator != pg_sys::Oid::INVALID)
+        }
+    }
+
+    /// The join's paths of this pair of inputs that need no parameter.
+    pub fn paths<'a>(&self, join: &'a PathList) -> impl Iterator<Item = JoinPath<'a>> {
         join.iter().filter_map(|path| {
             let is_join =
                 matches!(path.type_, NodeTag::T_NestPath | NodeTag::T_MergePath | NodeTag::T_HashPath);
-            if !is_join || self.kind != pg_sys::JoinType::JOIN_INNER || !path.param_info.is_null() {
+            if !is_join || !path.param_info.is_null() {
                 return None;
             }
             // SAFETY: these kinds of path start with a JoinPath, which has two inputs.
@@ -267,18 +281,27 @@ impl JoinPair {
     }
 
     /// Has the paths compete again. The path of `keep_cheapest` and the pair's hash joins can have been displaced wrongly
-    /// only if `has_lost_lead`: the cheapest path is corrected.
-    pub fn offer_again(&self, root: Root, paths: &mut PathList, has_lost_lead: bool) {
+    /// only if `has_lost_lead`: the cheapest path is corrected. `correct` sees the new hash joins before they compete.
+    pub fn offer_again(
+        &self,
+        root: Root,
+        paths: &mut PathList,
+        has_lost_lead: bool,
+        correct: impl Fn(&JoinPath),
+    ) {
         let earlier = paths.take_kept().filter(|_| has_lost_lead);
-        let (whole, partial) = (paths.take_whole(|_| true), paths.take_partial(|_| true));
-        whole.into_iter().chain(earlier).for_each(|path| paths.add(path));
-        partial.into_iter().for_each(|path| paths.add_partial(path));
+        let (mut whole, mut partial) = (paths.take_whole(|_| true), paths.take_partial(|_| true));
         // SAFETY: reads a setting.
         if has_lost_lead && unsafe { pg_sys::enable_hashjoin } {
             // SAFETY: the planner's argument.
             let _hash_joins_only = unsafe { HashJoinsOnly::begin(self.outer) };
             // SAFETY: the planner's own argument.
             paths.add_joins(root, [self.outer(), self.inner()], self.kind, unsafe { &*self.extra });
+            self.paths(paths).into_iter().for_each(|join| correct(&join));
+            whole.extend(paths.take_whole(|_| true));
+            partial.extend(paths.take_partial(|_| true));
         }
+        whole.into_iter().chain(earlier).for_each(|path| paths.add(path));
+        partial.into_iter().for_each(|path| paths.add_partial(path));
     }
 }

@@ -82,6 +82,13 @@ impl OwnedPath {
     }
 }
 
+impl Rel {
+    /// For a relation that has all its paths.
+    pub fn with_paths(self, look: impl FnOnce(&PathList)) {
+        look(&PathList(self));
+    }
+}
+
 impl PathList {
     /// # Safety
     /// Nothing else adds to the relation's paths, or holds one of them, while this lives.
@@ -151,17 +158,6 @@ impl PathList {
                 sjinfo,
                 restrictlist,
             );
-        }
-    }
-
-    /// Ends the work on the relation as the planner does. The join of all relations is gathered only later.
-    pub(in crate::pg) fn finish(self, root: Root, is_gathered: bool) {
-        // SAFETY: as in `add`.
-        unsafe {
-            if is_gathered {
-                pg_sys::generate_useful_gather_paths(root.as_ptr(), self.0.as_ptr(), false);
-            }
-            pg_sys::set_cheapest(self.0.as_ptr());
         }
     }
 

@@ -5,3 +5,4 @@ pub mod index_scans;
 pub mod joins;
 pub mod list;
 pub mod rows;
+mod tree;

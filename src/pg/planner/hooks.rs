@@ -10,7 +10,7 @@ use crate::pg::paths::joins::JoinPair;
 use crate::pg::paths::list::PathList;
 use pgrx::pg_sys::{self, Oid, UpperRelationKind};
 use pgrx::{PgMemoryContexts, pg_guard};
-use std::cell::Cell;
+
 use std::ffi::c_void;
 use std::sync::OnceLock;
 
@@ -34,22 +34,6 @@ struct Hooks {
 }
 
 static HOOKS: OnceLock<Hooks> = OnceLock::new();
-
-thread_local! {
-    static IS_MUTED: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Runs a step of the planner as it would go without us.
-pub(in crate::pg) fn without_events<T>(work: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            IS_MUTED.set(self.0);
-        }
-    }
-    let _restore = Restore(IS_MUTED.replace(true));
-    work()
-}
 
 /// `on_invalidation` gets the relation that changed, or `None` for all. It must not touch the catalogs.
 pub fn install(on_event: fn(Root, Event), on_invalidation: fn(Option<Oid>)) {
@@ -93,7 +77,6 @@ unsafe fn raise(root: *mut pg_sys::PlannerInfo, event: Option<Event>) {
     // SAFETY: the caller's promise.
     if let (Some(hooks), Some(root), Some(event)) = (HOOKS.get(), unsafe { Root::new(root) }, event)
         && !is_in_guard()
-        && !IS_MUTED.get()
     {
         // SAFETY: no frame between here and the planner has a destructor.
         unsafe { at_boundary(|| (hooks.on_event)(root, event)) }

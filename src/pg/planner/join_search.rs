@@ -1,10 +1,11 @@
-//! The search for a join order, and a second one over all of a query level's relations at once.
+//! The search for a join order, its repetition on better counts, and a second one over all of a level's relations.
 
 use super::merge_ranges::HiddenEnds;
 use super::{Rel, Root};
 use crate::pg::errors::guard::{at_boundary, is_in_guard};
 use crate::pg::nodes::handles::{cells, list_of, members};
 use crate::pg::paths::list::{Path, PathList};
+use cardest_core::heuristics::plans::MAX_SEARCHES;
 use pgrx::pg_sys::{self, List, PlannerInfo, RelOptInfo};
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
@@ -14,10 +15,10 @@ use std::sync::OnceLock;
 pub struct Decider {
     /// Whether merge joins are costed without reading the ends of indexes.
     pub spares_index_ends: fn(Root) -> bool,
+    /// Checks the join that a search has made. Returns whether to search again, if the flag allows that.
+    pub is_refuted: fn(Root, &PathList, bool) -> bool,
     /// Whether to search again without the limit that has confined the search.
     pub widens: fn(Root, &PathList) -> bool,
-    /// Another join to take its place, after a search without a limit.
-    pub replaces: fn(Root, &PathList) -> Option<Rel>,
 }
 
 static DECIDER: OnceLock<Decider> = OnceLock::new();
@@ -38,16 +39,29 @@ pub fn install(decider: Decider) {
     }
 }
 
+/// Whether the searches are ours, and so get checked.
+pub fn is_installed() -> bool {
+    // SAFETY: reads a global.
+    let hook = unsafe { (&raw const pg_sys::join_search_hook).read() };
+    hook.is_some_and(|hook| hook as usize == search_hook as *const () as usize)
+}
+
 /// Whether a search over so many relations is a genetic one.
 pub fn is_genetic(relations: usize) -> bool {
     // SAFETY: reads settings.
     unsafe { pg_sys::enable_geqo && relations >= pg_sys::geqo_threshold as usize }
 }
 
+/// The relations and joins that the level's latest search has started from.
+pub fn inputs(root: Root) -> usize {
+    // SAFETY: the level's own list.
+    unsafe { cells(root.initial_rels) }.len()
+}
+
 /// The relations that a genetic search is now joining, or zero outside of one.
 pub fn genetic_relations(root: Root) -> usize {
-    // SAFETY: the level's own list. Only GEQO keeps private data there, for as long as it runs.
-    if root.join_search_private.is_null() { 0 } else { unsafe { cells(root.initial_rels) }.len() }
+    // Only GEQO keeps private data there, for as long as it runs.
+    if root.join_search_private.is_null() { 0 } else { inputs(root) }
 }
 
 /// Whether nobody has set the limits on the search.
@@ -80,11 +94,35 @@ unsafe fn search(root: *mut PlannerInfo, rels: *mut List) -> *mut RelOptInfo {
                 }
             });
         }
-        let join =
-            (if is_genetic(levels) { geqo } else { standard_join_search })(root, levels as c_int, rels);
-        hidden.show();
-        join
+        let (earlier_joins, mut searches) = (cells((*root).join_rel_list).len() as c_int, 0);
+        loop {
+            let join =
+                (if is_genetic(levels) { geqo } else { standard_join_search })(root, levels as c_int, rels);
+            searches += 1;
+            if !is_refuted(root, join, searches < MAX_SEARCHES) {
+                hidden.show();
+                return join;
+            }
+            // As GEQO does between two join orders.
+            ((*root).join_rel_list, (*root).join_rel_hash) =
+                (pg_sys::list_truncate((*root).join_rel_list, earlier_joins), null_mut());
+        }
     }
+}
+
+/// # Safety
+/// `join` is the result of a search of the planner's `root`.
+unsafe fn is_refuted(root: *mut PlannerInfo, join: *mut RelOptInfo, may_search: bool) -> bool {
+    let mut is_refuted = false;
+    // SAFETY: the caller's promise.
+    unsafe {
+        if let (Some(root), Some(join), Some(decider), false) =
+            (Root::new(root), Rel::new(join), DECIDER.get(), is_in_guard())
+        {
+            at_boundary(|| is_refuted = (decider.is_refuted)(root, &PathList::new(join), may_search));
+        }
+    }
+    is_refuted
 }
 
 unsafe extern "C-unwind" fn search_hook(
@@ -102,11 +140,7 @@ unsafe extern "C-unwind" fn search_hook(
         };
         let is_last = level.base_rels().all(|rel| members(join.relids).any(|member| member == rel.index()));
         let mut all = null_mut();
-        if is_last && level.base_rels().count() == levels as usize && !is_in_guard() {
-            let mut chosen = join;
-            at_boundary(|| chosen = (decider.replaces)(level, &PathList::new(join)).unwrap_or(join));
-            return chosen.as_ptr();
-        }
+
         if is_last
             && level.base_rels().count() > levels as usize
             && level.special_joins().all(|join| join.jointype != pg_sys::JoinType::JOIN_FULL)

@@ -3,9 +3,9 @@
 pub mod costs;
 #[cfg(feature = "pg18")]
 pub mod explain_option;
+pub mod finished_plan;
 pub mod hooks;
 pub mod join_search;
-pub mod join_tree;
 mod merge_ranges;
 pub mod statement_hooks;
 mod structures;

@@ -2,6 +2,7 @@
 //!
 //! An error may jump over their frames, which therefore hold nothing with a destructor.
 
+use super::finished_plan::FinishedPlan;
 use crate::pg::errors::guard::at_boundary;
 use crate::pg::nodes::handles::cells;
 use crate::pg::nodes::query::Query;
@@ -34,7 +35,7 @@ struct Earlier {
 static EARLIER: OnceLock<Earlier> = OnceLock::new();
 
 thread_local! {
-    static COST_FACTOR: Cell<f64> = const { Cell::new(1.0) };
+    static CORRECTION: Cell<Option<fn(&mut FinishedPlan)>> = const { Cell::new(None) };
 }
 
 unsafe extern "C-unwind" {
@@ -59,10 +60,15 @@ pub fn install<O: Observer>() {
     });
 }
 
-/// Changes the cost that the plan cache sees, of the plan whose top query level has just got its final paths. It
-/// applies after the planner has returned, because that decides on JIT compilation by the same number.
-pub fn multiply_plan_cost(factor: f64) {
-    COST_FACTOR.set(factor);
+/// Has `correct` change the plan whose top query level has just got its final paths, once the planner has returned it.
+pub fn correct_finished_plan(correct: fn(&mut FinishedPlan)) {
+    CORRECTION.set(Some(correct));
+}
+
+/// The server runs nothing else in this security context.
+pub fn is_checking_foreign_key() -> bool {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::InNoForceRLSOperation() }
 }
 
 /// Whether the client's statement is an EXPLAIN.
@@ -78,14 +84,16 @@ unsafe extern "C-unwind" fn planner_hook<O: Observer>(
     options: c_int,
     parameters: pg_sys::ParamListInfo,
 ) -> *mut PlannedStmt {
-    COST_FACTOR.set(1.0);
+    CORRECTION.set(None);
     // SAFETY: the planner's arguments, passed on unchanged, and its result.
     unsafe {
         let id = i64::from_ne_bytes((*query).queryId.to_ne_bytes());
         let (earlier, start) = (O::before_planning(id, Query::new(query)), Instant::now());
         let planner = EARLIER.get().and_then(|hooks| hooks.planner).unwrap_or(standard_planner);
         let planned = planner(query, text, options, parameters);
-        (*(*planned).planTree).total_cost *= COST_FACTOR.replace(1.0);
+        if let Some(correct) = CORRECTION.take() {
+            at_boundary(|| correct(&mut FinishedPlan(planned)));
+        }
         if let Some(mark) = O::after_planning(id, earlier, start) {
             at_boundary(|| {
                 let item = pg_sys::palloc(size_of::<pg_sys::PlanInvalItem>()).cast::<pg_sys::PlanInvalItem>();

@@ -14,7 +14,7 @@ use std::mem::ManuallyDrop;
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering, compiler_fence};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering, compiler_fence};
 
 struct Region {
     bytes: usize,
@@ -27,6 +27,8 @@ thread_local! {
         const { ManuallyDrop::new(RefCell::new(BTreeMap::new())) };
 }
 static LOST_REGIONS: AtomicUsize = AtomicUsize::new(0);
+static BAD_READS: AtomicUsize = AtomicUsize::new(0);
+static IS_CHECKING: AtomicBool = AtomicBool::new(false);
 static EARLIER_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
 
 /// It starts at a page.
@@ -71,8 +73,11 @@ impl Mapping {
     /// The last eight bytes as the file has them now. They turn to zeros if it is truncated.
     pub fn last_word(&self) -> Option<u64> {
         let word = self.bytes().last_chunk::<8>()?;
+        IS_CHECKING.store(true, Ordering::SeqCst);
         // SAFETY: a valid reference.
-        Some(u64::from_ne_bytes(unsafe { std::ptr::read_volatile(word) }))
+        let word = unsafe { std::ptr::read_volatile(word) };
+        IS_CHECKING.store(false, Ordering::SeqCst);
+        Some(u64::from_ne_bytes(word))
     }
 }
 
@@ -83,6 +88,11 @@ impl Drop for Mapping {
             LOST_REGIONS.fetch_sub(1, Ordering::Relaxed);
         }
     }
+}
+
+/// How often zeros have been read in place of a file's data. Work during which it grows has no valid result.
+pub fn bad_reads() -> usize {
+    BAD_READS.load(Ordering::SeqCst)
 }
 
 /// Whether `values` lie in a lost mapping. Ask after copying them, and before the server sees the copy.
@@ -110,6 +120,10 @@ extern "C" fn on_bus_error(signal: c_int, info: *mut libc::siginfo_t, _context: 
     let replace = |start: usize, region: &Region| {
         let (access, flags) =
             (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED);
+        if !IS_CHECKING.load(Ordering::SeqCst) {
+            BAD_READS.fetch_add(1, Ordering::SeqCst);
+            cardest_core::util::cache::note_missing_input::<()>();
+        }
         if !region.is_lost.replace(true) {
             LOST_REGIONS.fetch_add(1, Ordering::Relaxed);
         }

@@ -1,4 +1,4 @@
-//! Corrects the costs of inner joins where the cost model assumes what a corrected row count refutes.
+//! Corrects the costs of joins where the cost model assumes what a corrected row count refutes.
 //!
 //! No hook runs before a pair of inputs is costed, so a path that looks too cheap has already displaced
 //! its rivals. After the correction, the best earlier path and this pair's hash joins are offered again.
@@ -26,16 +26,14 @@ pub fn correct(
     let (mut is_far_off, cheapest_before, buckets) =
         (false, cheapest_cost(paths), Buckets::of(pair, joined.rows));
     let (mut is_reordered, mut unmemoized) = (false, None);
-    for join in pair.inner_join_paths(paths) {
+    for join in pair.paths(paths) {
         let is_hashed = join.path.pathtype == NodeTag::T_HashJoin;
-        let overlooked = if is_hashed {
-            buckets.map_or(0.0, |buckets| buckets.overlooked_cost)
-        } else if let Some((probe, storing)) = futile_memoize(&join) {
+        let mut overlooked = overlooked_cost(&join)
+            + buckets.filter(|_| is_hashed).map_or(0.0, |buckets| buckets.overlooked_cost);
+        if let Some((probe, storing)) = futile_memoize(&join).filter(|_| pair.is_inner_join()) {
             unmemoized = pair.probes(root, joined).find(|&known| known == probe);
-            storing + overlooked_cost(&join)
-        } else {
-            overlooked_cost(&join)
-        };
+            overlooked += storing;
+        }
         let cost = join.path.total_cost + overlooked;
         if cost > join.path.total_cost * NEGLIGIBLE_COST_ERROR {
             is_far_off |= cost > join.path.total_cost * TOLERATED_COST_ERROR;
@@ -50,7 +48,9 @@ pub fn correct(
     if is_far_off || has_lighter_buckets {
         buckets.inspect(|buckets| pair.set_hash_fractions(buckets.fractions));
         let has_lost_lead = has_lighter_buckets || cheapest_cost(paths) != cheapest_before;
-        pair.offer_again(root, paths, has_lost_lead);
+        pair.offer_again(root, paths, has_lost_lead, |join| {
+            join.path.set_costs(join.path.startup_cost, join.path.total_cost + overlooked_cost(join));
+        });
         buckets.inspect(|buckets| pair.set_hash_fractions(buckets.stock));
     } else if is_reordered {
         paths.sort();

@@ -43,3 +43,22 @@ pub fn parallel_divisor(path: Path) -> f64 {
     let has_leader = workers == 0.0 || Costs::current().leader_participates;
     workers + if has_leader { (1.0 - 0.3 * workers).max(0.0) } else { 0.0 }
 }
+
+/// Gives the nodes of a chosen plan that have no count of their own those that its joins imply. It changes no choice
+/// between plans, but sizes caches, and is what EXPLAIN shows.
+pub fn make_inputs_agree(path: Path) {
+    if let Some(input) = path.passed_on() {
+        make_inputs_agree(input);
+        if matches!(path.pathtype, NodeTag::T_Material | NodeTag::T_Memoize | NodeTag::T_Sort) {
+            path.set_rows(input.rows);
+        }
+    }
+    let Some([outer, inner]) = path.join_inputs() else { return };
+    if path.adds_no_rows() && outer.rows < path.rows {
+        outer.set_rows(path.rows);
+    }
+    if path.returns_all_probed_rows() {
+        inner.below_wrappers().set_rows(clamp_rows(path.rows / outer.rows));
+    }
+    [outer, inner].into_iter().for_each(make_inputs_agree);
+}

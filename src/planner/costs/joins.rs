@@ -9,7 +9,8 @@ use crate::pg::paths::rows::clamp_rows;
 use crate::pg::planner::costs::Costs;
 use crate::pg::planner::{Rel, Root};
 use crate::planner::level::Level;
-use cardest_core::heuristics::plans::{LIGHTER_FACTOR, MAX_FETCHED_PER_ROW};
+use cardest_core::estimate::Estimate;
+use cardest_core::heuristics::plans::{GUESSED_OUTER_ROWS, LIGHTER_FACTOR, MAX_FETCHED_PER_ROW};
 use pgrx::pg_sys::NodeTag;
 
 /// What a hash join compares. PostgreSQL takes that from its columns' most common values, whether or not the rows
@@ -100,6 +101,41 @@ fn cost_of_heavier_keys(level: &Level, JoinPath { outer, inner, .. }: JoinPath, 
     };
     let probes = outer.rows.max(1.0);
     probes * (cost_of_fetches(inner, expected + surplus / probes) - cost_of_fetches(inner, expected))
+}
+
+/// What a nested loop risks that scans its whole inner side again for each outer row, if those are not surely few.
+/// `outer` is their estimate, unless that is PostgreSQL's.
+pub fn cost_of_rescans(pair: &JoinPair, join: &JoinPath, outer: impl FnOnce() -> Option<Estimate>) -> f64 {
+    if join.path.pathtype != NodeTag::T_NestLoop || join.inner.parameters().is_some() || !pair.is_hashable() {
+        return 0.0;
+    }
+    let rows = outer()
+        .map_or(GUESSED_OUTER_ROWS, |outer| outer.halfway_up().max(outer.high.min(GUESSED_OUTER_ROWS)));
+    let is_kept = join.inner.pathtype == NodeTag::T_Material;
+    let rescan = join.inner.rows * Costs::current().tuple + if is_kept { 0.0 } else { join.inner.total_cost };
+    (rows - join.outer.rows).max(0.0) * rescan
+}
+
+/// The cost model has no zero. An inner join that is probably empty pays here for an input that it runs before it finds
+/// that out, so that a plan which never starts it is the cheaper one.
+pub fn cost_of_late_end(level: &Level, join: &JoinPath, joined: Estimate) -> f64 {
+    if !joined.is_probably_empty() {
+        return 0.0;
+    }
+    let is_empty = |input: Path| {
+        let relations =
+            level.numbering().set_of(input.rel().relations()).filter(|_| input.parameters().is_none());
+        level.ask(|pipeline| Some(pipeline.is_probably_empty(relations?))) == Some(true)
+    };
+    // A hash join builds its table first if its outer side is slow to start.
+    let is_hashed_first =
+        join.path.pathtype == NodeTag::T_HashJoin && join.outer.startup_cost >= join.inner.total_cost;
+    let [first, second] = if is_hashed_first { [join.inner, join.outer] } else { [join.outer, join.inner] };
+    if is_empty(first) {
+        0.0
+    } else {
+        first.startup_cost + if is_empty(second) { 0.0 } else { second.startup_cost }
+    }
 }
 
 pub fn overlooked_cost(root: Root, join: &JoinPath, level: &Level) -> f64 {

@@ -26,6 +26,7 @@ pub fn describe(root: Root, rel: Rel) -> Vec<IndexScan> {
                 .map(|position| (index.column(position), values(position)))
                 .collect(),
             is_unique: index.unique,
+            is_inverted: index.relam == pgrx::pg_sys::GIN_AM_OID && !applied.is_empty(),
             stock_rows: stock_rows(root, rel, index, &restricted),
             skipped_values: skipped_values(root, index, &restricted).unwrap_or(0.0),
             applies_all_conditions: applied.len() == rel.restrictions().count(),

@@ -5,10 +5,13 @@ use super::scalar::Scalar;
 use super::{Translator, indexed, once, size};
 use crate::pg::nodes::expr::EquivalenceClass as PlannerClass;
 use crate::pg::planner::{Clause, Rel, Root};
-use cardest_core::estimate::Reason;
+use crate::pg::storage::index::Index;
+use cardest_core::estimate::{Reason, Verdict};
 use cardest_core::graph::JoinKind;
 use cardest_core::tree::{Barrier, EquivalenceClass, Join, JoinCondition, JoinInput, Node, Tree, Var};
+use cardest_core::util::hash::Map;
 use pgrx::pg_sys::JoinType;
+use std::cell::RefCell;
 use std::rc::Rc;
 
 pub struct Joined {
@@ -19,6 +22,8 @@ pub struct Joined {
     pub barrier: Option<Tree>,
     /// Whether it reads such rows, and only a level above it can tell which ones are visible.
     pub passes_hidden_rows: bool,
+    /// The rows of joins of partitions, by their range table indexes.
+    pub partition_joins: RefCell<Map<Vec<usize>, Verdict>>,
 }
 
 impl Joined {
@@ -93,7 +98,12 @@ impl Translator {
         };
         let is_ordered = |rel: &Rel| root.limit().is_some() && !indexed::in_order(root, *rel).is_empty();
         let ordered_input = numbering.rels.iter().position(is_ordered);
+        let ordered_indexes =
+            ordered_input.into_iter().flat_map(|input| indexed::in_order(root, numbering.rels[input]));
+        let entries =
+            |(index, ..): (Index, _, _)| if index.indpred.is_null() { f64::INFINITY } else { index.tuples };
         let tree = Tree::new(Node::Join(Join {
+            ordered_entries: ordered_indexes.map(entries).fold(0.0, f64::max),
             inputs,
             classes: root.classes().filter(joins).map(class).collect(),
             special_joins: special_joins.collect(),
@@ -111,7 +121,13 @@ impl Translator {
             }))
         };
         let barrier = (has_hidden_rows && is_shown_whole(root)).then(barrier);
-        Joined { numbering, passes_hidden_rows: has_hidden_rows && barrier.is_none(), tree, barrier }
+        Joined {
+            numbering,
+            passes_hidden_rows: has_hidden_rows && barrier.is_none(),
+            tree,
+            barrier,
+            partition_joins: RefCell::default(),
+        }
     }
 }
 

@@ -3,10 +3,10 @@
 use crate::intersections::{inclusion_exclusion, maximum_likelihood};
 use crate::join_data::{FOREIGN_ROWS, JoinData, KeyedRows};
 use crate::{print_table, quantile, signed_error};
-use cardest_core::estimate::{Effort, Estimator};
+use cardest_core::estimate::{Effort, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, JoinGraph};
-use cardest_core::methods::bucket_sketch::BucketSketches;
+use cardest_core::methods::sketches::Sketches;
 use cardest_core::sketch::{BucketSketch, Histogram, Intersection, KeySelection, binomial_mean_lookup};
 use cardest_core::util::hash::hash_integer;
 use cardest_core::value::Kind;
@@ -107,7 +107,8 @@ fn measure(rng: &mut SmallRng, data: &JoinData, errors: &mut Errors) {
             classes: vec![[0, 1].map(|relation| Attribute { relation, column: 0 }).into()],
             ..JoinGraph::default()
         });
-        let method = BucketSketches::new(graph.clone(), Effort::DEFAULT).estimate(graph.all());
+        let method =
+            Sketches::new(graph.clone(), Effort::DEFAULT, Method::BucketSketch).estimate(graph.all());
         let formula = |size: usize| join_by_formula(&left[size], &right[size]);
         let independent = left[0].rows.likely * right[0].rows.likely / data.key_table.keys.len() as f64;
         let estimates = [independent, formula(0), formula(1), method.expect("a join of two tables").rows];

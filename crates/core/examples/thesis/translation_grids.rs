@@ -1,19 +1,18 @@
-//! Experiments 1, 2 and 5 of section 8.4, run by the `translation_grid` method on the thesis's small sketches.
+//! Experiments 2 and 5 of section 8.4, run by the `translation_grid` method.
 
 use crate::bloom_grid::{BloomGrid, TILES};
 use crate::{print_table, q_error, quantile};
 use cardest_core::build::Limits;
-use cardest_core::estimate::Effort;
+use cardest_core::estimate::{Effort, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, JoinGraph};
-use cardest_core::methods::translation_grid::TranslationGrids;
-use cardest_core::sketch::{JoinTree, KeySample};
+use cardest_core::methods::sketches::Sketches;
+
 use cardest_core::synopsis::Table;
 use memory_tables::{MemoryColumn, MemoryTable, filtered, summarize_within};
 use std::rc::Rc;
 
 pub fn report() {
-    unique_keys();
     star();
     chain();
 }
@@ -43,9 +42,8 @@ impl Chain {
         Self(tables)
     }
 
-    /// The join, with the first key below one number and the last from another. As in the thesis, the
-    /// keys of the sketches are chosen without a look at the filters. `None` if no hash survives.
-    fn estimate(&self, first_below: i64, last_from: i64, sketch_keys: &[usize]) -> Option<f64> {
+    /// The join, with the first key below one number and the last from another.
+    fn estimate(&self, first_below: i64, last_from: i64) -> Option<f64> {
         let last = self.0.len() - 1;
         let mut filters = vec![Vec::new(); last + 1];
         filters[0].push((0, ValueSet::at_most(value(0, first_below - 1) as f64)));
@@ -61,32 +59,12 @@ impl Chain {
             classes: (0..last).map(class).collect(),
             ..JoinGraph::default()
         });
-        let tree = JoinTree::new(&graph, graph.all()).expect("no cycle");
-        let sample = |(junction, &keys)| KeySample::new(&graph, junction, keys, false).expect("a key").into();
-        let samples: Vec<_> = tree.junctions.iter().zip(sketch_keys).map(sample).collect();
-        Some(TranslationGrids::new(graph, Effort::DEFAULT).translate(&tree, &samples)?.rows)
+        Some(
+            Sketches::new(graph.clone(), Effort::DEFAULT, Method::TranslationGrid)
+                .estimate(graph.all())?
+                .rows,
+        )
     }
-}
-
-fn unique_keys() {
-    /// Table 8.1: how many of B's keys are held, and the estimates from A and from B.
-    #[rustfmt::skip]
-    const THESIS: [(usize, u32, u32); 10] = [
-        (1000, 1075, 1002), (900, 1055, 971), (800, 1048, 986), (700, 1023, 961), (600, 1001, 958),
-        (500, 1008, 963), (400, 1035, 991), (300, 1055, 989), (200, 1049, 1057), (100, 1115, 1087),
-    ];
-    let chain = Chain::new(&vec![[(0..1000).collect(), (0..1000).collect()]; 2]);
-    let row = |(keys, from_a, from_b): (usize, u32, u32)| {
-        let rows = chain.estimate(1000, 0, &[300, keys]).expect("a surviving hash");
-        vec![keys.to_string(), format!("{rows:.0} ({from_a}, {from_b})")]
-    };
-    print_table(
-        "Translation grids: two unique keys",
-        "A table of 1000 rows, estimated from 300 of A's keys and some of B's. In brackets are the two published \
-         estimates, one from each key.",
-        &["keys of B", "estimate"],
-        THESIS.map(row),
-    );
 }
 
 fn star() {
@@ -103,7 +81,7 @@ fn star() {
         }
         let independent = 1e6 * (a_below as f64 / 1000.0) * ((2000 - b_from) as f64 / 2000.0);
         let estimates = [
-            chain.estimate(a_below, b_from, &[SKETCH_KEYS; 2]),
+            chain.estimate(a_below, b_from),
             bloom.rows(|[a, b]| a < a_below && b >= value(1, b_from)),
             None,
         ];
@@ -118,8 +96,8 @@ fn star() {
     print_table(
         "Translation grids: a star",
         &format!(
-            "Q-errors for a fact table of a million rows with two correlated keys, and sketches of 100 keys. They \
-             were published only as plots. The Bloom grid, which only this experiment has, takes {:.1} kB in \
+            "Q-errors for a fact table of a million rows with two correlated keys. They \
+             were published only as plots. The Bloom grid, which only this experiment has, has 100 keys and takes {:.1} kB in \
              {TILES} x {TILES} tiles, against a published 20.8.",
             bloom.bytes() as f64 / 1000.0
         ),
@@ -129,7 +107,6 @@ fn star() {
 }
 
 fn chain() {
-    const SKETCH_KEYS: [usize; 3] = [500, 300, 100];
     /// The q-errors of Table 8.4, for divisors from 2 up. It has none where no hash survived.
     const THESIS: [&[f64]; 3] = [
         &[2.46, 2.33, 2.0, 2.22, 2.53, 2.4, 3.06, 3.99, 3.8],
@@ -143,20 +120,16 @@ fn chain() {
     let row = |divisor: i64| {
         let (first_rows, shown) =
             (1000 / divisor, |error: Option<f64>| error.map_or("-".into(), |q| format!("{q:.2}")));
-        let cell = |(sketch_keys, thesis): (usize, &[f64])| {
-            let ours = chain
-                .estimate(first_rows, 0, &[sketch_keys; 3])
-                .map(|rows| q_error(rows, 27.0 * first_rows as f64));
-            format!("{} ({})", shown(ours), shown(thesis.get(divisor as usize - 2).copied()))
-        };
+        let ours = chain.estimate(first_rows, 0).map(|rows| q_error(rows, 27.0 * first_rows as f64));
+        let published = THESIS.map(|errors| shown(errors.get(divisor as usize - 2).copied()));
         let labels = [format!("1/{divisor}"), (27 * first_rows).to_string()];
-        labels.into_iter().chain(SKETCH_KEYS.into_iter().zip(THESIS).map(cell)).collect()
+        labels.into_iter().chain([shown(ours)]).chain(published).collect()
     };
     print_table(
         "Translation grids: a chain",
-        "Q-errors for a chain of four tables, by the keys in a sketch, with the published ones in brackets. A dash means \
-         that no hash survived, where the planner falls back.",
-        &["selectivity", "true rows", "500 keys", "300 keys", "100 keys"],
+        "Q-errors for a chain of four tables, beside the published ones for sketches of three sizes. A dash means that no \
+         hash survived.",
+        &["selectivity", "true rows", "`translation_grid`", "500 keys", "300 keys", "100 keys"],
         (2..=10).map(row),
     );
 }

@@ -1,12 +1,12 @@
 //! Calibrate: counts joins from the samples, after fitting each scan to a better estimate of it.
 
-use super::remember::Remembered;
 use crate::estimate::{Counted, Effort, Estimate, Estimator, Work};
 use crate::filter::Filter;
 use crate::graph::{Attribute, JoinGraph, Relation};
 use crate::heuristics::counting::{FEW_ROWS, RELAXED_SPREAD};
 use crate::heuristics::widening::{MAX_MISFIT, MISFIT_POWER};
 use crate::methods::cse::Cse;
+use crate::methods::remember::Remembered;
 use crate::methods::sample::{self, Sample};
 use crate::util::relation_set::RelationSet;
 use std::rc::Rc;

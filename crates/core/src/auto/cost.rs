@@ -1,14 +1,12 @@
 //! What a query will cost, in microseconds, and so what its planning is worth.
 //!
-//! PostgreSQL's own cost will not do: it is too low in just the cases that matter, and exists only once the
-//! planning is done. This model is rough, and never chooses a plan.
+//! PostgreSQL's own cost will not do: it is of counts that may be wrong, and prices a cached page as one on a disk. This
+//! model is rough, and never chooses a plan.
 
-use crate::graph::JoinGraph;
 use crate::heuristics::costs::{
-    FETCH_MICROS, JOINED_ROW_MICROS, PAGE_MICROS, PROBE_MICROS, SCANNED_ROW_MICROS,
+    COMPARED_PAIR_MICROS, FETCH_MICROS, JOINED_ROW_MICROS, PAGE_MICROS, PROBE_MICROS, SCANNED_ROW_MICROS,
 };
 use crate::util::relation_set::RelationSet;
-use crate::value::KeyColumns;
 
 /// The ways to read one relation.
 #[derive(Clone, Default)]
@@ -17,8 +15,6 @@ pub struct Paths {
     pub rows: f64,
     /// The rows that its best index fetches for its own restrictions. All of them if no index helps.
     pub indexed_rows: f64,
-    /// The first column of each index.
-    pub indexed_columns: KeyColumns,
 }
 
 impl Paths {
@@ -37,66 +33,62 @@ pub fn of_probes(probes: f64, rows: f64) -> f64 {
     probes * PROBE_MICROS + rows * FETCH_MICROS
 }
 
-/// A good plan, by rough costs.
-#[derive(Default)]
-pub struct GreedyPlan {
-    pub micros: f64,
-    /// The scans that it starts from, and its joins.
-    pub steps: Vec<RelationSet>,
+/// The joins that the planner has chosen.
+pub struct Plan {
+    pub relations: RelationSet,
+    /// `None` for a scan, and for anything else whose inputs are not known.
+    pub join: Option<Box<PlannedJoin>>,
 }
 
-/// `rows` may not know a set, which ends the plan there.
-pub fn greedy_plan(
-    graph: &JoinGraph,
-    paths: &[Paths],
-    mut rows: impl FnMut(RelationSet) -> Option<f64>,
-) -> GreedyPlan {
-    let scan = |relation: usize| rows(RelationSet::single(relation)).unwrap_or(paths[relation].rows);
-    let scans: Vec<f64> = graph.all().iter().map(scan).collect();
-    // Relations that all equal one constant are not joined, and are multiplied last.
-    let pieces = graph.components(graph.all());
-    let product = if pieces.len() > 1 { rows(graph.all()).unwrap_or(0.0) } else { 0.0 };
-    let mut plan = GreedyPlan { micros: product * JOINED_ROW_MICROS, steps: Vec::new() };
-    for piece in pieces {
-        plan.micros += left_deep_plan(graph, piece, paths, &scans, &mut rows, &mut plan.steps);
+pub struct PlannedJoin {
+    pub method: JoinMethod,
+    /// Whether it returns each outer row once at most.
+    pub adds_no_rows: bool,
+    pub outer: Plan,
+    pub inner: Plan,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum JoinMethod {
+    /// A hash or a merge join.
+    OnePass,
+    /// A nested loop that looks its inner rows up.
+    Probes,
+    /// A nested loop that compares every pair.
+    Pairs,
+}
+
+impl Plan {
+    /// The scans and the joins whose rows it reads or makes, each after its inputs.
+    pub fn steps(&self) -> Vec<&Plan> {
+        let mut steps = Vec::new();
+        if let Some(join) = &self.join {
+            steps.extend(join.outer.steps());
+            steps.extend(if join.method == JoinMethod::Probes { Vec::new() } else { join.inner.steps() });
+        }
+        steps.push(self);
+        steps
     }
-    plan
-}
 
-/// Starts from the smallest relation, and always takes the cheapest next step. Returns the cost.
-fn left_deep_plan(
-    graph: &JoinGraph,
-    all: RelationSet,
-    paths: &[Paths],
-    scans: &[f64],
-    mut rows: impl FnMut(RelationSet) -> Option<f64>,
-    taken: &mut Vec<RelationSet>,
-) -> f64 {
-    let neighbours = graph.neighbours();
-    let start_cost = |relation: usize| paths[relation].cost(scans[relation]) + scans[relation] * PROBE_MICROS;
-    let starts = (all - graph.inner_sides(all)).iter();
-    let start = starts.min_by(|&a, &b| start_cost(a).total_cmp(&start_cost(b))).unwrap_or(0);
-    let (mut joined, mut joined_rows, mut cost) =
-        (RelationSet::single(start), scans[start], paths[start].cost(scans[start]));
-    while joined != all {
-        taken.push(joined);
-        let rest = all - joined;
-        let connected: RelationSet = rest.iter().filter(|&next| neighbours[next].overlaps(joined)).collect();
-        let step = |next: usize| {
-            let (read, result) = (&paths[next], rows(joined.with(next))?);
-            let hashed = read.cost(scans[next]) + (joined_rows + scans[next]) * JOINED_ROW_MICROS;
-            let is_indexed =
-                graph.joined_columns(next, joined).iter().any(|id| read.indexed_columns.contains(id));
-            let probed = of_probes(joined_rows, result * read.rows / scans[next].max(1.0));
-            let cost = if is_indexed { hashed.min(probed) } else { hashed };
-            Some((next, result, cost + result * JOINED_ROW_MICROS))
+    /// `paths` are by relation.
+    pub fn micros(&self, paths: &[Paths], rows: &dyn Fn(RelationSet) -> f64) -> f64 {
+        let scan = |relation: usize| rows(RelationSet::single(relation));
+        let of_step = |step: &Plan| {
+            let Some(join) = &step.join else {
+                return step.relations.iter().map(|relation| paths[relation].cost(scan(relation))).sum();
+            };
+            let [outer, inner, result] = [&join.outer, &join.inner, step].map(|plan| rows(plan.relations));
+            result * JOINED_ROW_MICROS
+                + match (join.method, join.inner.relations.only()) {
+                    (JoinMethod::OnePass, _) => (outer + inner) * JOINED_ROW_MICROS,
+                    (JoinMethod::Pairs, _) => outer * inner * COMPARED_PAIR_MICROS,
+                    (JoinMethod::Probes, _) if join.adds_no_rows => of_probes(outer, outer),
+                    (JoinMethod::Probes, Some(table)) => {
+                        of_probes(outer, result * paths[table].indexed_rows.max(inner) / inner)
+                    }
+                    (JoinMethod::Probes, None) => of_probes(outer, result),
+                }
         };
-        let steps = (if connected.is_empty() { rest } else { connected }).iter().filter_map(step);
-        // The rows of a step are also the work of the next.
-        let rank = |&(_, result, cost): &(usize, f64, f64)| cost + result * JOINED_ROW_MICROS;
-        let Some((next, result, own_cost)) = steps.min_by(|a, b| rank(a).total_cmp(&rank(b))) else { break };
-        (joined, joined_rows, cost) = (joined.with(next), result, cost + own_cost);
+        self.steps().into_iter().map(of_step).sum()
     }
-    taken.push(joined);
-    cost
 }

@@ -1,11 +1,11 @@
 //! Joins of samples that were made while planning. They have no degrees, so two of them cannot be matched up, and
 //! the number of keys on each side must do.
 
-use super::remember::Remembered;
 use crate::estimate::{Counted, Effort, Estimate, Estimator, Method, Work};
 use crate::graph::{Attribute, JoinGraph, JoinKind, Relation, Test};
 use crate::heuristics::derived::{DEFAULT_VALUES, DISTINCT_JOIN_ERROR};
 use crate::heuristics::tiers::{GROUPING_TUPLES, MIN_GROUPING_TUPLES};
+use crate::methods::remember::Remembered;
 use crate::methods::sample::Sample;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;

@@ -1,16 +1,24 @@
 //! The rows that a join handles beyond its result: those that its probes fetch, and the pairs that it compares.
 
-use super::budget::{Budget, Role};
-use super::distinct::keys_of;
-use super::remember::Remembered;
+use super::budget::first_work;
+
 use super::{Pipeline, rescale};
 use crate::estimate::{Estimate, Estimator, Method};
 use crate::graph::{Attribute, JoinGraph, Relation};
 use crate::heuristics::plans::MAX_PROBING_RELATIONS;
+use crate::methods::remember::Remembered;
 use crate::methods::sample::Sample;
+use crate::synopsis::Table;
 use crate::util::relation_set::RelationSet;
-use crate::value::KeyColumns;
+use crate::value::{ColumnId, KeyColumns};
 use std::rc::Rc;
+
+/// The combinations of `columns` in the whole table: as they were counted, or else the most that the sample has.
+fn values_of(table: &Table, columns: &[ColumnId]) -> Option<f64> {
+    let counted = table.manifest.key_number(columns).map(|key| table.manifest.keys[key].distinct);
+    let sampled = || columns.iter().map(|&id| Some(f64::from(table.column(id)?.dictionary.len()))).product();
+    Some(counted.or_else(sampled)?.min(table.rows()))
+}
 
 impl Pipeline {
     /// The join of `outer` with all rows of `probed`, on the one column that is equal in both.
@@ -27,17 +35,16 @@ impl Pipeline {
             graph.conditions.retain(|condition| !condition.relations.contains(probed));
             Remembered::new(Rc::new(graph), self.policy.effort, Sample::new)
         });
-        let counted =
-            counter.count(relations, Some(Budget::first_work(self.policy.effort, Role::WholeJoin)))?;
+        let counted = counter.count(relations, Some(first_work(self.policy.effort, true)))?;
         let rescaled = rescale::join(counted.estimate, &graph, &term.inputs, relations);
         Some(rescaled.scaled(1.0 / term.inputs[probed].assumed.unevaluated))
     }
 
     /// The values that the columns `key` have in the join of `relations`, if that picks each table's rows at random.
     /// Of the tables that have these columns or equal ones, that with the fewest decides.
-    pub fn values_in(&mut self, key: &[Attribute], relations: RelationSet) -> Option<f64> {
-        let (graph, joined_rows) = (self.graph().clone(), self.known(relations)?.0.rows);
-        let values_of = |relation: usize| {
+    pub fn values_in(&self, key: &[Attribute], relations: RelationSet) -> Option<f64> {
+        let (graph, joined_rows) = (self.graph(), self.known(relations)?.0.rows);
+        let of_relation = |relation: usize| {
             let equal_column = |attribute: &Attribute| {
                 let class = graph.classes.iter().find(|class| class.contains(attribute));
                 let mut members = [attribute].into_iter().chain(class.into_iter().flatten());
@@ -45,14 +52,12 @@ impl Pipeline {
             };
             let (sampled, columns) =
                 (&graph.relations[relation], key.iter().map(equal_column).collect::<Option<KeyColumns>>()?);
-            let values = self
-                .scan_values
-                .entry((relation, columns))
-                .or_insert_with_key(|key| keys_of(sampled, &key.1));
-            let (rows, values) = (sampled.passing_weight().max(1.0), (*values)?);
-            Some(values * (1.0 - (1.0 - (joined_rows / rows).min(1.0)).powf(rows / values)))
+            let (table, rows) = (&sampled.table, self.known(RelationSet::single(relation))?.0.rows.max(1.0));
+            let (table_rows, values) = (table.rows().max(rows), values_of(table, &columns)?.max(1.0));
+            let kept = (joined_rows.min(rows) / table_rows).min(1.0);
+            Some(values * (1.0 - (1.0 - kept).powf(table_rows / values)))
         };
-        relations.iter().filter_map(values_of).reduce(f64::min)
+        relations.iter().filter_map(of_relation).reduce(f64::min)
     }
 
     /// The fraction of the pairs of rows of two `sides` that agree in `key`, which has a column of each.
@@ -60,17 +65,13 @@ impl Pipeline {
         let graph = self.graph();
         let class = graph.classes.iter().find(|class| class.contains(&key[0]))?;
         let rows = |relations: RelationSet| Some(self.known(relations)?.0.rows.max(1.0));
-        let values = |member: &Attribute| {
-            let (table, column) = (graph.table(member.relation), member.column);
-            let counted = table.manifest.key_number(&[column]).map(|key| table.manifest.keys[key].distinct);
-            counted.or_else(|| Some(table.column(column)?.dictionary.len().into()))
-        };
+        let values = |member: &Attribute| values_of(graph.table(member.relation), &[member.column]);
         // A side has only the values that all of its equal columns have.
-        let values_of = |side: RelationSet| {
+        let of_side = |side: RelationSet| {
             let members = class.iter().filter(|member| side.contains(member.relation));
             Some(members.filter_map(values).fold(rows(side)?, f64::min))
         };
-        let even = 1.0 / values_of(sides[0])?.max(values_of(sides[1])?).max(1.0);
+        let even = 1.0 / of_side(sides[0])?.max(of_side(sides[1])?).max(1.0);
         // The join of the two columns' own relations shows skew too.
         let [left, right] = key.map(|side| RelationSet::single(side.relation));
         let is_plain = graph.is_equi_join(left | right)

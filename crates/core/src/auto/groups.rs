@@ -61,6 +61,6 @@ impl Pipeline {
     /// The effort at which a batch for counting groups is affordable.
     pub fn grouping_effort(&mut self) -> Effort {
         let relations = self.graph().relations.len();
-        if self.policy.is_tiered() { self.budget().grouping_effort(relations) } else { self.policy.effort }
+        if self.policy.is_tiered() { self.budget(4).grouping_effort(relations) } else { self.policy.effort }
     }
 }

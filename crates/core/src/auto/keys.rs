@@ -2,14 +2,13 @@
 
 use super::Policy;
 use super::cost::{Paths, of_probes};
-use crate::estimate::{Estimate, Method};
+
 use crate::heuristics::costs::{COMPARED_PAIR_MICROS, JOINED_ROW_MICROS};
-use crate::heuristics::tiers::{CHEAP_QUERY_MICROS, LIGHT_KEY_SPREAD, SCANNED_ROWS_PER_FETCH};
-use crate::synopsis::{KeySummary, PartId, Table};
+use crate::heuristics::tiers::{CHEAP_QUERY_MICROS, SCANNED_ROWS_PER_FETCH};
+
 use crate::util::relation_set::RelationSet;
-use crate::value::ColumnId;
+
 use smallvec::SmallVec;
-use std::rc::Rc;
 
 /// A relation as its keys and indexes show it. Counts are upper ends.
 #[derive(Default)]
@@ -104,46 +103,4 @@ fn cost_from(relations: &[KeyBounds], start: usize, mut rows: f64, mut cost: f64
         cost += own_cost + rows * JOINED_ROW_MICROS;
     }
     cost
-}
-
-/// The degrees of one join key, from the few kilobytes of its summary.
-pub struct KeyDegrees {
-    summary: KeySummary,
-    /// Of a key that is not known to be heavy: the degree to expect, and the most that it is likely to have.
-    light: (f64, f64),
-}
-
-impl KeyDegrees {
-    pub fn of(table: &Table, column: ColumnId) -> Option<Rc<Self>> {
-        let number = table.manifest.key_number(&[column])?;
-        table.cached(number as u64, || {
-            let summary = table.read(PartId::KeySummary(number as u16), KeySummary::decode)?;
-            let heavy = || summary.heavy.iter().map(|key| key.1 as f64);
-            let rows = (summary.rows as f64 - heavy().sum::<f64>()).max(1.0);
-            let mean = rows / (summary.distinct - summary.heavy.len() as f64).max(1.0);
-            // Queries name keys about as often as rows have them.
-            let named = (summary.self_join_rows - heavy().map(|degree| degree * degree).sum::<f64>()) / rows;
-            let ceiling = heavy().fold(table.manifest.keys[number].max_degree as f64, f64::min);
-            Some(Self {
-                light: (named.max(mean).min(ceiling), (LIGHT_KEY_SPREAD * named.max(mean)).min(ceiling)),
-                summary,
-            })
-        })
-    }
-
-    /// The rows of the key with this hash.
-    pub fn of_key(&self, hash: u64) -> Estimate {
-        let KeySummary { heavy, sketch, .. } = &self.summary;
-        let counted = heavy.binary_search_by_key(&hash, |key| key.0).ok().map(|position| heavy[position].1);
-        match counted.or_else(|| sketch.count(hash)) {
-            Some(degree) => Estimate::exact(degree as f64, Method::Keys),
-            None if hash < sketch.threshold() => Estimate::exact(0.0, Method::Keys),
-            None => Estimate { rows: self.light.0, low: 0.0, high: self.light.1, method: Method::Keys },
-        }
-    }
-
-    /// The rows that a key has on average, when it is met through the rows of a table.
-    pub fn of_joined_key(&self) -> f64 {
-        self.summary.self_join_rows / (self.summary.rows as f64).max(1.0)
-    }
 }

@@ -2,7 +2,7 @@
 //!
 //! | step | what it does |
 //! |---|---|
-//! | check | comes first, and replaces a filter's count that changes have refuted (`changes`) |
+//! | refute | comes first, and replaces a filter's count that changes have refuted (`changes`) |
 //! | model | asks a trained model that covers the join |
 //! | count | carries weighted rows through the samples |
 //! | calibrate | fits each filter to what the sketches of all rows say of it |
@@ -10,39 +10,39 @@
 //! | rescale | applies the tables' growth, and the filters that could not be run |
 //! | widen | allows for what a synopsis cannot see |
 //! | probe | looks rows up in live indexes |
-//! | extend | takes a composed sub-plan from a closer one that lacks only a lookup |
-//! | floor | keeps a sub-plan from having fewer rows than a whole join that only adds lookups to it |
+//! | agree | keeps a join in line with those that differ from it only by unique keys |
 //! | cap | keeps the estimate within what the degrees prove |
 //!
 //! Planning can repay no more than the query's run time, so the work comes in tiers:
 //!
 //! 1. `keys` sees that a query is cheap under any plausible plan. The pipeline is then never made.
 //! 2. Every other query gets its filters counted, and a small batch for each join.
-//! 3. Larger batches and probes follow where the interval could change the plan, within the `budget`.
+//! 3. The planner chooses a plan on those counts. Its own scans and joins then get larger batches and probes, as far
+//!    as its time repays them (`check`), and the planner searches again if they refute the first counts.
 
+mod agree;
 mod budget;
 mod calibrate;
 pub mod changes;
+mod check;
 mod cost;
 mod count;
 mod dependencies;
 mod distinct;
-mod extend;
 mod fanout;
-mod floor;
 mod groups;
+pub mod jit;
 pub mod keys;
 pub mod order;
 mod policy;
 mod probe;
-mod remember;
 mod rescale;
 pub mod search;
 pub mod skew;
 mod terms;
 mod widen;
 
-pub use cost::{GreedyPlan, Paths};
+pub use cost::{JoinMethod, Paths, Plan, PlannedJoin};
 pub use count::{Counter, surviving_rows};
 pub use distinct::{keys_of, selectivity_of_unread_key};
 pub use policy::Policy;
@@ -52,18 +52,16 @@ pub use terms::JoinTerm;
 pub use widen::Change;
 
 use crate::estimate::{Counted, Estimate, Method, NO_ANSWER, Reason, Verdict, Work};
-use crate::graph::{JoinGraph, Test, connected_sets};
+use crate::graph::{JoinGraph, Test};
 use crate::heuristics::tiers::{
     DIRECT_SUB_PLANS, LOOSE_SUB_PLAN, LOOSE_WHOLE_JOIN, SUB_PLAN_ERROR, WHOLE_JOIN_ERROR,
 };
+use crate::methods::remember::Remembered;
 use crate::methods::sample::Sample;
 use crate::methods::walk::Steps;
-use crate::util::hash::Map;
+use crate::util::hash::{Map, Set};
 use crate::util::relation_set::RelationSet;
-use crate::value::KeyColumns;
-use budget::{Budget, Role};
-use remember::Remembered;
-use std::cell::OnceCell;
+use budget::{Budget, first_work};
 use std::rc::Rc;
 use terms::JoinTerms;
 use widen::BlindSpots;
@@ -94,15 +92,17 @@ pub struct Pipeline {
     indexes: Box<dyn Indexes>,
     /// The rows after which the query ends, if a plan can stop there.
     limit: Option<f64>,
-    /// Made when an estimate first asks for more than tier 2.
-    budget: Option<Budget>,
+    /// See `budget`.
+    micros: Option<f64>,
+    /// See `expect_check`.
+    awaits_check: bool,
+    checked: Set<RelationSet>,
+    is_searched_again: bool,
     first_counts: Map<RelationSet, Result<Counted, Reason>>,
     /// By the relation that each takes without its filter.
     unfiltered_counters: Map<usize, Remembered<Sample>>,
-    /// See `values_in`, which asks about the same few columns for many joins.
-    scan_values: Map<(usize, KeyColumns), Option<f64>>,
-    /// The relations that the others join by a unique key. Found when `floor` first needs them.
-    lookups: OnceCell<RelationSet>,
+    lookups: Vec<agree::Lookup>,
+    /// By the `essential` part of each join.
     known: Map<RelationSet, Result<(Estimate, Spent), Reason>>,
 }
 
@@ -115,14 +115,24 @@ impl Pipeline {
         limit: Option<f64>,
         indexes: Box<dyn Indexes>,
     ) -> Self {
+        let is_complete = |relation: usize| {
+            let Input { relation, assumed } = &inputs[relation][0];
+            relation.filter.predicates().is_empty() && assumed.unevaluated == 1.0 && assumed.lost_rows == 0.0
+        };
+        let lookups = match &terms[..] {
+            [only] if policy.method.is_none() => agree::lookups(&only.graph, is_complete),
+            _ => Vec::new(),
+        };
         Self {
             terms: JoinTerms::new(terms, &policy),
             blind_spots: BlindSpots::new(&inputs, |relation| indexes.is_point_lookup(relation)),
-            budget: None,
+            micros: None,
+            awaits_check: false,
+            checked: Set::default(),
+            is_searched_again: false,
             first_counts: Map::default(),
             unfiltered_counters: Map::default(),
-            scan_values: Map::default(),
-            lookups: OnceCell::new(),
+            lookups,
             known: Map::default(),
             policy,
             inputs,
@@ -133,21 +143,39 @@ impl Pipeline {
 
     /// The present rows of a scan or a join.
     pub fn estimate(&mut self, relations: RelationSet) -> Verdict {
+        self.terms.check(relations)?;
+        let relations = self.essential(relations);
         if !self.known.contains_key(&relations) {
-            let outcome = self.run_steps(relations);
+            let is_shared = relations.len() == 1 || self.is_whole_join(relations);
+            // Without a check, the counts that all plans have in common get most of the work, and the others share the rest.
+            let counts = if is_shared { self.graph().relations.len().min(2) } else { DIRECT_SUB_PLANS };
+            let is_composed =
+                self.policy.is_tiered() && self.first_count(relations)?.estimate.method == Method::Ceg;
+            let budget = (!self.awaits_check && !is_composed).then(|| (self.budget(counts), true));
+            let mut outcome = self.run_steps(relations, budget);
+            if self.awaits_check && !is_shared {
+                outcome = outcome.map(|(estimate, spent)| (self.agree(relations, estimate), spent));
+            }
             self.known.insert(relations, outcome);
         }
         self.known[&relations].map(|known| known.0)
     }
 
-    fn run_steps(&mut self, relations: RelationSet) -> Result<(Estimate, Spent), Reason> {
+    /// With a `budget`, tier 3 follows, and it may probe if the flag is set.
+    fn run_steps(
+        &mut self,
+        relations: RelationSet,
+        budget: Option<(Budget, bool)>,
+    ) -> Result<(Estimate, Spent), Reason> {
         let Counted { mut estimate, steps } = self.first_count(relations)?;
         let mut spent = Spent { tier: if self.policy.is_tiered() { 2 } else { 3 }, steps };
-        if let Some(counted) = self.count_again(relations, estimate) {
+        if let Some(counted) = budget.and_then(|(budget, _)| self.count_again(relations, estimate, budget)) {
             (estimate, spent) = (counted.estimate, Spent { tier: 3, steps: spent.steps + counted.steps });
         }
         estimate = self.blind_spots.widen(self.graph(), relations, estimate);
-        if let Some(probed) = self.probe(relations, estimate) {
+        if let Some(probed) =
+            budget.filter(|budget| budget.1).and_then(|(budget, _)| self.probe(relations, estimate, budget))
+        {
             (estimate, spent) = (probed.estimate, Spent { tier: 3, steps: spent.steps + probed.steps });
         }
         let headroom = |relation: usize| {
@@ -159,7 +187,7 @@ impl Pipeline {
             estimate,
             relations.iter().map(headroom).product::<f64>() / guessed_fraction,
         );
-        estimate = self.floor(relations, self.extend(relations, estimate));
+
         Ok((self.cap(relations, estimate), spent))
     }
 
@@ -168,12 +196,15 @@ impl Pipeline {
             return known;
         }
         let work =
-            self.policy.is_tiered().then(|| Budget::first_work(self.policy.effort, self.role(relations)));
+            self.policy.is_tiered().then(|| first_work(self.policy.effort, self.is_whole_join(relations)));
         self.terms.check(relations)?;
         let counted = match relations.only() {
             Some(relation) if !self.is_in_graph(relation) => {
                 let estimate = rescale::scan_without_guesses(&self.inputs[relation], &self.policy);
                 estimate.map(|estimate| Counted { estimate, steps: 0 }).ok_or(NO_ANSWER)
+            }
+            _ if self.is_whole_join(relations) => {
+                self.terms.count(relations, |counter, set| counter.count_whole(set, work))
             }
             _ => self.terms.count(relations, |counter, set| counter.count_within(set, work)),
         };
@@ -181,35 +212,34 @@ impl Pipeline {
         counted
     }
 
-    /// Counts with larger batches, if the first count is loose, could matter, and the query is worth it.
-    fn count_again(&mut self, relations: RelationSet, first: Estimate) -> Option<Counted> {
-        let role = self.role(relations);
-        let error = if role == Role::WholeJoin { WHOLE_JOIN_ERROR } else { SUB_PLAN_ERROR };
+    /// Counts on the samples with larger batches, if the first count is loose and the query is worth it.
+    fn count_again(&mut self, relations: RelationSet, first: Estimate, budget: Budget) -> Option<Counted> {
+        let is_whole_join = self.is_whole_join(relations);
+        let error = if is_whole_join { WHOLE_JOIN_ERROR } else { SUB_PLAN_ERROR };
         let is_loose = first.log_variance() * self.policy.effort.0 > error * error;
         if !self.policy.is_tiered() || !is_loose || relations.len() == 1 || first.method == Method::Learned {
             return None;
         }
         let (size, is_sampled) =
             (relations.len() * self.terms.len(), relations.overlaps(self.blind_spots.sampled));
-        let role = self.paid_role(relations, first)?;
-        let work: Work = self.budget().more_work(role, size, is_sampled)?;
+        let least = (first.method != Method::Sample).then(|| first_work(self.policy.effort, true));
+        let work: Work = budget.more_work(is_whole_join, size, is_sampled).or(least)?;
         self.terms.count(relations, |counter, set| counter.count_directly(set, work)).ok()
     }
 
-    fn probe(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Counted> {
-        let (graph, role) = (self.graph().clone(), self.role(relations));
-        let is_loose =
-            estimate.spread() > if role == Role::WholeJoin { LOOSE_WHOLE_JOIN } else { LOOSE_SUB_PLAN };
+    fn probe(&mut self, relations: RelationSet, estimate: Estimate, budget: Budget) -> Option<Counted> {
+        let graph = self.graph().clone();
+        let is_loose = estimate.spread().powf(self.policy.effort.0.sqrt())
+            > if self.is_whole_join(relations) { LOOSE_WHOLE_JOIN } else { LOOSE_SUB_PLAN };
         let is_partial_scan = relations.only().is_some_and(|only| !self.is_in_graph(only));
         if !is_loose || is_partial_scan || !self.policy.may_probe() || !self.blind_spots.concern(relations) {
             return None;
         }
-        let role = self.paid_role(relations, estimate)?;
-        let allowance = self.budget().probe_steps(role)?.min(self.indexes.budget().get());
+        let allowance = budget.probe_steps()?.min(self.indexes.budget().get());
         let (mut left, is_cycle) = (Steps(allowance), self.blind_spots.is_sampled_cycle(&graph, relations));
         let probed = probe::probe(&mut *self.indexes, &graph, relations, estimate, is_cycle, &mut left);
         let steps = allowance - left.0;
-        self.budget().charge_probe(role, steps);
+
         self.indexes.budget().update(|left| left.saturating_sub(steps));
         (steps > 0).then(|| Counted { estimate: probed.unwrap_or(estimate), steps })
     }
@@ -222,44 +252,8 @@ impl Pipeline {
         self.terms.quick_bound(relations).map_or(estimate, |bound| estimate.at_most(bound))
     }
 
-    fn role(&self, relations: RelationSet) -> Role {
-        if relations == self.graph().all() { Role::WholeJoin } else { Role::SubPlan }
-    }
-
-    /// The role that the budget gives a count, if it pays for it at all.
-    fn paid_role(&mut self, relations: RelationSet, estimate: Estimate) -> Option<Role> {
-        match self.role(relations) {
-            Role::WholeJoin => Some(Role::WholeJoin),
-            // The sub-plans of a large join are composed because they are too many to work on.
-            _ => (self.budget().role_of_sub_plan(relations, estimate))
-                .filter(|&role| role == Role::Likely || estimate.method != Method::Ceg),
-        }
-    }
-
-    fn budget(&mut self) -> &mut Budget {
-        let budget = self.budget.take().unwrap_or_else(|| {
-            let unlimited = GreedyPlan { micros: f64::INFINITY, steps: Vec::new() };
-            let plan = if self.policy.is_tiered() { self.good_plan() } else { unlimited };
-            Budget::new(
-                self.policy.effort,
-                plan,
-                connected_sets(&self.graph().neighbours(), DIRECT_SUB_PLANS),
-            )
-        });
-        self.budget.insert(budget)
-    }
-
-    /// A good plan, if the counts of tier 2 lie halfway to the upper ends of their intervals.
-    pub fn good_plan(&mut self) -> GreedyPlan {
-        let graph = self.graph().clone();
-        let paths: Vec<Paths> = graph.all().iter().map(|relation| self.indexes.paths(relation)).collect();
-        let mut plan = cost::greedy_plan(&graph, &paths, |relations| {
-            let first = self.first_count(relations).ok()?.estimate;
-            Some(self.blind_spots.widen(&graph, relations, first).halfway_up())
-        });
-        let least_rows = self.first_count(graph.all()).map_or(0.0, |whole| whole.estimate.low);
-        plan.micros *= self.limit.map_or(1.0, |limit| (limit / least_rows).min(1.0));
-        plan
+    fn is_whole_join(&self, relations: RelationSet) -> bool {
+        relations == self.essential(self.graph().all())
     }
 
     pub fn graph(&self) -> &Rc<JoinGraph> {
@@ -272,7 +266,7 @@ impl Pipeline {
 
     /// What `estimate` has said of `relations`, if it was asked and had an answer.
     pub fn known(&self, relations: RelationSet) -> Option<(Estimate, Spent)> {
-        self.known.get(&relations)?.ok()
+        self.known.get(&self.essential(relations))?.ok()
     }
 
     /// The same, with an interval that also allows for the errors that more work could not reduce.

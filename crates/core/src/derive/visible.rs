@@ -119,8 +119,8 @@ fn partners(
     target: (&Table, &[ColumnId]),
 ) -> Option<Bitmap> {
     let (from, to) = (source.0.table.key_index(source.1)?, target.0.key_index(target.1)?);
-    let (link, mut slots) = (source.0.table.link(&from, &to), Bitmap::empty(to.keys() + 2));
-    let translate = link.translator(&from, &to);
+    let (translate, mut slots) =
+        (crate::synopsis::Link::translator(&from, &to), Bitmap::empty(to.keys() + 2));
     rows.ones().for_each(|row| slots.set(translate(from.slot_of_row()[row]) as usize, true));
     let mut partners = Bitmap::empty(target.0.sampled_rows());
     slots.ones().flat_map(|slot| to.rows_of(slot as u32)).for_each(|&row| partners.set(row as usize, true));

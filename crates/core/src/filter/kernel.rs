@@ -50,8 +50,8 @@ fn pack<T: Copy>(codes: &[T], passes: impl Fn(T) -> bool) -> u64 {
 
 /// The sum of the weights of the `count` selected rows. Of very many, evenly spaced ones stand for all.
 pub fn sum_selected(weights: &[f32], selected: &Bitmap, count: usize) -> f64 {
-    /// Weights vary by about their mean, so this many give the sum to 1%.
-    const ENOUGH_ROWS: usize = 8192;
+    /// Weights vary by about their mean, so this many give the sum to 2%.
+    const ENOUGH_ROWS: usize = 4096;
     let sum = |(&word, weights): (&u64, &[f32])| match word {
         0 => 0.0,
         // Fixed lanes vectorize, and add in the same order on every processor.

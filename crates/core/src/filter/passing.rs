@@ -9,6 +9,9 @@ use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::rc::Rc;
 
+/// A pass over this many rows costs as much as testing one at random.
+const ROWS_PER_TEST: usize = 256;
+
 pub struct Passing {
     rows: OnceCell<Bitmap>,
     source: Option<Source>,
@@ -26,23 +29,27 @@ impl Source {
     fn looked_up(&self) -> Option<Bitmap> {
         /// A lookup costs about as much as a pass over this many rows.
         const ROWS_PER_KEY: usize = 2048;
-        /// A pass over this many rows costs as much as setting one bit at random.
-        const ROWS_PER_BIT: usize = 16;
+
         let (table, dictionary, rows) = (&self.table, &self.column.dictionary, self.table.sampled_rows());
         let codes = || self.codes.ranges().iter().flat_map(Clone::clone);
         // Few values have narrow codes, which a pass is quick with, and many rows each.
         let is_key =
-            table.manifest.key_number(&[self.id]).is_some() && dictionary.len() as usize > ROWS_PER_BIT;
+            table.manifest.key_number(&[self.id]).is_some() && dictionary.len() as usize > ROWS_PER_TEST;
         if !is_key || codes().nth(rows / ROWS_PER_KEY).is_some() {
             return None;
         }
         let codebook = table.codebook(self.id)?;
-        let (index, mut selected) = (table.key_index(&[self.id])?, Bitmap::empty(rows));
-        for code in codes() {
-            for &row in index.rows_of(index.find(codebook.hash(code)?)) {
-                // Equal hashes, and for some types equal values, may have other codes.
-                selected.set(row as usize, self.codes.contains(self.column.codes().get(row as usize)));
-            }
+        let index = table.key_index(&[self.id])?;
+        let found: Vec<&[u32]> = codes()
+            .map(|code| Some(index.rows_of(index.find(codebook.hash(code)?))))
+            .collect::<Option<_>>()?;
+        if found.iter().map(|rows| rows.len()).sum::<usize>() * ROWS_PER_TEST > rows {
+            return None;
+        }
+        let (mut selected, row_codes) = (Bitmap::empty(rows), self.column.codes());
+        for &row in found.into_iter().flatten() {
+            // Equal hashes, and for some types equal values, may have other codes.
+            selected.set(row as usize, self.codes.contains(row_codes.get(row as usize)));
         }
         Some(selected)
     }
@@ -51,6 +58,11 @@ impl Source {
 impl Passing {
     pub fn of_codes(table: &Rc<Table>, id: ColumnId, column: Rc<Column>, codes: CodeSet) -> Self {
         Self { rows: OnceCell::new(), source: Some(Source { table: table.clone(), id, column, codes }) }
+    }
+
+    /// The codes that pass, if it is a test of one column's.
+    pub fn codes(&self) -> Option<&CodeSet> {
+        Some(&self.source.as_ref()?.codes)
     }
 
     /// About the fraction of the values that pass, if the rows have not been selected yet.
@@ -65,8 +77,6 @@ impl Passing {
 
     /// Removes the rows that fail. If they are few, each is tested and no pass is made.
     pub(super) fn narrow(&self, rows: &mut Bitmap) {
-        /// A pass over this many rows costs as much as testing one at random.
-        const ROWS_PER_TEST: usize = 256;
         match &self.source {
             Some(Source { column, codes, .. })
                 if self.rows.get().is_none() && rows.count() * ROWS_PER_TEST < rows.len() =>

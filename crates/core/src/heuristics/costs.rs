@@ -14,6 +14,7 @@ pub const FETCH_MICROS: f64 = 0.4;
 pub const COST_UNIT_MICROS: f64 = SCANNED_ROW_MICROS / 0.0125;
 /// The join search, for each join that it makes and each relation of the query: 11 relations in a star take 25 ms.
 pub const JOIN_PAIR_MICROS: f64 = 2.0;
+
 /// A genetic search takes about as long as an exhaustive one of 12 relations in a star, which makes this many.
 pub const GENETIC_JOINS: usize = 2048;
 

@@ -31,7 +31,7 @@ pub const MEMOIZED_ROW_TUPLES: f64 = 5.0;
 pub const TOLERATED_INDEX_ERROR: f64 = 2.0;
 /// Nor is a smaller rise in a join's cost worth offering its rivals again. Arbitrary.
 pub const TOLERATED_COST_ERROR: f64 = 1.25;
-/// A rise is charged all the same, unless it is less than half of `CLEAR_GAIN`, and so cannot well pass for a gain.
+/// A rise is charged all the same, unless it is so small that costs cannot be trusted to tell it.
 pub const NEGLIGIBLE_COST_ERROR: f64 = 1.05;
 /// The filters of a probe may favour the heavier keys, so only one this much cheaper is believed. Arbitrary.
 pub const LIGHTER_FACTOR: f64 = 2.0;
@@ -39,10 +39,16 @@ pub const LIGHTER_FACTOR: f64 = 2.0;
 /// the table's. Arbitrary.
 pub const MAX_FETCHED_PER_ROW: f64 = 100.0;
 
-/// Our plan replaces PostgreSQL's if that costs this many times as much: the first where the counts are exact, and
-/// up to the second where they are loose. Of the queries on four datasets whose two plans differed much in time,
-/// PostgreSQL's was the faster one only up to 1.16.
-pub const CLEAR_GAIN: f64 = 1.1;
-pub const DOUBTED_GAIN: f64 = 1.16;
-/// Finding PostgreSQL's plan may take this fraction of the query, which a query of some 50 ms affords. Arbitrary.
-pub const SECOND_SEARCH_FRACTION: f64 = 0.004;
+/// The searches for a join order, of which each but the last is followed by a check that refutes its counts. Few plans
+/// change after the second.
+pub const MAX_SEARCHES: usize = 3;
+/// One more search may take this fraction of the error in the plan's time. It is paid for certain, and most such
+/// searches find the same plan.
+pub const REPAID_SEARCH_FRACTION: f64 = 0.02;
+/// The same for one of all orders, after one that kept to the order of the query's text, which is often many times worse.
+pub const WIDER_SEARCH_FRACTION: f64 = 0.5;
+/// A count that has met no row is still half of what one tuple stands for, so up to this many may well be none.
+pub const PROBABLY_EMPTY_ROWS: f64 = 4.0;
+/// A guessed outer side of a nested loop is taken to have this many rows at least. Two scans of the inner side then cost
+/// more than hashing the outer one, whose single scan survives any error.
+pub const GUESSED_OUTER_ROWS: f64 = 10.0;

@@ -21,6 +21,8 @@ pub const TOLERATED_CHANGED_ROWS: f64 = 100.0;
 pub const MAX_CHEAP_RELATIONS: usize = 16;
 /// Three leaf pages, or 20 microseconds. More rows than these are seldom cheap to join.
 pub const FEW_ENTRIES: usize = 1024;
+/// The same for an inverted index, whose scan cannot be stopped but by an error.
+pub const FEW_ELEMENT_ROWS: usize = 128;
 /// A walk is tried for so many rows, of a microsecond each, or until so many match: enough for a factor of two.
 pub const ORDERED_SCAN_ROWS: usize = 64;
 pub const ORDERED_SCAN_MATCHES: f64 = 4.0;
@@ -39,18 +41,17 @@ pub const COMPOSING_EFFORT: f64 = 8.0;
 
 // Tier 3
 
-/// The fraction of a query's cost that one kind of work may take. All kinds together then stay below an eighth of it.
+/// The fraction of a query's cost that larger batches may take: once for the whole join, and once for all its parts.
 pub const REPAID_FRACTION: f64 = 0.04;
-/// How much of that goes to larger batches, and to probes: for all unlikely sub-plans, for all likely ones, and for
-/// the whole join. Few queries use up more than one. The unlikely ones get some, since the search would pick one that
-/// is underestimated.
-pub const BATCH_FRACTIONS: [f64; 3] = [0.5, 0.5, 0.25];
-pub const PROBE_FRACTIONS: [f64; 3] = [0.5, 1.0, 0.25];
-/// The most pages that the probes of each of these read, however costly the query. They serve some hundred walks,
-/// past which the error falls slowly.
-pub const PROBE_PAGES: [usize; 3] = [500, 1000, 1500];
-/// One probe gets this fraction of what is left, so that the first cannot starve the rest. Arbitrary.
-pub const PROBE_DIVISORS: [usize; 3] = [3, 2, 1];
+/// Probes get this fraction of that, since their first reads of a page take several times as long as a step.
+pub const PROBE_FRACTION: f64 = 0.25;
+/// A count is refuted if a closer one differs by this factor. Less seldom changes a plan by much. Arbitrary.
+pub const TOLERATED_ERROR: f64 = 2.0;
+/// A count is probed only if the plan's time differs by this factor between the ends of its interval. Arbitrary.
+pub const NOTICED_COST_FACTOR: f64 = 1.25;
+/// The most pages that the probes of one count read, however costly the query. They serve some hundred walks, past
+/// which the error falls slowly.
+pub const PROBE_PAGES: usize = 1000;
 /// Some ten walks. Fewer cannot narrow an interval.
 pub const MIN_PROBE_PAGES: usize = 32;
 /// The sampled rows that walks start from. Listing all takes milliseconds, and no budget affords more walks.
@@ -71,6 +72,3 @@ pub const MAX_ROOTS: usize = 3;
 /// n groups that takes about the square root of n tuples: the least serve a few million.
 pub const MIN_GROUPING_TUPLES: usize = 2048;
 pub const GROUPING_TUPLES: usize = 32_768;
-
-/// A lookup that keeps this fraction of its partner's rows keeps at most twice that fraction of any sub-plan's. Arbitrary.
-pub const MIN_SURVIVING_FRACTION: f64 = 0.5;

@@ -2,10 +2,10 @@
 //! default settings never run, are crates of their own.
 
 pub mod bound;
-pub mod bucket_sketch;
 pub mod ceg;
 pub mod cse;
 pub mod hidden_error;
+pub mod remember;
 pub mod sample;
-pub mod translation_grid;
+pub mod sketches;
 pub mod walk;

@@ -274,6 +274,7 @@ impl Estimation {
                     counts.inputs.iter().flatten().collect(),
                     &[],
                 );
+                builder.effort = counts.pipeline.borrow_mut().grouping_effort();
                 let varying = keys.iter().filter(|key| !key.1.is_constant());
                 let attributes: Vec<_> =
                     varying.map(|key| Some(builder.attribute(&key.1, true)?.0)).collect::<Option<_>>()?;

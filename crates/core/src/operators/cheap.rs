@@ -3,13 +3,14 @@
 use super::Estimation;
 use super::source::Source;
 use crate::auto::Paths;
-use crate::auto::keys::{self, JoinEdge, KeyBounds, KeyDegrees};
+use crate::auto::keys::{self, JoinEdge, KeyBounds};
 use crate::estimate::{Estimate, Method};
 use crate::heuristics::sizes::MAX_OPENED_PARTITIONS;
 use crate::heuristics::tiers::{
-    FEW_ENTRIES, LIGHT_KEY_SPREAD, MAX_CHEAP_RELATIONS, ORDERED_SCAN_MATCHES, ORDERED_SCAN_ROWS,
-    RIVAL_INDEX_FACTOR, SHUNNED_SCAN_FACTOR, TOLERATED_CHANGED_ROWS,
+    FEW_ELEMENT_ROWS, FEW_ENTRIES, LIGHT_KEY_SPREAD, MAX_CHEAP_RELATIONS, ORDERED_SCAN_MATCHES,
+    ORDERED_SCAN_ROWS, RIVAL_INDEX_FACTOR, SHUNNED_SCAN_FACTOR, TOLERATED_CHANGED_ROWS,
 };
+use crate::synopsis::KeyDegrees;
 use crate::tree::{
     Column, Expr, IndexScan, Join, JoinInput, Node, Rights, Scan, Search, Synopsis, Tree, Var,
 };
@@ -83,13 +84,18 @@ impl Estimation {
         let (most_rows, ordered) =
             (indexed.map(|bounds| bounds.rows).fold(0.0, f64::max), join.ordered_input.zip(join.limit));
         let may_be_ordered = ordered.is_some_and(|(input, limit)| {
-            keys::is_ordered_scan_plausible(most_rows, join.inputs[input].table_rows, limit)
+            keys::is_ordered_scan_plausible(most_rows, all_bounds[input].paths.rows, limit)
         });
         if !may_be_ordered && keys::is_cheap(&all_bounds, &self.policy) {
             return Some(cheap);
         }
         let (input, limit) = ordered?;
         all_bounds.iter_mut().for_each(|bounds| bounds.paths.indexed_rows = bounds.paths.rows);
+        // A small partial index is cheap even if it is read to its end.
+        all_bounds[input].limited_rows = Some(join.ordered_entries);
+        if keys::is_cheap(&all_bounds, &self.policy) {
+            return Some(cheap);
+        }
         all_bounds[input].limited_rows = Some(limit);
         // The scan is tried only if the query would be cheap after it.
         let (Node::Scan(scan), true) = (&*join.inputs[input].node, keys::is_cheap(&all_bounds, &self.policy))
@@ -227,12 +233,7 @@ pub(super) fn paths(input: &JoinInput) -> Paths {
     };
     let indexes = scan.table.indexes();
     let indexed_rows = indexes.iter().filter_map(|index| index.stock_rows).fold(rows, f64::min);
-    Paths {
-        pages: scan.pages,
-        rows,
-        indexed_rows,
-        indexed_columns: indexes.iter().map(|index| index.columns[0].0).collect(),
-    }
+    Paths { pages: scan.pages, rows, indexed_rows }
 }
 
 struct Table<'a> {
@@ -304,12 +305,13 @@ impl<'a> Table<'a> {
                 (rows, counted) = (high, if index.applies_all_conditions { found } else { filtered });
             }
         }
-        let paths = Paths {
-            pages: scan.pages,
-            rows: all_rows,
-            indexed_rows: fetched.unwrap_or(all_rows),
-            ..Paths::default()
-        };
+        if rows == all_rows
+            && scan.conditions.len() == 1
+            && let Some(found) = self.listed_in_inverted_index()
+        {
+            (rows, fetched, counted) = (found.high, Some(found.high), Some(found));
+        }
+        let paths = Paths { pages: scan.pages, rows: all_rows, indexed_rows: fetched.unwrap_or(all_rows) };
         let edges = joined.iter().map(|column| self.edge(column, joined)).collect();
         let bounds = KeyBounds {
             paths,
@@ -321,6 +323,14 @@ impl<'a> Table<'a> {
         let is_news =
             |counted: &Estimate| counted.high > 1.0 || counted.rows.max(1.0).round() != scan.stock_rows;
         (bounds, counted.filter(|counted| is_news(counted) && self.has_synopsis()))
+    }
+
+    fn listed_in_inverted_index(&self) -> Option<Estimate> {
+        let source =
+            &self.scan.table.indexes().iter().any(|index| index.is_inverted).then(|| self.opened())??.source;
+        let entries = source.entries(Search::Inverted, FEW_ELEMENT_ROWS)?;
+        let rows = entries.addresses.len() as f64;
+        (!entries.needs_recheck).then_some(Estimate { low: 0.0, ..Estimate::exact(rows, Method::Walk) })
     }
 
     fn fetched_rows(&self, position: usize, stock_rows: f64) -> Option<Estimate> {
@@ -371,7 +381,7 @@ impl<'a> Table<'a> {
     fn degrees(&self, var: Var) -> Option<(Rc<KeyDegrees>, &Column)> {
         let (synopsis, columns) = self.opened()?.synopsis.as_ref()?;
         let column = Column::find(columns, var)?;
-        Some((KeyDegrees::of(&synopsis.table, column.id)?, column))
+        Some((synopsis.table.key_degrees(synopsis.table.manifest.key_number(&[column.id])? as u16)?, column))
     }
 
     fn edge(
@@ -392,7 +402,7 @@ impl<'a> Table<'a> {
             || self.named_rows(list.as_ref()?, var).map(|(rows, keys)| rows.high / keys.max(1) as f64);
         let of_any_key = || match self.opened() {
             None => LIGHT_KEY_SPREAD * self.scan.table_rows / self.scan.table.stock_values(var),
-            Some(_) => self.degrees(var).map_or(f64::INFINITY, |degrees| degrees.0.of_joined_key()),
+            Some(_) => self.degrees(var).map_or(f64::INFINITY, |degrees| degrees.0.of_joined_key),
         };
         let degree = if is_unique { 1.0 } else { of_any_key().max(of_listed_key().unwrap_or(0.0)) };
         JoinEdge { others, degree, is_indexed }

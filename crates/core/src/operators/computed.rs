@@ -19,6 +19,9 @@ use std::rc::Rc;
 const FIRST_ID: ColumnId = 10_000;
 /// The calls for a column to join or group on.
 const CALLS: usize = 16_384;
+/// The most calls of a condition, and the rows of the query for each. The least, a sixteenth, tell 5% to within a fifth.
+const CONDITION_CALLS: usize = 8192;
+const ROWS_PER_CONDITION_CALL: usize = 16;
 /// Rows whose input has been seen before cost no call, but must still be indexed.
 const ROWS_PER_CALL: usize = 8;
 /// A more expensive expression, in calls of a simple operator, is not run on every tuple.
@@ -59,11 +62,14 @@ pub(super) fn test_sample(
     effort: Effort,
 ) -> Option<Outcome> {
     let inputs = inputs_in(&relation.table, &program).filter(|inputs| !inputs.is_empty())?;
-    let budget = call_budget(
-        cost(&program, &inputs),
-        (relation.table.rows() as usize / 16).clamp(4096, 8192),
-        effort,
-    )?;
+    // The query itself runs the condition only on the rows that pass the others.
+    let least = if relation.table.is_whole() || relation.filter.passes_all() {
+        CONDITION_CALLS / 2
+    } else {
+        CONDITION_CALLS / 16
+    };
+    let calls = (relation.passing_weight() as usize / ROWS_PER_CONDITION_CALL).clamp(least, CONDITION_CALLS);
+    let budget = call_budget(cost(&program, &inputs), calls, effort)?;
     let outcome = cached(
         (relation, program, budget, selectivities.map(keyed)),
         |(relation, mut program, budget, [stock, wide])| {
@@ -94,17 +100,18 @@ fn compute(
     rows: (usize, impl Iterator<Item = usize>),
     calls: usize,
 ) -> Option<StoredColumn> {
-    // Each call adds a result, and each row points to one, or to none.
-    let (mut results, mut result_of_row) = (ColumnBuffer::new(data_type.kind()), vec![None; rows.0]);
+    // Each call adds a result, and each visited row points to one.
+    let (mut results, mut result_of_row) = (ColumnBuffer::new(data_type.kind()), Vec::new());
     let mut by_code: Map<u32, usize> = Map::default();
+    let mut reached = rows.0;
     for (visited, row) in rows.1.enumerate() {
         let code = if let [only] = inputs { Some(only.codes().get(row)) } else { None };
         let known = code.and_then(|code| by_code.get(&code).copied());
         if visited / ROWS_PER_CALL >= calls || known.is_none() && results.rows() >= calls {
-            result_of_row.truncate(row);
+            reached = row;
             break;
         }
-        result_of_row[row] = Some(known.unwrap_or(results.rows()));
+        result_of_row.push((row, known.unwrap_or(results.rows())));
         if known.is_none() {
             by_code.extend(code.map(|code| (code, results.rows())));
             let values: SmallVec<[Value; 4]> = inputs.iter().map(|column| column.value(row)).collect();
@@ -112,13 +119,9 @@ fn compute(
         }
     }
     let StoredColumn { values, codes } = results.to_stored(|bytes| position(data_type, bytes));
-    Some(StoredColumn {
-        values,
-        codes: result_of_row
-            .into_iter()
-            .map(|result| result.map_or(NULL_CODE, |result| codes[result]))
-            .collect(),
-    })
+    let mut by_row = vec![NULL_CODE; reached];
+    result_of_row.into_iter().for_each(|(row, result)| by_row[row] = codes[result]);
+    Some(StoredColumn { values, codes: by_row })
 }
 
 impl Drawn {

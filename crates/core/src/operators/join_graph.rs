@@ -3,7 +3,7 @@
 use super::computed::{self, Computed, MAX_TUPLE_COST};
 use super::{Estimation, WeightedRows, parameter};
 use crate::auto::{JoinTerm, selectivity_of_unread_key};
-use crate::estimate::Reason;
+use crate::estimate::{Effort, Reason};
 use crate::filter::{Predicate, scatter};
 use crate::graph::{Attribute, Comparison, Condition, JoinGraph, JoinKind, NULL_ROW, SpecialJoin, Test};
 use crate::tree::{self, Column, EquivalenceClass, Expr, Join, JoinCondition, Rights, Strategy, Type, Var};
@@ -20,6 +20,8 @@ const MAX_COMPUTED_COLUMNS: usize = 8;
 
 pub(super) struct GraphBuilder<'a> {
     estimation: &'a Estimation,
+    /// That of computing columns.
+    pub effort: Effort,
     join: Option<&'a Join>,
     parts: Vec<&'a WeightedRows>,
     graph: JoinGraph,
@@ -51,6 +53,7 @@ impl<'a> GraphBuilder<'a> {
         let (computed, obstacles) = (vec![Vec::new(); parts.len()], unknown.to_vec());
         let mut builder = Self {
             estimation,
+            effort: estimation.policy.effort,
             join,
             parts,
             graph: JoinGraph::default(),
@@ -142,7 +145,7 @@ impl<'a> GraphBuilder<'a> {
         }
         let position = Some(self.computed[relation].len())
             .filter(|&position| may_compute && position < MAX_COMPUTED_COLUMNS)?;
-        self.computed[relation].push(Computed::new(part, expr, self.estimation.policy.effort)?);
+        self.computed[relation].push(Computed::new(part, expr, self.effort)?);
         Some((Attribute { relation, column: Computed::id(position) }, data_type))
     }
 

@@ -143,9 +143,12 @@ impl<'a> OpenScan<'a> {
         let mut analyzed = analyzed.clone().with_growth(growth);
         let (old, new) = (analyzed.rough_rows(), added.rough_rows());
         added.assumed.is_mostly_appended = new > APPENDED_MAJORITY * (old + new);
+        let is_negligible = |old: &WeightedRows| {
+            old.rough_rows() == 0.0 && old.scan(&self.estimation.policy).is_some_and(|scan| scan.high <= 1.0)
+        };
         let parts = if new == 0.0 {
             vec![analyzed]
-        } else if analyzed.is_certainly_empty() {
+        } else if analyzed.is_certainly_empty() || is_negligible(&analyzed) {
             added.assumed.changed_rows = unseen_rows;
             vec![added]
         } else if added.assumed.is_mostly_appended || separates_appended {

@@ -24,7 +24,7 @@ impl ColumnSketch {
     pub fn of(table: &Table, column: ColumnId) -> Option<Rc<Self>> {
         let load = || match table.is_whole() {
             true => derive_histogram(table, column).map(Self::new),
-            false => table.read(PartId::Sketch(column), Self::decode),
+            false => table.read(PartId::Sketch(column), |blob| Self::read(blob, false)),
         };
         Option::clone(&*table.cached(column as u64, || Some(load().map(Rc::new)))?)
     }
@@ -40,7 +40,9 @@ impl ColumnSketch {
     /// The bucket sketch of `key`. This must be the sketch of `column` in `table`.
     pub fn by_key(&self, table: &Table, column: ColumnId, key: &[ColumnId]) -> Option<Rc<BucketSketch>> {
         if !table.is_whole() {
-            return self.stored_key(key).cloned();
+            let all = table
+                .cached(column as u64, || Some(table.read(PartId::Sketch(column), Self::decode)?.keys))?;
+            return all.iter().find(|stored| stored.0.as_slice() == key).map(|stored| stored.1.clone());
         }
         let name = key.iter().fold(mix(column as u64), |name, &part| mix(name ^ part as u64));
         table.cached(name, || {
@@ -57,18 +59,12 @@ impl ColumnSketch {
     }
 
     /// The bucket of each sampled row. This must be the sketch of `column` in `table`.
-    pub fn row_buckets(&self, table: &Table, column: ColumnId) -> Option<Rc<Vec<u8>>> {
-        struct RowBuckets(Rc<Vec<u8>>);
-        let build = || {
-            let bucket = |position| self.histogram.bucket(position) as u8;
-            let by_code: Vec<u8> = code_positions(table, column)?.into_iter().map(bucket).collect();
-            let stored = table.column(column)?;
-            let codes = stored.codes();
-            Some(RowBuckets(Rc::new(
-                (0..table.sampled_rows()).map(|row| by_code[codes.get(row) as usize]).collect(),
-            )))
-        };
-        Some(table.cached(column as u64, build)?.0.clone())
+    fn row_buckets(&self, table: &Table, column: ColumnId) -> Option<Vec<u8>> {
+        let bucket = |position| self.histogram.bucket(position) as u8;
+        let (by_code, stored): (Vec<u8>, _) =
+            (code_positions(table, column)?.into_iter().map(bucket).collect(), table.column(column)?);
+        let codes = stored.codes();
+        Some((0..table.sampled_rows()).map(|row| by_code[codes.get(row) as usize]).collect())
     }
 
     /// The same for a table that numbers the columns differently, and may lack some.
@@ -95,6 +91,10 @@ impl ColumnSketch {
     }
 
     pub fn decode(blob: &[u8]) -> Result<Self, Damage> {
+        Self::read(blob, true)
+    }
+
+    fn read(blob: &[u8], has_keys: bool) -> Result<Self, Damage> {
         let body = verify(blob)?;
         let mut reader = Reader::new(&body);
         let mut sketch = Self::new(Histogram::read(&mut reader)?);
@@ -102,7 +102,7 @@ impl ColumnSketch {
         for _ in 0..pairs {
             sketch.pairs.push((reader.value()?, PairHistogram::read(&mut reader)?));
         }
-        for _ in 0..keys {
+        for _ in (0..keys).filter(|_| has_keys) {
             let key: Vec<ColumnId> = reader.value()?;
             sketch
                 .keys

@@ -13,7 +13,7 @@ mod histogram;
 mod hyperloglog;
 mod intersection;
 mod join_tree;
-mod key_sample;
+
 mod merge;
 mod pair_histogram;
 
@@ -24,6 +24,6 @@ pub use histogram::{Bounds, Histogram};
 pub use hyperloglog::HyperLogLog;
 pub use intersection::{Intersection, binomial_mean_lookup, register_at_most};
 pub use join_tree::{JoinTree, Junction, Member};
-pub use key_sample::{KeyRows, KeySample};
+
 pub use merge::SketchMerger;
 pub use pair_histogram::PairHistogram;

@@ -204,6 +204,25 @@ impl StoredColumn {
         Ok(Self { values, codes })
     }
 
+    /// The column of just these rows, with just their values.
+    pub(crate) fn of_rows(&self, rows: &[u32]) -> Self {
+        let StoredValues { integers, lengths, bytes } = &self.values;
+        let mut new_codes = vec![NULL_CODE; self.values.omitted_code() as usize + 1];
+        rows.iter().for_each(|&row| new_codes[self.codes[row as usize] as usize] = 1);
+        let (mut values, mut rest) = (StoredValues::default(), &bytes[..]);
+        for (index, code) in new_codes[1..].iter_mut().enumerate() {
+            let value = lengths.get(index).and_then(|&length| rest.split_off(..length as usize));
+            if *code != NULL_CODE {
+                *code = values.omitted_code();
+                values.integers.extend(integers.get(index));
+                values.lengths.extend(lengths.get(index));
+                values.bytes.extend(value.unwrap_or_default());
+            }
+        }
+        new_codes[NULL_CODE as usize] = NULL_CODE;
+        Self { values, codes: rows.iter().map(|&row| new_codes[self.codes[row as usize] as usize]).collect() }
+    }
+
     /// Lays the column out for reading, with its rows in the order of `stored_rows`.
     pub(crate) fn to_frame(&self, stored_rows: impl Iterator<Item = usize>) -> Buffer {
         let omitted = self.values.omitted_code();

@@ -86,6 +86,23 @@ impl Degrees {
         greatest(self.sketch.entries()).max(greatest(&self.frequent) + self.slack)
     }
 
+    /// Keeps `capacity` keys in the sketch, and as many of the heaviest others.
+    pub fn thinned(self, capacity: usize) -> Self {
+        if self.sketch.entries().len() <= 2 * capacity {
+            return self;
+        }
+        let sketch = self.sketch.truncated(capacity);
+        let mut others: Vec<_> = self.known().filter(|key| key.0 >= sketch.threshold()).collect();
+        let left_out = (others.len() > capacity)
+            .then(|| others.select_nth_unstable_by_key(capacity, |key| std::cmp::Reverse(key.1)).1.1);
+        let slack = left_out.unwrap_or(0).max(self.slack);
+        // `known` adds half of the slack again.
+        let mut frequent: Vec<_> =
+            others.iter().filter(|key| key.1 > slack).map(|key| (key.0, key.1 - slack / 2)).collect();
+        frequent.sort_unstable();
+        Self { sketch, frequent, slack, ..self }
+    }
+
     /// Forgets all but `capacity` keys of a unique column, whose degrees are plain without them.
     pub fn shrink_if_unique(&mut self, capacity: usize) {
         if self.is_unique() {

@@ -3,19 +3,16 @@
 use super::Degrees;
 use crate::util::frame::{Array, FrameReader, FrameWriter};
 use crate::util::hash::evenly_spread;
-use bytemuck::{Pod, Zeroable};
-use std::ops::Range;
 
 /// Keys of like degree: 1, up to 4, up to 16, and so on.
 pub const DEGREE_CLASSES: usize = 8;
 const POOL_ROWS: usize = 4096;
 /// A rare row is sampled almost surely, and says little about its key's other rows. So a key's rows
 /// stand in for at most this many times the rows that their weights account for.
-const MAX_STRETCH: f64 = 2.0;
+const MAX_STRETCH: f32 = 2.0;
 
 /// How a key's degree divides between its own sampled rows and those of other keys.
-#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
-#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct KeyMass {
     /// The rows that the key's sampled rows stand for, themselves included.
     pub own: f32,
@@ -27,6 +24,21 @@ pub struct KeyMass {
 }
 
 impl KeyMass {
+    /// For a key of this `degree`, whose `sampled` rows stand for `excess` more by their weights.
+    #[inline]
+    fn new(sampled: usize, [degree, excess]: [f32; 2]) -> Self {
+        let sampled = sampled as f32;
+        let unsampled = (degree - sampled).max(0.0);
+        let stretched = unsampled.min(MAX_STRETCH * excess);
+        Self {
+            own: sampled + stretched,
+            missing: unsampled - stretched,
+            // Whatever the weights claim beyond the key's own degree belongs to keys that were not sampled.
+            odds: (excess - stretched).max(0.0) / (sampled + stretched).max(1.0),
+            class: degree_class(degree),
+        }
+    }
+
     pub fn degree(&self) -> f32 {
         self.own + self.missing
     }
@@ -35,27 +47,30 @@ impl KeyMass {
 pub struct Imputation {
     /// Whether weights were fitted to counted degrees. If not, they are the rows' own.
     pub calibrated: bool,
-    masses: Array<KeyMass>,
-    weights: Array<f32>,
+    /// By slot: see `KeyMass::new`.
+    keys: Array<[f32; 2]>,
     weight_of_row: Array<f32>,
     pool_starts: Array<u32>,
     pools: Array<u32>,
 }
 
 impl Imputation {
-    /// By slot.
-    pub fn masses(&self) -> &[KeyMass] {
-        &self.masses
+    pub(super) fn degree(&self, slot: u32) -> f32 {
+        self.keys[slot as usize][0]
     }
 
-    /// The same weights as `weights`, by row.
+    /// A function from a slot to its mass. `starts` are those of the index.
+    pub fn masses<'a>(&'a self, starts: &'a [u32]) -> impl Fn(u32) -> KeyMass + 'a {
+        let keys = &*self.keys;
+        move |slot| {
+            let slot = slot as usize;
+            KeyMass::new((starts[slot + 1] - starts[slot]) as usize, keys[slot])
+        }
+    }
+
+    /// The weight of each row, given its key. Those of a slot sum to its `own`.
     pub fn weight_of_row(&self) -> &[f32] {
         &self.weight_of_row
-    }
-
-    /// The weight of each entry of `KeyIndex::rows`, given its key. A slot's weights sum to its `own`.
-    pub fn weights(&self) -> &[f32] {
-        &self.weights
     }
 
     /// An equally weighted sample, in random order, of the unsampled rows of a class's keys.
@@ -66,8 +81,7 @@ impl Imputation {
     pub(super) fn read(frame: &mut FrameReader) -> Option<Self> {
         Some(Self {
             calibrated: frame.scalar::<u8>()? == 1,
-            masses: frame.array()?,
-            weights: frame.array()?,
+            keys: frame.array()?,
             weight_of_row: frame.array()?,
             pool_starts: frame.array()?,
             pools: frame.array()?,
@@ -77,71 +91,53 @@ impl Imputation {
 
 pub(super) struct ImputationBuilder<'a> {
     row_weights: &'a [f32],
-    /// The rows of all keys, in the order that the keys are added.
-    rows: &'a [u32],
-    unknown_degree: Option<f64>,
-    masses: Vec<KeyMass>,
-    /// For each of `rows`: its own weight, until its key is added.
-    weights: Vec<f32>,
+    unknown_degree: Option<f32>,
+    keys: Vec<[f32; 2]>,
+    weight_of_row: Vec<f32>,
     donors: [Vec<u32>; DEGREE_CLASSES],
+    lacks_rows: [bool; DEGREE_CLASSES],
 }
 
 impl<'a> ImputationBuilder<'a> {
-    pub fn new(row_weights: &'a [f32], rows: &'a [u32], degrees: Option<&Degrees>) -> Self {
-        let unknown_degree = degrees.map(Degrees::unknown_degree);
-        // In one loop, the cache misses overlap.
-        let weights = rows.iter().map(|&row| row_weights[row as usize]).collect();
-        Self { row_weights, rows, unknown_degree, masses: Vec::new(), weights, donors: Default::default() }
+    pub fn new(row_weights: &'a [f32], degrees: Option<&Degrees>) -> Self {
+        let unknown_degree = degrees.map(|degrees| degrees.unknown_degree() as f32);
+        let (keys, donors, lacks_rows) = Default::default();
+        Self { row_weights, unknown_degree, keys, weight_of_row: row_weights.to_vec(), donors, lacks_rows }
     }
 
-    /// `positions` are those of the key's rows in `rows`.
-    pub fn add_key(&mut self, positions: Range<usize>, counted: Option<u64>) {
-        let (rows, weights) = (&self.rows[positions.clone()], &mut self.weights[positions]);
-        let sampled = rows.len() as f64;
-        let excess: f64 = weights.iter().copied().map(excess_of).sum();
-        let degree = counted.map(|degree| degree as f64).or(self.unknown_degree).unwrap_or(sampled + excess);
-        let unsampled = (degree - sampled).max(0.0);
-        let stretched = unsampled.min(MAX_STRETCH * excess);
-        let stretch = if excess > 0.0 { stretched / excess } else { 0.0 };
-        let class = degree_class(degree);
-        for (&row, weight) in rows.iter().zip(weights) {
+    pub fn add_key(&mut self, rows: &[u32], counted: Option<u64>) {
+        let sampled = rows.len() as f32;
+        let excess = rows.iter().map(|&row| excess_of(self.weight_of_row[row as usize])).sum::<f64>() as f32;
+        let degree = counted.map(|degree| degree as f32).or(self.unknown_degree).unwrap_or(sampled + excess);
+        let key = [degree.max(sampled), excess];
+        let mass = KeyMass::new(rows.len(), key);
+        let stretch = if excess > 0.0 { (mass.own - sampled) / excess } else { 0.0 };
+        for &row in rows {
+            let weight = &mut self.weight_of_row[row as usize];
             if *weight > 1.0 {
-                self.donors[class].push(row);
+                self.donors[mass.class as usize].push(row);
             }
-            *weight = (1.0 + stretch * excess_of(*weight)) as f32;
+            *weight = 1.0 + stretch * (*weight - 1.0);
         }
-        // Whatever the weights claim beyond the key's own degree belongs to keys that were not sampled.
-        let odds = if rows.is_empty() { 0.0 } else { (excess - stretched) / (sampled + stretched) };
-        self.masses.push(KeyMass {
-            own: (sampled + stretched) as f32,
-            missing: (unsampled - stretched) as f32,
-            odds: odds.max(0.0) as f32,
-            class: class as u32,
-        });
+        self.lacks_rows[mass.class as usize] |= mass.missing > 0.0;
+        self.keys.push(key);
     }
 
     pub fn write(mut self, frame: FrameWriter) -> FrameWriter {
-        let unknown = self.unknown_degree.unwrap_or(0.0);
-        self.masses.push(KeyMass::default());
-        self.masses.push(KeyMass {
-            missing: unknown as f32,
-            class: degree_class(unknown) as u32,
-            ..KeyMass::default()
-        });
+        // The slots `absent` and `unknown`.
+        self.add_key(&[], Some(0));
+        self.add_key(&[], None);
         let (mut starts, mut pools) = (vec![0u32], Vec::new());
         for class in 0..DEGREE_CLASSES {
-            if self.masses.iter().any(|mass| mass.class as usize == class && mass.missing > 0.0) {
+            if self.lacks_rows[class] {
                 pools.extend(self.draw_pool(class));
             }
             starts.push(pools.len() as u32);
         }
-        let mut weight_of_row = vec![0.0f32; self.row_weights.len()];
-        self.rows.iter().zip(&self.weights).for_each(|(&row, &weight)| weight_of_row[row as usize] = weight);
         frame
             .scalar(u8::from(self.unknown_degree.is_some()))
-            .array(&self.masses)
-            .array(&self.weights)
-            .array(&weight_of_row)
+            .array(&self.keys)
+            .array(&self.weight_of_row)
             .array(&starts)
             .array(&pools)
     }
@@ -177,6 +173,6 @@ fn excess_of(weight: f32) -> f64 {
     f64::from(weight) - 1.0
 }
 
-fn degree_class(degree: f64) -> usize {
-    (0..DEGREE_CLASSES - 1).filter(|class| degree > f64::from(1 << (2 * class))).count()
+fn degree_class(degree: f32) -> u32 {
+    (0..DEGREE_CLASSES - 1).filter(|class| degree > (1 << (2 * class)) as f32).count() as u32
 }

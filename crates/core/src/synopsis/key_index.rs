@@ -1,13 +1,15 @@
 //! The sampled rows of a table, grouped by a join key.
 
 use super::imputation::{Imputation, ImputationBuilder};
-use super::link::Link;
+
 use super::{Degrees, RowOrder};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
 use crate::util::hash::{HASH_BITS, HASH_RANGE, sort_uniform};
-use std::cell::RefCell;
+
 use std::ops::Range;
-use std::rc::Rc;
+
+/// A key that is not among so many has less than a thirtieth of the sampled rows.
+const HEAVY_KEYS: usize = 32;
 
 /// Each key that has sampled rows or a known degree takes a slot, in the order of the hashes. Two more
 /// slots follow, both without rows: `absent` and `unknown`.
@@ -25,7 +27,7 @@ pub struct KeyIndex {
     slot_of_row: Array<u32>,
     starts: Array<u32>,
     rows: Array<u32>,
-    pub(super) links: RefCell<Vec<(u64, Rc<Link>)>>,
+    heavy_slots: Array<u32>,
 }
 
 impl KeyIndex {
@@ -47,6 +49,11 @@ impl KeyIndex {
     /// The hash of each slot's key, ascending.
     pub fn hashes(&self) -> &[u64] {
         &self.hashes
+    }
+
+    /// The hashes of the keys with the most sampled rows.
+    pub fn heavy_keys(&self) -> impl Iterator<Item = u64> {
+        self.heavy_slots.iter().map(|&slot| self.hashes[slot as usize])
     }
 
     pub fn slot_of_row(&self) -> &[u32] {
@@ -76,7 +83,7 @@ impl KeyIndex {
     pub fn degree(&self, slot: u32) -> f64 {
         match &self.imputation {
             None => self.range(slot).len() as f64,
-            Some(imputation) => imputation.masses()[slot as usize].degree().into(),
+            Some(imputation) => imputation.degree(slot).into(),
         }
     }
 
@@ -93,6 +100,19 @@ impl KeyIndex {
         }
     }
 
+    /// The same for many keys, of which NULL has no hash. Each stage is a loop of its own, so that its cache misses overlap.
+    pub fn find_all(&self, hashes: &[Option<u64>]) -> Vec<u32> {
+        let (known, directory) = (self.hashes(), &*self.directory);
+        let shift = HASH_BITS - (directory.len() - 1).trailing_zeros();
+        let starts: Vec<u32> =
+            hashes.iter().map(|hash| directory[(hash.unwrap_or(0) >> shift) as usize]).collect();
+        std::hint::black_box(
+            starts.iter().filter_map(|&start| known.get(start as usize)).fold(0, |all, hash| all ^ hash),
+        );
+        let find = self.finder();
+        hashes.iter().map(|hash| hash.map_or(self.absent(), &find)).collect()
+    }
+
     pub fn find(&self, hash: u64) -> u32 {
         self.finder()(hash)
     }
@@ -106,13 +126,13 @@ impl KeyIndex {
 
         let (mut hashes, mut starts) = (Vec::new(), vec![0u32]);
         let mut imputation =
-            (!order.weights().is_empty()).then(|| ImputationBuilder::new(order.weights(), &rows, degrees));
+            (!order.weights().is_empty()).then(|| ImputationBuilder::new(order.weights(), degrees));
         let mut add_slot = |hash: u64, sampled: usize, degree: Option<u64>| {
             let start = starts[hashes.len()] as usize;
             hashes.push(hash);
             starts.push((start + sampled) as u32);
             if let Some(imputation) = &mut imputation {
-                imputation.add_key(start..start + sampled, degree);
+                imputation.add_key(&rows[start..start + sampled], degree);
             }
         };
         let mut known = degrees.into_iter().flat_map(Degrees::known).peekable();
@@ -131,13 +151,20 @@ impl KeyIndex {
                 .iter()
                 .for_each(|&row| slot_of_row[row as usize] = slot as u32);
         }
+        let sampled = |&slot: &u32| std::cmp::Reverse(starts[slot as usize + 1] - starts[slot as usize]);
+        let mut heavy_slots: Vec<u32> = (0..hashes.len() as u32).filter(|slot| sampled(slot).0 > 1).collect();
+        if heavy_slots.len() > HEAVY_KEYS {
+            heavy_slots.select_nth_unstable_by_key(HEAVY_KEYS, sampled);
+            heavy_slots.truncate(HEAVY_KEYS);
+        }
         let frame = FrameWriter::default()
             .scalar(degrees.map_or(HASH_RANGE, Degrees::known_below))
             .array(&hashes)
             .array(&directory(&hashes))
             .array(&slot_of_row)
             .array(&starts)
-            .array(&rows);
+            .array(&rows)
+            .array(&heavy_slots);
         match imputation {
             Some(imputation) => imputation.write(frame).finish(),
             None => frame.finish(),
@@ -157,8 +184,8 @@ impl KeyIndex {
             slot_of_row: frame.array()?,
             starts: frame.array()?,
             rows: frame.array()?,
+            heavy_slots: frame.array()?,
             imputation: Imputation::read(&mut frame),
-            links: RefCell::default(),
         })
     }
 }

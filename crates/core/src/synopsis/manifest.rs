@@ -3,6 +3,7 @@
 use crate::codec::{Damage, ensure};
 use crate::value::{ColumnId, ColumnInfo, KeyColumns};
 use serde::{Deserialize, Deserializer, Serialize};
+use std::collections::BinaryHeap;
 use std::hash::{Hash, Hasher};
 
 /// In the synopsis of a partitioned table, the column that tells each row's partition. It is PostgreSQL's `tableoid`.
@@ -71,6 +72,20 @@ impl Manifest {
         })
     }
 
+    /// About the bytes of all frames, if at most `rows` rows are held. The stored parts take `stored_bytes`.
+    pub fn frame_bytes(&self, stored_bytes: usize, rows: usize) -> usize {
+        /// A row's place in the order, a column's code, and a key index's row and slot.
+        const BYTES: [usize; 4] = [9, 3, 12, 21];
+        let rows = rows.min(self.sampled_rows);
+        // An index has slots for counted keys without a sampled row too.
+        let slots: usize = self.keys.iter().map(|key| (key.distinct as usize).min(2 * rows)).sum();
+        // Dictionaries make most of what is stored, and are compressed to about half.
+        let dictionaries = 2 * stored_bytes * rows / self.sampled_rows.max(1);
+        rows * (BYTES[0] + BYTES[1] * self.columns.len() + BYTES[2] * self.keys.len())
+            + BYTES[3] * slots
+            + dictionaries
+    }
+
     pub fn validate(&self) -> Result<(), Damage> {
         let is_sound = |key: &KeyInfo| {
             !key.columns.is_empty() && key.rows <= self.rows && (0.0..f64::INFINITY).contains(&key.distinct)
@@ -78,6 +93,26 @@ impl Manifest {
         ensure(self.sampled_rows <= MAX_SAMPLE_ROWS && self.sampled_rows as u64 <= self.rows)?;
         ensure(self.keys.iter().all(is_sound))
     }
+}
+
+/// The rows that each of these samples may hold, for all their frames to fit in `room`. The one that takes the most
+/// room is halved until they do, but not below `least` rows. Each comes with its stored bytes.
+pub fn rows_that_fit(samples: &[(&Manifest, usize)], room: usize, least: usize) -> Vec<usize> {
+    let bytes = |number: usize, rows| samples[number].0.frame_bytes(samples[number].1, rows);
+    let mut rows: Vec<usize> = samples.iter().map(|sample| sample.0.sampled_rows).collect();
+    let mut largest: BinaryHeap<_> =
+        (0..samples.len()).map(|number| (bytes(number, rows[number]), number)).collect();
+    let mut total: usize = largest.iter().map(|entry| entry.0).sum();
+    while total > room
+        && let Some((before, number)) = largest.pop()
+    {
+        if rows[number] >= 2 * least {
+            rows[number] /= 2;
+            total -= before - bytes(number, rows[number]);
+            largest.push((bytes(number, rows[number]), number));
+        }
+    }
+    rows
 }
 
 /// Parts are stored and loaded one by one, so a query pays only for what it reads.

@@ -73,13 +73,21 @@ pub struct RowOrder {
     weights: Array<f32>,
     importance: Array<u8>,
     total_weight: f64,
+    /// In a prefix, the weights that the rows were put in order by.
+    ranking_weights: Option<Array<f32>>,
 }
 
 impl RowOrder {
     pub(crate) fn open(frame: Buffer) -> Option<Self> {
         let mut frame = FrameReader::new(frame);
         let (stored, weights, importance) = (frame.array()?, frame.array()?, frame.array()?);
-        Some(Self { stored, weights, importance, total_weight: frame.scalar()? })
+        Some(Self {
+            stored,
+            weights,
+            importance,
+            total_weight: frame.scalar()?,
+            ranking_weights: frame.array(),
+        })
     }
 
     pub(super) fn even(manifest: &Manifest) -> Self {
@@ -124,8 +132,10 @@ impl RowOrder {
     pub fn prefix_weights(&self, rows: usize) -> impl Fn(usize) -> f64 {
         let (weights, importance) = (&*self.weights, &*self.importance);
         let weight = move |row: usize| weights.get(row).copied().unwrap_or(1.0);
-        let threshold =
-            self.stored.get(rows).map(|&next| priority(next as usize, weight(rows), importance[rows]));
+        let threshold = self
+            .stored
+            .get(rows)
+            .map(|&next| priority(next as usize, self.ranking_weight(rows), importance[rows]));
         let unimportant = threshold.map_or(0.0, |threshold| 1.0 / threshold.max(1e-18));
         move |row| {
             let halvings = f64::from_bits((1023 - u64::from(importance[row])) << 52);
@@ -133,15 +143,20 @@ impl RowOrder {
         }
     }
 
+    fn ranking_weight(&self, row: usize) -> f32 {
+        self.ranking_weights.as_ref().map_or_else(|| self.weight(row) as f32, |weights| weights[row])
+    }
+
     /// The order of a table that consists of the first `rows` rows, weighted to stand for all.
-    pub(crate) fn prefix(&self, rows: usize) -> Self {
+    pub(crate) fn prefix(&self, rows: usize) -> Buffer {
         let weight = self.prefix_weights(rows);
-        let frame = FrameWriter::default()
+        FrameWriter::default()
             .array(&self.stored[..rows])
             .array(&(0..rows).map(|row| weight(row) as f32).collect::<Vec<_>>())
             .array(&self.importance[..rows])
-            .scalar((0..rows).map(&weight).sum::<f64>());
-        Self::open(frame.finish()).expect("a frame just written")
+            .scalar((0..rows).map(&weight).sum::<f64>())
+            .array(&(0..rows).map(|row| self.ranking_weight(row)).collect::<Vec<_>>())
+            .finish()
     }
 }
 
@@ -157,6 +172,8 @@ mod tests {
             let total: f64 = (0..rows).map(order.prefix_weights(rows)).sum();
             assert!((total / 20_000.0 - 1.0).abs() < 0.05, "{rows} rows stand for {total}");
         }
+        let prefix = RowOrder::open(order.prefix(4000)).unwrap();
+        assert!((0..500).map(prefix.prefix_weights(500)).eq((0..500).map(order.prefix_weights(500))));
         let important = order.stored_rows()[..4000].iter().filter(|&&row| row % 100 == 0).count();
         assert_eq!(important, 200);
     }

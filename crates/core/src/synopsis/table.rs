@@ -1,9 +1,10 @@
 //! An open synopsis, which decodes and indexes its parts as they are first needed.
 
 use super::{
-    Codebook, Column, Degrees, KeyIndex, Link, Manifest, PartId, RowOrder, StoredColumn, StoredRows,
-    ValueIndex,
+    Codebook, Column, Degrees, JoinSketch, KeyDegrees, KeyIndex, KeySummary, Manifest, PartId, RowOrder,
+    StoredColumn, StoredRows, ValueIndex,
 };
+use crate::build::DegreeCounter;
 use crate::codec::Damage;
 use crate::util::cache::{key_of, note_missing_input, unless_input_is_missing};
 use crate::util::frame::Buffer;
@@ -34,10 +35,12 @@ pub enum Frame {
     Order,
     Column(ColumnId),
     Key(KeyColumns),
+    /// The degrees that tier 1 reads of a key, by its number.
+    KeyDegrees(u16),
     /// A column's rows in the order of their values.
     Values(ColumnId),
     /// Of the two key indexes with these fingerprints.
-    Link([u64; 2]),
+    JoinSketch([u64; 2]),
 }
 
 /// A getter returns `None` for a column that the synopsis lacks, for a damaged part, and for a frame that is
@@ -47,6 +50,8 @@ pub struct Table {
     /// Tells this synopsis from any other.
     pub id: u64,
     host: Rc<dyn Host>,
+    /// The rows of the stored sample. The table may hold just the first of them.
+    stored_rows: usize,
     order: OnceCell<RowOrder>,
     /// Serves while the stored order cannot be read.
     even_order: OnceCell<RowOrder>,
@@ -66,8 +71,32 @@ impl Table {
     /// Reads nothing yet.
     pub fn new(id: u64, manifest: Manifest, host: Rc<dyn Host>) -> Self {
         let (order, even_order) = Default::default();
-        let loaded = RefCell::default();
-        Self { manifest, id, host, order, even_order, base: None, is_made_while_planning: false, loaded }
+        let (loaded, stored_rows) = (RefCell::default(), manifest.sampled_rows);
+        Self {
+            manifest,
+            id,
+            host,
+            stored_rows,
+            order,
+            even_order,
+            base: None,
+            is_made_while_planning: false,
+            loaded,
+        }
+    }
+
+    /// The same with only the first `rows` rows of its sample, which take less room and count less closely.
+    pub fn holding(mut self, rows: usize) -> Self {
+        self.manifest.sampled_rows = rows.min(self.stored_rows);
+        self
+    }
+
+    fn is_cut(&self) -> bool {
+        self.sampled_rows() < self.stored_rows
+    }
+
+    fn is_stored_whole(&self) -> bool {
+        self.base.as_deref().unwrap_or(self).stored_rows as u64 == self.manifest.rows
     }
 
     /// A table that has no stored parts, and so no degrees and no sketches. `columns` are those of the manifest.
@@ -103,7 +132,7 @@ impl Table {
         let mut order = self.order().clone();
         if rows < self.sampled_rows() {
             manifest.sampled_rows = rows;
-            order = order.prefix(rows);
+            order = RowOrder::open(order.prefix(rows)).expect("a frame just written");
         }
         let mut loaded = Map::<_, Rc<dyn Any>>::default();
         for ComputedColumn { id, column, host } in computed {
@@ -141,8 +170,11 @@ impl Table {
         if let Some(order) = self.order.get() {
             return Some(order);
         }
-        let decode = |blob: &[u8]| StoredRows::decode(blob, self.sampled_rows(), self.is_whole());
-        let mut build = || Some(self.read(PartId::Rows, decode)?.to_frame());
+        let decode = |blob: &[u8]| StoredRows::decode(blob, self.stored_rows, self.is_stored_whole());
+        let mut build = || {
+            let all = self.read(PartId::Rows, decode)?.to_frame();
+            Some(if self.is_cut() { RowOrder::open(all)?.prefix(self.sampled_rows()) } else { all })
+        };
         let order = RowOrder::open(self.host.share(&Frame::Order, &mut build).or_else(note_missing_input)?)?;
         Some(self.order.get_or_init(|| order))
     }
@@ -183,12 +215,13 @@ impl Table {
         self.base.as_deref().filter(|base| columns.iter().all(|&id| base.manifest.column(id).is_some()))
     }
 
-    /// Has the host share a frame. Links are made by `link`.
+    /// Has the host share a frame. That of a join is made by `prepare_join`.
     pub fn prepare(&self, frame: &Frame) {
         match frame {
-            Frame::Order | Frame::Link(_) => drop(self.stored_order()),
+            Frame::Order | Frame::JoinSketch(_) => drop(self.stored_order()),
             Frame::Column(id) => drop(self.column(*id)),
             Frame::Key(key) => drop(self.key_index(key)),
+            Frame::KeyDegrees(number) => drop(self.key_degrees(*number)),
             Frame::Values(id) => drop(self.value_index(*id)),
         }
     }
@@ -200,11 +233,18 @@ impl Table {
         }
         let kind = self.manifest.column(id)?.kind;
         let build = || {
-            let stored =
-                self.read(PartId::Column(id), |blob| StoredColumn::decode(blob, kind, self.sampled_rows()))?;
-            Some(stored.to_frame(self.order().stored_rows().iter().map(|&row| row as usize)))
+            let (stored, rows) = (self.stored_column(id)?, self.order().stored_rows());
+            Some(match self.is_cut() {
+                true => stored.of_rows(rows).to_frame(0..rows.len()),
+                false => stored.to_frame(rows.iter().map(|&row| row as usize)),
+            })
         };
         self.framed(Frame::Column(id), build, |frame| Column::open(kind, frame))
+    }
+
+    fn stored_column(&self, id: ColumnId) -> Option<StoredColumn> {
+        let kind = self.manifest.column(id)?.kind;
+        self.read(PartId::Column(id), |blob| StoredColumn::decode(blob, kind, self.stored_rows))
     }
 
     pub fn codebook(&self, id: ColumnId) -> Option<Rc<Codebook>> {
@@ -242,7 +282,27 @@ impl Table {
         if !self.has_degrees(key) {
             return None;
         }
-        self.read(PartId::Degrees(self.manifest.key_number(key)? as u16), Degrees::decode)
+        if let Some(base) = &self.base {
+            return base.degrees(key);
+        }
+        let degrees = match self.is_stored_whole() {
+            true => self.count_degrees(key)?,
+            false => self.read(PartId::Degrees(self.manifest.key_number(key)? as u16), Degrees::decode)?,
+        };
+        Some(if self.is_cut() { degrees.thinned(self.sampled_rows()) } else { degrees })
+    }
+
+    /// A table that is stored whole has no stored degrees.
+    fn count_degrees(&self, key: &[ColumnId]) -> Option<Degrees> {
+        let columns: Vec<StoredColumn> =
+            key.iter().map(|&id| self.stored_column(id)).collect::<Option<_>>()?;
+        let infos = key.iter().filter_map(|&id| self.manifest.column(id)).collect();
+        let manifest = Manifest { sampled_rows: self.stored_rows, columns: infos, ..self.manifest.clone() };
+        let rows = StoredRows { weights: Vec::new(), importance: vec![0; self.stored_rows] };
+        let whole = Self::in_memory(self.id, manifest, &rows, columns.iter(), self.host.clone())?;
+        let mut counter = DegreeCounter::new(self.stored_rows);
+        whole.row_hashes(key)?.into_iter().flatten().for_each(|hash| counter.add(hash, 1));
+        Some(counter.finish())
     }
 
     pub fn has_degrees(&self, key: &[ColumnId]) -> bool {
@@ -265,21 +325,31 @@ impl Table {
         self.framed(frame, build, |frame| KeyIndex::open(fingerprint, frame))
     }
 
-    /// The translation from the slots of `source`, an index of this table, to those of `target`.
-    pub fn link(&self, source: &KeyIndex, target: &KeyIndex) -> Rc<Link> {
-        /// Bounds what piles up as the other tables are analyzed again and again.
-        const MAX_LINKS: usize = 64;
-        if let Some((_, link)) = source.links.borrow().iter().find(|link| link.0 == target.fingerprint) {
-            return link.clone();
-        }
-        let frame = self.frame(&Frame::Link([source.fingerprint, target.fingerprint]), &mut || {
-            Some(Link::build(source, target))
-        });
-        let link = Rc::new(frame.and_then(Link::open).unwrap_or_else(|| Link::without_slots(source, target)));
-        let mut links = source.links.borrow_mut();
-        links.truncate(MAX_LINKS - 1);
-        links.insert(0, (target.fingerprint, link.clone()));
-        link
+    /// What the rows of `source`, an index of this table, join in `target`.
+    pub fn join_sketch(&self, source: &KeyIndex, target: &KeyIndex) -> Option<Rc<JoinSketch>> {
+        let grid_alone = || JoinSketch::build(self, source, target, false);
+        self.cached(key_of(&[source.fingerprint, target.fingerprint]), || {
+            JoinSketch::open(self.prepare_join(source, target).unwrap_or_else(grid_alone))
+        })
+    }
+
+    /// Has the host share the frame of a sketch with buckets.
+    pub fn prepare_join(&self, source: &KeyIndex, target: &KeyIndex) -> Option<Buffer> {
+        let is_stored = self.base.is_none() && !self.is_made_while_planning;
+        let frame = Frame::JoinSketch([source.fingerprint, target.fingerprint]);
+        let mut build = || Some(JoinSketch::build(self, source, target, true));
+        (is_stored && JoinSketch::has_buckets(self)).then(|| self.frame(&frame, &mut build))?
+    }
+
+    /// Its part is small, so where the frame is missing it is built all the same.
+    pub fn key_degrees(&self, number: u16) -> Option<Rc<KeyDegrees>> {
+        let mut build = || {
+            let summary = self.read(PartId::KeySummary(number), KeySummary::decode)?;
+            Some(KeyDegrees::build(&summary, self.manifest.keys[usize::from(number)].max_degree))
+        };
+        self.cached(number.into(), || {
+            KeyDegrees::open(self.host.share(&Frame::KeyDegrees(number), &mut build).or_else(build)?)
+        })
     }
 
     pub fn value_index(&self, id: ColumnId) -> Option<Rc<ValueIndex>> {

@@ -62,6 +62,7 @@ pub struct Project {
 }
 
 /// The join of any number of inputs. The planner asks for the rows of any set of them.
+#[derive(Clone)]
 pub struct Join {
     pub inputs: Vec<JoinInput>,
     pub classes: Vec<EquivalenceClass>,
@@ -72,12 +73,15 @@ pub struct Join {
     pub limit: Option<f64>,
     /// The input that an index reads in the query's order, if there is a limit.
     pub ordered_input: Option<usize>,
+    /// The entries of the largest such index.
+    pub ordered_entries: f64,
     /// A subquery does not know what it will be joined to, and so what its estimates are worth.
     pub is_subquery: bool,
     /// False if a condition that reads no input may hide all rows.
     pub has_all_conditions: bool,
 }
 
+#[derive(Clone)]
 pub struct JoinInput {
     pub node: Tree,
     /// The `relation` of its columns.
@@ -92,12 +96,14 @@ pub struct JoinInput {
 }
 
 /// Expressions that are all equal, each with the inputs that it reads.
+#[derive(Clone)]
 pub struct EquivalenceClass {
     pub members: Vec<(Expr, RelationSet)>,
     /// False if the planner could not derive all of its equalities.
     pub is_sound: bool,
 }
 
+#[derive(Clone)]
 pub struct JoinCondition {
     pub expr: Expr,
     /// The inputs that must have been joined before it applies.

@@ -36,6 +36,7 @@ pub struct IndexScan {
     /// Each key column, or zero for an expression, and how many values the conditions make it equal.
     pub columns: SmallVec<[(ColumnId, Option<usize>); 2]>,
     pub is_unique: bool,
+    pub is_inverted: bool,
     /// The rows that it is expected to fetch, if the conditions narrow it down.
     pub stock_rows: Option<f64>,
     /// The descents that it takes for want of a condition on its first columns.

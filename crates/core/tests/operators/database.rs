@@ -324,6 +324,7 @@ pub fn join(inputs: [(Tree, Var); 2]) -> Tree {
         conditions: Vec::new(),
         limit: None,
         ordered_input: None,
+        ordered_entries: 0.0,
         is_subquery: false,
         has_all_conditions: true,
     }))

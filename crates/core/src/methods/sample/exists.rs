@@ -134,7 +134,7 @@ impl Search<'_> {
                 let class = index
                     .imputation
                     .as_ref()
-                    .map_or(0, |imputation| imputation.masses()[slot as usize].class);
+                    .map_or(0, |imputation| imputation.masses(index.starts())(slot).class);
                 (index.range(slot).len() as f64, index.degree(slot), class as usize)
             }
             _ => (listed as f64, listed as f64 * table.rows() / table.sampled_rows().max(1) as f64, 0),
@@ -215,7 +215,7 @@ impl Search<'_> {
     fn finds_imputed_row(&mut self, join: &Join, slot: u32, rest: &[Step]) -> bool {
         let Access::Key(index, _) = &join.access else { return false };
         let Some(imputation) = &index.imputation else { return false };
-        let mass = imputation.masses()[slot as usize];
+        let mass = imputation.masses(index.starts())(slot);
         let pool = imputation.pool(mass.class as usize);
         let seed = self.rows.iter().fold(u64::from(slot), |seed, &row| mix(seed ^ u64::from(row)));
         let candidates = pool.iter().cycle().skip(seed as usize % pool.len().max(1));

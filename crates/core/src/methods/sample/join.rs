@@ -74,7 +74,8 @@ impl Run<'_> {
                         self.join_own_rows(join.relation, live, batch, index, &slots)
                     }
                     Some(imputation) => {
-                        let mut masses = gather(imputation.masses(), &slots);
+                        let mut masses: Vec<_> =
+                            slots.iter().copied().map(imputation.masses(index.starts())).collect();
                         self.settle_unknown_keys(&mut batch, &mut masses, &slots, (index, probe), match_rate);
                         self.join_sampled(
                             join,
@@ -132,8 +133,8 @@ impl Run<'_> {
             && filter.passes_all()
             && !live.contains(relation)
         {
-            let masses = imputation.masses();
-            return multiply(batch, live, slots.iter().map(|&slot| masses[slot as usize].own.into()));
+            let mass = imputation.masses(starts);
+            return multiply(batch, live, slots.iter().map(|&slot| mass(slot).own.into()));
         }
         if entries.passing.is_none() && weights.is_empty() && !live.contains(relation) {
             return multiply(batch, live, spans.iter().map(|span| span.len.into()));

@@ -56,7 +56,7 @@ pub enum Probe {
     Linked {
         relation: usize,
         index: Rc<KeyIndex>,
-        link: Option<Rc<Link>>,
+        link: Option<Link>,
     },
     Hashed(Vec<Operand<u64>>),
 }
@@ -71,10 +71,7 @@ impl Probe {
                 let slots: Vec<u32> =
                     rows.map(|&row| slot_of_row.get(row as usize).copied().unwrap_or(absent)).collect();
                 match link {
-                    Some(link) => (
-                        slots.into_iter().map(link.translator(index, target)).collect(),
-                        link.unknown_match_rate,
-                    ),
+                    Some(link) => (Link::translate(index, target, &slots), link.unknown_match_rate),
                     None => (slots, 1.0),
                 }
             }
@@ -91,8 +88,7 @@ impl Probe {
                             .for_each(|(key, next)| *key = key.zip(next).map(|(a, b)| combine(a, b)));
                     }
                 }
-                let (find, absent) = (target.finder(), target.absent());
-                let slots: Vec<u32> = hashes.into_iter().map(|hash| hash.map_or(absent, &find)).collect();
+                let (slots, absent) = (target.find_all(&hashes), target.absent());
                 let up_to = |limit: u32| slots.iter().filter(|&&slot| slot < limit).count() as f64;
                 let match_rate = (up_to(absent) + 0.01) / (up_to(absent + 1) + 1.0);
                 (slots, match_rate)
@@ -106,7 +102,7 @@ impl Probe {
             Probe::Linked { relation, .. } if rows[*relation] == NULL_ROW => target.absent(),
             Probe::Linked { relation, index, link } => {
                 let slot = index.slot_of_row()[rows[*relation] as usize];
-                link.as_ref().map_or(slot, |link| link.translator(index, target)(slot))
+                if link.is_some() { Link::translator(index, target)(slot) } else { slot }
             }
             Probe::Hashed(operands) => {
                 let hash = hash_key(operands.iter().map(|operand| operand.reader()(rows[operand.relation])));

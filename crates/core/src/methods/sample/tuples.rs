@@ -37,14 +37,14 @@ impl Tuples {
         for (&row, weight) in first.rows.iter().zip(&first.weights) {
             *by_slot.entry(index.slot_of_row()[row as usize]).or_default() += weight;
         }
-        // In the index's order, since the groups may hold most of the sample.
-        let weights = index.imputation.as_ref().map(Imputation::weights);
+
+        let weights = index.imputation.as_ref().map(Imputation::weight_of_row);
         let (mut found, mut rows) = (Self::default(), Vec::new());
         let most_each = (2 * tuples / by_slot.len().max(1)).clamp(2, ROWS_PER_GROUP);
         for (slot, first_weight) in by_slot {
             let (mut members, mut all, mut passing) = (Vec::new(), 0.0, 0.0);
-            for (position, &row) in index.range(slot).zip(index.rows_of(slot)) {
-                let weight = weights.map_or(1.0, |weights| f64::from(weights[position]));
+            for &row in index.rows_of(slot) {
+                let weight = weights.map_or(1.0, |weights| f64::from(weights[row as usize]));
                 all += weight;
                 if relation.filter.passes(row as usize) {
                     passing += weight;

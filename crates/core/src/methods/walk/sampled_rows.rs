@@ -174,7 +174,7 @@ impl SampledRows {
         let Some(imputation) = &index.imputation else {
             return self.list(rows.map(|row| (row, 1.0)).filter(passes), true);
         };
-        let members = rows.zip(imputation.weights()[index.range(slot)].iter().copied()).filter(passes);
+        let members = rows.map(|row| (row, imputation.weight_of_row()[row as usize])).filter(passes);
         let is_complete = imputation.calibrated
             && slot != index.unknown()
             && index.degree(slot) < index.range(slot).len() as f64 + 0.5;
@@ -189,7 +189,7 @@ impl SampledRows {
         slot: u32,
         hash: u64,
     ) -> Vec<(u32, f32)> {
-        let mass = imputation.masses()[slot as usize];
+        let mass = imputation.masses(access.index.starts())(slot);
         let mut missing = f64::from(mass.missing);
         if slot == access.index.unknown() {
             let columns = access.columns.iter().filter_map(|&id| self.open(id));

@@ -4,7 +4,7 @@ use super::{Planner, Scope};
 use crate::graph::{Attribute, Comparison, Condition, Test};
 use crate::methods::sample::check::{Check, Operand};
 use crate::methods::sample::plan::{Access, Bound, Probe, RangeProbe};
-use crate::synopsis::{KeyIndex, Table};
+use crate::synopsis::{KeyIndex, Link, Table};
 use crate::value::{ColumnId, KeyColumns};
 use smallvec::SmallVec;
 
@@ -104,11 +104,7 @@ impl Planner<'_> {
             {
                 let table = self.graph.table(relation);
                 let index = table.key_index(&columns)?;
-                let link = if index.fingerprint == target.fingerprint {
-                    None
-                } else {
-                    Some(table.link(&index, target))
-                };
+                let link = (index.fingerprint != target.fingerprint).then(|| Link::new(&index, target));
                 return Some(Probe::Linked { relation, index, link });
             }
         }

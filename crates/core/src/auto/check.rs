@@ -1,0 +1,127 @@
+//! Checks the plan that was chosen on first counts: only its own scans and joins get more work.
+//!
+//! This is the sampling-based re-optimization of Wu, Naughton and Singh (SIGMOD 2016).
+
+use super::Pipeline;
+use super::budget::{Budget, first_work};
+use super::cost::{Paths, Plan};
+use crate::estimate::Estimate;
+use crate::heuristics::plans::PROBABLY_EMPTY_ROWS;
+use crate::heuristics::tiers::{NOTICED_COST_FACTOR, TOLERATED_ERROR};
+use crate::util::relation_set::RelationSet;
+
+impl Pipeline {
+    /// Leaves all closer counts to `check`, which the caller promises to call.
+    pub fn expect_check(&mut self) {
+        self.awaits_check = self.policy.is_tiered() && self.graph().relations.len() > 1;
+    }
+
+    /// Counts the plan's steps more closely, as far as its time repays that. A LIMIT leaves `fraction` of it to run.
+    /// If they refute the counts that it was chosen on, returns by how much that changes its time.
+    pub fn check(&mut self, plan: &Plan, fraction: f64) -> Option<f64> {
+        let steps: Vec<RelationSet> = plan.steps().iter().map(|step| step.relations).collect();
+        let paths = self.paths();
+        let believed_micros = fraction * self.micros_of(plan, &paths, |_, estimate| estimate.rows);
+        let believed: Vec<_> = steps.iter().map(|&set| Some(self.known(set)?.0.rows)).collect();
+        let unchecked: Vec<RelationSet> = steps
+            .iter()
+            .map(|&set| self.essential(set))
+            .filter(|set| self.awaits_check && !self.checked.contains(set))
+            .collect();
+        for &set in &unchecked {
+            let micros = fraction * self.micros_of(plan, &paths, |_, estimate| estimate.halfway_up());
+            let at = |end: fn(&Estimate) -> f64| {
+                let rows =
+                    |other, estimate: Estimate| if other == set { end(&estimate) } else { estimate.rows };
+                self.micros_of(plan, &paths, rows)
+            };
+            // The whole join is the input of everything above it.
+            let worst = at(|estimate| estimate.high);
+            let matters =
+                self.is_whole_join(set) || worst > NOTICED_COST_FACTOR * at(|estimate| estimate.low);
+            if self.checked.insert(set) {
+                let budget = if self.is_whole_join(set) {
+                    Budget::new(self.policy.effort, micros, 1).at_worst(fraction * worst)
+                } else {
+                    Budget::new(
+                        self.policy.effort,
+                        micros,
+                        unchecked.iter().filter(|set| set.len() > 1).count(),
+                    )
+                };
+                let outcome = self.run_steps(set, Some((budget, matters)));
+                self.known.insert(set, outcome);
+            }
+        }
+        self.make_agree(plan);
+        let micros = fraction * self.micros_of(plan, &paths, |_, estimate| estimate.rows);
+        self.micros = Some(micros);
+        let is_refuted = |(&set, believed): (&RelationSet, Option<f64>)| {
+            let rows = [believed?, self.known(set)?.0.rows].map(|rows| rows.max(1.0));
+            Some(rows[0].max(rows[1]) > TOLERATED_ERROR * rows[0].min(rows[1]))
+        };
+        steps
+            .iter()
+            .zip(believed)
+            .filter_map(is_refuted)
+            .any(|is_refuted| is_refuted)
+            .then_some((micros - believed_micros).abs().min(micros))
+    }
+
+    /// A first count is too rough to tell few rows from none, so a join of two relations that may be empty gets a closer one.
+    pub fn is_probably_empty(&mut self, relations: RelationSet) -> bool {
+        let Ok(first) = self.estimate(relations) else { return false };
+        let work = first_work(self.policy.effort, true);
+        let mut closer = || self.terms.count(relations, |counter, set| counter.count_directly(set, work));
+        first.is_probably_empty()
+            || (first.low < 1.0
+                && relations.len() == 2
+                && closer().is_ok_and(|counted| counted.estimate.is_probably_empty()))
+    }
+
+    /// Has the unchecked joins counted again for another search, in line with the checked ones.
+    pub fn forget_unchecked(&mut self) {
+        self.is_searched_again = true;
+        self.known.retain(|set, _| set.len() == 1 || self.checked.contains(set));
+    }
+
+    fn paths(&self) -> Vec<Paths> {
+        self.graph().all().iter().map(|relation| self.indexes.paths(relation)).collect()
+    }
+
+    fn micros_of(&self, plan: &Plan, paths: &[Paths], rows: impl Fn(RelationSet, Estimate) -> f64) -> f64 {
+        let of_set = |set: RelationSet| match self.known(set) {
+            Some((estimate, _)) => rows(self.essential(set), estimate).max(1.0),
+            None => set.iter().map(|relation| paths[relation].rows).fold(1.0, f64::max),
+        };
+        plan.micros(paths, &of_set)
+    }
+
+    /// What the query can repay: the time of its checked plan, or else that of reading each relation.
+    pub(super) fn budget(&mut self, counts: usize) -> Budget {
+        let micros = match self.micros {
+            _ if !self.policy.is_tiered() => f64::INFINITY,
+            Some(micros) => micros,
+            None => {
+                let relations = self.graph().relations.len();
+                let mut cautious = |set| Some(self.run_steps(set, None).ok()?.0);
+                let scans: Vec<_> =
+                    (0..relations).map(|relation| cautious(RelationSet::single(relation))).collect();
+                let whole = cautious(RelationSet::first(relations));
+                let of_scan = |(paths, scan): (Paths, Option<Estimate>)| {
+                    paths.cost(scan.map_or(paths.rows, |scan| scan.halfway_up()))
+                };
+                let fraction =
+                    self.limit.zip(whole).map_or(1.0, |(limit, whole)| (limit / whole.low).min(1.0));
+                *self.micros.insert(fraction * self.paths().into_iter().zip(scans).map(of_scan).sum::<f64>())
+            }
+        };
+        Budget::new(self.policy.effort, micros, counts)
+    }
+}
+
+impl Estimate {
+    pub fn is_probably_empty(&self) -> bool {
+        self.low < 1.0 && self.rows <= PROBABLY_EMPTY_ROWS
+    }
+}

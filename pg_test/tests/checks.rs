@@ -1,0 +1,158 @@
+//! The search runs on sketches, the chosen plan is checked on the samples, and its counts agree with each other.
+
+use pg_test::{Database, Session, q_error};
+use serde_json::Value;
+
+fn analyzed(setup: &str) -> Session {
+    let mut session = Database::with_settings(&[("max_parallel_workers_per_gather", "0")]).connect();
+    session.run(&format!("{setup}; SELECT pg_stat_force_next_flush()"));
+    session.run("VACUUM ANALYZE");
+    session.run("SELECT cardest_analyze()");
+    session
+}
+
+fn nodes(plan: &Value) -> Vec<&Value> {
+    [plan].into_iter().chain(plan["Plans"].as_array().into_iter().flatten().flat_map(nodes)).collect()
+}
+
+/// The worst q-error among the plan's nodes that ran to their end.
+fn worst_error(session: &mut Session, query: &str, is_counted: fn(&Value) -> bool) -> f64 {
+    let plan = session.explain("ANALYZE, TIMING OFF", query)["Plan"].clone();
+    let error =
+        |node: &Value| q_error(node["Plan Rows"].as_f64().unwrap(), node["Actual Rows"].as_f64().unwrap());
+    nodes(&plan)
+        .into_iter()
+        .filter(|node| is_counted(node))
+        .map(error)
+        .reduce(f64::max)
+        .expect("a counted node")
+}
+
+fn is_join(node: &Value) -> bool {
+    node["Join Type"].is_string() && node["Actual Loops"] == 1
+}
+
+/// Each dimension keeps a tenth of the facts, and all keep the same ones, which no sketch of one join shows.
+fn star(dimensions: usize) -> (Session, String) {
+    let each = |text: &dyn Fn(usize) -> String| (0..dimensions).map(text).collect::<String>();
+    let session = analyzed(&format!(
+        "CREATE TABLE facts AS SELECT i AS id {} FROM generate_series(1, 200000) i; {}",
+        each(&|n| format!(", i % 100 AS d{n}_id")),
+        each(&|n| format!(
+            "CREATE TABLE d{n} AS SELECT i AS id, i % 10 AS kind FROM generate_series(0, 99) i; ALTER TABLE d{n} ADD PRIMARY KEY (id);"
+        )),
+    ));
+    (
+        session,
+        format!(
+            "SELECT count(*) FROM facts {}",
+            each(&|n| format!(" JOIN d{n} ON d{n}.id = d{n}_id AND d{n}.kind = 3"))
+        ),
+    )
+}
+
+#[test]
+fn every_join_of_the_chosen_plan_is_counted_in_any_kind_of_search() {
+    let (mut session, query) = star(5);
+    for setting in ["geqo_threshold = 12", "geqo_threshold = 2", "join_collapse_limit = 3"] {
+        session.run(&format!("RESET ALL; SET {setting}"));
+        assert!(worst_error(&mut session, &query, is_join) < 1.5, "{setting}");
+    }
+    let limited = format!("{} LIMIT 100000", query.replace("count(*)", "*"));
+    assert!(worst_error(&mut session, &limited, is_join) < 1.5);
+}
+
+#[test]
+fn a_plan_whose_counts_were_refuted_is_searched_again() {
+    let (mut session, query) = star(3);
+    session.run(
+        "CREATE TABLE notes AS SELECT i AS fact_id, i % 2 AS kind FROM generate_series(1, 200000) i;
+         CREATE INDEX ON notes (fact_id); ANALYZE notes; SELECT cardest_analyze();
+         SET cpu_index_tuple_cost = 1; SET cardest.effort = 2",
+    );
+    // Probes suit the 200 rows that the sketches expect, and not the 20,000 that there are.
+    let query = format!("{query} JOIN notes ON notes.fact_id = facts.id AND notes.kind = 1");
+    let plan = session.text(&format!("EXPLAIN {query}"));
+    assert!(plan.contains("Seq Scan on notes"), "{plan}");
+}
+
+#[test]
+fn a_join_along_a_foreign_key_has_the_rows_of_its_filtered_child() {
+    let mut session = analyzed(
+        "SET cardest.sample_rows = 5000;
+         CREATE TABLE parcels AS SELECT i AS id FROM generate_series(1, 40000) i; ALTER TABLE parcels ADD PRIMARY KEY (id);
+         CREATE TABLE pieces AS SELECT 1 + i % 40000 AS parcel_id, md5((i % 300)::text) AS make FROM generate_series(1, 100000) i;
+         ALTER TABLE pieces ADD FOREIGN KEY (parcel_id) REFERENCES parcels",
+    );
+    for word in 1..6 {
+        let scan = format!("SELECT FROM pieces WHERE upper(make) = upper(md5('{word}'))");
+        let join = scan.replace("WHERE", "JOIN parcels ON id = parcel_id WHERE");
+        let plan = session.plan(&join);
+        let child = nodes(&plan).into_iter().find(|node| node["Alias"] == "pieces").unwrap();
+        assert_eq!(plan["Plan Rows"], child["Plan Rows"], "{join}");
+    }
+}
+
+#[test]
+fn the_rows_of_a_probe_times_the_probes_are_those_of_the_join() {
+    let mut session = analyzed(
+        "CREATE TABLE planes AS SELECT i AS id, i <= 200 AS regional FROM generate_series(1, 3000) i;
+         CREATE TABLE flights AS SELECT i % 3000 + 1 AS plane, i % 3000 < 200 AS short FROM generate_series(1, 300000) i;
+         ALTER TABLE planes ADD PRIMARY KEY (id); CREATE INDEX ON flights (plane);
+         SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off; SET enable_bitmapscan = off",
+    );
+    let query = "SELECT FROM planes JOIN flights ON plane = id WHERE regional AND short";
+    assert!(worst_error(&mut session, query, |node| node["Actual Loops"] != 1) < 1.2);
+}
+
+#[test]
+fn each_join_of_partitions_is_counted() {
+    let partitions = |table| {
+        (1..=4).map(move |m| format!("CREATE TABLE {table}{m} PARTITION OF {table} FOR VALUES IN ({m});"))
+    };
+    let mut session = analyzed(&format!(
+        "CREATE TABLE f (m int, k int, late bool) PARTITION BY LIST (m); CREATE TABLE w (m int, k int, fog bool) PARTITION BY LIST (m); {}
+         INSERT INTO f SELECT m, i % 1000, i % 1000 < 100 FROM generate_series(1, 4) m, generate_series(1, 20000) i;
+         INSERT INTO w SELECT m, k, CASE m WHEN 1 THEN k < 100 ELSE k >= 900 END FROM generate_series(1, 4) m, generate_series(0, 999) k;
+         SET enable_partitionwise_join = on",
+        partitions("f").chain(partitions("w")).collect::<String>()
+    ));
+    let query = "SELECT * FROM f JOIN w USING (m, k) WHERE late AND fog";
+    assert_eq!(
+        nodes(&session.explain("ANALYZE", query)["Plan"]).into_iter().filter(|node| is_join(node)).count(),
+        4
+    );
+    assert!(worst_error(&mut session, query, is_join) < 1.5);
+}
+
+#[test]
+fn a_sum_over_one_unindexed_table_is_not_counted_unless_it_is_inspected() {
+    let mut session =
+        analyzed("CREATE TABLE t AS SELECT i % 100 AS a, i % 100 AS b FROM generate_series(1, 100000) i");
+    let query = "SELECT count(*) FROM t WHERE a = 1 AND b = 1";
+    assert!(session.plan(query)["Plans"][0]["Plan Rows"].as_f64().unwrap() < 20.0);
+    assert_eq!(session.text(&format!("SELECT cardest_rows FROM cardest_explain('{query}')")), "1000");
+}
+
+#[test]
+fn the_check_of_a_foreign_key_is_left_to_postgresql() {
+    let mut session = analyzed(
+        "CREATE TABLE accounts AS SELECT generate_series(1, 30000) AS id; ALTER TABLE accounts ADD PRIMARY KEY (id);
+         CREATE TABLE events AS SELECT CASE WHEN i % 10 = 0 THEN 1 ELSE 1 + i % 10000 END AS account FROM generate_series(1, 100000) i;
+         CREATE INDEX ON events (account); ALTER TABLE events ADD FOREIGN KEY (account) REFERENCES accounts",
+    );
+    session.run("SELECT cardest_reset_counts(); DELETE FROM accounts WHERE id > 29000");
+    // Each of the check's two queries gets five custom plans, and then the generic one.
+    assert_eq!(session.text("SELECT plans FROM cardest_stepped_aside WHERE reason ~ 'foreign key'"), "12");
+}
+
+#[test]
+fn a_queue_in_a_small_partial_index_is_cheap_however_it_has_changed() {
+    let mut session = analyzed(
+        "CREATE TABLE jobs AS SELECT i AS id, i % 5 AS queue, i > 99500 AS ready FROM generate_series(1, 100000) i;
+         CREATE INDEX ON jobs (id) WHERE ready",
+    );
+    session.run("UPDATE jobs SET ready = NOT ready WHERE id BETWEEN 99300 AND 99700; SELECT pg_stat_force_next_flush()");
+    let take = "SELECT id FROM jobs WHERE ready AND queue = 3 ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED";
+    assert_eq!(session.text(&format!("SELECT tier FROM cardest_explain('{take}')")), "1");
+}

@@ -1,0 +1,90 @@
+//! A plan as the planner returns it.
+
+use crate::pg::nodes::handles::{cast, cells, pointers};
+use pgrx::pg_sys::{self, NodeTag};
+
+/// The flags of `jit.h`.
+pub const JIT_OPTIMIZING: i32 = 1 << 1 | 1 << 2;
+pub const JIT_ANY: i32 = !0;
+
+pub struct FinishedPlan(pub(super) *mut pg_sys::PlannedStmt);
+
+pub struct PlanStep {
+    /// The rows that it looks at, in all of its loops. A subquery in an expression is taken to run once.
+    pub input_rows: f64,
+    pub expressions: usize,
+}
+
+impl FinishedPlan {
+    /// Parents come before their inputs.
+    pub fn steps(&self) -> Vec<PlanStep> {
+        // SAFETY: the planner's result. Each tag names the struct.
+        unsafe {
+            let roots = pointers::<pg_sys::Plan>((*self.0).subplans).chain([(*self.0).planTree]);
+            let (mut pending, mut steps) = (roots.map(|plan| (plan, 1.0)).collect::<Vec<_>>(), Vec::new());
+            while let Some((pointer, loops)) = pending.pop() {
+                let (node, Some(plan)) = (pointer.cast(), pointer.as_ref()) else { continue };
+                let mut inputs = vec![(plan.lefttree, loops), (plan.righttree, loops)];
+                if plan.type_ == NodeTag::T_NestLoop {
+                    inputs[1].1 *= (*plan.lefttree).plan_rows;
+                }
+                let lists = [
+                    cast::<pg_sys::Append>(node, NodeTag::T_Append).map(|append| append.appendplans),
+                    cast::<pg_sys::MergeAppend>(node, NodeTag::T_MergeAppend).map(|append| append.mergeplans),
+                ];
+                let subquery =
+                    cast::<pg_sys::SubqueryScan>(node, NodeTag::T_SubqueryScan).map(|scan| scan.subplan);
+                inputs.extend(
+                    lists
+                        .into_iter()
+                        .flatten()
+                        .flat_map(|list| pointers(list))
+                        .chain(subquery)
+                        .map(|input| (input, loops)),
+                );
+                let read = inputs
+                    .iter()
+                    .filter_map(|(input, loops)| Some(input.as_ref()?.plan_rows * loops))
+                    .sum::<f64>();
+                // A table's size shows only in the cost, of which a row's own is about a third.
+                let scanned = if plan.type_ == NodeTag::T_SeqScan {
+                    plan.total_cost / (3.0 * pg_sys::cpu_tuple_cost)
+                } else {
+                    0.0
+                };
+
+                steps.push(PlanStep {
+                    input_rows: read.max(scanned.max(plan.plan_rows) * loops),
+                    expressions: cells(plan.qual).len() + cells(plan.targetlist).len(),
+                });
+                // What a Materialize or a Hash keeps is made only once.
+                let is_kept = matches!(plan.type_, NodeTag::T_Material | NodeTag::T_Hash);
+                pending.extend(
+                    inputs.into_iter().map(|(input, loops)| (input, if is_kept { 1.0 } else { loops })),
+                );
+            }
+            steps
+        }
+    }
+
+    /// Whether it is compiled for its cost, and not because the settings ask for that always.
+    pub fn is_compiled_for_cost(&self) -> bool {
+        // SAFETY: the planner's result, and a setting.
+        unsafe { (*self.0).jitFlags != 0 && jit_above_cost > 0.0 }
+    }
+
+    pub fn clear_jit_flags(&mut self, flags: i32) {
+        // SAFETY: the planner's result.
+        unsafe { (*self.0).jitFlags &= !flags }
+    }
+
+    /// Changes the cost that the plan cache sees.
+    pub fn multiply_cost(&mut self, factor: f64) {
+        // SAFETY: the planner's result.
+        unsafe { (*(*self.0).planTree).total_cost *= factor }
+    }
+}
+
+unsafe extern "C" {
+    static jit_above_cost: f64;
+}

@@ -1,0 +1,71 @@
+//! Has the core check the plan that a search has found, and writes the closer counts into it.
+
+use super::costs::search::likely_path;
+use super::level::Level;
+use super::translate::size;
+use super::{apply, record};
+use crate::pg::paths::list::{Path, PathList};
+use crate::pg::paths::rows::clamp_rows;
+use crate::pg::planner::{Root, join_search};
+
+use cardest_core::auto::search::repays_another;
+use cardest_core::auto::{JoinMethod, Plan, PlannedJoin};
+use pgrx::pg_sys::NodeTag;
+
+/// Returns whether to search again, which is only asked if it `may_search`.
+pub fn is_refuted(root: Root, join: &PathList, may_search: bool) -> Option<bool> {
+    let (level, (path, fraction)) = (Level::of(root)?, likely_path(root, join)?);
+    let inputs = join_search::inputs(root);
+    if join_search::is_genetic(inputs) {
+        size::check_genetic(inputs, &level.planning.estimation.policy).ok()?;
+    }
+    let (plan, pairs) = (plan_of(&level, path)?, level.planning.joined_pairs.take());
+    let micros = level.ask(|pipeline| pipeline.check(&plan, fraction));
+    write_counts(&level, path);
+    // A foreign server would be asked for its costs again.
+    let is_local = level.numbering().rels.iter().all(|rel| rel.fdwroutine.is_null());
+    if may_search
+        && is_local
+        && micros.is_some_and(|micros| {
+            repays_another(
+                micros * level.planning.estimation.policy.effort.0,
+                pairs,
+                level.numbering().rels.len(),
+            )
+        })
+    {
+        level.counts.pipeline.borrow_mut().forget_unchecked();
+        return Some(true);
+    }
+    if root.base_rels().all(|rel| join.rel().relations().any(|index| index == rel.index())) {
+        apply::rows::make_inputs_agree(path);
+    }
+    Some(false)
+}
+
+fn plan_of(level: &Level, path: Path) -> Option<Plan> {
+    let path = path.below_wrappers();
+    let relations = level.numbering().set_of(path.rel().relations())?;
+    let Some([outer, inner]) = path.join_inputs() else { return Some(Plan { relations, join: None }) };
+    let method = match (path.pathtype, inner.parameters()) {
+        (NodeTag::T_NestLoop, Some(_)) => JoinMethod::Probes,
+        (NodeTag::T_NestLoop, None) => JoinMethod::Pairs,
+        _ => JoinMethod::OnePass,
+    };
+    let adds_no_rows = path.adds_no_rows() && outer.pathtype != NodeTag::T_Unique;
+    let join =
+        PlannedJoin { method, adds_no_rows, outer: plan_of(level, outer)?, inner: plan_of(level, inner)? };
+    Some(Plan { relations, join: Some(join.into()) })
+}
+
+fn write_counts(level: &Level, path: Path) {
+    let (root, rel) = (level.root, path.rel());
+    path.below_wrappers().join_inputs().into_iter().flatten().for_each(|input| write_counts(level, input));
+    if let Ok(estimate) = level.estimate(rel) {
+        if rel.rows != clamp_rows(estimate.rows) {
+            rel.with_paths(|paths| apply::rows::set(root, paths, estimate.rows));
+        }
+        record::forget_relation(root, rel);
+        record::note_relation(root, rel, Ok(estimate), Some(level));
+    }
+}
