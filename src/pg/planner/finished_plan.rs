@@ -1,5 +1,6 @@
 //! A plan as the planner returns it.
 
+use crate::pg::catalog::relation::Relation;
 use crate::pg::nodes::handles::{cast, cells, pointers};
 use pgrx::pg_sys::{self, NodeTag};
 
@@ -10,7 +11,7 @@ pub const JIT_ANY: i32 = !0;
 pub struct FinishedPlan(pub(super) *mut pg_sys::PlannedStmt);
 
 pub struct PlanStep {
-    /// The rows that it looks at, in all of its loops. A subquery in an expression is taken to run once.
+    /// The rows that it looks at, in all of its loops.
     pub input_rows: f64,
     pub expressions: usize,
 }
@@ -20,8 +21,18 @@ impl FinishedPlan {
     pub fn steps(&self) -> Vec<PlanStep> {
         // SAFETY: the planner's result. Each tag names the struct.
         unsafe {
-            let roots = pointers::<pg_sys::Plan>((*self.0).subplans).chain([(*self.0).planTree]);
-            let (mut pending, mut steps) = (roots.map(|plan| (plan, 1.0)).collect::<Vec<_>>(), Vec::new());
+            let top = (*self.0).planTree;
+            // How often a correlated subquery runs shows only in the cost of the whole.
+            let runs = |plan: &pg_sys::Plan| {
+                if plan.extParam.is_null() {
+                    1.0
+                } else {
+                    ((*top).total_cost / plan.total_cost.max(1.0)).max(1.0)
+                }
+            };
+            let subqueries = pointers::<pg_sys::Plan>((*self.0).subplans)
+                .filter_map(|plan| Some((plan, runs(plan.as_ref()?))));
+            let (mut pending, mut steps) = (subqueries.chain([(top, 1.0)]).collect::<Vec<_>>(), Vec::new());
             while let Some((pointer, loops)) = pending.pop() {
                 let (node, Some(plan)) = (pointer.cast(), pointer.as_ref()) else { continue };
                 let mut inputs = vec![(plan.lefttree, loops), (plan.righttree, loops)];
@@ -46,12 +57,9 @@ impl FinishedPlan {
                     .iter()
                     .filter_map(|(input, loops)| Some(input.as_ref()?.plan_rows * loops))
                     .sum::<f64>();
-                // A table's size shows only in the cost, of which a row's own is about a third.
-                let scanned = if plan.type_ == NodeTag::T_SeqScan {
-                    plan.total_cost / (3.0 * pg_sys::cpu_tuple_cost)
-                } else {
-                    0.0
-                };
+                let scanned = cast::<pg_sys::Scan>(node, NodeTag::T_SeqScan)
+                    .and_then(|scan| self.table_rows(scan))
+                    .unwrap_or(0.0);
 
                 steps.push(PlanStep {
                     input_rows: read.max(scanned.max(plan.plan_rows) * loops),
@@ -65,6 +73,17 @@ impl FinishedPlan {
             }
             steps
         }
+    }
+
+    fn table_rows(&self, scan: &pg_sys::Scan) -> Option<f64> {
+        // SAFETY: the plan's own range table, whose tables the planner has locked.
+        let table = unsafe {
+            pointers::<pg_sys::RangeTblEntry>((*self.0).rtable)
+                .nth(scan.scanrelid as usize - 1)?
+                .as_ref()?
+                .relid
+        };
+        Some(Relation::open(table)?.recorded_rows().into())
     }
 
     /// Whether it is compiled for its cost, and not because the settings ask for that always.
