@@ -7,6 +7,7 @@ use crate::pg::paths::joins::{HashFractions, JoinPair, JoinPath};
 use crate::pg::paths::list::Path;
 use crate::pg::paths::rows::clamp_rows;
 use crate::pg::planner::costs::Costs;
+use crate::pg::planner::join_search::genetic_relations;
 use crate::pg::planner::{Rel, Root};
 use crate::planner::level::Level;
 use cardest_core::estimate::Estimate;
@@ -119,13 +120,20 @@ pub fn cost_of_rescans(pair: &JoinPair, join: &JoinPath, outer: impl FnOnce() ->
 /// The cost model has no zero. An inner join that is probably empty pays here for an input that it runs before it finds
 /// that out, so that a plan which never starts it is the cheaper one.
 pub fn cost_of_late_end(level: &Level, join: &JoinPath, joined: Estimate) -> f64 {
-    if !joined.is_probably_empty() {
+    // A genetic search tries too few orders to be steered, and would pay for this in each.
+    if !joined.is_probably_empty() || genetic_relations(level.root) > 0 {
         return 0.0;
     }
     let is_empty = |input: Path| {
         let relations =
             level.numbering().set_of(input.rel().relations()).filter(|_| input.parameters().is_none());
-        level.ask(|pipeline| Some(pipeline.is_probably_empty(relations?))) == Some(true)
+        match relations {
+            Some(pair) if pair.len() == 2 => {
+                level.ask(|pipeline| Some(pipeline.has_probably_no_pair(pair))) == Some(true)
+            }
+            Some(set) => level.estimate_of(set).is_ok_and(|estimate| estimate.is_probably_empty()),
+            None => false,
+        }
     };
     // A hash join builds its table first if its outer side is slow to start.
     let is_hashed_first =

@@ -69,14 +69,12 @@ impl Pipeline {
     }
 
     /// A first count is too rough to tell few rows from none, so a join of two relations that may be empty gets a closer one.
-    pub fn is_probably_empty(&mut self, relations: RelationSet) -> bool {
+    pub fn has_probably_no_pair(&mut self, relations: RelationSet) -> bool {
         let Ok(first) = self.estimate(relations) else { return false };
         let work = first_work(self.policy.effort, true);
         let mut closer = || self.terms.count(relations, |counter, set| counter.count_directly(set, work));
         first.is_probably_empty()
-            || (first.low < 1.0
-                && relations.len() == 2
-                && closer().is_ok_and(|counted| counted.estimate.is_probably_empty()))
+            || (first.low < 1.0 && closer().is_ok_and(|counted| counted.estimate.is_probably_empty()))
     }
 
     /// Has the unchecked joins counted again for another search, in line with the checked ones.

@@ -1,11 +1,12 @@
 //! Whether another search for a join order would gain more than it takes.
 
 use crate::heuristics::costs::{COST_UNIT_MICROS, GENETIC_JOINS, JOIN_PAIR_MICROS};
-use crate::heuristics::plans::{REPAID_SEARCH_FRACTION, WIDER_SEARCH_FRACTION};
+use crate::heuristics::plans::{PAIRS_PER_CHECKED_JOIN, REPAID_SEARCH_FRACTION, WIDER_SEARCH_FRACTION};
 
 /// Whether an error of `micros` in a plan's time repays a search like the last, which joined so many `pairs` of inputs.
 pub fn repays_another(micros: f64, pairs: usize, relations: usize) -> bool {
-    (pairs * relations) as f64 * JOIN_PAIR_MICROS < REPAID_SEARCH_FRACTION * micros
+    let strays = (pairs as f64 / (relations * PAIRS_PER_CHECKED_JOIN) as f64).max(1.0);
+    (pairs * relations) as f64 * JOIN_PAIR_MICROS * strays.powi(2) < REPAID_SEARCH_FRACTION * micros
 }
 
 /// A limited search has found a plan of which another order might save `cost`, in PostgreSQL's units. `joins` counts the joins that an exhaustive search

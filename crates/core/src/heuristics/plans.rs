@@ -45,7 +45,10 @@ pub const MAX_SEARCHES: usize = 3;
 /// One more search may take this fraction of the error in the plan's time. It is paid for certain, and most such
 /// searches find the same plan.
 pub const REPAID_SEARCH_FRACTION: f64 = 0.02;
-/// The same for one of all orders, after one that kept to the order of the query's text, which is often many times worse.
+/// A search of six relations in a star joins about so many pairs for each join that a check counts. In a larger one, the
+/// next plan is that much likelier to stray to counts that are no better, and to call for yet another search.
+pub const PAIRS_PER_CHECKED_JOIN: usize = 24;
+/// `REPAID_SEARCH_FRACTION` for a search of all orders, after one that kept to the order of the query's text, which is often many times worse.
 pub const WIDER_SEARCH_FRACTION: f64 = 0.5;
 /// A count that has met no row is still half of what one tuple stands for, so up to this many may well be none.
 pub const PROBABLY_EMPTY_ROWS: f64 = 4.0;
