@@ -297,7 +297,7 @@ impl JoinPair {
             let _hash_joins_only = unsafe { HashJoinsOnly::begin(self.outer) };
             // SAFETY: the planner's own argument.
             paths.add_joins(root, [self.outer(), self.inner()], self.kind, unsafe { &*self.extra });
-            self.paths(paths).into_iter().for_each(|join| correct(&join));
+            self.paths(paths).for_each(|join| correct(&join));
             whole.extend(paths.take_whole(|_| true));
             partial.extend(paths.take_partial(|_| true));
         }
