@@ -80,8 +80,8 @@ fn a_plan_whose_counts_were_refuted_is_searched_again() {
 fn a_join_along_a_foreign_key_has_the_rows_of_its_filtered_child() {
     let mut session = analyzed(
         "SET cardest.sample_rows = 5000;
-         CREATE TABLE parcels AS SELECT i AS id FROM generate_series(1, 40000) i; ALTER TABLE parcels ADD PRIMARY KEY (id);
-         CREATE TABLE pieces AS SELECT 1 + i % 40000 AS parcel_id, md5((i % 300)::text) AS make FROM generate_series(1, 100000) i;
+         CREATE TABLE parcels AS SELECT i AS id FROM generate_series(1, 200000) i; ALTER TABLE parcels ADD PRIMARY KEY (id);
+         CREATE TABLE pieces AS SELECT 1 + i % 200000 AS parcel_id, md5((i % 300)::text) AS make FROM generate_series(1, 300000) i;
          ALTER TABLE pieces ADD FOREIGN KEY (parcel_id) REFERENCES parcels",
     );
     for word in 1..6 {

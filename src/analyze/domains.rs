@@ -4,7 +4,6 @@ use super::spool::Spool;
 use super::stored::with_synopsis;
 use super::table::Profiled;
 use crate::store::joins::{Join, Source};
-
 use cardest_core::build::DomainWeights;
 use cardest_core::discovery::{CountedKey, Evidence, Key, TableSchema, domain_of, find_partners};
 use cardest_core::synopsis::{KeySummary, PartId};

@@ -7,7 +7,6 @@ use super::{apply, record};
 use crate::pg::paths::list::{Path, PathList};
 use crate::pg::paths::rows::clamp_rows;
 use crate::pg::planner::{Root, join_search};
-
 use cardest_core::auto::search::repays_another;
 use cardest_core::auto::{JoinMethod, Plan, PlannedJoin};
 use pgrx::pg_sys::NodeTag;

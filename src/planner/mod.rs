@@ -20,7 +20,6 @@ mod models;
 pub mod record;
 mod source;
 mod statement;
-
 mod translate;
 
 use crate::pg::nodes::query::SetOperation;

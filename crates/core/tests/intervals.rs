@@ -7,7 +7,6 @@ use cardest_core::auto::{Counter, Policy};
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, JoinGraph};
-
 use cardest_core::util::relation_set::RelationSet;
 use cardest_join_sample::Drs;
 use coverage::Coverage;

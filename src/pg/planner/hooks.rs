@@ -10,7 +10,6 @@ use crate::pg::paths::joins::JoinPair;
 use crate::pg::paths::list::PathList;
 use pgrx::pg_sys::{self, Oid, UpperRelationKind};
 use pgrx::{PgMemoryContexts, pg_guard};
-
 use std::ffi::c_void;
 use std::sync::OnceLock;
 

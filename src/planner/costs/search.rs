@@ -3,13 +3,11 @@
 use crate::pg::paths::list::{Path, PathList};
 use crate::pg::planner::Root;
 use crate::pg::planner::join_search::is_genetic;
-
 use crate::planner::statement::Planning;
 use crate::planner::translate::size;
 use crate::store::cache;
 use cardest_core::auto::search;
 use cardest_core::graph::connected_sets;
-
 use cardest_core::operators::cheap;
 
 /// `join` has all of the level's relations, in the best order that a limited search has found.

@@ -1,8 +1,7 @@
 //! Executed plans in brief, side by side.
 
-use serde_json::Value;
-
 use crate::report::whole;
+use serde_json::Value;
 
 const NAME_WIDTH: usize = 36;
 const COLUMN_WIDTH: usize = NAME_WIDTH + 20;

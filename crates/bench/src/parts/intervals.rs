@@ -1,12 +1,11 @@
 //! Whether `cardest_estimate`'s intervals and upper bounds hold the true count.
 
-use pg_test::{Session, error_text};
-
 use super::Bench;
 use super::accuracy::method_names;
 use crate::data::Workload;
 use crate::report::{Report, Table, figure, percentage};
 use crate::statistics::median;
+use pg_test::{Session, error_text};
 
 const INTERVALS: [&str; 5] =
     ["with an interval", "held", "not a single point", "held of those", "their high / low, p50"];

@@ -7,7 +7,6 @@ use cardest_core::estimate::{Effort, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, JoinGraph};
 use cardest_core::methods::sketches::Sketches;
-
 use cardest_core::synopsis::Table;
 use memory_tables::{MemoryColumn, MemoryTable, filtered, summarize_within};
 use std::rc::Rc;

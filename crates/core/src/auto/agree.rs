@@ -57,6 +57,9 @@ pub(super) fn lookups(graph: &JoinGraph, is_complete: impl Fn(usize) -> bool) ->
     lookups
 }
 
+/// A key that the parent has not counted matches at a smoothed rate, which stays this far from one if no key is missing.
+const UNSURE_MATCH: f32 = 0.03;
+
 /// Whether `column` is a foreign key without NULLs, as far as its sketch shows.
 fn refers_to(graph: &JoinGraph, column: Attribute, key: Attribute) -> Option<bool> {
     let [child, parent] = [column, key].map(|side| graph.table(side.relation));
@@ -65,7 +68,7 @@ fn refers_to(graph: &JoinGraph, column: Attribute, key: Attribute) -> Option<boo
         child.manifest.keys[child.manifest.key_number(&[column.column])?].rows == child.manifest.rows;
     let matches =
         || child.join_sketch(&*child.key_index(&[column.column])?, &*parent.key_index(&[key.column])?);
-    Some(is_unique && has_no_null && matches()?.grid().iter().all(|&rows| rows == 1.0))
+    Some(is_unique && has_no_null && matches()?.grid().iter().all(|&rows| (rows - 1.0).abs() < UNSURE_MATCH))
 }
 
 impl Pipeline {

@@ -1,7 +1,6 @@
 //! The rows that a join handles beyond its result: those that its probes fetch, and the pairs that it compares.
 
 use super::budget::first_work;
-
 use super::{Pipeline, rescale};
 use crate::estimate::{Estimate, Estimator, Method};
 use crate::graph::{Attribute, JoinGraph, Relation};

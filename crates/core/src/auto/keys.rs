@@ -2,12 +2,9 @@
 
 use super::Policy;
 use super::cost::{Paths, of_probes};
-
 use crate::heuristics::costs::{COMPARED_PAIR_MICROS, JOINED_ROW_MICROS};
 use crate::heuristics::tiers::{CHEAP_QUERY_MICROS, SCANNED_ROWS_PER_FETCH};
-
 use crate::util::relation_set::RelationSet;
-
 use smallvec::SmallVec;
 
 /// A relation as its keys and indexes show it. Counts are upper ends.

@@ -13,7 +13,6 @@ mod histogram;
 mod hyperloglog;
 mod intersection;
 mod join_tree;
-
 mod merge;
 mod pair_histogram;
 

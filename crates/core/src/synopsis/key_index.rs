@@ -1,11 +1,9 @@
 //! The sampled rows of a table, grouped by a join key.
 
 use super::imputation::{Imputation, ImputationBuilder};
-
 use super::{Degrees, RowOrder};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
 use crate::util::hash::{HASH_BITS, HASH_RANGE, sort_uniform};
-
 use std::ops::Range;
 
 /// A key that is not among so many has less than a thirtieth of the sampled rows.
