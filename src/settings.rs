@@ -15,6 +15,7 @@ const AUTOMATIC: i32 = 0;
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(AUTOMATIC);
 static CORRECT_COSTS: GucSetting<bool> = GucSetting::<bool>::new(true);
+static TRIALS: GucSetting<bool> = GucSetting::<bool>::new(true);
 static EFFORT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static CACHE_MEGABYTES: GucSetting<i32> = GucSetting::<i32>::new(512);
 static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -25,6 +26,15 @@ static REFRESH_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.1);
 thread_local! {
     /// An index into `Method::ALL`, plus one. Zero is `auto`.
     static METHOD: &'static Cell<i32> = Box::leak(Box::default());
+    /// A `Watch`.
+    static WATCH: &'static Cell<i32> = Box::leak(Box::default());
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Watch {
+    On,
+    Report,
+    Off,
 }
 
 pub fn define() {
@@ -52,6 +62,7 @@ pub fn define() {
         description,
         ["auto"].into_iter().chain(names()),
         METHOD.with(|method| *method),
+        false,
     );
     configuration::define_subset(
         c"cardest.disabled_methods",
@@ -102,6 +113,27 @@ pub fn define() {
         GucContext::Suset,
         plain,
     );
+    define_watch();
+    define_refresh();
+    configuration::reserve_prefix(c"cardest");
+}
+
+fn define_watch() {
+    configuration::define_choice(
+        c"cardest.watch",
+        c"Times the queries that cardest plans, and gives those that lose back to PostgreSQL.",
+        ["on", "report", "off"].into_iter(),
+        WATCH.with(|watch| *watch),
+        true,
+    );
+    GucRegistry::define_bool_guc(
+        c"cardest.trials",
+        c"Gives PostgreSQL's plan of a watched query a few turns, where it could be the better one.",
+        c"",
+        &TRIALS,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
     configuration::define_query_ids(
         c"cardest.disabled_queries",
         c"The identifiers of queries that cardest leaves to PostgreSQL.",
@@ -110,8 +142,6 @@ pub fn define() {
         c"cardest.trial_share",
         c"The share of statements that cardest plans. Below 1, cardest_queries compares both sides.",
     );
-    define_refresh();
-    configuration::reserve_prefix(c"cardest");
 }
 
 fn define_refresh() {
@@ -167,6 +197,18 @@ pub fn refresh_threshold() -> f64 {
 
 pub fn is_enabled() -> bool {
     ENABLED.get()
+}
+
+pub fn watch() -> Watch {
+    [Watch::On, Watch::Report, Watch::Off][WATCH.with(|watch| watch.get()) as usize]
+}
+
+pub fn allows_trials() -> bool {
+    TRIALS.get()
+}
+
+pub fn has_disabled_queries() -> bool {
+    configuration::has_listed_queries()
 }
 
 pub fn is_disabled_query(id: i64) -> bool {

@@ -41,8 +41,10 @@ fn a_comparison_ends_at_its_limit_and_changes_nothing() {
     assert!(cancelled.contains("statement timeout"), "{cancelled}");
     session.run("CREATE FUNCTION wipe() RETURNS int LANGUAGE sql AS 'DELETE FROM t RETURNING 1'; CREATE TABLE secret ()");
     for (arguments, reason) in [
-        ("'DELETE FROM t'", "modifies data"),
-        ("'WITH d AS (DELETE FROM t) SELECT'", "modifies data"),
+        ("'SELECT $1::int'", "has 1 parameters, but 0 values"),
+        ("'SELECT $1::int', parameters => '{x}'", "invalid input syntax"),
+        ("'EXECUTE missing'", "does not exist"),
+        ("'DROP TABLE t'", "A utility statement has no plan"),
         ("'SELECT wipe()'", "read-only transaction"),
         ("'SELECT FROM t FOR UPDATE'", "read-only transaction"),
         ("'SELECT; SELECT'", "exactly one query"),
@@ -60,6 +62,32 @@ fn a_comparison_ends_at_its_limit_and_changes_nothing() {
     );
     session.run("BEGIN; SELECT cardest_compare('SELECT set_config(''work_mem'', ''77MB'', false)'); DELETE FROM t WHERE id = 0");
     assert_eq!(session.text("SELECT current_setting('work_mem'), count(*) FROM t"), "4MB|19999");
+}
+
+#[test]
+fn both_functions_take_parameters_prepared_statements_and_writes() {
+    let (_database, mut session) = analyzed("");
+    session.run("PREPARE q (int, bigint) AS SELECT * FROM t WHERE a = $1 AND b = $2");
+    for arguments in [
+        "'SELECT * FROM t WHERE a = $1 AND b = $2 AND $3::text IS NULL', parameters => '{7,7,NULL}'",
+        "$$EXECUTE q ('7', 3 + 4)$$",
+        "'DELETE FROM t WHERE a = $1 AND b = 7', parameters => '{7}'",
+        "'WITH d AS (UPDATE t SET a = 0 WHERE a = 7 AND b = 7) SELECT'",
+        "'CREATE TABLE made AS SELECT * FROM t WHERE a = 7 AND b = 7'",
+    ] {
+        let compared = format!(
+            "SELECT count(execution_ms), sum(jit_ms), sum(workers) FROM cardest_compare({arguments})"
+        );
+        assert_eq!(session.text(&compared), "2|0|0", "{arguments}");
+        let explained =
+            format!("SELECT max(cardest_rows) FROM cardest_explain({arguments}, execute => true)");
+        assert_eq!(session.text(&explained), "400", "{arguments}");
+        let untouched = "SELECT count(*), to_regclass('made') FROM t WHERE a = 7";
+        assert_eq!(session.text(untouched), "400|NULL", "{arguments}");
+    }
+    session.run("SET parallel_setup_cost = 0; SET min_parallel_table_scan_size = 0; SET jit = on; SET jit_above_cost = 0");
+    let used = "SELECT DISTINCT workers > 0, (jit_ms > 0) = pg_jit_available() FROM cardest_compare('SELECT sum(a + b) FROM t')";
+    assert_eq!(session.text(used), "t|t");
 }
 
 #[test]

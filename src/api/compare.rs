@@ -2,10 +2,12 @@
 
 use super::invalid;
 use crate::pg::errors::relay::relaying_errors;
-use crate::pg::executor::statement::{Statement, text_argument};
-use crate::pg::executor::time_limit::read_only_within;
+use crate::pg::executor::parsing::{text_argument, text_array_argument};
+use crate::pg::executor::statement::{Resources, Statement};
+use crate::pg::executor::time_limit::rolled_back_within;
 use crate::pg::values::text::ServerText;
-use crate::watch::choice::{Purpose, Side, planning_for};
+use crate::watch::choice::{Purpose, planning_for};
+use cardest_core::watch::Side;
 use pgrx::datum::Interval;
 use pgrx::prelude::*;
 use std::time::{Duration, Instant};
@@ -14,25 +16,22 @@ use std::time::{Duration, Instant};
 #[derive(Default)]
 struct Best {
     planning: Option<Duration>,
-    execution: Option<Duration>,
+    execution: Option<(Duration, Resources)>,
     shape: Option<Vec<u8>>,
     has_timed_out: bool,
 }
 
 impl Best {
     fn run(&mut self, statement: &Statement, side: Side, limit: Duration) {
-        let note = |best: &mut Option<Duration>, start: Instant| {
-            *best = Some(start.elapsed().min(best.unwrap_or(Duration::MAX)))
-        };
-        let finished = read_only_within(limit, || {
+        let finished = rolled_back_within(limit, statement.writes(), || {
             planning_for(Purpose::Comparison(side), || {
                 let (query, start) = (statement.fresh_query(), Instant::now());
                 let plan = statement.plan(query, true);
-                note(&mut self.planning, start);
+                self.planning = Some(start.elapsed().min(self.planning.unwrap_or(Duration::MAX)));
                 self.shape = Some(plan.shape());
                 let start = Instant::now();
-                plan.execute();
-                note(&mut self.execution, start);
+                let (resources, time) = (plan.execute(), start.elapsed());
+                self.execution = self.execution.filter(|best| best.0 < time).or(Some((time, resources)));
             })
         });
         self.has_timed_out = finished.is_none();
@@ -45,6 +44,7 @@ fn cardest_compare(
     query: &[u8],
     time_limit: Interval,
     runs: i32,
+    call: pg_sys::FunctionCallInfo,
 ) -> TableIterator<
     'static,
     (
@@ -54,6 +54,9 @@ fn cardest_compare(
         name!(timed_out, bool),
         name!(plans_differ, Option<bool>),
         name!(plan, Option<ServerText>),
+        // Under the declaration of 0.2.0, which lacks these, rows end before them.
+        name!(jit_ms, Option<f64>),
+        name!(workers, Option<i32>),
     ),
 > {
     let micros = u64::try_from(time_limit.as_micros()).ok().filter(|&micros| micros > 0);
@@ -63,24 +66,23 @@ fn cardest_compare(
     if runs < 1 {
         invalid("runs must be at least 1").raise();
     }
-    let statement = relaying_errors(|| Statement::parse(text_argument(query)));
-    if statement.writes() {
-        invalid("cannot compare a query that modifies data")
-            .hint("cardest_explain shows its estimates.")
-            .raise();
-    }
-    let mut sides = [("stock", Side::Stock), ("cardest", Side::Cardest)]
-        .map(|(name, side)| (name, side, Best::default()));
+    // SAFETY: this function's own call.
+    let values = unsafe { text_array_argument(call, 3) };
+    let statement = relaying_errors(|| Statement::parse(text_argument(query), &values));
+    let mut sides = [Side::Stock, Side::Cardest].map(|side| (side, Best::default()));
     // They take turns, so that neither alone finds the caches warm.
     for _ in 0..runs {
-        for (_, side, best) in sides.iter_mut().filter(|entry| !entry.2.has_timed_out) {
+        for (side, best) in sides.iter_mut().filter(|entry| !entry.1.has_timed_out) {
             relaying_errors(|| best.run(&statement, *side, limit));
         }
     }
-    let differ = sides[0].2.shape.as_ref().zip(sides[1].2.shape.as_ref()).map(|(stock, ours)| stock != ours);
+    let differ = sides[0].1.shape.as_ref().zip(sides[1].1.shape.as_ref()).map(|(stock, ours)| stock != ours);
     let milliseconds = |time: Option<Duration>| time.map(|time| time.as_micros() as f64 / 1000.0);
-    TableIterator::new(sides.map(|(name, _, best)| {
-        let (planning, execution) = (milliseconds(best.planning), milliseconds(best.execution));
-        (name, planning, execution, execution.is_none(), differ, best.shape.map(ServerText))
+    TableIterator::new(sides.map(|(side, best)| {
+        let (execution, used) = best.execution.unzip();
+        let [planning, execution, jit] =
+            [best.planning, execution, used.map(|used| used.compilation)].map(milliseconds);
+        let (plan, workers) = (best.shape.map(ServerText), used.map(|used| used.workers));
+        (side.name(), planning, execution, execution.is_none(), differ, plan, jit, workers)
     }))
 }

@@ -1,16 +1,19 @@
 //! `cardest_explain` and `cardest_estimate`.
 
-use super::invalid;
 use super::steps::{Estimates, Step, interval, method, steps_of};
 use crate::pg::errors::relay::relaying_errors;
-use crate::pg::executor::statement::{Plan, Statement, text_argument};
+use crate::pg::executor::parsing::{text_argument, text_array_argument};
+use crate::pg::executor::statement::{Plan, Statement};
+use crate::pg::executor::time_limit::rolled_back;
 use crate::pg::values::text::ServerText;
 use crate::planner::record::{NodeId, Record, record};
+use crate::watch::choice::Purpose;
+use cardest_core::watch::Side;
 use pgrx::prelude::*;
 
-fn plan(statement: &Statement, is_stock: bool, bounded: Vec<NodeId>) -> (Plan<'_>, Record) {
+fn plan(statement: &Statement, purpose: Purpose, bounded: Vec<NodeId>) -> (Plan<'_>, Record) {
     let query = statement.fresh_query();
-    record(query, is_stock, bounded, || statement.plan(query, false))
+    record(query, purpose, bounded, || statement.plan(query, false))
 }
 
 #[pg_extern(sql = false)]
@@ -28,8 +31,8 @@ fn cardest_estimate(
     ),
 > {
     let (rows, record) = relaying_errors(|| {
-        let statement = Statement::parse(text_argument(query));
-        let (plan, record) = plan(&statement, false, Vec::new());
+        let statement = Statement::parse(text_argument(query), &[]);
+        let (plan, record) = plan(&statement, Purpose::Inspection, Vec::new());
         (plan.nodes(false).rows, record)
     });
     let result = record.result.as_ref();
@@ -53,6 +56,7 @@ fn cardest_estimate(
 fn cardest_explain(
     query: &[u8],
     execute: bool,
+    call: pg_sys::FunctionCallInfo,
 ) -> TableIterator<
     'static,
     (
@@ -65,12 +69,16 @@ fn cardest_explain(
         name!(upper_bound, Option<f64>),
         name!(method, ServerText),
         name!(actual_rows, Option<f64>),
-        // Under the declaration of 0.1.0, which lacks these, rows end before them.
+        // Under an earlier declaration, rows end before those of these that it lacks.
         name!(tier, Option<i32>),
         name!(steps, Option<i64>),
+        name!(decision, Option<String>),
     ),
 > {
-    let (steps, record, stock) = relaying_errors(|| explain(query, execute));
+    // SAFETY: this function's own call.
+    let values = unsafe { text_array_argument(call, 2) };
+    let (steps, record, stock) =
+        relaying_errors(|| explain(&Statement::parse(text_argument(query), &values), execute));
     let describe = |step: Step| {
         let Estimates { stock_rows, low, high, upper_bound, method, is_fraction, spent } =
             step.estimates(&record, &stock);
@@ -89,24 +97,21 @@ fn cardest_explain(
             step.actual_rows,
             tier,
             steps,
+            record.decision.map(|(side, reason)| format!("{}: {reason}", side.name())),
         )
     };
     TableIterator::new(steps.into_iter().map(describe).collect::<Vec<_>>())
 }
 
 /// The steps of our plan, with the records of our planning and of PostgreSQL's.
-fn explain(query: &[u8], execute: bool) -> (Vec<Step>, Record, Record) {
-    let statement = Statement::parse(text_argument(query));
-    if execute && statement.writes() {
-        invalid("cannot execute a query that modifies data")
-            .hint("Leave out execute to see its estimates.")
-            .raise();
-    }
+fn explain(statement: &Statement, execute: bool) -> (Vec<Step>, Record, Record) {
     // The first plan tells which joins are in it, and so need a bound.
-    let (draft, record) = plan(&statement, false, Vec::new());
+    let (draft, record) = plan(statement, Purpose::Diagnosis, Vec::new());
     let offsets =
         steps_of(&draft.nodes(false), &record).into_iter().filter_map(|step| step.position).collect();
-    let (ours, record) = plan(&statement, false, offsets);
-    let stock = plan(&statement, true, Vec::new()).1;
-    (steps_of(&ours.nodes(execute), &record), record, stock)
+    let (ours, record) = plan(statement, Purpose::Diagnosis, offsets);
+    let stock = plan(statement, Purpose::Comparison(Side::Stock), Vec::new()).1;
+    let nodes =
+        if execute && statement.writes() { rolled_back(|| ours.nodes(true)) } else { ours.nodes(execute) };
+    (steps_of(&nodes, &record), record, stock)
 }

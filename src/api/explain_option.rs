@@ -4,6 +4,8 @@ use super::steps::steps_of;
 use crate::pg::executor::statement::PlanNode;
 use crate::pg::planner::explain_option::{Explainer, Planned, Property};
 use crate::planner::record::{self, Record, record};
+use crate::watch::choice::Purpose;
+use cardest_core::watch::Side;
 use std::cell::RefCell;
 use std::ffi::CStr;
 
@@ -15,8 +17,8 @@ thread_local! {
 }
 
 fn around((copy, plan): Planned, (query, explain): Planned) {
-    let outer = STOCK.replace(record(copy, true, Vec::new(), plan).1);
-    record(query, false, Vec::new(), explain);
+    let outer = STOCK.replace(record(copy, Purpose::Comparison(Side::Stock), Vec::new(), plan).1);
+    record(query, Purpose::Inspection, Vec::new(), explain);
     STOCK.set(outer);
 }
 

@@ -5,7 +5,7 @@ use crate::analyze::targets::require_owner;
 use crate::pg::catalog::access::require_writable;
 use crate::pg::catalog::relation::{Lock, Relation, RelationKind, column_number, display_name};
 use crate::pg::errors::report::Message;
-use crate::pg::executor::statement::text_argument;
+use crate::pg::executor::parsing::text_argument;
 use crate::pg::values::types::ValueType;
 use crate::store::joins;
 use cardest_core::discovery::{Key, MAX_KEY_COLUMNS};

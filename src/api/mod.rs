@@ -4,6 +4,7 @@
 
 mod analysis;
 mod compare;
+mod decisions;
 mod exclusions;
 mod explain;
 #[cfg(feature = "pg18")]

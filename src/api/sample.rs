@@ -2,7 +2,7 @@
 
 use super::invalid;
 use crate::pg::errors::relay::relaying_errors;
-use crate::pg::executor::statement::text_argument;
+use crate::pg::executor::parsing::text_argument;
 use crate::pg::sampling::ResultSet;
 use crate::sampling::sample;
 use pgrx::prelude::*;

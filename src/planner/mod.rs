@@ -17,6 +17,7 @@ mod costs;
 mod coverage;
 mod level;
 mod models;
+mod prediction;
 pub mod record;
 mod source;
 mod statement;
@@ -43,7 +44,10 @@ use translate::{indexed, size};
 
 pub fn on_event(root: Root, event: Event) {
     match event {
-        Event::Scan(mut paths) => on_scan(root, &mut paths),
+        Event::Scan(mut paths) => {
+            on_scan(root, &mut paths);
+            prediction::on_paths(root, &paths);
+        }
         Event::Join(mut paths, pair) => on_join(root, &mut paths, &pair),
         Event::Grouping(step) if record::is_active() => on_grouping(root, step),
         Event::SetOperation(paths) if record::is_active() => {
@@ -52,19 +56,25 @@ pub fn on_event(root: Root, event: Event) {
                 record::note_result(root, estimate);
             }
         }
-        Event::Finished if root.parent().is_none() => {
-            record::note_finished(root);
-            match statement::finish(root).filter(|_| settings::corrects_costs()) {
-                Some(planning) if planning.wants_parameters.get() => {
-                    correct_finished_plan(apply::finished_plan::discourage_generic)
-                }
-                Some(planning) if planning.has_estimates.get() => {
-                    correct_finished_plan(apply::finished_plan::limit_compilation)
-                }
-                _ => {}
-            }
-        }
-        Event::Grouping(_) | Event::SetOperation(_) | Event::Finished => {}
+        Event::Finished => on_finished(root),
+        Event::Grouping(_) | Event::SetOperation(_) => {}
+    }
+}
+
+fn on_finished(root: Root) {
+    prediction::on_finished(root);
+    if root.parent().is_some() {
+        return;
+    }
+    record::note_finished(root);
+    let Some(planning) = statement::finish(root) else { return };
+    if planning.has_estimates.get() {
+        choice::note_estimates();
+    }
+    if settings::corrects_costs() && planning.wants_parameters.get() {
+        correct_finished_plan(apply::finished_plan::discourage_generic);
+    } else if settings::corrects_costs() && planning.has_estimates.get() {
+        correct_finished_plan(apply::finished_plan::limit_compilation);
     }
 }
 
@@ -78,6 +88,7 @@ pub fn spares_index_ends(root: Root) -> bool {
 
 /// Whether closer counts of the plan that a search has found call for another.
 pub fn is_plan_refuted(root: Root, join: &PathList, may_search: bool) -> bool {
+    prediction::on_paths(root, join);
     record::is_active() && check::is_refuted(root, join, may_search) == Some(true)
 }
 

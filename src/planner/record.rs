@@ -5,10 +5,11 @@ use super::statement::{Planning, Tier};
 use crate::pg::errors::guard::check_stack;
 use crate::pg::nodes::query::Query;
 use crate::pg::planner::{Rel, Root, Source};
-use crate::watch::choice::{self, Purpose, Side, planning_for};
+use crate::watch::choice::{self, Purpose, planning_for};
 use cardest_core::auto::Spent;
-use cardest_core::estimate::{Estimate, Verdict};
+use cardest_core::estimate::{Estimate, Reason, Verdict};
 use cardest_core::util::hash::Map;
+use cardest_core::watch::Side;
 use std::cell::RefCell;
 
 /// A scan or a join: its query level, in the order that levels are met, and its range table indexes.
@@ -32,6 +33,7 @@ pub struct Record {
     pub lineages: Map<usize, Vec<(usize, usize)>>,
     /// The rows that go into the top level's LIMIT, if it has one.
     pub result: Option<Entry>,
+    pub decision: Option<(Side, Reason)>,
 }
 
 struct Recorder {
@@ -55,7 +57,7 @@ pub fn is_active() -> bool {
 /// Records the planning of `query` that `plan` does. The whole query's bound is always recorded.
 pub fn record<T>(
     query: Query,
-    is_stock: bool,
+    purpose: Purpose,
     bounded: Vec<NodeId>,
     plan: impl FnOnce() -> T,
 ) -> (T, Record) {
@@ -68,8 +70,7 @@ pub fn record<T>(
     let recorder =
         Recorder { query, roots: Vec::new(), results: Map::default(), bounded, record: Record::default() };
     let _restore = Restore(RECORDER.replace(Some(recorder)));
-    let planned =
-        planning_for(if is_stock { Purpose::Comparison(Side::Stock) } else { Purpose::Inspection }, plan);
+    let planned = planning_for(purpose, plan);
     (planned, RECORDER.take().map(|recorder| recorder.record).unwrap_or_default())
 }
 
@@ -131,6 +132,7 @@ pub fn note_result(root: Root, estimate: Estimate) {
 pub fn note_finished(root: Root) {
     with_recorder(|recorder| {
         recorder.trace(root, &[]);
+        recorder.record.decision = choice::decision();
         recorder.record.result = recorder.result_of(root);
     });
 }

@@ -5,12 +5,15 @@ use super::source::Catalog;
 use super::translate::{Joined, Translator};
 use crate::pg::errors::guard::guarded;
 use crate::pg::planner::hooks::{in_planner_memory, keep_with_planner_memory};
-use crate::pg::planner::{Root, join_search};
+use crate::pg::planner::{Root, Source, join_search};
 use crate::settings;
+use crate::store::cache;
+use crate::watch::choice;
 use cardest_core::estimate::Reason;
 use cardest_core::heuristics::sizes::MAX_LEVELS;
-use cardest_core::operators::cheap::Cheap;
+use cardest_core::operators::cheap::{self, Cheap};
 use cardest_core::operators::{Estimation, JoinCounts};
+use cardest_core::util::cache::key_of;
 use cardest_core::util::hash::Map;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -62,6 +65,15 @@ pub fn finish(root: Root) -> Option<Rc<Planning>> {
     })
 }
 
+/// It changes when one of the level's tables is analyzed again.
+fn version_of_synopses(root: Root) -> u32 {
+    let id = |rel| match root.source(rel) {
+        Source::Table { oid, .. } => Some(cache::synopsis(oid)?.descriptor.id),
+        _ => None,
+    };
+    key_of(&root.base_rels().map(id).collect::<Vec<_>>()) as u32
+}
+
 impl Planning {
     pub fn of(root: Root) -> Rc<Planning> {
         let identity = root.glob as usize;
@@ -106,7 +118,10 @@ impl Planning {
         }
         let tier = self.ask(root, || {
             let joined = self.translator.join(root)?;
-            if let Some(cheap) = self.estimation.cheap(&joined.tree) {
+            let cheap = self.estimation.cheap(&joined.tree);
+            let size = || cheap.is_none().then(|| cheap::size_class(joined.join()));
+            self.estimation.pace.set(choice::enter_level(size, || version_of_synopses(root))?);
+            if let Some(cheap) = cheap {
                 return Ok(Tier::Cheap(joined, cheap));
             }
             let counted =

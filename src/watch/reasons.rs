@@ -10,6 +10,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 /// The reasons that one planning has met. Few meet more.
 pub type Met = [Option<Reason>; 4];
 
+/// That of a plan which PostgreSQL makes only to be compared with ours.
+pub const UNCOUNTED: Reason = "planned for comparison";
+
 #[derive(Default)]
 pub struct Count {
     reason: Label<88>,
@@ -47,7 +50,8 @@ pub fn note(reason: Reason) {
 }
 
 pub(super) fn finish(outer: Met, is_counted: bool) {
-    for reason in MET.replace(outer).into_iter().flatten().filter(|_| is_counted) {
+    for reason in MET.replace(outer).into_iter().flatten().filter(|&reason| is_counted && reason != UNCOUNTED)
+    {
         if let Some(count) =
             COUNTS.get().claim(mix(hash_bytes(reason.as_bytes())), |new| new.reason.set(reason))
         {

@@ -5,14 +5,9 @@ use crate::pg::process::shared::Shared;
 use crate::pg::storage::mapping::database;
 use cardest_core::util::cache::key_of;
 use cardest_core::util::slots::{Slots, Tally};
+use cardest_core::watch::Side;
 use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Side {
-    Stock,
-    Cardest,
-}
 
 /// As many as `pg_stat_statements` keeps by default, in 440 kB.
 pub(super) static QUERIES: Shared<Slots<Query, 5000>> = Shared::new(c"cardest queries");

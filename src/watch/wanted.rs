@@ -1,6 +1,6 @@
 //! The frames that planning has had to do without, for the worker to build.
 
-use crate::pg::process::shared::Shared;
+use crate::pg::process::shared::{self, Shared};
 use crate::pg::storage::mapping::database;
 use cardest_core::discovery::MAX_KEY_COLUMNS;
 use cardest_core::synopsis::Frame;
@@ -74,5 +74,5 @@ pub fn take() -> Vec<(Oid, Frame)> {
 }
 
 pub fn has_worker() -> bool {
-    FRAMES.is_shared()
+    shared::is_shared()
 }

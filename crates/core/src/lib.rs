@@ -23,3 +23,4 @@ pub mod synopsis;
 pub mod tree;
 pub mod util;
 pub mod value;
+pub mod watch;

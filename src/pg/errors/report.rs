@@ -26,6 +26,11 @@ impl Message {
         self.0.report(PgLogLevel::NOTICE);
     }
 
+    /// The client does not get it.
+    pub fn log(self) {
+        self.0.report(PgLogLevel::LOG_SERVER_ONLY);
+    }
+
     pub fn warn(self) {
         self.0.report(PgLogLevel::WARNING);
     }

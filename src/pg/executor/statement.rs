@@ -1,27 +1,29 @@
-//! Parses, plans and runs a user's query, and lists the nodes of its plan.
+//! Plans and runs a user's query, and lists the nodes of its plan.
 
-use crate::pg::errors::report::Message;
+use super::parsing::{Parsed, parse};
+use super::timing::duration;
 use crate::pg::nodes::handles::{cells, pointers};
 use crate::pg::nodes::query::Query;
+use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag};
-use pgrx::{PgSqlErrorCode, pg_guard};
 use std::ffi::{CStr, CString, c_void};
 use std::ptr::null_mut;
-
-/// A `text` argument in the database's encoding, which need not be UTF-8.
-pub fn text_argument(bytes: &[u8]) -> CString {
-    CString::new(bytes).expect("text has no zero byte")
-}
+use std::time::Duration;
 
 /// One analyzed and rewritten statement.
-pub struct Statement {
-    text: CString,
-    query: Query,
-}
+pub struct Statement(Parsed);
 
 pub struct Plan<'a> {
-    text: &'a CStr,
+    statement: &'a Parsed,
     planned: *mut pg_sys::PlannedStmt,
+}
+
+/// What an execution has used besides time.
+#[derive(Clone, Copy)]
+pub struct Resources {
+    /// In this process, while any parallel workers compile their own copies.
+    pub compilation: Duration,
+    pub workers: i32,
 }
 
 pub struct PlanNode {
@@ -32,47 +34,27 @@ pub struct PlanNode {
     pub rows: f64,
     /// The mean rows of one execution, if the node was run.
     pub actual_rows: Option<f64>,
+    /// The parallel workers that it has started.
+    workers: i32,
     pub children: Vec<PlanNode>,
     /// Subqueries that expressions of this node run.
     pub subplans: Vec<PlanNode>,
 }
 
 impl Statement {
-    pub fn parse(text: CString) -> Self {
-        let refuse = |detail: &str| -> ! {
-            Message::new(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, "expected exactly one query")
-                .detail(detail)
-                .raise()
-        };
-        // SAFETY: the parser's and the rewriter's own results.
-        unsafe {
-            let parsed: Vec<*mut pg_sys::RawStmt> = pointers(pg_sys::pg_parse_query(text.as_ptr())).collect();
-            let [raw] = parsed[..] else { refuse(&format!("The text holds {} statements.", parsed.len())) };
-            let rewritten = pg_sys::pg_analyze_and_rewrite_fixedparams(
-                raw,
-                text.as_ptr(),
-                std::ptr::null(),
-                0,
-                null_mut(),
-            );
-            let [query] = Query::list(rewritten).collect::<Vec<_>>()[..] else {
-                refuse("Rules rewrite it into several statements, or none.")
-            };
-            if query.commandType == pg_sys::CmdType::CMD_UTILITY {
-                refuse("A utility statement has no plan.");
-            }
-            Self { text, query }
-        }
+    /// `values` are those of `$1`, `$2` and so on.
+    pub fn parse(text: CString, values: &[Option<CString>]) -> Self {
+        Self(parse(text, values))
     }
 
     pub fn writes(&self) -> bool {
-        !self.query.is_select() || self.query.hasModifyingCTE
+        !self.0.query.is_select() || self.0.query.hasModifyingCTE
     }
 
     /// A copy of the query to plan, since planning changes it.
     pub fn fresh_query(&self) -> Query {
         // SAFETY: a deep copy of a valid node.
-        unsafe { Query::new(pg_sys::copyObjectImpl(self.query.as_ptr().cast()).cast()) }
+        unsafe { Query::new(pg_sys::copyObjectImpl(self.0.query.as_ptr().cast()).cast()) }
             .expect("a copy of a query")
     }
 
@@ -80,10 +62,10 @@ impl Statement {
     pub fn plan(&self, query: Query, may_be_parallel: bool) -> Plan<'_> {
         let options = if may_be_parallel { pg_sys::CURSOR_OPT_PARALLEL_OK as i32 } else { 0 };
         Plan {
-            text: &self.text,
+            statement: &self.0,
             // SAFETY: a rewritten query of this statement.
             planned: unsafe {
-                pg_sys::pg_plan_query(query.as_ptr(), self.text.as_ptr(), options, null_mut())
+                pg_sys::pg_plan_query(query.as_ptr(), self.0.text.as_ptr(), options, self.0.parameters)
             },
         }
     }
@@ -98,8 +80,24 @@ impl Plan<'_> {
     }
 
     /// Runs it, and discards its rows.
-    pub fn execute(&self) {
-        self.with_executor(true, 0, drop);
+    pub fn execute(&self) -> Resources {
+        // SAFETY: the running executor's own state.
+        self.with_executor(true, 0, |query| unsafe {
+            let phases = (*(*query).estate).es_jit.as_ref().into_iter().flat_map(
+                |pg_sys::JitContext { instr, .. }| {
+                    [
+                        instr.generation_counter,
+                        instr.inlining_counter,
+                        instr.optimization_counter,
+                        instr.emission_counter,
+                    ]
+                },
+            );
+            Resources {
+                compilation: phases.map(duration).sum(),
+                workers: PlanNode::of((*query).planstate).most_workers(),
+            }
+        })
     }
 
     /// What `EXPLAIN (COSTS OFF)` prints.
@@ -126,11 +124,11 @@ impl Plan<'_> {
             let (snapshot, nowhere) = (pg_sys::GetActiveSnapshot(), pg_sys::None_Receiver);
             let query = pg_sys::CreateQueryDesc(
                 self.planned,
-                self.text.as_ptr(),
+                self.statement.text.as_ptr(),
                 snapshot,
                 null_mut(),
                 nowhere,
-                null_mut(),
+                self.statement.parameters,
                 null_mut(),
                 instrument,
             );
@@ -152,6 +150,10 @@ impl Plan<'_> {
 }
 
 impl PlanNode {
+    fn most_workers(&self) -> i32 {
+        self.children.iter().chain(&self.subplans).map(Self::most_workers).fold(self.workers, i32::max)
+    }
+
     /// # Safety
     /// `state` is a node of a running executor.
     pub(in crate::pg) unsafe fn of(state: *mut pg_sys::PlanState) -> PlanNode {
@@ -189,6 +191,11 @@ impl PlanNode {
                     .map(|alias| (alias as usize, CStr::from_ptr((*alias).aliasname).to_bytes().to_vec())),
                 rows: (*plan).plan_rows,
                 actual_rows,
+                workers: match (*plan).type_ {
+                    NodeTag::T_Gather => (*state.cast::<pg_sys::GatherState>()).nworkers_launched,
+                    NodeTag::T_GatherMerge => (*state.cast::<pg_sys::GatherMergeState>()).nworkers_launched,
+                    _ => 0,
+                },
                 children: describe_all(children),
                 subplans: describe_all(subplans),
             }

@@ -25,8 +25,12 @@ extern "C" fn expire() {
     }
 }
 
-/// Runs `work` in a read-only subtransaction that is rolled back. `None` if it took longer than `limit`.
-pub fn read_only_within<T>(limit: Duration, work: impl FnOnce() -> T) -> Option<T> {
+pub fn rolled_back<T>(work: impl FnOnce() -> T) -> T {
+    undone(work).unwrap_or_else(|error| error.rethrow())
+}
+
+/// Runs `work` in a subtransaction that is rolled back. `None` if it took longer than `limit`.
+pub fn rolled_back_within<T>(limit: Duration, may_write: bool, work: impl FnOnce() -> T) -> Option<T> {
     /// Any number beyond the server's own timeouts asks for a new one.
     const NEW_TIMEOUT: c_int = 1000;
     static TIMEOUT: OnceLock<c_int> = OnceLock::new();
@@ -47,7 +51,7 @@ pub fn read_only_within<T>(limit: Duration, work: impl FnOnce() -> T) -> Option<
         // SAFETY: registers a handler once. The rollback restores the transaction's mode.
         let _running = unsafe {
             let timeout = *TIMEOUT.get_or_init(|| RegisterTimeout(NEW_TIMEOUT, expire));
-            pg_sys::XactReadOnly = true;
+            pg_sys::XactReadOnly |= !may_write;
             enable_timeout_after(timeout, limit.as_millis().clamp(1, c_int::MAX as u128) as c_int);
             Running(timeout)
         };

@@ -124,6 +124,17 @@ impl Query {
             && !self.hasTargetSRFs
     }
 
+    /// False for the likes of `SELECT 1` and an INSERT of one row.
+    pub fn may_scan(self) -> bool {
+        // SAFETY: a query's own join tree, if it has one.
+        let has_from = unsafe { self.jointree.as_ref() }.is_some_and(|tree| !tree.fromlist.is_null());
+        has_from
+            || self.hasSubLinks
+            || !self.cteList.is_null()
+            || !self.setOperations.is_null()
+            || !self.is_select() && self.commandType != pg_sys::CmdType::CMD_INSERT
+    }
+
     pub fn is_select(self) -> bool {
         self.commandType == pg_sys::CmdType::CMD_SELECT
     }

@@ -61,7 +61,9 @@ impl PathList {
     pub fn best_path(&self) -> Option<(Path<'_>, f64)> {
         // SAFETY: one of the relation's own paths, and a setting.
         let (serial, setup_cost) =
-            unsafe { (Path::new(self.rel().cheapest_total_path)?, pg_sys::parallel_setup_cost) };
+            unsafe { (Path::new(self.rel().cheapest_total_path), pg_sys::parallel_setup_cost) };
+        // At its hook, a scan has not been given its cheapest path yet.
+        let serial = serial.or_else(|| self.cheapest())?;
         let serial = (serial, serial.ranked_cost());
         let parallel = self.partial().next().map(|path| (path, path.ranked_cost() + setup_cost));
         Some(parallel.filter(|parallel| parallel.1 < serial.1).unwrap_or(serial))

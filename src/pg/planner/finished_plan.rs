@@ -2,12 +2,14 @@
 
 use crate::pg::catalog::relation::Relation;
 use crate::pg::nodes::handles::{cast, cells, pointers};
+use cardest_core::util::cache::key_of;
 use pgrx::pg_sys::{self, NodeTag};
 
 /// The flags of `jit.h`.
 pub const JIT_OPTIMIZING: i32 = 1 << 1 | 1 << 2;
 pub const JIT_ANY: i32 = !0;
 
+#[derive(Clone, Copy)]
 pub struct FinishedPlan(pub(super) *mut pg_sys::PlannedStmt);
 
 pub struct PlanStep {
@@ -35,24 +37,10 @@ impl FinishedPlan {
             let (mut pending, mut steps) = (subqueries.chain([(top, 1.0)]).collect::<Vec<_>>(), Vec::new());
             while let Some((pointer, loops)) = pending.pop() {
                 let (node, Some(plan)) = (pointer.cast(), pointer.as_ref()) else { continue };
-                let mut inputs = vec![(plan.lefttree, loops), (plan.righttree, loops)];
+                let mut inputs: Vec<_> = inputs_of(pointer).map(|input| (input, loops)).collect();
                 if plan.type_ == NodeTag::T_NestLoop {
                     inputs[1].1 *= (*plan.lefttree).plan_rows;
                 }
-                let lists = [
-                    cast::<pg_sys::Append>(node, NodeTag::T_Append).map(|append| append.appendplans),
-                    cast::<pg_sys::MergeAppend>(node, NodeTag::T_MergeAppend).map(|append| append.mergeplans),
-                ];
-                let subquery =
-                    cast::<pg_sys::SubqueryScan>(node, NodeTag::T_SubqueryScan).map(|scan| scan.subplan);
-                inputs.extend(
-                    lists
-                        .into_iter()
-                        .flatten()
-                        .flat_map(|list| pointers(list))
-                        .chain(subquery)
-                        .map(|input| (input, loops)),
-                );
                 let read = inputs
                     .iter()
                     .filter_map(|(input, loops)| Some(input.as_ref()?.plan_rows * loops))
@@ -72,6 +60,35 @@ impl FinishedPlan {
                 );
             }
             steps
+        }
+    }
+
+    /// A hash of all that tells two plans of one statement apart, except for their estimates.
+    pub fn shape(&self) -> u64 {
+        use NodeTag::*;
+        // SAFETY: the planner's result. Each tag names the struct.
+        unsafe {
+            let mut pending: Vec<_> =
+                pointers::<pg_sys::Plan>((*self.0).subplans).chain([(*self.0).planTree]).collect();
+            let mut hash = (*self.0).jitFlags as u64;
+            while let Some(node) = pending.pop() {
+                let Some(plan) = node.as_ref() else { continue };
+                let table = || (*node.cast::<pg_sys::Scan>()).scanrelid;
+                let details = match plan.type_ {
+                    T_IndexScan => (table(), (*node.cast::<pg_sys::IndexScan>()).indexid.to_u32()),
+                    T_IndexOnlyScan => (table(), (*node.cast::<pg_sys::IndexOnlyScan>()).indexid.to_u32()),
+                    T_BitmapIndexScan => {
+                        (table(), (*node.cast::<pg_sys::BitmapIndexScan>()).indexid.to_u32())
+                    }
+                    T_SeqScan | T_ForeignScan | T_FunctionScan | T_CteScan => (table(), 0),
+                    T_Agg => (0, (*node.cast::<pg_sys::Agg>()).aggstrategy),
+                    _ => (0, 0),
+                };
+                hash =
+                    key_of(&(hash, plan.type_ as u32, plan.parallel_aware, cells(plan.qual).len(), details));
+                pending.extend(inputs_of(node));
+            }
+            hash
         }
     }
 
@@ -101,6 +118,26 @@ impl FinishedPlan {
     pub fn multiply_cost(&mut self, factor: f64) {
         // SAFETY: the planner's result.
         unsafe { (*(*self.0).planTree).total_cost *= factor }
+    }
+}
+
+/// The outer input and the inner one, either of which may be null, and then any others.
+///
+/// # Safety
+/// `plan` is a node of a finished plan.
+unsafe fn inputs_of(plan: *mut pg_sys::Plan) -> impl Iterator<Item = *mut pg_sys::Plan> {
+    let node = plan.cast();
+    // SAFETY: the caller's promise. Each tag names the struct.
+    unsafe {
+        let list = (cast::<pg_sys::Append>(node, NodeTag::T_Append).map(|append| append.appendplans))
+            .or(cast::<pg_sys::MergeAppend>(node, NodeTag::T_MergeAppend).map(|append| append.mergeplans))
+            .or(cast::<pg_sys::BitmapAnd>(node, NodeTag::T_BitmapAnd).map(|all| all.bitmapplans))
+            .or(cast::<pg_sys::BitmapOr>(node, NodeTag::T_BitmapOr).map(|any| any.bitmapplans));
+        let subquery = cast::<pg_sys::SubqueryScan>(node, NodeTag::T_SubqueryScan).map(|scan| scan.subplan);
+        [(*plan).lefttree, (*plan).righttree]
+            .into_iter()
+            .chain(pointers(list.unwrap_or_default()))
+            .chain(subquery)
     }
 }
 

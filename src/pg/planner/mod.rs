@@ -7,6 +7,7 @@ pub mod finished_plan;
 pub mod hooks;
 pub mod join_search;
 mod merge_ranges;
+pub mod plan_mark;
 pub mod statement_hooks;
 mod structures;
 

@@ -1,38 +1,52 @@
-//! The hooks around the planning and the execution of a whole statement.
+//! The hook around the planning of a whole statement.
 //!
-//! An error may jump over their frames, which therefore hold nothing with a destructor.
+//! An error may jump over its frames, which therefore hold nothing with a destructor.
 
 use super::finished_plan::FinishedPlan;
+use super::plan_mark;
 use crate::pg::errors::guard::at_boundary;
-use crate::pg::nodes::handles::cells;
 use crate::pg::nodes::query::Query;
-use pgrx::pg_sys::{self, PlannedStmt, QueryDesc};
+use crate::pg::nodes::source_text::SourceText;
+use pgrx::pg_sys::{self, CommandTag, PlannedStmt};
 use std::cell::Cell;
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-/// A plan's mark travels as its dependency on a catalog cache that does not exist, since those are copied with it.
-const MARK: c_int = -0xca4d;
+/// A statement on its way into the planner.
+#[derive(Clone, Copy)]
+pub struct Incoming {
+    pub query: Query,
+    pub text: SourceText,
+    /// Its identifier in `pg_stat_statements`, or zero if none is computed.
+    pub id: i64,
+    pub has_parameter_values: bool,
+}
 
-/// `query` is the statement's identifier, or zero if none is computed.
+#[derive(Clone, Copy)]
+pub struct Planned {
+    pub plan: FinishedPlan,
+    /// As it was before any correction of the finished plan.
+    pub cost: f64,
+    pub time: Duration,
+}
+
 pub trait Observer {
-    /// What `after_planning` must restore. Plannings nest.
+    /// What `restore` needs. Plannings nest.
     type Earlier: Copy;
+    type Mark: bytemuck::Pod;
 
-    fn before_planning(query: i64, statement: Option<Query>) -> Self::Earlier;
-    /// Returns a mark, if the plan's executions are to be timed.
-    fn after_planning(query: i64, earlier: Self::Earlier, start: Instant) -> Option<u32>;
-    fn after_execution(query: i64, mark: u32, time: Duration);
+    /// Also returns whether a second plan may be wanted.
+    fn before_planning(statement: Incoming) -> (Self::Earlier, bool);
+    fn begins_second_plan() -> bool;
+    fn prefers_second_plan(first: Planned, second: Planned) -> bool;
+    fn is_marked() -> bool;
+    /// With the tag under which the plan can be dropped from caches.
+    fn mark(statement: Incoming, planned: Planned) -> Option<(Self::Mark, u32)>;
+    fn restore(earlier: Self::Earlier);
 }
 
-struct Earlier {
-    planner: pg_sys::planner_hook_type,
-    start: pg_sys::ExecutorStart_hook_type,
-    end: pg_sys::ExecutorEnd_hook_type,
-}
-
-static EARLIER: OnceLock<Earlier> = OnceLock::new();
+static EARLIER: OnceLock<pg_sys::planner_hook_type> = OnceLock::new();
 
 thread_local! {
     static CORRECTION: Cell<Option<fn(&mut FinishedPlan)>> = const { Cell::new(None) };
@@ -45,19 +59,12 @@ unsafe extern "C-unwind" {
         options: c_int,
         parameters: pg_sys::ParamListInfo,
     ) -> *mut PlannedStmt;
-    fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
-    fn standard_ExecutorEnd(query: *mut QueryDesc);
+    fn copyObjectImpl(node: *const c_void) -> *mut c_void;
 }
 
 pub fn install<O: Observer>() {
     // SAFETY: called once, when the library is loaded.
-    EARLIER.get_or_init(|| unsafe {
-        Earlier {
-            planner: (&raw mut pg_sys::planner_hook).replace(Some(planner_hook::<O>)),
-            start: (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start_hook)),
-            end: (&raw mut pg_sys::ExecutorEnd_hook).replace(Some(end_hook::<O>)),
-        }
-    });
+    EARLIER.get_or_init(|| unsafe { (&raw mut pg_sys::planner_hook).replace(Some(planner_hook::<O>)) });
 }
 
 /// Has `correct` change the plan whose top query level has just got its final paths, once the planner has returned it.
@@ -75,7 +82,31 @@ pub fn is_checking_foreign_key() -> bool {
 pub fn is_explaining() -> bool {
     // SAFETY: the portal that is running, if any.
     unsafe { pg_sys::ActivePortal.as_ref() }
-        .is_some_and(|portal| portal.commandTag == pg_sys::CommandTag::CMDTAG_EXPLAIN)
+        .is_some_and(|portal| portal.commandTag == CommandTag::CMDTAG_EXPLAIN)
+}
+
+/// The query of a command that fills a table goes by the identifier of that command.
+fn identifier(query: Query, text: *const c_char) -> i64 {
+    use CommandTag::*;
+    let fills_table = |portal: &pg_sys::PortalData| {
+        [
+            CMDTAG_CREATE_TABLE_AS,
+            CMDTAG_SELECT_INTO,
+            CMDTAG_CREATE_MATERIALIZED_VIEW,
+            CMDTAG_REFRESH_MATERIALIZED_VIEW,
+        ]
+        .contains(&portal.commandTag)
+            && portal.sourceText == text
+    };
+    // SAFETY: the portal that is running, if any, and this process's own status.
+    let id = unsafe {
+        if pg_sys::ActivePortal.as_ref().is_some_and(fills_table) {
+            pg_sys::pgstat_get_my_query_id()
+        } else {
+            query.queryId
+        }
+    };
+    i64::from_ne_bytes(id.to_ne_bytes())
 }
 
 unsafe extern "C-unwind" fn planner_hook<O: Observer>(
@@ -84,68 +115,46 @@ unsafe extern "C-unwind" fn planner_hook<O: Observer>(
     options: c_int,
     parameters: pg_sys::ParamListInfo,
 ) -> *mut PlannedStmt {
-    CORRECTION.set(None);
-    // SAFETY: the planner's arguments, passed on unchanged, and its result.
+    // SAFETY: the planner's arguments, passed on unchanged or as a deep copy, and its results.
     unsafe {
-        let id = i64::from_ne_bytes((*query).queryId.to_ne_bytes());
-        let (earlier, start) = (O::before_planning(id, Query::new(query)), Instant::now());
-        let planner = EARLIER.get().and_then(|hooks| hooks.planner).unwrap_or(standard_planner);
-        let planned = planner(query, text, options, parameters);
-        if let Some(correct) = CORRECTION.take() {
-            at_boundary(|| correct(&mut FinishedPlan(planned)));
-        }
-        if let Some(mark) = O::after_planning(id, earlier, start) {
+        let planner = EARLIER.get().copied().flatten().unwrap_or(standard_planner);
+        let plan = |query| {
+            CORRECTION.set(None);
+            let start = Instant::now();
+            let mut plan = FinishedPlan(planner(query, text, options, parameters));
+            let cost = (*plan.0).planTree.as_ref().map_or(0.0, |top| top.total_cost);
+            if let Some(correct) = CORRECTION.take() {
+                at_boundary(|| correct(&mut plan));
+            }
+            Planned { plan, cost, time: start.elapsed() }
+        };
+        let Some(handle) = Query::new(query) else { return planner(query, text, options, parameters) };
+        let statement = Incoming {
+            query: handle,
+            text: SourceText::new(text, handle),
+            id: identifier(handle, text),
+            has_parameter_values: !parameters.is_null(),
+        };
+        let (earlier, may_plan_twice) = O::before_planning(statement);
+        // The planner rewrites its input.
+        let copy = may_plan_twice.then(|| copyObjectImpl(query.cast()));
+        let mut planned = plan(query);
+        if let Some(copy) = copy.filter(|_| O::begins_second_plan()) {
+            let second = plan(copy.cast());
             at_boundary(|| {
-                let item = pg_sys::palloc(size_of::<pg_sys::PlanInvalItem>()).cast::<pg_sys::PlanInvalItem>();
-                item.write(pg_sys::PlanInvalItem {
-                    type_: pg_sys::NodeTag::T_PlanInvalItem,
-                    cacheId: MARK,
-                    hashValue: mark,
-                });
-                (*planned).invalItems = pg_sys::lcons(item.cast(), (*planned).invalItems);
+                if O::prefers_second_plan(planned, second) {
+                    planned = second;
+                }
             });
         }
-        planned
-    }
-}
-
-/// # Safety
-/// `query` is the executor's.
-unsafe fn mark_of(query: *mut QueryDesc) -> Option<u32> {
-    // SAFETY: the caller's promise, and the type of that list's elements.
-    let first = unsafe {
-        &*cells((*(*query).plannedstmt).invalItems).first()?.ptr_value.cast::<pg_sys::PlanInvalItem>()
-    };
-    (first.cacheId == MARK).then_some(first.hashValue)
-}
-
-unsafe extern "C-unwind" fn start_hook(query: *mut QueryDesc, flags: c_int) {
-    // SAFETY: the executor's arguments. Other modules share the timer, and some read its other counts.
-    unsafe {
-        EARLIER.get().and_then(|hooks| hooks.start).unwrap_or(standard_ExecutorStart)(query, flags);
-        if mark_of(query).is_some() && (*query).totaltime.is_null() {
+        if O::is_marked() {
             at_boundary(|| {
-                let outer = pg_sys::MemoryContextSwitchTo((*(*query).estate).es_query_cxt);
-                (*query).totaltime =
-                    pg_sys::InstrAlloc(1, pg_sys::InstrumentOption::INSTRUMENT_ALL as c_int, false);
-                pg_sys::MemoryContextSwitchTo(outer);
+                if let Some((mark, tag)) = O::mark(statement, planned) {
+                    plan_mark::attach(planned.plan.0, &mark, tag);
+                }
             });
         }
-    }
-}
-
-unsafe extern "C-unwind" fn end_hook<O: Observer>(query: *mut QueryDesc) {
-    // SAFETY: the executor's argument. Ending a timer's loop twice is harmless.
-    unsafe {
-        if let (Some(mark), Some(timer)) = (mark_of(query), (*query).totaltime.as_mut())
-            && (*(*query).estate).es_top_eflags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
-        {
-            at_boundary(|| {
-                pg_sys::InstrEndLoop(timer);
-                let id = i64::from_ne_bytes((*(*query).plannedstmt).queryId.to_ne_bytes());
-                O::after_execution(id, mark, Duration::from_secs_f64(timer.total));
-            });
-        }
-        EARLIER.get().and_then(|hooks| hooks.end).unwrap_or(standard_ExecutorEnd)(query);
+        O::restore(earlier);
+        planned.plan.0
     }
 }

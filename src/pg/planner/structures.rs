@@ -68,6 +68,12 @@ impl Root {
         self.rels().filter(|rel| rel.reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL)
     }
 
+    /// Those that the latest search has made.
+    pub fn joins(self) -> impl Iterator<Item = Rel> {
+        // SAFETY: see above.
+        unsafe { Rel::list(self.join_rel_list) }
+    }
+
     pub(in crate::pg) fn entry<'a>(self, rel: Rel) -> &'a pg_sys::RangeTblEntry {
         assert!(self.rel(rel.index()) == Some(rel), "a base or child relation of this query level");
         // SAFETY: such a relation has an entry under its own index.

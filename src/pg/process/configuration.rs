@@ -6,13 +6,19 @@ use std::ffi::{CStr, CString, c_char, c_void};
 use std::ptr::{null, null_mut};
 use std::sync::OnceLock;
 
-/// Defines a setting whose value is the index of one of `choices`, the first by default.
+/// Defines a setting whose value is the index of one of `choices`, the first by default. A change of one that
+/// `is_administrative` takes a superuser, and drops cached plans.
 pub fn define_choice<'a>(
     name: &'static CStr,
     description: &'static CStr,
     choices: impl Iterator<Item = &'a str>,
     value: &'static Cell<i32>,
+    is_administrative: bool,
 ) {
+    #[pgrx::pg_guard]
+    unsafe extern "C-unwind" fn assign(_new: i32, _extra: *mut c_void) {
+        plan_anew(false);
+    }
     let entry = |(val, choice)| pg_sys::config_enum_entry {
         name: CString::new(choice).unwrap_or_default().into_raw(),
         val,
@@ -20,7 +26,9 @@ pub fn define_choice<'a>(
     };
     let entries: Vec<_> =
         (0..).zip(choices).map(entry).chain([pg_sys::config_enum_entry::default()]).collect();
-    let (entries, context) = (entries.leak().as_ptr(), pg_sys::GucContext::PGC_USERSET);
+    let entries = entries.leak().as_ptr();
+    let context =
+        if is_administrative { pg_sys::GucContext::PGC_SUSET } else { pg_sys::GucContext::PGC_USERSET };
     // SAFETY: all pointers are static, and the entries end with an empty one.
     unsafe {
         pg_sys::DefineCustomEnumVariable(
@@ -33,7 +41,7 @@ pub fn define_choice<'a>(
             context,
             0,
             None,
-            None,
+            is_administrative.then_some(assign),
             None,
         )
     }
@@ -125,6 +133,10 @@ pub fn define_query_ids(name: &'static CStr, description: &'static CStr) {
             None,
         )
     }
+}
+
+pub fn has_listed_queries() -> bool {
+    QUERY_IDS.with_borrow(|ids| !ids.is_empty())
 }
 
 pub fn is_listed_query(id: i64) -> bool {

@@ -5,4 +5,5 @@ pub mod configuration;
 pub mod memory;
 pub mod parallel;
 pub mod shared;
+pub mod shared_map;
 pub mod waiters;

@@ -16,11 +16,6 @@ impl<T: Default + Sync> Shared<T> {
         Self { name, value: AtomicPtr::new(std::ptr::null_mut()) }
     }
 
-    /// Whether other processes see it, as they do if the library is preloaded.
-    pub fn is_shared(&self) -> bool {
-        INSTALLED.get().is_some()
-    }
-
     pub fn get(&self) -> &T {
         if self.value.load(Relaxed).is_null() {
             self.value.store(Box::into_raw(Box::default()), Relaxed);
@@ -31,20 +26,21 @@ impl<T: Default + Sync> Shared<T> {
 }
 
 pub trait Region: Sync {
-    fn bytes(&self) -> usize;
+    fn request(&self);
     fn attach(&self);
 }
 
 impl<T: Default + Sync> Region for Shared<T> {
-    fn bytes(&self) -> usize {
-        size_of::<T>()
+    fn request(&self) {
+        // SAFETY: called from the hook that is for this.
+        unsafe { pg_sys::RequestAddinShmemSpace(size_of::<T>()) }
     }
 
     fn attach(&self) {
         let mut exists = false;
         // SAFETY: memory of this size, aligned to a cache line. The postmaster is alone when it makes it.
         unsafe {
-            let value = pg_sys::ShmemInitStruct(self.name.as_ptr(), self.bytes(), &mut exists).cast::<T>();
+            let value = pg_sys::ShmemInitStruct(self.name.as_ptr(), size_of::<T>(), &mut exists).cast::<T>();
             if !exists {
                 value.write(T::default());
             }
@@ -58,6 +54,11 @@ type Hook = Option<unsafe extern "C-unwind" fn()>;
 /// The regions, and the earlier hooks for requesting and for attaching.
 static INSTALLED: OnceLock<(Vec<&'static dyn Region>, [Hook; 2])> = OnceLock::new();
 
+/// Whether other processes see the regions, as they do if the library is in `shared_preload_libraries`.
+pub fn is_shared() -> bool {
+    INSTALLED.get().is_some()
+}
+
 /// Call it while the library is being preloaded.
 pub fn install(regions: Vec<&'static dyn Region>) {
     // SAFETY: called once, in the postmaster.
@@ -70,11 +71,9 @@ pub fn install(regions: Vec<&'static dyn Region>) {
 #[pg_guard]
 unsafe extern "C-unwind" fn request() {
     let Some((regions, earlier)) = INSTALLED.get() else { return };
-    // SAFETY: another module's hook, and the request that this one is for.
-    unsafe {
-        earlier[0].inspect(|earlier| earlier());
-        regions.iter().for_each(|region| pg_sys::RequestAddinShmemSpace(region.bytes()));
-    }
+    // SAFETY: another module's hook.
+    earlier[0].inspect(|earlier| unsafe { earlier() });
+    regions.iter().for_each(|region| region.request());
 }
 
 #[pg_guard]

@@ -3,6 +3,7 @@
 use crate::estimate::{Effort, Estimator, Method};
 use crate::graph::JoinGraph;
 use crate::heuristics::tiers::FULL_EFFORT;
+use crate::watch::Pace;
 use std::rc::Rc;
 
 pub type NewEstimator = fn(Rc<JoinGraph>, Effort) -> Box<dyn Estimator>;
@@ -25,6 +26,12 @@ impl Policy {
     /// Whether work is limited by what the query can repay. A chosen method, or a great effort, gets all of it.
     pub fn is_tiered(&self) -> bool {
         self.method.is_none() && self.effort.0 < FULL_EFFORT
+    }
+
+    /// The pace never lifts the limits of the tiers.
+    pub fn at(&self, pace: Pace) -> Self {
+        let effort = Effort(self.effort.0 * pace.factor());
+        Self { effort: if effort.0 < FULL_EFFORT { effort } else { self.effort }, ..self.clone() }
     }
 
     /// Whether planning may read tables and indexes.

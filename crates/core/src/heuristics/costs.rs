@@ -12,6 +12,8 @@ pub const PROBE_MICROS: f64 = 1.0;
 pub const FETCH_MICROS: f64 = 0.4;
 /// A unit of PostgreSQL's cost. By default it charges 0.0125 for a scanned row.
 pub const COST_UNIT_MICROS: f64 = SCANNED_ROW_MICROS / 0.0125;
+/// The same at the least, as for rows fetched from cached pages that are priced at `random_page_cost`.
+pub const LEAST_COST_UNIT_MICROS: f64 = FETCH_MICROS / 4.0;
 /// The join search, for each join that it makes and each relation of the query: 11 relations in a star take 25 ms.
 pub const JOIN_PAIR_MICROS: f64 = 2.0;
 

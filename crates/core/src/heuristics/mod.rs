@@ -7,4 +7,5 @@ pub mod derived;
 pub mod plans;
 pub mod sizes;
 pub mod tiers;
+pub mod watching;
 pub mod widening;

@@ -15,6 +15,7 @@ use crate::tree::{
     Column, Expr, IndexScan, Join, JoinInput, Node, Rights, Scan, Search, Synopsis, Tree, Var,
 };
 use crate::util::relation_set::RelationSet;
+use crate::watch::SizeClass;
 use std::cell::OnceCell;
 use std::rc::Rc;
 
@@ -212,6 +213,20 @@ pub fn lacks_only_lookups(join: &Join, mut inputs: RelationSet) -> bool {
         inputs = inputs.with(next);
     }
     inputs == join.all()
+}
+
+/// By the rows that the database expects the join's indexes to fetch, or else its filters to leave. Both planners know
+/// those, and no refresh moves them.
+pub fn size_class(join: &Join) -> SizeClass {
+    let scans = join.inputs.iter().filter_map(|input| scans_of(&input.node, Vec::new())).flatten();
+    let (mut fetched, mut filtered) = (None, 0.0);
+    for (scan, _) in scans.filter(|scan| !scan.0.conditions.is_empty()) {
+        let narrowest = scan.table.indexes().iter().filter_map(|index| index.stock_rows).reduce(f64::min);
+        fetched = narrowest.map(|rows| rows + fetched.unwrap_or(0.0)).or(fetched);
+        filtered += scan.stock_rows;
+    }
+    let largest = || join.inputs.iter().map(|input| input.stock_rows).fold(0.0, f64::max);
+    SizeClass::of_rows(fetched.unwrap_or_else(|| if filtered > 0.0 { filtered } else { largest() }))
 }
 
 /// The pages and the rows of an input's tables.

@@ -125,7 +125,8 @@ impl JoinCounts {
             inputs.push(parts.unwrap_or_else(nothing));
             combinations *= inputs[inputs.len() - 1].len();
         }
-        let (inputs, join, policy): (Rc<[Parts]>, _, _) = (inputs.into(), as_join(&tree), &estimation.policy);
+        let (inputs, join): (Rc<[Parts]>, _) = (inputs.into(), as_join(&tree));
+        let policy = estimation.policy.at(estimation.pace.get());
         let term = |(choice, chosen): (Vec<usize>, Vec<&WeightedRows>)| {
             let term = GraphBuilder::new(estimation, join, rights, chosen, &unknown).finish();
             JoinTerm { choice, models: estimation.host.models(&term.graph), ..term }
@@ -144,13 +145,8 @@ impl JoinCounts {
         };
         let by_input =
             inputs.iter().map(|parts| parts.iter().map(|part| part.input.clone()).collect()).collect();
-        let pipeline = Pipeline::new(
-            policy.clone(),
-            by_input,
-            terms,
-            join.and_then(|join| join.limit),
-            Box::new(indexes),
-        );
+        let pipeline =
+            Pipeline::new(policy, by_input, terms, join.and_then(|join| join.limit), Box::new(indexes));
         Rc::new(Self { pipeline: pipeline.into(), join: tree, rights, inputs, unknown })
     }
 

@@ -32,6 +32,7 @@ use crate::heuristics::changes::{MIN_BLOCKS, READ_STEPS};
 use crate::heuristics::sizes::MAX_DEPTH;
 use crate::tree::{Node, Rights, Tree, Var};
 use crate::util::hash::Map;
+use crate::watch::Pace;
 use std::cell::{Cell, RefCell};
 use std::hash::Hash;
 use std::rc::Rc;
@@ -96,6 +97,8 @@ type Answers<Q, A> = RefCell<Map<(*const Node, usize, Q), (Tree, A)>>;
 /// The estimates of one statement.
 pub struct Estimation {
     pub policy: Policy,
+    /// What the query's earlier calls have shown that its joins repay.
+    pub pace: Cell<Pace>,
     host: Box<dyn Host>,
     /// The one budget for reading live tables and indexes, in steps.
     budget: Rc<Cell<usize>>,
@@ -113,8 +116,8 @@ pub struct Estimation {
 impl Estimation {
     pub fn new(policy: Policy, host: Box<dyn Host>) -> Self {
         let budget = Rc::new(Cell::new(policy.effort.scale(READ_STEPS)));
-        let (depth, work_tables, outputs, joins, groups, all_bounds, branches) = Default::default();
-        Self { policy, host, budget, depth, work_tables, outputs, joins, groups, all_bounds, branches }
+        let (pace, depth, work_tables, outputs, joins, groups, all_bounds, branches) = Default::default();
+        Self { policy, pace, host, budget, depth, work_tables, outputs, joins, groups, all_bounds, branches }
     }
 
     fn rows(&self, tree: &Tree, request: &Request) -> Outcome<Parts> {

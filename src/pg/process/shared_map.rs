@@ -1,0 +1,202 @@
+//! One of the server's shared hash tables under a lightweight lock, and the file that keeps it over a restart.
+
+use super::shared::Region;
+use cardest_core::codec::{self, Damage, Reader, Writer};
+use pgrx::pg_sys::{self, HASHACTION, LWLockMode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use std::ffi::{CStr, c_int};
+use std::marker::PhantomData;
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use std::{fs, io};
+
+/// It exists only if the library is in `shared_preload_libraries`.
+pub struct SharedMap<V> {
+    name: &'static CStr,
+    /// Within the data directory. Its name must change with the layout of `V`.
+    file: &'static str,
+    capacity: usize,
+    table: AtomicPtr<pg_sys::HTAB>,
+    lock: AtomicPtr<pg_sys::LWLock>,
+    values: PhantomData<V>,
+}
+
+#[repr(C)]
+struct Entry<V> {
+    key: u64,
+    value: V,
+}
+
+/// Holds the lock, which keeps cancels out too. Whoever has it does nothing but compute.
+pub struct Locked<'a, V, const IS_EXCLUSIVE: bool>(&'a SharedMap<V>);
+
+impl<V: Copy + Serialize + DeserializeOwned> SharedMap<V> {
+    pub const fn new(name: &'static CStr, file: &'static str, capacity: usize) -> Self {
+        Self {
+            name,
+            file,
+            capacity,
+            table: AtomicPtr::new(null_mut()),
+            lock: AtomicPtr::new(null_mut()),
+            values: PhantomData,
+        }
+    }
+
+    pub fn read(&self) -> Option<Locked<'_, V, false>> {
+        self.acquire(LWLockMode::LW_SHARED).then(|| Locked(self))
+    }
+
+    pub fn write(&self) -> Option<Locked<'_, V, true>> {
+        self.acquire(LWLockMode::LW_EXCLUSIVE).then(|| Locked(self))
+    }
+
+    fn acquire(&self, mode: LWLockMode::Type) -> bool {
+        let lock = self.lock.load(Relaxed);
+        // SAFETY: the lock of `attach`. The postmaster cannot wait, and finds it taken only if a backend has died with it.
+        !lock.is_null()
+            && unsafe {
+                if pg_sys::IsUnderPostmaster {
+                    pg_sys::LWLockAcquire(lock, mode);
+                    return true;
+                }
+                pg_sys::LWLockConditionalAcquire(lock, mode)
+            }
+    }
+
+    pub fn save(&self) -> io::Result<()> {
+        let Some(entries) =
+            self.read().map(|map| map.iter().map(|(key, value)| (key, *value)).collect::<Vec<_>>())
+        else {
+            return Ok(());
+        };
+        let (mut writer, draft) = (Writer::default(), format!("{}.{}", self.file, std::process::id()));
+        writer.value(&entries.len());
+        entries.iter().for_each(|entry| writer.value(entry));
+        fs::write(&draft, writer.finish()).and_then(|()| fs::rename(&draft, self.file))
+    }
+
+    fn load(&self, saved: &[u8]) -> Result<(), Damage> {
+        let body = codec::verify(saved)?;
+        let mut reader = Reader::new(&body);
+        for _ in 0..reader.value::<usize>()? {
+            let (key, value) = reader.value()?;
+            self.write().map(|mut map| map.insert(key, value).is_some());
+        }
+        Ok(())
+    }
+}
+
+impl<V, const IS_EXCLUSIVE: bool> Locked<'_, V, IS_EXCLUSIVE> {
+    fn search(&self, key: u64, action: HASHACTION::Type) -> *mut Entry<V> {
+        // SAFETY: a table of such keys, under its lock.
+        unsafe {
+            pg_sys::hash_search(self.0.table.load(Relaxed), (&raw const key).cast(), action, null_mut())
+                .cast()
+        }
+    }
+
+    pub fn get(&self, key: u64) -> Option<&V> {
+        // SAFETY: nothing changes an entry while `self` is borrowed.
+        unsafe { self.search(key, HASHACTION::HASH_FIND).as_ref() }.map(|entry| &entry.value)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &V)> {
+        let mut scan = pg_sys::HASH_SEQ_STATUS::default();
+        // SAFETY: as in `get`. The scan is run to its end, as the server requires.
+        unsafe {
+            pg_sys::hash_seq_init(&mut scan, self.0.table.load(Relaxed));
+            let entries =
+                std::iter::from_fn(|| pg_sys::hash_seq_search(&mut scan).cast::<Entry<V>>().as_ref());
+            entries.map(|entry| (entry.key, &entry.value)).collect::<Vec<_>>().into_iter()
+        }
+    }
+}
+
+impl<V: Copy> Locked<'_, V, true> {
+    pub fn get_mut(&mut self, key: u64) -> Option<&mut V> {
+        // SAFETY: the lock and the borrow are exclusive.
+        unsafe { self.search(key, HASHACTION::HASH_FIND).as_mut() }.map(|entry| &mut entry.value)
+    }
+
+    pub fn is_full(&self) -> bool {
+        // SAFETY: the table, under its lock.
+        unsafe { pg_sys::hash_get_num_entries(self.0.table.load(Relaxed)) as usize >= self.0.capacity }
+    }
+
+    /// `None` if it is full.
+    pub fn insert(&mut self, key: u64, value: V) -> Option<&mut V> {
+        let entry = (!self.is_full())
+            .then(|| self.search(key, HASHACTION::HASH_ENTER_NULL))
+            .filter(|entry| !entry.is_null())?;
+        // SAFETY: as in `get_mut`. A new entry has its key, and nothing else.
+        unsafe {
+            entry.write(Entry { key, value });
+            Some(&mut (*entry).value)
+        }
+    }
+
+    pub fn remove(&mut self, key: u64) {
+        self.search(key, HASHACTION::HASH_REMOVE);
+    }
+}
+
+impl<V, const IS_EXCLUSIVE: bool> Drop for Locked<'_, V, IS_EXCLUSIVE> {
+    fn drop(&mut self) {
+        // SAFETY: taken for this value. An error has zeroed the count of held interrupts, which the release lowers.
+        unsafe {
+            pg_sys::InterruptHoldoffCount = pg_sys::InterruptHoldoffCount.max(1);
+            pg_sys::LWLockRelease(self.0.lock.load(Relaxed));
+        }
+    }
+}
+
+impl<V: Copy + Sync + Serialize + DeserializeOwned> Region for SharedMap<V> {
+    fn request(&self) {
+        // SAFETY: called from the hook that is for this.
+        unsafe {
+            pg_sys::RequestAddinShmemSpace(pg_sys::hash_estimate_size(
+                self.capacity as _,
+                size_of::<Entry<V>>(),
+            ));
+            pg_sys::RequestNamedLWLockTranche(self.name.as_ptr(), 1);
+        }
+    }
+
+    fn attach(&self) {
+        let mut sizes = pg_sys::HASHCTL {
+            keysize: size_of::<u64>(),
+            entrysize: size_of::<Entry<V>>(),
+            ..Default::default()
+        };
+        let (capacity, flags) = (self.capacity as _, (pg_sys::HASH_ELEM | pg_sys::HASH_BLOBS) as c_int);
+        // SAFETY: what `request` has asked for. The postmaster is alone when it makes them, and a region is static.
+        unsafe {
+            self.table.store(
+                pg_sys::ShmemInitHash(self.name.as_ptr(), capacity, capacity, &mut sizes, flags),
+                Relaxed,
+            );
+            self.lock.store(pg_sys::GetNamedLWLockTranche(self.name.as_ptr()).cast(), Relaxed);
+            pg_sys::on_shmem_exit(Some(save_at_exit::<V>), std::ptr::from_ref(self).into());
+        }
+        if let Ok(Err(damage)) = fs::read(self.file).map(|saved| self.load(&saved)) {
+            pgrx::log!("cardest ignores the file \"{}\": {damage}", self.file);
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn save_at_exit<V: Copy + Serialize + DeserializeOwned>(
+    code: c_int,
+    map: pg_sys::Datum,
+) {
+    // SAFETY: the argument of `attach`. Backends forget the postmaster's callbacks.
+    unsafe {
+        pg_sys::panic::pgrx_extern_c_guard(|| {
+            let map = &*map.cast_mut_ptr::<SharedMap<V>>();
+            // After a crash, shared memory cannot be trusted.
+            if let Some(Err(error)) = (code == 0).then(|| map.save()) {
+                pgrx::log!("cardest could not write the file \"{}\": {error}", map.file);
+            }
+        })
+    }
+}

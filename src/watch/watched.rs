@@ -1,0 +1,185 @@
+//! One planning of a watched statement: the order that it follows, and what it has found for the mark.
+
+use super::decisions::{self, Identity, Standing, TEXT_BYTES};
+use super::mark::{Mark, millis};
+use crate::pg::catalog::access::current_role;
+use crate::pg::errors::guard::sandboxed;
+use crate::pg::nodes::fingerprint::Fingerprint;
+use crate::pg::planner::join_search;
+use crate::pg::planner::statement_hooks::{Incoming, Planned};
+use crate::pg::storage::mapping::database;
+use crate::settings::{self, Watch};
+use cardest_core::estimate::Reason;
+use cardest_core::heuristics::costs::COST_UNIT_MICROS;
+use cardest_core::watch::{Comparison, Order, Pace, Side, SizeClass};
+
+pub const PINNED: Reason = "pinned by cardest_pin";
+
+#[derive(Clone, Copy)]
+pub struct Watched {
+    identity: Identity,
+    /// `None` for a query that is not known yet.
+    standing: Option<Standing>,
+    /// An EXPLAIN follows the decision, but takes no turn.
+    is_explained: bool,
+    is_generic: bool,
+    /// A second planning would run a user's code twice, or could not predict the time of its plan.
+    is_repeatable: bool,
+    class: Option<SizeClass>,
+    is_cheap: bool,
+    data: u32,
+    side: Side,
+    /// What cardest's own plan was found to be, if the statement was planned twice.
+    compared: Option<(f32, bool)>,
+    pub has_estimates: bool,
+}
+
+fn predicted_millis(planned: Planned) -> f32 {
+    (planned.cost * COST_UNIT_MICROS / 1000.0) as f32
+}
+
+impl Watched {
+    pub fn find(statement: Incoming, is_explained: bool) -> Self {
+        let fingerprint = Fingerprint::of(statement.query);
+        let identity =
+            Identity { fingerprint: fingerprint.hash, role: current_role().to_u32(), database: database() };
+        Self {
+            identity,
+            standing: decisions::standing(identity),
+            is_explained,
+            is_generic: fingerprint.has_parameters && !statement.has_parameter_values,
+            is_repeatable: !fingerprint.has_foreign_code && join_search::is_installed(),
+            class: None,
+            is_cheap: true,
+            data: 0,
+            side: Side::Cardest,
+            compared: None,
+            has_estimates: false,
+        }
+    }
+
+    /// Whether it was disabled under the identifier that it had before one of its tables was rebuilt.
+    pub fn is_disabled(&self) -> bool {
+        self.standing.is_some_and(|standing| settings::is_disabled_query(standing.id))
+    }
+
+    /// Whoever chooses a method or an unlimited effort gets that.
+    fn is_learning() -> bool {
+        settings::watch() != Watch::Off && settings::policy().is_tiered()
+    }
+
+    fn order(&self, class: SizeClass) -> Order {
+        let usual = Order::Cardest(Pace::Usual);
+        let Some(standing) = self.standing.filter(|_| settings::watch() != Watch::Off) else { return usual };
+        match standing.classes[class.0].0 {
+            order if standing.pin.is_some() => order,
+            _ if !Self::is_learning() => usual,
+            Order::Compare if !self.is_explained => Order::Compare,
+            _ if settings::watch() == Watch::Report => usual,
+            Order::Compare if standing.classes[class.0].1.side() == Side::Stock => Order::Stock,
+            Order::Compare => usual,
+            order => order,
+        }
+    }
+
+    /// The planner that is decided on for the statement's class, and why.
+    pub fn decision(&self) -> Option<(Side, Reason)> {
+        let standing = self.standing.filter(|_| settings::watch() != Watch::Off)?;
+        let learned = || {
+            self.class.map(|class| standing.classes[class.0].1).map(|found| (found.side(), found.reason()))
+        };
+        standing.pin.map(|side| (side, PINNED)).or_else(learned)
+    }
+
+    pub fn may_be_compared(&self) -> bool {
+        self.is_repeatable
+            && self.standing.is_some()
+            && (0..SizeClass::COUNT).any(|class| self.order(SizeClass(class)) == Order::Compare)
+    }
+
+    pub fn is_compared(&self) -> bool {
+        self.side == Side::Cardest && self.class.is_some_and(|class| self.order(class) == Order::Compare)
+    }
+
+    /// Tier 1 has looked at a query level. The first one that is not cheap gives the statement its class.
+    pub fn enter(&mut self, size: Option<SizeClass>, data: impl FnOnce() -> u32) -> Result<Pace, Reason> {
+        let is_new = self.class.is_none() || self.is_cheap && size.is_some();
+        if is_new {
+            self.is_cheap = size.is_none();
+            self.class =
+                Some(if self.is_generic { SizeClass::GENERIC } else { size.unwrap_or(SizeClass::CHEAP) });
+            self.data = if self.is_cheap && self.standing.is_none() { 0 } else { data() };
+        }
+        let class = self.class.unwrap_or(SizeClass::CHEAP);
+        let takes_turn = || {
+            decisions::choose(self.identity, class, |history| {
+                history.choose_unseen(settings::allows_trials())
+            }) == Side::Stock
+        };
+        let reason = match self.order(class) {
+            Order::Cardest(pace) => return Ok(pace),
+            Order::Compare if is_new && !self.is_repeatable && takes_turn() => "PostgreSQL's plan has a turn",
+            Order::Compare => return Ok(Pace::Usual),
+            Order::Stock => self.decision().map_or(PINNED, |decision| decision.1),
+        };
+        self.side = Side::Stock;
+        Err(reason)
+    }
+
+    /// Returns whether PostgreSQL's plan has a turn. By our counts, that takes at least `stock_micros`.
+    pub fn compare(&mut self, ours: Planned, stock: Planned, stock_micros: f64) -> bool {
+        let Some(class) = self.class else { return false };
+        let found = Comparison {
+            is_same_plan: ours.plan.shape() == stock.plan.shape(),
+            our_planning: millis(ours.time),
+            stock_planning: millis(stock.time),
+            predicted: predicted_millis(ours),
+            predicted_of_stock: (stock_micros / 1000.0) as f32,
+        };
+        self.compared = Some((found.predicted, found.is_same_plan));
+        self.side = decisions::choose(self.identity, class, |history| {
+            history.compare(&found, settings::allows_trials())
+        });
+        self.side == Side::Stock
+    }
+
+    pub fn is_timed(&self) -> bool {
+        self.class.is_some() && (self.has_estimates || self.standing.is_some())
+    }
+
+    /// Gives the view the statement's text and identifier, unless it has them.
+    pub fn describe(&self, statement: Incoming) {
+        let needs_text = !self.standing.is_some_and(|standing| standing.has_text);
+        let id = self.standing.filter(|_| self.is_disabled()).map_or(statement.id, |standing| standing.id);
+        if needs_text || self.standing.is_some_and(|standing| standing.id != id) {
+            let text = || sandboxed(|| statement.text.without_constants(TEXT_BYTES));
+            let text = (needs_text && !self.is_explained).then(text).flatten();
+            decisions::describe(self.identity, id, text.as_deref());
+        }
+    }
+
+    /// With the tag under which cached plans are dropped.
+    pub fn mark(&self, statement: Incoming, planned: Planned) -> Option<(Mark, u32)> {
+        let class = self.class.filter(|_| self.is_timed() && Self::is_learning())?;
+        let is_presumed_cheap = self.is_cheap && self.standing.is_none();
+        if !is_presumed_cheap && !self.is_explained {
+            self.describe(statement);
+        }
+        let uncompared = if self.side == Side::Cardest { predicted_millis(planned) } else { -1.0 };
+        let (predicted, is_same_plan) = self.compared.unwrap_or((uncompared, false));
+        let mark = Mark {
+            fingerprint: self.identity.fingerprint,
+            role: self.identity.role,
+            data: self.data,
+            planning: millis(planned.time),
+            predicted,
+            plan: planned.plan.shape() as u16,
+            class: class.0 as u8,
+            is_stock: (self.side == Side::Stock).into(),
+            is_same_plan: is_same_plan.into(),
+            is_presumed_cheap: is_presumed_cheap.into(),
+            ..Mark::default()
+        };
+        Some((mark, self.identity.tag()))
+    }
+}
