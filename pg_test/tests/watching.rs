@@ -35,6 +35,14 @@ fn is_bad(session: &mut Session, statement: &str) -> bool {
     session.text(&format!("EXPLAIN {statement}")).contains("Seq Scan")
 }
 
+/// After a start, the worker has to decode the synopsis.
+fn connect_when_ready(database: &Database) -> Session {
+    let mut session = database.connect();
+    let method = "SELECT method !~ 'stock' FROM cardest_estimate('SELECT FROM t WHERE a = 2 AND b = 2 AND nap = 0')";
+    wait_until("the synopsis is in use", || session.value(method));
+    session
+}
+
 fn repeat(session: &mut Session, statement: &str, calls: usize) {
     (0..calls).for_each(|_| session.run(statement));
 }
@@ -75,7 +83,7 @@ fn a_loss_is_undone_everywhere_and_outlasts_a_refresh_a_swap_and_a_restart() {
     repeat(&mut session, LOSER, 3);
     drop((session, other));
     database.cluster.restart();
-    let mut session = database.connect();
+    let mut session = connect_when_ready(&database);
     assert!(!is_bad(&mut session, LOSER));
     assert_eq!(shown(&mut session, "cardest_calls, stock_calls"), "5|8");
     assert_eq!(database.cluster.log().matches("back to PostgreSQL: cardest's plan was slower").count(), 1);
@@ -108,8 +116,7 @@ fn a_timeout_is_undone_after_two_calls_also_on_a_standby_and_in_a_function() {
     ));
     let standby = database.cluster.standby();
     database.cluster.wait_for_replay(&standby);
-    let mut reader = standby.database("postgres").connect();
-    wait_until("the standby has decoded the synopsis", || is_bad(&mut reader, LOSER));
+    let mut reader = connect_when_ready(&standby.database("postgres"));
     reader.run("SET statement_timeout = '1s'");
     (0..2).for_each(|_| assert!(reader.error(LOSER).contains("statement timeout")));
     repeat(&mut reader, LOSER, 3);
@@ -195,7 +202,7 @@ fn a_pin_outlasts_a_crash_and_texts_are_private() {
 
     database.cluster.kill_backend(session.backend_pid());
     database.cluster.take_faults();
-    assert!(!is_bad(&mut database.connect(), LOSER));
+    assert!(!is_bad(&mut connect_when_ready(&database), LOSER));
 }
 
 #[test]

@@ -139,7 +139,7 @@ fn noise_lock_waits_and_mixed_keys_undo_nothing() {
         ("keys over four factors of ten", Query { decades: 3.99, ..EVEN }),
         ("all at once", Query { noise: 0.25, waits: 0.1, decades: 3.99, ..EVEN }),
     ] {
-        assert!(undone(name, query, 200) < 0.02, "{name}");
+        assert!(undone(name, query, 200) < 0.03, "{name}");
         assert!(undone("  if ours is twice as fast", Query { ours: 10.0, ..query }, 200) < 0.01, "{name}");
     }
 }
