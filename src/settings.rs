@@ -18,6 +18,7 @@ static CORRECT_COSTS: GucSetting<bool> = GucSetting::<bool>::new(true);
 static TRIALS: GucSetting<bool> = GucSetting::<bool>::new(true);
 static EFFORT: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 static CACHE_MEGABYTES: GucSetting<i32> = GucSetting::<i32>::new(512);
+static ADOPT_TABLES: GucSetting<bool> = GucSetting::<bool>::new(true);
 static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
 static REFRESH_MILLISECONDS: GucSetting<i32> = GucSetting::<i32>::new(60_000);
 static MAX_AGE_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(24 * 3600);
@@ -149,6 +150,9 @@ fn define_refresh() {
     let (name, description) = (c"cardest.auto_refresh", c"Analyzes changed tables again in the background.");
     GucRegistry::define_bool_guc(name, description, detail, &AUTO_REFRESH, GucContext::Suset, plain);
     let (name, description) =
+        (c"cardest.adopt_tables", c"Lists new tables for a synopsis, where a rule says so.");
+    GucRegistry::define_bool_guc(name, description, c"", &ADOPT_TABLES, GucContext::Userset, plain);
+    let (name, description) =
         (c"cardest.refresh_interval", c"The pause between rounds of background refresh.");
     let (context, unit) = (GucContext::Sighup, GucFlags::UNIT_MS);
     GucRegistry::define_int_guc(
@@ -177,6 +181,10 @@ fn define_refresh() {
         GucContext::Userset,
         plain,
     );
+}
+
+pub fn adopts_tables() -> bool {
+    ADOPT_TABLES.get()
 }
 
 pub fn auto_refresh() -> bool {

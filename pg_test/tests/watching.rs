@@ -38,7 +38,8 @@ fn is_bad(session: &mut Session, statement: &str) -> bool {
 /// After a start, the worker has to decode the synopsis.
 fn connect_when_ready(database: &Database) -> Session {
     let mut session = database.connect();
-    let method = "SELECT method !~ 'stock' FROM cardest_estimate('SELECT FROM t WHERE a = 2 AND b = 2 AND nap = 0')";
+    let method =
+        "SELECT method !~ 'stock' FROM cardest_estimate('SELECT FROM t WHERE a = 2 AND b = 2 AND nap = 0')";
     wait_until("the synopsis is in use", || session.value(method));
     session
 }

@@ -1,37 +1,55 @@
 //! Divides a database's tables into groups that one transaction can lock.
 
 use super::targets::analyzable_tables;
+use crate::pg::catalog::relation::{Lock, Relation};
 use crate::pg::executor::spi;
 use crate::store::catalog::as_keeper;
 use crate::store::family::with_partitions;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{BLCKSZ, Oid};
+use std::cmp::Reverse;
 
 /// A thirtieth of the locks that a server has by default. A partitioned table with more is a group of its own.
 const MAX_LOCKS: usize = 200;
 
-/// Tables that join should be analyzed together. So a schema is divided only if it must be, and its largest
-/// tables, whose samples depend on each other, then share a group.
-pub fn all() -> Vec<Vec<Oid>> {
-    const ORDERED: &str = "
-        SELECT oid, relnamespace FROM pg_class WHERE oid IN (SELECT unnest($1))
-        ORDER BY relnamespace, relkind = 'p' DESC, relpages DESC, oid";
+/// A table of up to 8 MB is analyzed within a second, and is mostly kept whole, which no other table's sample changes.
+const SMALL_BYTES: i64 = 8 << 20;
+
+/// Those of a schema, or of all, that are wanted. Small tables come first, in groups that take about a second, so that
+/// none stays locked for the sake of a large one. The large tables of a schema share a group, since the samples of
+/// those that join depend on each other.
+pub fn of(schema: Option<Oid>, is_wanted: impl Fn(Oid) -> bool) -> Vec<Vec<Oid>> {
+    const TABLES: &str = "SELECT oid, relnamespace FROM pg_class WHERE oid IN (SELECT unnest($1)) AND relnamespace = coalesce($2, relnamespace)";
     let describe = |row: spi::Fields| (row.get::<Oid>(1), row.get::<Oid>(2));
-    let tables = as_keeper(|| spi::query(ORDERED, &[analyzable_tables().into()], describe));
-    let (mut groups, mut room) = (Vec::<Vec<Oid>>::new(), 0);
-    for schema in tables.chunk_by(|a, b| a.1 == b.1) {
-        let locks: Vec<usize> = schema.iter().map(|table| with_partitions(table.0).len()).collect();
-        if locks.iter().sum::<usize>() > room {
-            room = 0;
-        }
-        for (&(table, _), locks) in schema.iter().zip(locks) {
-            match groups.last_mut().filter(|_| locks <= room) {
-                Some(group) => group.push(table),
-                None => {
-                    groups.push(vec![table]);
-                    room = MAX_LOCKS;
-                }
+    let found = as_keeper(|| spi::query(TABLES, &[analyzable_tables().into(), schema.into()], describe));
+    let sized = found
+        .into_iter()
+        .filter(|found| is_wanted(found.0))
+        .map(|(table, schema)| (table, schema.to_u32(), bytes_of(table)));
+    let (mut small, mut large): (Vec<_>, Vec<_>) = sized.partition(|table| table.2 <= SMALL_BYTES);
+    small.sort_by_key(|&(table, schema, _)| (schema, table.to_u32()));
+    large.sort_by_key(|&(table, schema, bytes)| (schema, Reverse(bytes), table.to_u32()));
+    let schemas = large.chunk_by(|a, b| a.1 == b.1).flat_map(|schema| divide(schema, i64::MAX));
+    divide(&small, SMALL_BYTES).into_iter().chain(schemas).collect()
+}
+
+/// One whose size cannot be told at once counts as large.
+fn bytes_of(table: Oid) -> i64 {
+    let bytes =
+        || Some(i64::from(Relation::open(table).filter(Relation::has_storage)?.blocks()) * i64::from(BLCKSZ));
+    Lock::Read.briefly(table, bytes).flatten().unwrap_or(i64::MAX)
+}
+
+fn divide(tables: &[(Oid, u32, i64)], max_bytes: i64) -> Vec<Vec<Oid>> {
+    let (mut groups, mut locks, mut bytes) = (Vec::<Vec<Oid>>::new(), 0, 0i64);
+    for &(table, _, own_bytes) in tables {
+        let own_locks = with_partitions(table).len();
+        (locks, bytes) = (locks + own_locks, bytes.saturating_add(own_bytes));
+        match groups.last_mut().filter(|_| locks <= MAX_LOCKS && bytes <= max_bytes) {
+            Some(group) => group.push(table),
+            None => {
+                groups.push(vec![table]);
+                (locks, bytes) = (own_locks, own_bytes);
             }
-            room = room.saturating_sub(locks);
         }
     }
     groups

@@ -5,6 +5,7 @@ use crate::pg::catalog::access::may_analyze;
 use crate::pg::catalog::counters::time_since;
 use crate::pg::catalog::relation::{Lock, Relation, RelationKind};
 use crate::settings;
+use crate::store::cache::Found;
 use crate::store::catalog::Listing;
 use crate::store::family::{Tree, roots_of};
 use crate::store::synopsis::Synopsis;
@@ -55,7 +56,9 @@ pub fn need_of(table: Oid) -> Option<Need> {
     let _lock = Lock::Read.try_hold(table)?;
     let relation = Relation::open(table)?;
     let Some(synopsis) = cache::synopsis(table) else {
-        return catalog::is_listed(table).then_some(Need::Urgent);
+        let waits_for_rows =
+            matches!(cache::find(table), Found::Awaited) && relation.has_storage() && relation.blocks() == 0;
+        return (catalog::is_listed(table) && !waits_for_rows).then_some(Need::Urgent);
     };
     if !is_as_requested(&synopsis, &relation) {
         return Some(Need::Urgent);

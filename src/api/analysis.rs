@@ -7,9 +7,9 @@ use crate::pg::catalog::access::{may_analyze, require_writable};
 use crate::pg::catalog::relation::Lock;
 use crate::pg::errors::report::Message;
 use crate::pg::executor::spi;
-use crate::store::catalog::as_keeper;
+use crate::store::catalog::{as_keeper, is_listed};
 use crate::store::family::with_partitions;
-use crate::store::{cleanup, preparation, writer};
+use crate::store::{adoption, cleanup, names, preparation, writer};
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
@@ -59,6 +59,10 @@ fn cardest_analyze(
     require_writable(c"cardest_analyze()");
     let named = oids(tables);
     let reports = writing(|| {
+        if named.is_empty() {
+            adoption::note_whole_analysis(None);
+        }
+        names::catch_up();
         let (targets, trigger) = match named.is_empty() {
             true => (Targets::all(), Trigger::WholeDatabase),
             false => (Targets::named(with_relatives(&named)), Trigger::Named(named.clone())),
@@ -86,6 +90,7 @@ fn cardest_refresh() -> TableIterator<
 > {
     require_writable(c"cardest_refresh()");
     let reports = writing(|| {
+        names::catch_up();
         let targets = Targets::lock(refresh::due_tables(&Trigger::Refresh, || ()));
         cleanup::remove_orphans();
         let reports = analyze(targets, &Trigger::Refresh);
@@ -117,11 +122,24 @@ pub(super) fn lock_with_children(named: &[Oid]) -> Vec<Oid> {
 
 /// The first step of `cardest_analyze_all`.
 #[pg_extern(sql = false)]
-fn table_groups() -> SetOfIterator<'static, Vec<Oid>> {
+fn groups_of(schema: Option<Oid>, only_due: Option<bool>) -> SetOfIterator<'static, Vec<Oid>> {
     require_writable(c"cardest_analyze_all()");
-    writing(cleanup::remove_orphans);
+    let only_due = required(only_due, "only_due");
+    writing(|| {
+        adoption::note_whole_analysis(schema);
+        names::catch_up();
+        cleanup::remove_orphans();
+    });
     advise_on_preloading();
-    SetOfIterator::new(groups::all())
+    SetOfIterator::new(groups::of(schema, |table| {
+        !only_due || !is_listed(table) || refresh::need_of(table).is_some()
+    }))
+}
+
+/// The same as release 0.2.0 declares it.
+#[pg_extern(sql = false)]
+fn table_groups() -> SetOfIterator<'static, Vec<Oid>> {
+    groups_of(None, Some(false))
 }
 
 /// Each further step. It returns the tables and partitions that have a synopsis now, and those that do not.

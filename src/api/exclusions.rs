@@ -10,7 +10,7 @@ use crate::pg::executor::parsing::text_argument;
 use crate::pg::executor::spi;
 use crate::store::catalog::as_keeper;
 use crate::store::family::roots_of;
-use crate::store::{cleanup, exclusions};
+use crate::store::{cleanup, exclusions, names};
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
@@ -32,10 +32,10 @@ fn numbers(table: Oid, columns: Option<Array<&[u8]>>) -> Vec<i16> {
         })
     };
     match columns {
-        Some(names) if names.is_empty() => {
+        Some(columns) if columns.is_empty() => {
             invalid("the list of columns is empty").hint("Leave it out for the whole table.").raise()
         }
-        Some(names) => names.iter().map(number).collect(),
+        Some(columns) => columns.iter().map(number).collect(),
         None => vec![exclusions::TABLE],
     }
 }
@@ -59,6 +59,7 @@ fn cardest_exclude<'a>(relation: Option<Oid>, columns: Option<Array<'a, &'a [u8]
     let table = required(relation, "a table");
     numbers(table, columns).into_iter().for_each(|number| exclusions::add(table, number));
     apply(&[table]);
+    names::follow();
 }
 
 #[pg_extern(sql = false)]
@@ -68,9 +69,10 @@ fn cardest_include<'a>(relation: Option<Oid>, columns: Option<Array<'a, &'a [u8]
     if !numbers(table, columns).into_iter().all(|number| exclusions::remove(table, number)) {
         not_excluded();
     }
+    names::follow();
 }
 
-fn owned_schema(schema: Option<Oid>) -> Oid {
+pub(super) fn owned_schema(schema: Option<Oid>) -> Oid {
     const OWNER: &str =
         "SELECT nspowner, convert_to(nspname::text, 'SQL_ASCII') FROM pg_namespace WHERE oid = $1";
     let schema = required(schema, "a schema");
@@ -89,15 +91,12 @@ fn owned_schema(schema: Option<Oid>) -> Oid {
 
 #[pg_extern(sql = false)]
 fn cardest_exclude_schema(schema: Option<Oid>) {
-    /// A parent may have no synopsis of its own, but children elsewhere that do.
-    const TABLES: &str = "
-        SELECT oid FROM pg_class
-        WHERE relnamespace = $1 AND (relhassubclass AND relkind IN ('r', 'p', 'f') OR oid IN (SELECT relid FROM cardest.synopses))";
     require_writable(c"cardest_exclude_schema()");
     let schema = owned_schema(schema);
     exclusions::add(schema, exclusions::SCHEMA);
     // They may be too many to lock. What an analysis stores of them meanwhile, the next one removes.
-    cleanup::apply_exclusions(&as_keeper(|| spi::query(TABLES, &[schema.into()], |row| row.get(1))));
+    cleanup::apply_exclusions(&exclusions::analyzed_in(schema));
+    names::follow();
 }
 
 #[pg_extern(sql = false)]
@@ -106,4 +105,5 @@ fn cardest_include_schema(schema: Option<Oid>) {
     if !exclusions::remove(owned_schema(schema), exclusions::SCHEMA) {
         not_excluded();
     }
+    names::follow();
 }

@@ -7,7 +7,7 @@ use crate::pg::catalog::relation::{Lock, Relation, RelationKind, column_number, 
 use crate::pg::errors::report::Message;
 use crate::pg::executor::parsing::text_argument;
 use crate::pg::values::types::ValueType;
-use crate::store::joins;
+use crate::store::{joins, names};
 use cardest_core::discovery::{Key, MAX_KEY_COLUMNS};
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
@@ -74,6 +74,7 @@ fn cardest_add_join<'a>(
         }
     }
     joins::declare(&a, &b);
+    names::follow();
 }
 
 #[pg_extern(sql = false)]
@@ -90,4 +91,5 @@ fn cardest_drop_join<'a>(
             .hint("The view cardest_joins lists the declared joins.")
             .raise();
     }
+    names::follow();
 }

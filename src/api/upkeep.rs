@@ -1,11 +1,14 @@
-//! `cardest_configure`, and the functions behind the event triggers.
+//! `cardest_configure`, `cardest_adopt`, `cardest_forget_name`, and the functions behind the event triggers.
 
+use super::exclusions::owned_schema;
 use super::{invalid, required, writing};
 use crate::analyze::targets::Targets;
-use crate::pg::catalog::access::{is_superuser, require_writable};
+use crate::pg::catalog::access::{is_superuser, owns_database, require_writable};
 use crate::pg::catalog::relation::{Relation, display_name};
+use crate::pg::errors::report::Message;
+use crate::settings;
 use crate::store::family::roots_of;
-use crate::store::{cleanup, frame_files, options};
+use crate::store::{adoption, cleanup, frame_files, names, options};
 use cardest_core::synopsis::MAX_SAMPLE_ROWS;
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
@@ -34,6 +37,45 @@ fn cardest_configure(relation: Option<Oid>, sample_rows: Option<i32>, block_shar
             .raise();
     }
     options::set(table, sample_rows, block_share);
+    names::follow();
+}
+
+fn require_database_owner() {
+    if !owns_database() {
+        Message::new(PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE, "must be owner of the database").raise();
+    }
+}
+
+#[pg_extern(sql = false)]
+fn cardest_adopt(schema: Option<Oid>, adopts: Option<bool>) {
+    require_writable(c"cardest_adopt()");
+    if schema.is_none() {
+        require_database_owner();
+    }
+    adoption::set(schema.map_or(adoption::DATABASE, |_| owned_schema(schema)), required(adopts, "adopts"));
+    names::follow();
+}
+
+#[pg_extern(sql = false)]
+fn cardest_forget_name(name: Option<&[u8]>) {
+    require_writable(c"cardest_forget_name()");
+    require_database_owner();
+    if !names::forget(required(name, "name")) {
+        Message::new(PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT, "nothing waits under that name")
+            .hint("Give it as the view cardest_waiting has it, with its schema.")
+            .raise();
+    }
+}
+
+/// After a command that has made or altered `objects`, which need not be tables.
+#[pg_extern(sql = false)]
+fn follow_names(objects: Vec<Option<Oid>>, are_new: bool) {
+    require_writable(c"cardest.follow_names()");
+    let tables: Vec<Oid> = objects.into_iter().flatten().filter(|&object| Relation::exists(object)).collect();
+    writing(|| {
+        names::follow();
+        names::await_synopses(&tables, are_new && settings::adopts_tables());
+    });
 }
 
 #[pg_extern(sql = false)]

@@ -1,6 +1,6 @@
 //! The rows of `cardest_tables` and `cardest_joins`.
 
-use crate::pg::catalog::access::{ReadAccess, may_analyze};
+use crate::pg::catalog::access::{ReadAccess, has_rights_of, may_analyze};
 use crate::pg::catalog::counters::Counters;
 use crate::pg::catalog::relation::{Lock, Relation, RelationKind};
 use crate::store::cache::{self, Found};
@@ -98,6 +98,7 @@ fn table_states() -> TableIterator<
             Found::Lost => {
                 unreadable("stale: an unlogged table's sample is on no standby, and outlasts no crash".into())
             }
+            Found::Awaited => unreadable("waiting for its first analysis".into()),
             Found::Nothing if stored_bytes == 0 => unreadable(why_withdrawn(table).into()),
             Found::Nothing => unreadable("busy".into()),
             Found::Open(synopsis) => {
@@ -120,7 +121,11 @@ fn table_states() -> TableIterator<
         });
         row.unwrap_or_else(|| unreadable("busy".into()))
     };
-    let listings = catalog::list().into_iter().chain(temporary).filter(|listing| may_see(listing.table, &[]));
+    let sees_all = has_rights_of(pg_sys::ROLE_PG_READ_ALL_STATS.into());
+    let listings = catalog::list()
+        .into_iter()
+        .chain(temporary)
+        .filter(|listing| sees_all || may_see(listing.table, &[]));
     TableIterator::new(listings.map(describe).collect::<Vec<_>>())
 }
 

@@ -42,6 +42,8 @@ use level::Level;
 use statement::{Planning, Tier};
 use translate::{indexed, size};
 
+const HINTED: Reason = "another module has set the rows";
+
 pub fn on_event(root: Root, event: Event) {
     match event {
         Event::Scan(mut paths) => {
@@ -134,6 +136,13 @@ fn on_scan(root: Root, paths: &mut PathList) {
 }
 
 fn on_join(root: Root, paths: &mut PathList, pair: &JoinPair) {
+    if !join_search::is_installed()
+        && record::is_active()
+        && Planning::of(root).is_hinted(root, paths.rel(), pair)
+    {
+        reasons::note(HINTED);
+        return record::note_relation(root, paths.rel(), Err(HINTED), None);
+    }
     let counted =
         on_relation(root, paths).inspect(|(level, _)| level.planning.joined_pairs.update(|pairs| pairs + 1));
     if !record::is_active() || !settings::corrects_costs() {

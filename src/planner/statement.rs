@@ -4,8 +4,9 @@ use super::models::Models;
 use super::source::Catalog;
 use super::translate::{Joined, Translator};
 use crate::pg::errors::guard::guarded;
+use crate::pg::paths::joins::JoinPair;
 use crate::pg::planner::hooks::{in_planner_memory, keep_with_planner_memory};
-use crate::pg::planner::{Root, Source, join_search};
+use crate::pg::planner::{Rel, Root, Source, join_search};
 use crate::settings;
 use crate::store::cache;
 use crate::watch::choice;
@@ -33,6 +34,8 @@ pub struct Planning {
     /// Set by an error, after which the estimates may be halfway through anything.
     has_failed: Cell<bool>,
     tiers: RefCell<Map<Root, Result<Tier, Reason>>>,
+    /// By the relations of a join, since a genetic search reuses addresses.
+    hinted: RefCell<Map<(Root, Vec<usize>), bool>>,
 }
 
 /// How a query level's join is estimated.
@@ -83,7 +86,8 @@ impl Planning {
             let policy = settings::policy();
             let catalog = Catalog { effort: policy.effort, opened: Rc::default() };
             let host = Box::new(Models { policy: policy.clone(), opened: catalog.opened.clone() });
-            let (wants_parameters, has_estimates, joined_pairs, has_failed, tiers) = Default::default();
+            let (wants_parameters, has_estimates, joined_pairs, has_failed, tiers, hinted) =
+                Default::default();
             let translator = Translator::new(policy.clone(), Box::new(catalog.clone()));
             let estimation = Estimation::new(policy, host);
             let run = Rc::new(Planning {
@@ -96,6 +100,7 @@ impl Planning {
                 identity,
                 has_failed,
                 tiers,
+                hinted,
             });
             keep_with_planner_memory(root, Ending(identity));
             RUNNING.with_borrow_mut(|running| running.push(run.clone()));
@@ -140,6 +145,15 @@ impl Planning {
         });
         self.tiers.borrow_mut().insert(root, tier.clone());
         tier
+    }
+
+    /// Whether the module that owns the search has given a join other rows than PostgreSQL's formula does, as a hint of
+    /// pg_hint_plan's does. That is a user's word, and outranks any estimate.
+    pub fn is_hinted(&self, root: Root, join: Rel, pair: &JoinPair) -> bool {
+        let mut hinted = self.hinted.borrow_mut();
+        *hinted
+            .entry((root, join.relations().collect()))
+            .or_insert_with(|| pair.stock_rows(root, join) != join.rows)
     }
 
     pub fn known_tier(&self, root: Root) -> Option<Result<Tier, Reason>> {

@@ -25,6 +25,8 @@ const MAX_ENTRIES: usize = 20_000;
 pub enum Found {
     #[default]
     Nothing,
+    /// A new or rebuilt table, which the next refresh analyzes.
+    Awaited,
     Open(Rc<Synopsis>),
     /// See `Header::has_lost_its_parts`.
     Lost,
@@ -152,7 +154,9 @@ fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
     let (descriptor, blobs) = match temporary {
         Some((descriptor, blobs)) if relation.is_temporary() => (Ok(descriptor), blobs),
         _ => {
-            let Some(header) = catalog.header(table)? else { return Ok(Found::Nothing) };
+            let Some(header) = catalog.header(table)? else {
+                return Ok(if catalog.is_awaited(table)? { Found::Awaited } else { Found::Nothing });
+            };
             if header.has_lost_its_parts() {
                 return Ok(Found::Lost);
             }

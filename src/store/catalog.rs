@@ -100,6 +100,10 @@ impl Catalog {
         }
     }
 
+    pub fn is_awaited(&self, table: Oid) -> Result<bool, Unavailable> {
+        Ok(self.synopses.scan(&[Key::Oid(table)], |mut row| row.time(TIME_COLUMN))? == [None])
+    }
+
     /// Changes whenever the table is analyzed or forgotten, or its synopsis is withdrawn.
     pub fn version(&self, table: Oid) -> Option<u32> {
         self.synopses.scan(&[Key::Oid(table)], |row| row.version()).ok()?.pop()

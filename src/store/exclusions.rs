@@ -6,6 +6,7 @@ use super::rows::{self, Rows};
 use crate::pg::catalog::inheritance::{columns_without_statistics, namespace_of, parents_of};
 use crate::pg::catalog::relation::same_column;
 use crate::pg::errors::report::Message;
+use crate::pg::executor::spi;
 use crate::pg::storage::catalog_scan::{Key, OwnTable, Unavailable};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
@@ -96,4 +97,13 @@ pub fn add(object: Oid, number: i16) {
 /// Returns whether there was such an exclusion.
 pub fn remove(object: Oid, number: i16) -> bool {
     as_keeper(|| rows().delete("object = $1 AND number = $2", &[object.into(), number.into()]))
+}
+
+/// The tables of a schema whose exclusion could remove a synopsis. A parent may have none of its own, but children
+/// elsewhere that do.
+pub fn analyzed_in(schema: Oid) -> Vec<Oid> {
+    const TABLES: &str = "
+        SELECT oid FROM pg_class
+        WHERE relnamespace = $1 AND (relhassubclass AND relkind IN ('r', 'p', 'f') OR oid IN (SELECT relid FROM cardest.synopses))";
+    as_keeper(|| spi::query(TABLES, &[schema.into()], |row| row.get(1)))
 }

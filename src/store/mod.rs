@@ -3,6 +3,7 @@
 //! Each module uses only those before it: `descriptor`, `freshness`, `rows`, `catalog`, `exclusions`,
 //! `frame_files`, `columns`, `host`, `synopsis`, `cache`, `cleanup`, `writer`, `repair`.
 
+pub mod adoption;
 pub mod cache;
 pub mod catalog;
 pub mod cleanup;
@@ -16,6 +17,7 @@ mod host;
 mod join;
 pub mod joins;
 pub mod models;
+pub mod names;
 pub mod observed;
 pub mod options;
 pub mod preparation;

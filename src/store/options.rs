@@ -29,6 +29,11 @@ pub fn of(table: Oid) -> Options {
     as_keeper(|| spi::query(OPTIONS, &[table.into()], options)).pop().unwrap_or_default()
 }
 
+pub fn are_set(table: Oid) -> bool {
+    let options = of(table);
+    options.sample_rows.is_some() || options.block_share.is_some()
+}
+
 /// Replaces the options of a locked table.
 pub fn set(table: Oid, sample_rows: Option<i32>, block_share: Option<f64>) {
     as_keeper(|| {

@@ -67,6 +67,19 @@ pub fn exclusions() -> Option<Rows> {
     find(&[c"stored_exclusions"])
 }
 
+/// These three are `None` before the update from 0.2.0.
+pub fn names() -> Option<Rows> {
+    find(&[c"stored_names"])
+}
+
+pub fn analyzed_names() -> Option<Rows> {
+    find(&[c"analyzed_names"])
+}
+
+pub fn adoptions() -> Option<Rows> {
+    find(&[c"stored_adoptions"])
+}
+
 impl PartialEq for Rows {
     fn eq(&self, other: &Self) -> bool {
         self.oid == other.oid
@@ -86,6 +99,10 @@ impl Rows {
 
     pub fn insert(self, row: &[DatumWithOid]) {
         catalog_write::insert(self.oid, row);
+    }
+
+    pub fn insert_result(self, query: &str, arguments: &[DatumWithOid]) {
+        spi::query(query, arguments, |row| self.insert(&row.values()));
     }
 
     /// The position of each row that meets `condition`, and what `read` makes of its `columns`.

@@ -4,7 +4,7 @@ use super::catalog::{Catalog, as_keeper};
 use super::descriptor::Descriptor;
 use super::rows::{self, Rows};
 use super::synopsis::Blobs;
-use super::{cache, cleanup, frame_files};
+use super::{cache, cleanup, frame_files, names};
 use crate::pg::catalog::counters::now;
 use crate::pg::catalog::relation::{Relation, invalidate};
 use crate::pg::executor::spi::Fields;
@@ -88,6 +88,7 @@ impl Writer {
                 partitions.into(),
                 setting.into(),
             ]);
+            names::note_analysis(self.table, setting);
         }
         invalidate(self.table);
         bytes
@@ -116,6 +117,7 @@ pub fn forget(tables: &[Oid]) {
             parts.delete("relid = ANY ($1)", &[tables.to_vec().into()]);
         }
         rows::known_joins().delete_unlocked("relid = ANY ($1)", tables);
+        names::forget_analyses(tables);
         cleanup::withdraw("partitions && $1", tables);
     });
     Catalog::find().inspect(Catalog::invalidate);

@@ -8,7 +8,7 @@ use crate::pg::errors::report::{Failure, attempt};
 use crate::pg::process::background::{self, transaction};
 use crate::pg::process::waiters::is_database_awaited;
 use crate::store::catalog::Catalog;
-use crate::store::{cleanup, frame_files, preparation};
+use crate::store::{cleanup, frame_files, names, preparation};
 use crate::watch::backoff::Task;
 use crate::{settings, watch};
 use pgrx::pg_sys::Oid;
@@ -56,6 +56,7 @@ pub fn visit(database: Oid) {
             frame_files::remove_database();
             return None;
         }
+        names::catch_up();
         cleanup::remove_orphans();
         let (is_on, mut progress) =
             (!background::is_standby() && settings::auto_refresh(), Progress::background(&[]));

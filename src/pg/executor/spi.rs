@@ -28,6 +28,17 @@ impl Fields {
         unsafe { (*self.descriptor).natts as usize }
     }
 
+    /// They are valid for as long as the row is.
+    pub fn values(&self) -> Vec<DatumWithOid<'_>> {
+        // SAFETY: each column's datum with its own type.
+        let value = |column: i32| unsafe {
+            let (mut is_null, kind) = (false, pg_sys::SPI_gettypeid(self.descriptor, column));
+            let datum = pg_sys::SPI_getbinval(self.tuple, self.descriptor, column, &mut is_null);
+            if is_null { DatumWithOid::null_oid(kind) } else { DatumWithOid::new(datum, kind) }
+        };
+        (1..=self.columns() as i32).map(value).collect()
+    }
+
     pub fn get<T: IntoDatum + FromDatum + Default>(&self, column: usize) -> T {
         self.optional(column).unwrap_or_default()
     }

@@ -139,6 +139,24 @@ impl JoinPair {
         IS_OFFERING.get()
     }
 
+    /// What the planner's own formula makes of the join, if this is the first pair that it is made from.
+    pub fn stock_rows(&self, root: Root, join: Rel) -> f64 {
+        let rows = join.rows;
+        // SAFETY: as build_join_rel calls it, with the planner's arguments. It writes nothing but the rows.
+        unsafe {
+            let pg_sys::JoinPathExtraData { sjinfo, restrictlist, .. } = *self.extra;
+            pg_sys::set_joinrel_size_estimates(
+                root.as_ptr(),
+                join.as_ptr(),
+                self.outer,
+                self.inner,
+                sjinfo,
+                restrictlist,
+            );
+            (&raw mut (*join.as_ptr()).rows).replace(rows)
+        }
+    }
+
     pub fn is_inner_join(&self) -> bool {
         self.kind == pg_sys::JoinType::JOIN_INNER
     }

@@ -14,13 +14,14 @@ use crate::pg::values::numeric;
 use crate::planner::translate::data_type::value_type;
 use crate::planner::translate::indexed;
 use crate::planner::translate::scalar::Scalar;
+use crate::store::cache::{self, Found};
 use crate::store::descriptor::PartitionMark;
 use crate::store::freshness::are_statistics_outdated;
 use crate::store::{exclusions, synopsis};
 use cardest_core::build::ColumnBuffer;
 use cardest_core::derive::{Rows, Values};
 use cardest_core::estimate::Effort;
-use cardest_core::heuristics::changes::{RARE_PREFIX_SELECTIVITY, WIDE_ROWS_PER_BLOCK};
+use cardest_core::heuristics::changes::{LARGE_BLOCKS, RARE_PREFIX_SELECTIVITY, WIDE_ROWS_PER_BLOCK};
 use cardest_core::heuristics::sizes::MAX_OPENED_PARTITIONS;
 use cardest_core::methods::walk::IndexLookups;
 use cardest_core::tree::{Column, DataSource, Drift, Entries, Expr, Partition, Search, Synopsis, Var};
@@ -185,7 +186,12 @@ impl DataSource for OpenTable {
     }
 
     fn are_statistics_outdated(&self) -> bool {
-        are_statistics_outdated(self.oid, self.drift())
+        // Its blocks stand in for the synopsis that is to come, since no statistics know how its columns go together.
+        let is_awaited = || {
+            self.rel.is_ok_and(|rel| rel.pages >= LARGE_BLOCKS)
+                && matches!(cache::find(self.oid), Found::Awaited)
+        };
+        self.synopsis.is_none() && is_awaited() || are_statistics_outdated(self.oid, self.drift())
     }
 
     fn note_contradiction(&self) {

@@ -41,3 +41,5 @@ pub const WIDE_BYTES: usize = 256 << 10;
 pub const WIDE_ROWS_PER_BLOCK: usize = 4;
 /// A prefix that PostgreSQL expects in more rows than this, which is its default, begins a word that ANALYZE found common.
 pub const RARE_PREFIX_SELECTIVITY: f64 = 0.02;
+/// A table of fewer blocks, a megabyte, is read within a few milliseconds under any plan. `cardest_health` has it too.
+pub const LARGE_BLOCKS: u32 = 128;

@@ -45,11 +45,9 @@ impl Drift {
     /// The fraction of the analyzed rows that has been added, updated or deleted, roughly.
     pub fn changed_fraction(&self) -> f64 {
         let by_size = (self.growth - 1.0).abs();
-        if self.is_rewritten {
-            1.0
-        } else {
-            by_size.max(self.modified_fraction + self.inserted_fraction).min(1e6)
-        }
+        let changed = by_size.max(self.modified_fraction + self.inserted_fraction);
+        // All rows of a table that was empty are new.
+        if self.is_rewritten { 1.0 } else { changed.min(if self.rows == 0.0 { 1.0 } else { 1e6 }) }
     }
 
     pub fn changed_rows(&self) -> f64 {
