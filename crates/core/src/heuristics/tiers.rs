@@ -23,9 +23,11 @@ pub const MAX_CHEAP_RELATIONS: usize = 16;
 pub const FEW_ENTRIES: usize = 1024;
 /// The same for an inverted index, whose scan cannot be stopped but by an error.
 pub const FEW_ELEMENT_ROWS: usize = 128;
-/// A walk is tried for so many rows, of a microsecond each, or until so many match: enough for a factor of two.
+/// An ordered scan is tried for so many rows, of a microsecond each, or until so many match: enough for a factor of two.
 pub const ORDERED_SCAN_ROWS: usize = 64;
 pub const ORDERED_SCAN_MATCHES: f64 = 4.0;
+/// Its first rows are tried one by one. These are enough for a filter that a quarter of the rows pass.
+pub const FIRST_ORDERED_ROWS: usize = 16;
 
 // Tier 2
 

@@ -7,8 +7,8 @@ use crate::auto::keys::{self, JoinEdge, KeyBounds};
 use crate::estimate::{Estimate, Method};
 use crate::heuristics::sizes::MAX_OPENED_PARTITIONS;
 use crate::heuristics::tiers::{
-    FEW_ELEMENT_ROWS, FEW_ENTRIES, LIGHT_KEY_SPREAD, MAX_CHEAP_RELATIONS, ORDERED_SCAN_MATCHES,
-    ORDERED_SCAN_ROWS, RIVAL_INDEX_FACTOR, SHUNNED_SCAN_FACTOR, TOLERATED_CHANGED_ROWS,
+    FEW_ELEMENT_ROWS, FEW_ENTRIES, FIRST_ORDERED_ROWS, LIGHT_KEY_SPREAD, MAX_CHEAP_RELATIONS,
+    ORDERED_SCAN_MATCHES, ORDERED_SCAN_ROWS, RIVAL_INDEX_FACTOR, SHUNNED_SCAN_FACTOR, TOLERATED_CHANGED_ROWS,
 };
 use crate::synopsis::KeyDegrees;
 use crate::tree::{
@@ -430,15 +430,28 @@ impl<'a> Table<'a> {
         if !source.entries(Search::Ordered, 0)?.needs_recheck {
             return Some(limit);
         }
-        let (entries, wanted) =
-            (source.entries(Search::Ordered, ORDERED_SCAN_ROWS)?, limit.min(ORDERED_SCAN_MATCHES));
-        let (seen, matches) = source.test(entries.addresses.iter().copied(), wanted, f64::floor)?;
+        let wanted = limit.min(ORDERED_SCAN_MATCHES);
+        let look = |listed: usize, stride: usize| {
+            let entries = source.entries(Search::Ordered, listed)?;
+            let (tested, matches) =
+                source.test(entries.addresses.iter().copied().step_by(stride), wanted, f64::floor)?;
+            Some((entries, tested, matches, tested * stride as f64))
+        };
+        // Like rows lie together, so if the first few fail, a look further on tells more than their neighbours would.
+        let (entries, tested, matches, passed) = match look(FIRST_ORDERED_ROWS, 1)? {
+            (entries, _, matches, _) if matches < wanted && entries.addresses.len() == FIRST_ORDERED_ROWS => {
+                look(FEW_ENTRIES, FEW_ENTRIES / ORDERED_SCAN_ROWS)?
+            }
+            found => found,
+        };
         if matches < wanted {
-            return (entries.addresses.len() < ORDERED_SCAN_ROWS).then_some(seen);
+            return (entries.addresses.len() < FEW_ENTRIES).then_some(entries.addresses.len() as f64);
         }
         // A planner that expects far fewer matches will fetch them all and sort them instead.
-        let (fetched, expected) =
-            (limit * seen / matches, entries.stock_entries * (limit / self.scan.stock_rows).min(1.0));
+        let (fetched, expected) = (
+            passed.max(limit * tested / matches),
+            entries.stock_entries * (limit / self.scan.stock_rows).min(1.0),
+        );
         (expected <= SHUNNED_SCAN_FACTOR * fetched).then_some(fetched)
     }
 }
