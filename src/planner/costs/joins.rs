@@ -8,7 +8,7 @@ use crate::pg::paths::list::Path;
 use crate::pg::paths::rows::clamp_rows;
 use crate::pg::planner::costs::Costs;
 use crate::pg::planner::join_search::genetic_relations;
-use crate::pg::planner::{Rel, Root};
+use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::level::Level;
 use cardest_core::estimate::Estimate;
 use cardest_core::heuristics::plans::{GUESSED_OUTER_ROWS, LIGHTER_FACTOR, MAX_FETCHED_PER_ROW};
@@ -98,7 +98,7 @@ fn cost_of_heavier_keys(level: &Level, JoinPath { outer, inner, .. }: JoinPath, 
     let expected = inner.index_scan().map_or(0.0, |scan| scan.selectivity * inner.rel().tuples);
     let surplus = match counted_fetches(level, outer.rel(), inner, false) {
         Some(fetched) => (fetched - outer.rows * expected).max(surplus_rows),
-        None => surplus_rows * fetched_per_row(inner),
+        None => surplus_rows * fetched_per_row(level.root, inner),
     };
     let probes = outer.rows.max(1.0);
     probes * (cost_of_fetches(inner, expected + surplus / probes) - cost_of_fetches(inner, expected))
@@ -164,7 +164,7 @@ pub fn overlooked_cost(root: Root, join: &JoinPath, level: &Level) -> f64 {
                 (least(outer, is_outer_sorted) + least(inner, is_inner_sorted) - path.total_cost).max(0.0);
             let is_reread = join.rereads_inner() && inner.index_scan().is_some();
             let reread_rows = if is_reread { (path.rows - inner.rows).max(0.0) } else { 0.0 };
-            let rereading = reread_rows * fetched_per_row(inner) * cost_of_fetched_row(inner);
+            let rereading = reread_rows * fetched_per_row(level.root, inner) * cost_of_fetched_row(inner);
             discount + rereading + cost_of_rejected_pairs(join, level)
         }
         NodeTag::T_NestLoop if inner.pathtype == NodeTag::T_Memoize => {
@@ -191,8 +191,12 @@ fn cost_of_rejected_pairs(join: &JoinPath, level: &Level) -> f64 {
     (pairs - stock_pairs).max(0.0) * (costs.tuple + costs.operator)
 }
 
-/// The rows that an index scan fetches for one more that passes.
-fn fetched_per_row(scan: Path) -> f64 {
-    let table = scan.rel();
-    if table.index() > 0 { (table.tuples / table.rows.max(1.0)).clamp(1.0, MAX_FETCHED_PER_ROW) } else { 1.0 }
+/// The rows that an index scan fetches for one more that passes. It fetches none that its index's conditions reject.
+fn fetched_per_row(root: Root, path: Path) -> f64 {
+    let table = path.rel();
+    let listed = path.index_scan().map_or(table.tuples, |scan| {
+        let restrictions: Vec<Clause> = scan.clauses().filter(|clause| !clause.is_join()).collect();
+        scan.index.tuples * root.stock_selectivity(&restrictions)
+    });
+    if table.index() > 0 { (listed / table.rows.max(1.0)).clamp(1.0, MAX_FETCHED_PER_ROW) } else { 1.0 }
 }
