@@ -117,6 +117,14 @@ impl Relation {
         self.oid().to_u32() < pg_sys::FirstNormalObjectId
     }
 
+    /// Whether it is a system catalog that not everyone may read, such as that of passwords or of statistics.
+    pub fn is_private_catalog(&self) -> bool {
+        // SAFETY: a catalog lookup of an open table. The invalid role stands for the public.
+        let rights =
+            || unsafe { pg_sys::pg_class_aclcheck(self.oid(), Oid::INVALID, pg_sys::ACL_SELECT as _) };
+        self.is_system() && rights() != pg_sys::AclResult::ACLCHECK_OK
+    }
+
     pub fn is_heap(&self) -> bool {
         // SAFETY: returns the address of a static.
         self.0.rd_tableam == unsafe { pg_sys::GetHeapamTableAmRoutine() }

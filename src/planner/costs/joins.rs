@@ -104,17 +104,34 @@ fn cost_of_heavier_keys(level: &Level, JoinPath { outer, inner, .. }: JoinPath, 
     probes * (cost_of_fetches(inner, expected + surplus / probes) - cost_of_fetches(inner, expected))
 }
 
-/// What a nested loop risks that scans its whole inner side again for each outer row, if those are not surely few.
+/// What a nested loop risks that scans a whole input again for each outer row, if those are not surely few.
 /// `outer` is their estimate, unless that is PostgreSQL's.
 pub fn cost_of_rescans(pair: &JoinPair, join: &JoinPath, outer: impl FnOnce() -> Option<Estimate>) -> f64 {
-    if join.path.pathtype != NodeTag::T_NestLoop || join.inner.parameters().is_some() || !pair.is_hashable() {
+    let rescan =
+        if join.path.pathtype == NodeTag::T_NestLoop { cost_of_whole_scans(join.inner) } else { 0.0 };
+    if rescan == 0.0 || !pair.is_hashable() {
         return 0.0;
     }
     let rows = outer()
         .map_or(GUESSED_OUTER_ROWS, |outer| outer.halfway_up().max(outer.high.min(GUESSED_OUTER_ROWS)));
-    let is_kept = join.inner.pathtype == NodeTag::T_Material;
-    let rescan = join.inner.rows * Costs::current().tuple + if is_kept { 0.0 } else { join.inner.total_cost };
     (rows - join.outer.rows).max(0.0) * rescan
+}
+
+/// What running a path again costs for those of its inputs that no outer row narrows. A join may probe one input, and
+/// still read another whole.
+fn cost_of_whole_scans(path: Path) -> f64 {
+    match (path.parameters(), path.join_inputs()) {
+        (None, _) => {
+            path.rows * Costs::current().tuple
+                + if path.pathtype == NodeTag::T_Material { 0.0 } else { path.total_cost }
+        }
+        (Some(_), Some([outer, inner]))
+            if path.pathtype == NodeTag::T_HashJoin && inner.parameters().is_none() =>
+        {
+            cost_of_whole_scans(outer)
+        }
+        (Some(_), inputs) => inputs.into_iter().flatten().map(cost_of_whole_scans).sum(),
+    }
 }
 
 /// The cost model has no zero. An inner join that is probably empty pays here for an input that it runs before it finds

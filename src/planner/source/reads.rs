@@ -21,7 +21,9 @@ use crate::store::{exclusions, synopsis};
 use cardest_core::build::ColumnBuffer;
 use cardest_core::derive::{Rows, Values};
 use cardest_core::estimate::Effort;
-use cardest_core::heuristics::changes::{LARGE_BLOCKS, RARE_PREFIX_SELECTIVITY, WIDE_ROWS_PER_BLOCK};
+use cardest_core::heuristics::changes::{
+    LARGE_BLOCKS, MIN_JOINED_CATALOGS, RARE_PREFIX_SELECTIVITY, WIDE_ROWS_PER_BLOCK,
+};
 use cardest_core::heuristics::sizes::MAX_OPENED_PARTITIONS;
 use cardest_core::methods::walk::IndexLookups;
 use cardest_core::tree::{Column, DataSource, Drift, Entries, Expr, Partition, Search, Synopsis, Var};
@@ -55,7 +57,7 @@ impl OpenTable {
 
     fn heap(&self) -> Option<(Rel, Relation)> {
         let rel = self.rel.ok().filter(|&rel| self.root.is_plain_table(rel))?;
-        Some((rel, Relation::open(self.oid).filter(|table| table.is_heap() && !table.is_system())?))
+        Some((rel, Relation::open(self.oid).filter(|table| table.is_heap() && !table.is_private_catalog())?))
     }
 
     /// The conditions, cheapest first, so that each is run only on the rows that the cheaper ones pass.
@@ -191,7 +193,13 @@ impl DataSource for OpenTable {
             self.rel.is_ok_and(|rel| rel.pages >= LARGE_BLOCKS)
                 && matches!(cache::find(self.oid), Found::Awaited)
         };
-        self.synopsis.is_none() && is_awaited() || are_statistics_outdated(self.oid, self.drift())
+        // Any DDL changes the catalogs, so they never have one.
+        let is_joined_catalog = || {
+            self.root.base_rels().nth(MIN_JOINED_CATALOGS - 1).is_some()
+                && self.heap().is_some_and(|(_, table)| table.is_system())
+        };
+        self.synopsis.is_none() && (is_awaited() || is_joined_catalog())
+            || are_statistics_outdated(self.oid, self.drift())
     }
 
     fn note_contradiction(&self) {

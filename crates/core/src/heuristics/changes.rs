@@ -43,3 +43,6 @@ pub const WIDE_ROWS_PER_BLOCK: usize = 4;
 pub const RARE_PREFIX_SELECTIVITY: f64 = 0.02;
 /// A table of fewer blocks, a megabyte, is read within a few milliseconds under any plan. `cardest_health` has it too.
 pub const LARGE_BLOCKS: u32 = 128;
+/// System catalogs are sampled in joins of at least so many relations. Smaller ones, which psql and drivers send all the
+/// time, follow indexes on OIDs in any order, and take less than the samples would.
+pub const MIN_JOINED_CATALOGS: usize = 4;
