@@ -1,15 +1,16 @@
-//! Every `sql` example of the README and the docs runs, in its page's order, on the demo's data.
+//! Every `sql` example of the README and the docs runs, in its page's order, on the demo's data. A page's `conf`
+//! block configures its server.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use pg_test::{Cluster, output_of};
+use pg_test::{Cluster, output_of, skip_without};
 
-/// The page with all but its `sql` blocks blanked out, so that psql's line numbers are the page's.
-fn examples(page: &str) -> String {
+/// The page with all but its blocks in `language` blanked out, so that psql's line numbers are the page's.
+fn examples(page: &str, language: &str) -> String {
     let mut is_example = false;
     let keep_or_blank = |line| match str::trim(line) {
-        "```sql" => {
+        fence if fence.strip_prefix("```") == Some(language) => {
             is_example = true;
             ""
         }
@@ -21,8 +22,14 @@ fn examples(page: &str) -> String {
     page.lines().map(keep_or_blank).collect::<Vec<_>>().join("\n")
 }
 
-fn run(page: &Path, script: &str) {
-    let database = Cluster::start(&[]).create_database("shop", "");
+fn run(page: &Path, text: &str) {
+    let (script, configuration) = (examples(text, "sql"), examples(text, "conf"));
+    let settings = configuration.lines().filter_map(|line| line.split_once('='));
+    let settings: Vec<_> = settings.map(|(name, value)| (name.trim(), value.trim_matches([' ', '\'']))).collect();
+    if text.contains("CREATE EXTENSION pg_stat_statements") && skip_without(&["pg_stat_statements"]) {
+        return;
+    }
+    let database = Cluster::start(&settings).create_database("shop", "");
     let mut session = database.connect();
     session.load_shop(0.02);
     if !script.contains("CREATE EXTENSION cardest") {
@@ -44,10 +51,9 @@ fn every_example_runs() {
     let pages = docs.filter(|path| path.extension().is_some_and(|ending| ending == "md"));
     let mut pages_run = 0;
     for page in pages.chain([PathBuf::from("../README.md")]) {
-        let script =
-            examples(&fs::read_to_string(&page).unwrap_or_else(|e| panic!("{}: {e}", page.display())));
-        if !script.trim().is_empty() {
-            run(&page, &script);
+        let text = fs::read_to_string(&page).unwrap_or_else(|e| panic!("{}: {e}", page.display()));
+        if text.contains("```sql") {
+            run(&page, &text);
             pages_run += 1;
         }
     }
@@ -57,5 +63,5 @@ fn every_example_runs() {
 #[test]
 #[should_panic(expected = "page.md:6: ERROR")]
 fn a_broken_example_fails_with_its_line() {
-    run(Path::new("page.md"), &examples("prose\n```text\nnot SQL\n```\n```sql\nTABLE missing;\n```\n"));
+    run(Path::new("page.md"), "prose\n```text\nnot SQL\n```\n```sql\nTABLE missing;\n```\n");
 }
