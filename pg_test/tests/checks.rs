@@ -156,3 +156,34 @@ fn a_queue_in_a_small_partial_index_is_cheap_however_it_has_changed() {
     let take = "SELECT id FROM jobs WHERE ready AND queue = 3 ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED";
     assert_eq!(session.text(&format!("SELECT tier FROM cardest_explain('{take}')")), "1");
 }
+
+#[test]
+fn a_join_without_a_count_builds_on_its_counted_part_in_any_order() {
+    let mut session = Database::new().connect();
+    session.run(
+        "CREATE TABLE days AS SELECT id, id / 100 AS year FROM generate_series(0, 9999) id;
+         CREATE TABLE sales AS SELECT i % 100 AS day_id, i % 20 AS mode FROM generate_series(1, 100000) i;
+         CREATE TABLE modes AS SELECT generate_series(0, 19) AS mode;
+         ANALYZE; SELECT cardest_analyze('days', 'sales')",
+    );
+    for tables in ["sales, modes, days", "modes, sales, days", "days, sales, modes", "modes, days, sales"] {
+        let query =
+            format!("SELECT FROM {tables} WHERE day_id = id AND year = 0 AND sales.mode = modes.mode");
+        session.assert_estimate_near(&query, 1.2);
+    }
+}
+
+#[test]
+fn a_loop_over_heavy_keys_pays_only_for_the_range_that_its_index_reads() {
+    let mut session = analyzed(
+        "CREATE TABLE accounts AS SELECT id, (id > 20)::int AS plan_id FROM generate_series(1, 5000) id;
+         CREATE TABLE plans AS SELECT id, 'plan' || id AS name FROM generate_series(0, 3) id;
+         CREATE TABLE tickets AS SELECT CASE WHEN i % 3 = 0 THEN 1 + i % 5000 ELSE 1 + i % 20 END AS account_id, i % 997 AS day
+         FROM generate_series(1, 300000) i;
+         CREATE INDEX ON tickets (account_id, day); CREATE UNIQUE INDEX ON accounts (id)",
+    );
+    let query = "SELECT sum(day) FROM plans p JOIN accounts a ON a.plan_id = p.id JOIN tickets t ON t.account_id = a.id
+                 WHERE p.name = 'plan0' AND t.day BETWEEN 100 AND 109";
+    let plan = session.text(&format!("EXPLAIN (ANALYZE, TIMING OFF) {query}"));
+    assert!(plan.lines().any(|line| line.contains("on tickets") && line.ends_with("loops=20)")), "{plan}");
+}

@@ -25,7 +25,8 @@ fn examples(page: &str, language: &str) -> String {
 fn run(page: &Path, text: &str) {
     let (script, configuration) = (examples(text, "sql"), examples(text, "conf"));
     let settings = configuration.lines().filter_map(|line| line.split_once('='));
-    let settings: Vec<_> = settings.map(|(name, value)| (name.trim(), value.trim_matches([' ', '\'']))).collect();
+    let settings: Vec<_> =
+        settings.map(|(name, value)| (name.trim(), value.trim_matches([' ', '\'']))).collect();
     if text.contains("CREATE EXTENSION pg_stat_statements") && skip_without(&["pg_stat_statements"]) {
         return;
     }

@@ -145,6 +145,9 @@ fn on_join(root: Root, paths: &mut PathList, pair: &JoinPair) {
     }
     let counted =
         on_relation(root, paths).inspect(|(level, _)| level.planning.joined_pairs.update(|pairs| pairs + 1));
+    if record::is_active() && counted.is_none() {
+        extend_counted_join(root, paths, pair);
+    }
     if !record::is_active() || !settings::corrects_costs() {
         return;
     }
@@ -187,6 +190,19 @@ fn on_join(root: Root, paths: &mut PathList, pair: &JoinPair) {
     let lighter_probe =
         |probe: Path, cheapest| joins::lighter_probe(&level, pair, probe, estimate.halfway_up(), cheapest);
     apply::join_costs::correct(root, paths, pair, overlooked, lighter_probe);
+}
+
+/// PostgreSQL sizes a join from the first pair of inputs that it meets, which may hide a join that we have counted. So a
+/// join without a count is sized again from each pair that has one.
+fn extend_counted_join(root: Root, paths: &PathList, pair: &JoinPair) -> Option<()> {
+    let (rel, outer) = (paths.rel(), pair.outer());
+    let is_plain = pair.is_inner_join() && !pair.is_offered_again() && outer.index() == 0 && !rel.is_child();
+    let level = is_plain.then(|| Level::of(root))??;
+    let reason = level.estimate(outer).ok().and(level.estimate(rel).err())?;
+    apply::rows::set(root, paths, pair.stock_rows(root, rel));
+    record::forget_relation(root, rel);
+    record::note_relation(root, rel, Err(reason), Some(&level));
+    Some(())
 }
 
 /// Returns the query level and the estimate, if the relation has one from tier 2 or 3.

@@ -139,7 +139,7 @@ impl JoinPair {
         IS_OFFERING.get()
     }
 
-    /// What the planner's own formula makes of the join, if this is the first pair that it is made from.
+    /// What the planner's own formula makes of the join from this pair. Of an outer join, only the first pair will do.
     pub fn stock_rows(&self, root: Root, join: Rel) -> f64 {
         let rows = join.rows;
         // SAFETY: as build_join_rel calls it, with the planner's arguments. It writes nothing but the rows.
