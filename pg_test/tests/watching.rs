@@ -154,6 +154,23 @@ fn planning_ends_where_the_plan_is_the_same_and_lookups_are_not_watched() {
 }
 
 #[test]
+fn what_is_decided_for_cheap_calls_does_not_hold_for_a_costly_one_with_a_cheap_subquery() {
+    let (_database, mut session) = server("cardest", 0.0);
+    session.run("CREATE UNIQUE INDEX ON t (id)");
+    let query = |value: i32, nap: f64| {
+        format!(
+            "SELECT * FROM t WHERE a = {value} AND b = {value} AND 0 < (SELECT count(pg_sleep({nap:.2})) FROM t WHERE id IN (1, 2))"
+        )
+    };
+    wait_until("cheap calls are left to PostgreSQL", || {
+        session.run(&format!("SELECT cardest_reset_decisions(); {}", query(9, 0.01)));
+        repeat(&mut session, &query(9, 0.0), 8);
+        shown(&mut session, "size_class, planner") == "cheap|stock"
+    });
+    assert!(is_bad(&mut session, &query(2, 0.0)));
+}
+
+#[test]
 fn a_statement_with_a_users_function_is_never_planned_twice() {
     let (_database, mut session) = server("cardest", 0.4);
     session.run("CREATE FUNCTION two() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE 'run'; RETURN 2; END $$");

@@ -42,29 +42,27 @@ fn decision_states() -> TableIterator<
         let role = Oid::from(query.identity.role);
         let is_visible = sees_all || role == current_role();
         let classes = query.classes.into_iter().zip(SizeClass::NAMES);
-        classes.filter(|(history, _)| history.totals.iter().any(|totals| totals.calls > 0)).map(
-            move |(history, class)| {
-                let learned = (history.decision.side(), history.pace, history.decision.reason());
-                let (side, pace, reason) = query.pin.map_or(learned, |side| (side, Pace::Usual, PINNED));
-                let text = if is_visible { query.text() } else { b"<insufficient privilege>" };
-                (
-                    role,
-                    is_visible.then_some(query.identity.fingerprint as i64),
-                    (is_visible && query.id != 0).then_some(query.id),
-                    (!text.is_empty()).then(|| ServerText(text.to_vec())),
-                    class,
-                    side.name(),
-                    (side == Side::Cardest).then(|| pace.factor()),
-                    reason,
-                    history.totals.map(|totals| totals.calls as i64).into(),
-                    history.totals.map(|totals| totals.failures as i64).into(),
-                    history.totals.map(|totals| totals.mean()).into(),
-                    history.totals.map(|totals| totals.standard_deviation()).into(),
-                    history.saved_millis(),
-                    history.gain.map(|gain| gain.is_measured),
-                )
-            },
-        )
+        classes.filter(|(history, _)| history.has_calls()).map(move |(history, class)| {
+            let learned = (history.decision.side(), history.pace, history.decision.reason());
+            let (side, pace, reason) = query.pin.map_or(learned, |side| (side, Pace::Usual, PINNED));
+            let text = if is_visible { query.text() } else { b"<insufficient privilege>" };
+            (
+                role,
+                is_visible.then_some(query.identity.fingerprint as i64),
+                (is_visible && query.id != 0).then_some(query.id),
+                (!text.is_empty()).then(|| ServerText(text.to_vec())),
+                class,
+                side.name(),
+                (side == Side::Cardest).then(|| pace.factor()),
+                reason,
+                history.totals.map(|totals| totals.calls as i64).into(),
+                history.totals.map(|totals| totals.failures as i64).into(),
+                history.totals.map(|totals| totals.mean()).into(),
+                history.totals.map(|totals| totals.standard_deviation()).into(),
+                history.saved_millis(),
+                history.gain.map(|gain| gain.is_measured),
+            )
+        })
     };
     TableIterator::new(decisions::list().into_iter().flat_map(rows_of).collect::<Vec<_>>())
 }

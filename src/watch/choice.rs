@@ -6,7 +6,7 @@ use super::{reasons, trial};
 use crate::pg::catalog::counters::now;
 use crate::pg::nodes::query::Query;
 use crate::pg::planner::statement_hooks::{
-    Incoming, Observer, Planned, is_checking_foreign_key, is_explaining,
+    Incoming, Observer, Planned, is_checking_foreign_key, is_explaining, is_running_extension_script,
 };
 use crate::pg::process::shared::is_shared;
 use crate::settings::{self, Watch};
@@ -92,7 +92,7 @@ pub fn decision() -> Option<(Side, Reason)> {
     if choice.is_disabled { Some((Side::Stock, DISABLED)) } else { choice.watched?.decision() }
 }
 
-/// See `Watched::enter`. After an error, the rest of the statement is left to PostgreSQL.
+/// See `Watched::enter`.
 pub fn enter_level(
     size: impl FnOnce() -> Option<SizeClass>,
     data: impl FnOnce() -> u32,
@@ -102,7 +102,10 @@ pub fn enter_level(
         if PURPOSE.get() == Purpose::Diagnosis {
             return Ok(Pace::Usual);
         }
-        pace.inspect_err(|&reason| choice.obstacle = Some(reason))
+        if choice.watched.is_some_and(|watched| watched.is_classified()) {
+            choice.obstacle = pace.err();
+        }
+        pace
     })
 }
 
@@ -144,7 +147,9 @@ fn is_counted() -> bool {
 
 fn watch(statement: Incoming, is_explained: bool) -> Option<Watched> {
     let follows_decisions = match PURPOSE.get() {
-        Purpose::Traffic | Purpose::Diagnosis => true,
+        // Its queries run once.
+        Purpose::Traffic => !is_running_extension_script(),
+        Purpose::Diagnosis => true,
         Purpose::Inspection => is_explaining(),
         Purpose::Comparison(_) => false,
     };

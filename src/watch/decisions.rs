@@ -47,7 +47,14 @@ pub struct Standing {
     pub id: i64,
     pub has_text: bool,
     pub pin: Option<Side>,
-    pub classes: [(Order, Decision); SizeClass::COUNT],
+    pub classes: [ClassStanding; SizeClass::COUNT],
+}
+
+#[derive(Clone, Copy)]
+pub struct ClassStanding {
+    pub order: Order,
+    pub decision: Decision,
+    pub has_calls: bool,
 }
 
 impl Identity {
@@ -73,7 +80,11 @@ impl Query {
 pub fn standing(identity: Identity) -> Option<Standing> {
     let queries = QUERIES.read()?;
     let query = queries.get(key_of(&identity))?;
-    let classes = query.classes.each_ref().map(|history| (query.order(history), history.decision));
+    let classes = query.classes.each_ref().map(|history| ClassStanding {
+        order: query.order(history),
+        decision: history.decision,
+        has_calls: history.has_calls(),
+    });
     Some(Standing { id: query.id, has_text: !query.text().is_empty(), pin: query.pin, classes })
 }
 

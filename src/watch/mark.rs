@@ -27,7 +27,7 @@ pub struct Mark {
     pub is_stock: u8,
     pub is_stock_in_trial: u8,
     pub is_same_plan: u8,
-    /// Whether tier 1 has passed a query that is not watched yet. It becomes so only if that proves wrong.
+    /// Whether tier 1 has passed a call of a class that is not watched yet. It becomes so only if that proves wrong.
     pub is_presumed_cheap: u8,
     pub padding: u8,
 }

@@ -14,6 +14,7 @@ use cardest_core::heuristics::costs::COST_UNIT_MICROS;
 use cardest_core::watch::{Comparison, Order, Pace, Side, SizeClass};
 
 pub const PINNED: Reason = "pinned by cardest_pin";
+const TURN: Reason = "PostgreSQL's plan has a turn";
 
 #[derive(Clone, Copy)]
 pub struct Watched {
@@ -71,12 +72,12 @@ impl Watched {
     fn order(&self, class: SizeClass) -> Order {
         let usual = Order::Cardest(Pace::Usual);
         let Some(standing) = self.standing.filter(|_| settings::watch() != Watch::Off) else { return usual };
-        match standing.classes[class.0].0 {
+        match standing.classes[class.0].order {
             order if standing.pin.is_some() => order,
             _ if !Self::is_learning() => usual,
             Order::Compare if !self.is_explained => Order::Compare,
             _ if settings::watch() == Watch::Report => usual,
-            Order::Compare if standing.classes[class.0].1.side() == Side::Stock => Order::Stock,
+            Order::Compare if standing.classes[class.0].decision.side() == Side::Stock => Order::Stock,
             Order::Compare => usual,
             order => order,
         }
@@ -86,7 +87,9 @@ impl Watched {
     pub fn decision(&self) -> Option<(Side, Reason)> {
         let standing = self.standing.filter(|_| settings::watch() != Watch::Off)?;
         let learned = || {
-            self.class.map(|class| standing.classes[class.0].1).map(|found| (found.side(), found.reason()))
+            self.class
+                .map(|class| standing.classes[class.0].decision)
+                .map(|found| (found.side(), found.reason()))
         };
         standing.pin.map(|side| (side, PINNED)).or_else(learned)
     }
@@ -101,14 +104,15 @@ impl Watched {
         self.side == Side::Cardest && self.class.is_some_and(|class| self.order(class) == Order::Compare)
     }
 
-    /// Tier 1 has looked at a query level. The first one that is not cheap gives the statement its class.
+    /// Tier 1 has looked at a query level. The first one that is not cheap gives the statement its class, and the
+    /// decision for cheap calls holds only until then. An error tells why the level is left to PostgreSQL.
     pub fn enter(&mut self, size: Option<SizeClass>, data: impl FnOnce() -> u32) -> Result<Pace, Reason> {
         let is_new = self.class.is_none() || self.is_cheap && size.is_some();
         if is_new {
-            self.is_cheap = size.is_none();
+            (self.is_cheap, self.side) = (size.is_none(), Side::Cardest);
             self.class =
                 Some(if self.is_generic { SizeClass::GENERIC } else { size.unwrap_or(SizeClass::CHEAP) });
-            self.data = if self.is_cheap && self.standing.is_none() { 0 } else { data() };
+            self.data = if self.is_presumed_cheap() { 0 } else { data() };
         }
         let class = self.class.unwrap_or(SizeClass::CHEAP);
         let takes_turn = || {
@@ -118,12 +122,18 @@ impl Watched {
         };
         let reason = match self.order(class) {
             Order::Cardest(pace) => return Ok(pace),
-            Order::Compare if is_new && !self.is_repeatable && takes_turn() => "PostgreSQL's plan has a turn",
-            Order::Compare => return Ok(Pace::Usual),
+            Order::Compare if is_new && !self.is_repeatable && takes_turn() => TURN,
+            Order::Compare if self.side == Side::Cardest => return Ok(Pace::Usual),
+            Order::Compare => TURN,
             Order::Stock => self.decision().map_or(PINNED, |decision| decision.1),
         };
         self.side = Side::Stock;
         Err(reason)
+    }
+
+    /// Whether no later query level can change its class.
+    pub fn is_classified(&self) -> bool {
+        !self.is_cheap
     }
 
     /// Returns whether PostgreSQL's plan has a turn. By our counts, that takes at least `stock_micros`.
@@ -143,8 +153,17 @@ impl Watched {
         self.side == Side::Stock
     }
 
+    fn has_earlier_calls(&self) -> bool {
+        self.standing.zip(self.class).is_some_and(|(standing, class)| standing.classes[class.0].has_calls)
+    }
+
+    /// Whether tier 1 has passed it, as it has rightly passed all like it so far.
+    fn is_presumed_cheap(&self) -> bool {
+        self.is_cheap && !self.has_earlier_calls()
+    }
+
     pub fn is_timed(&self) -> bool {
-        self.class.is_some() && (self.has_estimates || self.standing.is_some())
+        self.class.is_some() && (self.has_estimates || self.has_earlier_calls() || self.side == Side::Stock)
     }
 
     /// Gives the view the statement's text and identifier, unless it has them.
@@ -161,7 +180,7 @@ impl Watched {
     /// With the tag under which cached plans are dropped.
     pub fn mark(&self, statement: Incoming, planned: Planned) -> Option<(Mark, u32)> {
         let class = self.class.filter(|_| self.is_timed() && Self::is_learning())?;
-        let is_presumed_cheap = self.is_cheap && self.standing.is_none();
+        let is_presumed_cheap = self.is_presumed_cheap();
         if !is_presumed_cheap && !self.is_explained {
             self.describe(statement);
         }

@@ -78,6 +78,11 @@ pub fn is_checking_foreign_key() -> bool {
     unsafe { pg_sys::InNoForceRLSOperation() }
 }
 
+pub fn is_running_extension_script() -> bool {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::creating_extension }
+}
+
 /// Whether the client's statement is an EXPLAIN.
 pub fn is_explaining() -> bool {
     // SAFETY: the portal that is running, if any.

@@ -99,6 +99,10 @@ impl History {
         }
     }
 
+    pub fn has_calls(&self) -> bool {
+        self.totals.iter().any(|totals| totals.calls > 0)
+    }
+
     /// The milliseconds that cardest has saved, or else lost, if anything is known of PostgreSQL's plan.
     pub fn saved_millis(&self) -> Option<f64> {
         let ratio = f64::from(self.gain?.ratio);
