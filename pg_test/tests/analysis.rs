@@ -213,7 +213,7 @@ fn bad_arguments_get_errors_that_name_the_cause() {
         ("cardest_drop_join('t', '{a}', 't', '{a}')", "no such join"),
         ("cardest_estimate('SELECT 1; SELECT 2')", "2 statements"),
         ("cardest_estimate('VACUUM')", "utility statement"),
-        ("cardest_explain('DELETE FROM t', true)", "modifies data"),
+        ("cardest_explain('TABLE t', parameters => '{1}')", "has 0 parameters, but 1 values"),
     ] {
         let error = session.error(&format!("SELECT {call}"));
         assert!(error.contains(cause), "{call}: {error}");

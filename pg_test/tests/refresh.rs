@@ -65,6 +65,7 @@ fn a_small_table_that_fills_its_block_is_stale() {
 #[test]
 fn a_refresh_takes_the_tables_that_changed_enough_at_their_own_size() {
     let mut session = analyzed();
+    session.run("SET cardest.adopt_tables = off");
     ["u", "never_analyzed"].into_iter().for_each(|table| create(&mut session, table, 20_000));
     session.run("SET cardest.sample_rows = 1000; SELECT cardest_analyze('u'); SET cardest.sample_rows = 5");
     let refresh = "SELECT relation, total_rows, (sampled_rows + 99) / 100 * 100 FROM cardest_refresh()";

@@ -156,7 +156,9 @@ fn planning_ends_where_the_plan_is_the_same_and_lookups_are_not_watched() {
 #[test]
 fn what_is_decided_for_cheap_calls_does_not_hold_for_a_costly_one_with_a_cheap_subquery() {
     let (_database, mut session) = server("cardest", 0.0);
-    session.run("CREATE UNIQUE INDEX ON t (id)");
+    session.run(
+        "CREATE UNIQUE INDEX ON t (id); INSERT INTO t SELECT -id, 9, 9, 0 FROM generate_series(1, 20) id",
+    );
     let query = |value: i32, nap: f64| {
         format!(
             "SELECT * FROM t WHERE a = {value} AND b = {value} AND 0 < (SELECT count(pg_sleep({nap:.2})) FROM t WHERE id IN (1, 2))"

@@ -86,11 +86,10 @@ fn table_states() -> TableIterator<
         name!(status, String),
     ),
 > {
-    let temporary = cache::temporary_tables().into_iter().map(|table| Listing {
-        table,
-        stored_bytes: 0,
-        analyzed_at: None,
-    });
+    let temporary = cache::temporary_tables()
+        .into_iter()
+        .filter(|&table| Relation::exists(table))
+        .map(|table| Listing { table, stored_bytes: 0, analyzed_at: None });
     let describe = |Listing { table, stored_bytes, analyzed_at }| {
         let unreadable = |status: String| (table, None, None, None, stored_bytes, analyzed_at, None, status);
         let row = inspect(table, |found| match found {
