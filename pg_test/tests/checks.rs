@@ -187,3 +187,23 @@ fn a_loop_over_heavy_keys_pays_only_for_the_range_that_its_index_reads() {
     let plan = session.text(&format!("EXPLAIN (ANALYZE, TIMING OFF) {query}"));
     assert!(plan.lines().any(|line| line.contains("on tickets") && line.ends_with("loops=20)")), "{plan}");
 }
+
+#[test]
+fn at_full_effort_a_join_with_a_lookup_gets_the_work_of_a_whole_join() {
+    let mut session = analyzed(
+        "CREATE TABLE users (id int PRIMARY KEY); INSERT INTO users SELECT generate_series(0, 4999);
+         CREATE TABLE badges AS SELECT (5000 * random() ^ 6)::int % 5000 AS user_id, i % 7 AS kind
+         FROM setseed(0.5), generate_series(1, 50000) i;
+         CREATE TABLE posts AS SELECT i AS id, (5000 * random() ^ 3)::int % 5000 AS user_id, i % 5 AS score FROM generate_series(1, 50000) i;
+         CREATE TABLE votes AS SELECT (50000 * random() ^ 6)::int AS post_id FROM generate_series(1, 50000)",
+    );
+    session.run("SET cardest.effort = 10");
+    let interval = |tables: &str| {
+        format!(
+            "SELECT high / low FROM cardest_estimate('SELECT FROM badges JOIN posts p USING (user_id) JOIN votes ON post_id = p.id {tables} WHERE kind < 5 AND score < 4')"
+        )
+    };
+    let [alone, with_lookup] =
+        ["", "JOIN users u ON u.id = user_id"].map(|tables| session.value::<f64>(&interval(tables)));
+    assert!(with_lookup < 1.05 * alone, "{with_lookup} against {alone}");
+}

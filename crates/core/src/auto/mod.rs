@@ -204,7 +204,9 @@ impl Pipeline {
                 estimate.map(|estimate| Counted { estimate, steps: 0 }).ok_or(NO_ANSWER)
             }
             _ if self.is_whole_join(relations) => {
-                self.terms.count(relations, |counter, set| counter.count_whole(set, work))
+                // A method that sizes its own work gives the most to all relations, and takes fewer for a sub-plan.
+                let counted = if work.is_some() { relations } else { self.graph().all() };
+                self.terms.count(counted, |counter, set| counter.count_whole(set, work))
             }
             _ => self.terms.count(relations, |counter, set| counter.count_within(set, work)),
         };
