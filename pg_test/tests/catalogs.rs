@@ -22,8 +22,11 @@ fn with_tables() -> Session {
 #[test]
 fn a_join_of_catalogs_follows_the_latest_ddl() {
     let mut session = with_tables();
-    assert!(session.stock_estimate(COLUMNS) < 20.0);
-    session.assert_estimate_near(COLUMNS, 3.0);
+    // A table's columns lie together, so a few blocks count them only roughly.
+    let stock_error = pg_test::q_error(session.stock_estimate(COLUMNS), session.count(COLUMNS));
+    assert!(stock_error > 10.0 * session.q_error(COLUMNS), "{stock_error}");
+    session.run("SET cardest.effort = 10");
+    session.assert_estimate_near(COLUMNS, 1.1);
 }
 
 #[test]

@@ -14,7 +14,7 @@ fn source() -> Database {
          CREATE TABLE dropped (x int);
          SELECT cardest_add_join('\"Odd one\".t', '{{id, a}}', 'p', '{{id, b}}'), cardest_add_join('dropped', '{{x}}', 'p', '{{a}}');
          SELECT cardest_configure('p', 4000, 0.5), cardest_configure('dropped', 5);
-         CREATE SCHEMA private; SELECT cardest_exclude_schema('private'), cardest_exclude('\"Odd one\".t', '{{b}}');
+         CREATE SCHEMA private; SELECT cardest_exclude_schema('private'), cardest_adopt('private', false), cardest_exclude('\"Odd one\".t', '{{b}}');
          SELECT cardest_analyze();
          ALTER TABLE \"Odd one\".t DROP gone; ALTER TABLE \"Odd one\".t RENAME id TO \"Key\";
          ALTER EVENT TRIGGER cardest_after_drop DISABLE; DROP TABLE dropped",
@@ -29,6 +29,7 @@ fn assert_restored(database: &Database) {
     assert_eq!(session.count("TABLE cardest.parts") + session.count("TABLE cardest_tables"), 0.0);
     assert_eq!(session.count("TABLE cardest.declared_joins"), 1.0);
     assert_eq!(session.text("TABLE cardest_exclusions"), "private|NULL|NULL\n\"Odd one\"|\"Odd one\".t|b");
+    assert_eq!(session.text("TABLE cardest_adoptions"), "private|f");
     session.run("SELECT cardest_analyze()");
     assert_eq!(session.text("TABLE cardest_joins"), "\"Odd one\".t|{Key,a}|p|{id,b}|declared|t");
     assert_eq!(statuses(&mut session, "cardest_analyze('p')"), "p: sampled, p0: unchanged, p1: unchanged");

@@ -103,7 +103,7 @@ pub fn enter_level(
             return Ok(Pace::Usual);
         }
         if choice.watched.is_some_and(|watched| watched.is_classified()) {
-            choice.obstacle = pace.err();
+            choice.obstacle = choice.obstacle.or(pace.err());
         }
         pace
     })
@@ -165,7 +165,7 @@ impl Observer for Chooser {
     type Mark = Mark;
 
     fn before_planning(statement: Incoming) -> (Self::Earlier, bool) {
-        let is_explained = is_explaining() || statement.text.starts_with("explain");
+        let is_explained = is_explaining() || statement.text.is_explain();
         let watched = watch(statement, is_explained);
         let is_disabled =
             settings::is_disabled_query(statement.id) || watched.is_some_and(|known| known.is_disabled());

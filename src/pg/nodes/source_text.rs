@@ -29,8 +29,17 @@ impl SourceText {
         rest.get(..self.length.max(0) as usize).filter(|own| !own.is_empty()).unwrap_or(rest).trim_ascii()
     }
 
-    pub fn starts_with(&self, keyword: &str) -> bool {
-        self.bytes().get(..keyword.len()).is_some_and(|start| start.eq_ignore_ascii_case(keyword.as_bytes()))
+    /// The query of an EXPLAIN has the whole text for its own. This reads only the start, since a script can be long.
+    pub fn is_explain(&self) -> bool {
+        const LOOKED_AT: usize = 64;
+        if self.whole.is_null() || self.start > 0 {
+            return false;
+        }
+        // SAFETY: promised when it was made.
+        let start = unsafe {
+            std::slice::from_raw_parts(self.whole.cast::<u8>(), libc::strnlen(self.whole, LOOKED_AT))
+        };
+        start.trim_ascii_start().get(..7).is_some_and(|word| word.eq_ignore_ascii_case(b"explain"))
     }
 
     /// At most `limit` bytes of it, with a question mark for each constant. The server's scanner may raise an error.

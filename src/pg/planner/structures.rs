@@ -2,7 +2,7 @@
 
 use crate::pg::errors::guard::unguarded;
 use crate::pg::nodes::expr::{EquivalenceClass, Expr};
-use crate::pg::nodes::handles::{cells, handle, list_of, members, pointers};
+use crate::pg::nodes::handles::{cast, cells, handle, list_of, members, pointers};
 use crate::pg::nodes::query::Query;
 use crate::pg::storage::index::Index;
 use cardest_core::tree::Var;
@@ -475,10 +475,12 @@ impl Rel {
         self.userid != Oid::INVALID
     }
 
-    /// The join clauses that no equivalence class stands for.
+    /// The join clauses that no equivalence class stands for. From version 16 on, one of an outer join that restrictions
+    /// have made redundant is left as a constant true.
     pub fn join_clauses(self) -> impl Iterator<Item = Clause> {
         // SAFETY: set by the planner.
-        unsafe { Clause::list(self.joininfo) }.filter(|clause| !clause.pseudoconstant && !clause.is_variant())
+        unsafe { Clause::list(self.joininfo) }
+            .filter(|clause| !clause.pseudoconstant && !clause.is_variant() && !clause.is_true())
     }
 }
 
@@ -515,6 +517,12 @@ impl Clause {
     pub fn sides(self) -> Option<(usize, usize)> {
         // SAFETY: the clause's own sets.
         unsafe { members(self.left_relids).next().zip(members(self.right_relids).next()) }
+    }
+
+    fn is_true(self) -> bool {
+        // SAFETY: the tag names the struct, and a clause is a boolean.
+        let constant = unsafe { cast::<pg_sys::Const>(self.clause.cast(), pg_sys::NodeTag::T_Const) };
+        constant.is_some_and(|constant| !constant.constisnull && constant.constvalue.value() != 0)
     }
 
     /// Whether this is a copy of another clause, for use when outer joins are done in another order.

@@ -65,13 +65,9 @@ pub fn joining_rows(graph: &JoinGraph) -> Option<Vec<Bitmap>> {
         for target in inner.without(source).iter() {
             let (from, to) = graph.shared_key(source, target);
             let before = rows[target].count();
-            if !from.is_empty() {
-                let partners =
-                    partners((&graph.relations[source], &from), &rows[source], (graph.table(target), &to))?;
-                rows[target].intersect(&partners);
-            } else if rows[source].count() == 0 {
-                rows[target] = Bitmap::empty(rows[target].len());
-            }
+            let partners =
+                partners((&graph.relations[source], &from), &rows[source], (graph.table(target), &to))?;
+            rows[target].intersect(&partners);
             if rows[target].count() < before {
                 pending = pending.with(target);
             }
@@ -105,19 +101,21 @@ impl OuterJoin {
         let (left_key, right_key): (KeyColumns, KeyColumns) =
             join.on.iter().map(columns).collect::<Option<_>>()?;
         let is_anti = join.kind == JoinKind::Anti;
-        let is_plain = join.kind != JoinKind::Full
-            && !left_key.is_empty()
-            && !(is_anti && graph.inner_sides(graph.all()).contains(left));
+        let is_plain =
+            join.kind != JoinKind::Full && !(is_anti && graph.inner_sides(graph.all()).contains(left));
         is_plain.then_some(Self { left: (left, left_key), right: (right, right_key), is_anti })
     }
 }
 
-/// The target's sampled rows that have the key of one of the source's `rows`.
+/// The target's sampled rows that have the key of one of the source's `rows`. Without a key, any row is a partner.
 fn partners(
     source: (&Relation, &[ColumnId]),
     rows: &Bitmap,
     target: (&Table, &[ColumnId]),
 ) -> Option<Bitmap> {
+    if source.1.is_empty() {
+        return Some((if rows.count() > 0 { Bitmap::full } else { Bitmap::empty })(target.0.sampled_rows()));
+    }
     let (from, to) = (source.0.table.key_index(source.1)?, target.0.key_index(target.1)?);
     let (translate, mut slots) =
         (crate::synopsis::Link::translator(&from, &to), Bitmap::empty(to.keys() + 2));
