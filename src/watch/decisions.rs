@@ -11,7 +11,7 @@ use cardest_core::watch::{Decision, History, Order, Pace, Run, Side, SizeClass};
 use pgrx::PgSqlErrorCode;
 use serde::{Deserialize, Serialize};
 
-/// They take 9 MB. Lookups need no entry, so they cover about as much as the 5,000 of `pg_stat_statements`.
+/// They take 10 MB. Lookups need no entry, so they cover about as much as the 5,000 of `pg_stat_statements`.
 const MAX_QUERIES: usize = 2000;
 /// Making room takes a pass over all, so it is made for so many at once.
 const EVICTED_QUERIES: usize = MAX_QUERIES / 20;
