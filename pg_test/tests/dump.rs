@@ -91,7 +91,7 @@ fn the_owner_of_a_database_restores_its_dump() {
     let partial = copy_as("app", &source, "partial", &["--exclude-schema=\"Odd one\""]);
     assert_eq!(
         partial.connect().text("SELECT kind FROM cardest.declarations() ORDER BY 1"),
-        "excluded schema\noptions"
+        "excluded schema\nignored schema\noptions"
     );
 }
 
