@@ -183,6 +183,44 @@ fn a_statement_with_a_users_function_is_never_planned_twice() {
 }
 
 #[test]
+fn a_users_function_in_a_definition_of_the_table_runs_as_often_as_without_cardest() {
+    let (_database, mut session) = server("cardest", 0.4);
+    session.run("CREATE FUNCTION two() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE 'run'; RETURN 2; END $$");
+    let definitions = [
+        ("CREATE INDEX defined ON t (id) WHERE a = two() + 5", "DROP INDEX defined"),
+        ("CREATE STATISTICS defined ON (a + two()) FROM t; ANALYZE t", "DROP STATISTICS defined"),
+        (
+            "ALTER TABLE t ADD CONSTRAINT defined CHECK (a < 9 * two())",
+            "ALTER TABLE t DROP CONSTRAINT defined",
+        ),
+    ];
+    for (definition, removal) in definitions {
+        session
+            .run(&format!("{definition}; SET constraint_exclusion = on; SELECT cardest_reset_decisions()"));
+        let [by_stock, watched] = ["off", "on"].map(|enabled| {
+            session.run(&format!("SET cardest.enabled = {enabled}; EXPLAIN {LOSER}"));
+            session.take_notices();
+            repeat(&mut session, LOSER, 10);
+            session.take_notices().len()
+        });
+        assert!(by_stock >= 10 && watched == by_stock, "{watched} for {by_stock}: {definition}");
+        assert_eq!(shown(&mut session, "planner"), "stock", "{definition}");
+        session.run(removal);
+    }
+}
+
+#[test]
+fn a_cancel_while_planning_is_a_failed_call() {
+    let (_database, mut session) = server("cardest", 0.0);
+    session.run("CREATE FUNCTION slow() RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT pg_sleep(600)::text'");
+    session.run("SET statement_timeout = '1s'");
+    // The CTE is planned before the select list is folded.
+    let statement = format!("WITH counted AS MATERIALIZED ({LOSER}) SELECT slow() FROM counted");
+    (0..3).for_each(|_| assert!(session.error(&statement).contains("statement timeout")));
+    assert_eq!(shown(&mut session, "planner, cardest_failures, cardest_mean_ms > 500"), "stock|2|t");
+}
+
+#[test]
 fn the_settings_turn_trials_decisions_or_all_of_it_off() {
     let (_database, mut session) = server("cardest", 0.4);
     session.run("SET cardest.watch = off");
@@ -219,6 +257,8 @@ fn a_pin_outlasts_a_crash_and_texts_are_private() {
     }
     session.run("GRANT pg_read_all_stats TO guest");
     assert_eq!(shown(&mut guest, "query_key"), key);
+    repeat(&mut guest, LOSER, 2);
+    assert!(!is_bad(&mut guest, LOSER));
 
     database.cluster.kill_backend(session.backend_pid());
     database.cluster.take_faults();

@@ -67,12 +67,12 @@ fn decision_states() -> TableIterator<
     TableIterator::new(decisions::list().into_iter().flat_map(rows_of).collect::<Vec<_>>())
 }
 
-fn replace(key: Option<i64>, new: impl Fn(Query) -> Option<Query>) {
+fn pin_or_forget(key: Option<i64>, pin: Option<Side>) {
     if !is_shared() {
         let text = "cardest watches queries only if it is in shared_preload_libraries";
         Message::new(PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, text).raise();
     }
-    match (decisions::replace(key.map(|key| key as u64), new), key) {
+    match (decisions::pin_or_forget(key.map(|key| key as u64), pin), key) {
         (Ok(false), Some(key)) => Message::new(
             PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT,
             format!("no watched query has the key {key}"),
@@ -94,18 +94,15 @@ fn cardest_pin(query_key: Option<i64>, planner: Option<&[u8]>) {
     let (key, name) = (required(query_key, "query_key"), required(planner, "planner"));
     let side = [Side::Stock, Side::Cardest].into_iter().find(|side| side.name().as_bytes() == name);
     let side = side.unwrap_or_else(|| invalid("planner must be 'stock' or 'cardest'").raise());
-    replace(Some(key), |mut query| {
-        query.pin = Some(side);
-        Some(query)
-    });
+    pin_or_forget(Some(key), Some(side));
 }
 
 #[pg_extern(sql = false)]
 fn cardest_reset_decision(query_key: Option<i64>) {
-    replace(Some(required(query_key, "query_key")), |_| None);
+    pin_or_forget(Some(required(query_key, "query_key")), None);
 }
 
 #[pg_extern(sql = false)]
 fn cardest_reset_decisions() {
-    replace(None, |_| None);
+    pin_or_forget(None, None);
 }

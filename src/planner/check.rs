@@ -36,7 +36,7 @@ pub fn is_refuted(root: Root, join: &PathList, may_search: bool) -> Option<bool>
         level.counts.pipeline.borrow_mut().forget_unchecked();
         return Some(true);
     }
-    if root.base_rels().all(|rel| join.rel().relations().any(|index| index == rel.index())) {
+    if root.is_whole_join(join.rel()) {
         apply::rows::make_inputs_agree(path);
     }
     Some(false)

@@ -34,8 +34,6 @@ fn relations_of(rel: Rel) -> u64 {
 
 /// A scan or a join has all its paths.
 pub fn on_paths(root: Root, paths: &PathList) {
-    let is_whole_level =
-        || root.base_rels().all(|rel| paths.rel().relations().any(|index| index == rel.index()));
     match choice::pass() {
         Some(Pass::Ours { levels }) => OURS.with_borrow_mut(|ours| {
             let ordered = paths.whole().filter(|path| path.order().is_some() && path.parameters().is_none());
@@ -44,7 +42,7 @@ pub fn on_paths(root: Root, paths: &PathList) {
             };
             ours.delays.extend(ordered.filter_map(delay));
         }),
-        Some(Pass::Stock { levels, micros }) if is_whole_level() => {
+        Some(Pass::Stock { levels, micros }) if root.is_whole_join(paths.rel()) => {
             let added = OURS.with_borrow(|ours| Predictor { ours, level: levels }.of_level(root, paths));
             choice::set_pass(Pass::Stock { levels, micros: micros + added.unwrap_or(0.0) });
         }

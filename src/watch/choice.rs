@@ -14,6 +14,7 @@ use cardest_core::estimate::Reason;
 use cardest_core::util::hash::{mix, uniform};
 use cardest_core::watch::{Pace, Side, SizeClass};
 use std::cell::Cell;
+use std::time::Duration;
 
 const OFF: Reason = "cardest.enabled is off";
 const DISABLED: Reason = "the query is in cardest.disabled_queries";
@@ -190,6 +191,12 @@ impl Observer for Chooser {
             pass: may_plan_twice.then_some(Pass::Ours { levels: 0 }),
         };
         ((CHOICE.replace(choice), reasons::begin()), may_plan_twice)
+    }
+
+    fn after_cancel(time: Duration) {
+        update(|choice| choice.watched.take())
+            .filter(|_| is_traffic())
+            .inspect(|watched| watched.record_cancel(time));
     }
 
     fn begins_second_plan() -> bool {

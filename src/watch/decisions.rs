@@ -35,6 +35,8 @@ pub struct Query {
     /// The latest in `pg_stat_statements`, or the one by which it was disabled.
     pub id: i64,
     pub pin: Option<Side>,
+    /// In its last planning.
+    has_run_foreign_code: bool,
     pub classes: [History; SizeClass::COUNT],
     used_at: i64,
     /// Padded with zeros. Serde takes arrays of 32 elements at most.
@@ -46,6 +48,7 @@ pub struct Query {
 pub struct Standing {
     pub id: i64,
     pub has_text: bool,
+    pub has_run_foreign_code: bool,
     pub pin: Option<Side>,
     pub classes: [ClassStanding; SizeClass::COUNT],
 }
@@ -60,6 +63,11 @@ pub struct ClassStanding {
 impl Identity {
     pub fn tag(&self) -> u32 {
         self.fingerprint as u32
+    }
+
+    /// That of the entry which holds a pin for the roles that have not run the query yet.
+    fn for_any_role(self) -> Self {
+        Self { role: 0, ..self }
     }
 }
 
@@ -79,13 +87,14 @@ impl Query {
 
 pub fn standing(identity: Identity) -> Option<Standing> {
     let queries = QUERIES.read()?;
-    let query = queries.get(key_of(&identity))?;
+    let query = queries.get(key_of(&identity)).or_else(|| queries.get(key_of(&identity.for_any_role())))?;
     let classes = query.classes.each_ref().map(|history| ClassStanding {
         order: query.order(history),
         decision: history.decision,
         has_calls: history.has_calls(),
     });
-    Some(Standing { id: query.id, has_text: !query.text().is_empty(), pin: query.pin, classes })
+    let &Query { id, pin, has_run_foreign_code, .. } = query;
+    Some(Standing { id, has_text: !query.text().is_empty(), has_run_foreign_code, pin, classes })
 }
 
 /// Adds the query if it is new. `None` if there is no room, because all are pinned.
@@ -101,16 +110,17 @@ fn update<T>(identity: Identity, change: impl FnOnce(&mut Query) -> T) -> Option
             ranked.sort_unstable();
             ranked.iter().take(EVICTED_QUERIES).for_each(|&(_, key)| queries.remove(key));
         }
-        queries.insert(key, Query { identity, ..Query::default() })?;
+        let pin = queries.get(key_of(&identity.for_any_role())).and_then(|pinned| pinned.pin);
+        queries.insert(key, Query { identity, pin, ..Query::default() })?;
     }
     let query = queries.get_mut(key)?;
     query.used_at = used_at;
     Some(change(query))
 }
 
-pub fn describe(identity: Identity, id: i64, text: Option<&[u8]>) {
+pub fn describe(identity: Identity, id: i64, has_run_foreign_code: bool, text: Option<&[u8]>) {
     update(identity, |query| {
-        query.id = id;
+        (query.id, query.has_run_foreign_code) = (id, has_run_foreign_code);
         query
             .text
             .as_flattened_mut()
@@ -158,18 +168,18 @@ pub fn list() -> Vec<Query> {
     queries.iter().map(|(_, query)| *query).filter(|query| query.identity.database == database()).collect()
 }
 
-/// Replaces this database's queries of a fingerprint, or all of them, and returns whether there was any. The result is
-/// saved at once, so that a crash cannot undo what a person has asked for.
-pub fn replace(fingerprint: Option<u64>, new: impl Fn(Query) -> Option<Query>) -> std::io::Result<bool> {
-    let mut chosen = list();
-    chosen.retain(|query| fingerprint.is_none_or(|wanted| wanted == query.identity.fingerprint));
-    for query in &chosen {
-        let key = key_of(&query.identity);
-        if let Some(mut queries) = QUERIES.write() {
-            queries.remove(key);
-            new(*query).map(|new| queries.insert(key, new).is_some());
+/// Pins this database's queries of a fingerprint, or all of them, to a planner, or else forgets them. Returns whether
+/// there was any. The result is saved at once, so that a crash cannot undo what a person has asked for.
+pub fn pin_or_forget(fingerprint: Option<u64>, pin: Option<Side>) -> std::io::Result<bool> {
+    let mut chosen: Vec<Identity> = list().iter().map(|query| query.identity).collect();
+    chosen.retain(|identity| fingerprint.is_none_or(|wanted| wanted == identity.fingerprint));
+    for identity in chosen.iter().flat_map(|&identity| [identity, identity.for_any_role()]) {
+        if pin.is_some() {
+            update(identity, |query| query.pin = pin);
+        } else if let Some(mut queries) = QUERIES.write() {
+            queries.remove(key_of(&identity));
         }
-        drop_cached_plans(query.identity.tag());
+        drop_cached_plans(identity.tag());
     }
     QUERIES.save().map(|()| !chosen.is_empty())
 }

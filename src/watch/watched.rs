@@ -5,13 +5,14 @@ use super::mark::{Mark, millis};
 use crate::pg::catalog::access::current_role;
 use crate::pg::errors::guard::sandboxed;
 use crate::pg::nodes::fingerprint::Fingerprint;
-use crate::pg::planner::join_search;
 use crate::pg::planner::statement_hooks::{Incoming, Planned};
+use crate::pg::planner::{foreign_code, join_search};
 use crate::pg::storage::mapping::database;
 use crate::settings::{self, Watch};
 use cardest_core::estimate::Reason;
 use cardest_core::heuristics::costs::COST_UNIT_MICROS;
-use cardest_core::watch::{Comparison, Order, Pace, Side, SizeClass};
+use cardest_core::watch::{Comparison, Order, Pace, Run, Side, SizeClass};
+use std::time::Duration;
 
 pub const PINNED: Reason = "pinned by cardest_pin";
 const TURN: Reason = "PostgreSQL's plan has a turn";
@@ -26,6 +27,8 @@ pub struct Watched {
     is_generic: bool,
     /// A second planning would run a user's code twice, or could not predict the time of its plan.
     is_repeatable: bool,
+    /// See `foreign_code::uses`. It is taken before the planning.
+    foreign_uses: u32,
     class: Option<SizeClass>,
     is_cheap: bool,
     data: u32,
@@ -44,12 +47,16 @@ impl Watched {
         let fingerprint = Fingerprint::of(statement.query);
         let identity =
             Identity { fingerprint: fingerprint.hash, role: current_role().to_u32(), database: database() };
+        let standing = decisions::standing(identity);
+        let has_foreign_code =
+            fingerprint.has_foreign_code || standing.is_some_and(|standing| standing.has_run_foreign_code);
         Self {
             identity,
-            standing: decisions::standing(identity),
+            standing,
             is_explained,
             is_generic: fingerprint.has_parameters && !statement.has_parameter_values,
-            is_repeatable: !fingerprint.has_foreign_code && join_search::is_installed(),
+            is_repeatable: !has_foreign_code && join_search::is_installed(),
+            foreign_uses: foreign_code::uses(),
             class: None,
             is_cheap: true,
             data: 0,
@@ -100,8 +107,14 @@ impl Watched {
             && (0..SizeClass::COUNT).any(|class| self.order(SizeClass(class)) == Order::Compare)
     }
 
+    fn has_run_foreign_code(&self) -> bool {
+        foreign_code::uses() != self.foreign_uses
+    }
+
     pub fn is_compared(&self) -> bool {
-        self.side == Side::Cardest && self.class.is_some_and(|class| self.order(class) == Order::Compare)
+        self.side == Side::Cardest
+            && !self.has_run_foreign_code()
+            && self.class.is_some_and(|class| self.order(class) == Order::Compare)
     }
 
     /// Tier 1 has looked at a query level. The first one that is not cheap gives the statement its class, and the
@@ -166,14 +179,35 @@ impl Watched {
         self.class.is_some() && (self.has_estimates || self.has_earlier_calls() || self.side == Side::Stock)
     }
 
-    /// Gives the view the statement's text and identifier, unless it has them.
+    /// A planning that cardest has had a part in counts as a failed call of its own.
+    pub fn record_cancel(&self, time: Duration) {
+        let is_ours =
+            !self.is_cheap && self.side == Side::Cardest && !self.is_explained && Self::is_learning();
+        let Some(class) = self.class.filter(|_| is_ours) else { return };
+        let run = Run {
+            side: Side::Cardest,
+            planning: millis(time),
+            execution: 0.0,
+            predicted: None,
+            plan: 0,
+            is_same_plan: false,
+            is_finished: false,
+            data: self.data,
+        };
+        decisions::record(self.identity, class, &run);
+    }
+
+    /// Gives the shared table what it lacks of the statement: its text, its identifier, and whether it may be planned twice.
     pub fn describe(&self, statement: Incoming) {
         let needs_text = !self.standing.is_some_and(|standing| standing.has_text);
         let id = self.standing.filter(|_| self.is_disabled()).map_or(statement.id, |standing| standing.id);
-        if needs_text || self.standing.is_some_and(|standing| standing.id != id) {
+        let found = (id, self.has_run_foreign_code());
+        if needs_text
+            || self.standing.is_some_and(|standing| (standing.id, standing.has_run_foreign_code) != found)
+        {
             let text = || sandboxed(|| statement.text.without_constants(TEXT_BYTES));
             let text = (needs_text && !self.is_explained).then(text).flatten();
-            decisions::describe(self.identity, id, text.as_deref());
+            decisions::describe(self.identity, id, found.1, text.as_deref());
         }
     }
 

@@ -59,16 +59,27 @@ unsafe fn look_up<T>(cache: SysCacheIdentifier::Type, oid: Oid, look: impl FnOnc
     }
 }
 
+/// # Safety
+/// No frame between the caller and the server's own has a destructor.
+pub(in crate::pg) unsafe fn is_users_function(function: Oid) -> bool {
+    let mut is_users = false;
+    if function.to_u32() >= pg_sys::FirstNormalObjectId {
+        // SAFETY: the form of that cache.
+        unsafe {
+            look_up(SysCacheIdentifier::PROCOID, function, |row: &pg_sys::FormData_pg_proc| {
+                is_users = !COMPILED_LANGUAGES.contains(&row.prolang.to_u32());
+            })
+        }
+    }
+    is_users
+}
+
 unsafe extern "C-unwind" fn note_function(function: Oid, context: *mut c_void) -> bool {
-    // SAFETY: the context of `walk`, and the form of that cache.
+    // SAFETY: the context of `walk`.
     unsafe {
         let found = &mut *context.cast::<Fingerprint>();
         found.add(&[function.to_u32().into()]);
-        if function.to_u32() >= pg_sys::FirstNormalObjectId {
-            look_up(SysCacheIdentifier::PROCOID, function, |row: &pg_sys::FormData_pg_proc| {
-                found.has_foreign_code |= !COMPILED_LANGUAGES.contains(&row.prolang.to_u32());
-            });
-        }
+        found.has_foreign_code |= is_users_function(function);
     }
     false
 }
@@ -92,7 +103,11 @@ unsafe extern "C-unwind" fn walk(node: *mut Node, context: *mut c_void) -> bool 
                 add(&[var.varno as u64, var.varattno as u64, var.varlevelsup.into()]);
                 return false;
             }
-            _ if stack_is_too_deep() => return true,
+            // The planner will serve the interrupt, or fail on the stack. What is left unseen may hold any code.
+            _ if stack_is_too_deep() || (&raw const pg_sys::QueryCancelPending).read_volatile() != 0 => {
+                found.has_foreign_code = true;
+                return true;
+            }
             // Lists and casts leave no trace, so that a list of constants may have any length.
             NodeTag::T_List | NodeTag::T_RelabelType => {}
             NodeTag::T_FuncExpr

@@ -3,7 +3,7 @@
 //! The earlier hook is called from a frame without destructors and outside pgrx's guard, so that its
 //! errors reach the user exactly as it raised them.
 
-use super::{Rel, Root};
+use super::{Rel, Root, foreign_code};
 use crate::pg::errors::guard::{at_boundary, is_in_guard};
 use crate::pg::paths::grouping::Grouping;
 use crate::pg::paths::joins::JoinPair;
@@ -97,6 +97,9 @@ unsafe extern "C-unwind" fn scan_hook(
 ) {
     // SAFETY: the planner's arguments, passed on unchanged.
     unsafe {
+        if !(*rel).fdwroutine.is_null() {
+            foreign_code::note_use();
+        }
         raise(root, paths_of(rel).map(Event::Scan));
         if let Some(earlier) = HOOKS.get().and_then(|hooks| hooks.earlier_scan) {
             earlier(root, rel, index, entry);

@@ -3,7 +3,7 @@
 use super::merge_ranges::HiddenEnds;
 use super::{Rel, Root};
 use crate::pg::errors::guard::{at_boundary, is_in_guard};
-use crate::pg::nodes::handles::{cells, list_of, members};
+use crate::pg::nodes::handles::{cells, list_of};
 use crate::pg::paths::list::{Path, PathList};
 use cardest_core::heuristics::plans::MAX_SEARCHES;
 use pgrx::pg_sys::{self, List, PlannerInfo, RelOptInfo};
@@ -138,10 +138,8 @@ unsafe extern "C-unwind" fn search_hook(
         else {
             return limited;
         };
-        let is_last = level.base_rels().all(|rel| members(join.relids).any(|member| member == rel.index()));
         let mut all = null_mut();
-
-        if is_last
+        if level.is_whole_join(join)
             && level.base_rels().count() > levels as usize
             && level.special_joins().all(|join| join.jointype != pg_sys::JoinType::JOIN_FULL)
             && !is_in_guard()

@@ -4,6 +4,7 @@ pub mod costs;
 #[cfg(feature = "pg18")]
 pub mod explain_option;
 pub mod finished_plan;
+pub mod foreign_code;
 pub mod hooks;
 pub mod join_search;
 mod merge_ranges;

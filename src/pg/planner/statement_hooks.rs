@@ -3,11 +3,12 @@
 //! An error may jump over its frames, which therefore hold nothing with a destructor.
 
 use super::finished_plan::FinishedPlan;
-use super::plan_mark;
+use super::{foreign_code, plan_mark};
 use crate::pg::errors::guard::at_boundary;
 use crate::pg::nodes::query::Query;
 use crate::pg::nodes::source_text::SourceText;
-use pgrx::pg_sys::{self, CommandTag, PlannedStmt};
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, CommandTag, ErrorContextCallback, PlannedStmt};
 use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 use std::sync::OnceLock;
@@ -38,6 +39,8 @@ pub trait Observer {
 
     /// Also returns whether a second plan may be wanted.
     fn before_planning(statement: Incoming) -> (Self::Earlier, bool);
+    /// The innermost planning is being cancelled, after this long. It may be told more than once.
+    fn after_cancel(time: Duration);
     fn begins_second_plan() -> bool;
     fn prefers_second_plan(first: Planned, second: Planned) -> bool;
     fn is_marked() -> bool;
@@ -60,9 +63,11 @@ unsafe extern "C-unwind" {
         parameters: pg_sys::ParamListInfo,
     ) -> *mut PlannedStmt;
     fn copyObjectImpl(node: *const c_void) -> *mut c_void;
+    fn geterrcode() -> c_int;
 }
 
 pub fn install<O: Observer>() {
+    foreign_code::install();
     // SAFETY: called once, when the library is loaded.
     EARLIER.get_or_init(|| unsafe { (&raw mut pg_sys::planner_hook).replace(Some(planner_hook::<O>)) });
 }
@@ -114,6 +119,16 @@ fn identifier(query: Query, text: *const c_char) -> i64 {
     i64::from_ne_bytes(id.to_ne_bytes())
 }
 
+/// The server calls it for each message that it raises. A cancel is served only where no lightweight lock is held.
+unsafe extern "C-unwind" fn note_cancel<O: Observer>(start: *mut c_void) {
+    // SAFETY: the argument of `planner_hook`, whose frame is still there.
+    unsafe {
+        if geterrcode() == PgSqlErrorCode::ERRCODE_QUERY_CANCELED as c_int {
+            O::after_cancel((*start.cast::<Instant>()).elapsed());
+        }
+    }
+}
+
 unsafe extern "C-unwind" fn planner_hook<O: Observer>(
     query: *mut pg_sys::Query,
     text: *const c_char,
@@ -143,6 +158,10 @@ unsafe extern "C-unwind" fn planner_hook<O: Observer>(
         let (earlier, may_plan_twice) = O::before_planning(statement);
         // The planner rewrites its input.
         let copy = may_plan_twice.then(|| copyObjectImpl(query.cast()));
+        let (mut start, previous) = (Instant::now(), pg_sys::error_context_stack);
+        let mut frame =
+            ErrorContextCallback { previous, callback: Some(note_cancel::<O>), arg: (&raw mut start).cast() };
+        pg_sys::error_context_stack = &raw mut frame;
         let mut planned = plan(query);
         if let Some(copy) = copy.filter(|_| O::begins_second_plan()) {
             let second = plan(copy.cast());
@@ -152,6 +171,7 @@ unsafe extern "C-unwind" fn planner_hook<O: Observer>(
                 }
             });
         }
+        pg_sys::error_context_stack = previous;
         if O::is_marked() {
             at_boundary(|| {
                 if let Some((mark, tag)) = O::mark(statement, planned) {

@@ -68,6 +68,11 @@ impl Root {
         self.rels().filter(|rel| rel.reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL)
     }
 
+    /// Whether `rel` has all of the level's base relations.
+    pub fn is_whole_join(self, rel: Rel) -> bool {
+        self.base_rels().all(|base| rel.relations().any(|index| index == base.index()))
+    }
+
     /// Those that the latest search has made.
     pub fn joins(self) -> impl Iterator<Item = Rel> {
         // SAFETY: see above.
