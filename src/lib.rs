@@ -1,7 +1,7 @@
 //! The cardest extension: near-true row estimates for PostgreSQL's planner.
 //!
-//! Data goes one way: table, `analyze`, `store`, `planner`, row count. The estimators are in
-//! `cardest_core`, and all unsafe code is in `pg`.
+//! `analyze` makes a table's synopsis, `store` keeps it, `planner` writes its counts into paths, and `watch` times the
+//! plans. The estimators are in `cardest_core`, and all unsafe code is in `pg`.
 
 #![deny(unsafe_code, clippy::undocumented_unsafe_blocks)]
 // Nothing stable lets a failed allocation unwind. `.cargo/config.toml` makes this available.

@@ -78,6 +78,8 @@ fn on_finished(root: Root) {
     } else if settings::corrects_costs() && planning.has_estimates.get() {
         correct_finished_plan(apply::finished_plan::limit_compilation);
     }
+    drop(planning);
+    cache::trim();
 }
 
 /// To see how early a merge join ends, PostgreSQL reads the ends of its columns' indexes. That takes a fifth of its

@@ -10,16 +10,16 @@ use super::synopsis::Synopsis;
 use crate::pg::catalog::definitions;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::process::background::is_standby;
+use crate::pg::process::usage::heap_bytes;
 use crate::pg::storage::catalog_scan::Unavailable;
-use crate::settings;
 use cardest_core::codec::Damage;
 use cardest_core::util::hash::{Map, Set, mix};
 use pgrx::pg_sys::Oid;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-/// Entries for tables without a synopsis pile up in a connection that makes temporary tables.
-const MAX_ENTRIES: usize = 20_000;
+/// The kept counts take 1.5 MB of it. With the allocator's overhead, the rest stays within 3 MB.
+const MAX_HEAP_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Default)]
 pub enum Found {
@@ -50,6 +50,9 @@ struct Cache {
     /// The tables whose synopses a change to some type or function could outdate.
     dependent: Set<Oid>,
     clock: u64,
+    trimmed_at: u64,
+    /// What the last trimming could not free, such as a model or the synopsis of a temporary table.
+    irreducible_bytes: usize,
     /// Set when the catalog itself is invalidated, which tells of dropped tables and columns.
     has_outdated_files: bool,
 }
@@ -110,9 +113,6 @@ pub fn synopsis(table: Oid) -> Option<Rc<Synopsis>> {
 pub fn find(table: Oid) -> Found {
     let (earlier, is_valid) = CACHE.with_borrow_mut(|cache| {
         cache.clock += 1;
-        if cache.clock % 64 == 0 {
-            cache.evict();
-        }
         let entry = cache.entries.entry(table).or_default();
         entry.last_use = cache.clock;
         let is_valid = std::mem::replace(&mut entry.is_valid, true);
@@ -203,22 +203,21 @@ pub fn remove_outdated_files() {
     }
 }
 
-impl Cache {
-    /// Closes the synopses used longest ago until the rest fit `cardest.cache_size`.
-    fn evict(&mut self) {
-        if self.entries.len() > MAX_ENTRIES {
-            self.entries.retain(|_, entry| entry.is_valid && !matches!(entry.found, Found::Nothing));
+/// Closes the synopses that were used longest ago, until the connection's own memory is within its limit. Those of the
+/// statement that has just been planned stay, since it is likely to come again.
+pub fn trim() {
+    CACHE.with_borrow_mut(|cache| {
+        let statement_began = std::mem::replace(&mut cache.trimmed_at, cache.clock);
+        cache.irreducible_bytes = cache.irreducible_bytes.min(heap_bytes());
+        if heap_bytes() <= MAX_HEAP_BYTES.max(cache.irreducible_bytes + MAX_HEAP_BYTES / 4) {
+            return;
         }
-        let size = |entry: &Entry| {
-            if let Found::Open(synopsis) = &entry.found { synopsis.loaded_bytes() } else { 0 }
-        };
-        let mut excess =
-            self.entries.values().map(size).sum::<usize>().saturating_sub(settings::cache_bytes());
-        while excess > 0 {
-            let loaded = self.entries.iter().filter(|(_, entry)| size(entry) > 0);
-            let Some((&oldest, entry)) = loaded.min_by_key(|(_, entry)| entry.last_use) else { break };
-            excess = excess.saturating_sub(size(entry));
-            self.entries.remove(&oldest);
+        let uses = cache.entries.iter().map(|(&table, entry)| (entry.last_use, table.to_u32()));
+        let mut earlier: Vec<_> = uses.filter(|&(last_use, _)| last_use <= statement_began).collect();
+        earlier.sort_unstable();
+        for (_, table) in earlier.into_iter().take_while(|_| heap_bytes() > MAX_HEAP_BYTES) {
+            cache.entries.remove(&table.into());
         }
-    }
+        cache.irreducible_bytes = if heap_bytes() > MAX_HEAP_BYTES { heap_bytes() } else { 0 };
+    });
 }

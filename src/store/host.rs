@@ -42,7 +42,6 @@ pub struct TableHost {
     columns: Columns,
     expressions: Vec<SampledColumn>,
     damage: Cell<Option<Damage>>,
-    pub(super) bytes: Cell<usize>,
     /// Each frame, and whether it holds values that only the server can interpret.
     mapped: RefCell<Vec<(Rc<MappedFrame>, bool)>>,
 }
@@ -56,7 +55,7 @@ impl TableHost {
         columns: Columns,
         expressions: Vec<SampledColumn>,
     ) -> Rc<Self> {
-        let (damage, bytes, mapped, is_outdated) = Default::default();
+        let (damage, mapped, is_outdated) = Default::default();
         let noted = (sampled_rows >= MIN_PREPARED_ROWS).then(|| frame_files::held_rows(table, generation));
         let held_rows = noted.flatten().unwrap_or(sampled_rows).min(sampled_rows);
         Rc::new(Self {
@@ -69,7 +68,6 @@ impl TableHost {
             columns,
             expressions,
             damage,
-            bytes,
             mapped,
         })
     }
@@ -197,12 +195,10 @@ impl Host for TableHost {
     fn share(&self, frame: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
         // A query of many columns decodes one after the other.
         pgrx::check_for_interrupts!();
-        let frame = match self.blobs {
-            Blobs::Stored(..) => self.share_in_file(frame, build)?,
-            Blobs::InMemory(_) => build()?,
-        };
-        self.bytes.set(self.bytes.get() + (*frame).as_ref().len());
-        Some(frame)
+        match self.blobs {
+            Blobs::Stored(..) => self.share_in_file(frame, build),
+            Blobs::InMemory(_) => build(),
+        }
     }
 
     fn hash(&self, column: ColumnId, bytes: &[u8]) -> Option<u64> {

@@ -137,11 +137,6 @@ impl Synopsis {
         Note::Contradicted.exists(self.oid, self.host.generation)
     }
 
-    /// The memory that its decoded parts take, shared or not.
-    pub fn loaded_bytes(&self) -> usize {
-        self.host.bytes.get()
-    }
-
     /// `blocks` is the table's size if the caller knows it, which saves a system call.
     pub fn drift(&self, blocks: Option<u32>) -> Drift {
         let earlier = self.storage.get();

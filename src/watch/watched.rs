@@ -226,7 +226,7 @@ impl Watched {
             data: self.data,
             planning: millis(planned.time),
             predicted,
-            plan: planned.plan.shape() as u16,
+            plan: if is_presumed_cheap { 0 } else { planned.plan.shape() as u16 },
             class: class.0 as u8,
             is_stock: (self.side == Side::Stock).into(),
             is_same_plan: is_same_plan.into(),

@@ -6,4 +6,5 @@ pub mod memory;
 pub mod parallel;
 pub mod shared;
 pub mod shared_map;
+pub mod usage;
 pub mod waiters;

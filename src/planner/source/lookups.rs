@@ -6,9 +6,10 @@ use crate::pg::catalog::relation::{Column, Relation};
 use crate::pg::errors::guard::sandboxed;
 use crate::pg::nodes::expr::Expr;
 use crate::pg::planner::{Clause, Rel, Root};
+use crate::pg::process::usage::take_disk_pages;
 use crate::pg::storage::index::{Address, Index, read_row};
 use cardest_core::estimate::Effort;
-use cardest_core::heuristics::costs::PAGE_STEPS;
+use cardest_core::heuristics::costs::{DISK_PAGE_STEPS, PAGE_STEPS};
 use cardest_core::methods::walk::{
     Fetched, Found, IndexLookups, KeptValue, Key, KeyValues, SampledRows, Spent, Steps,
 };
@@ -212,7 +213,8 @@ impl IndexLookups for LiveTable {
         let joined = |column: &Column| values.get(hash(column.number)?, DataType::family(&column.value_type));
         let table = Relation::open(self.oid).ok_or(Spent)?;
         let Some(mut found) = access.entries(&table, joined, limit, false) else { return Ok(None) };
-        steps.0 = steps.0.saturating_sub(found.len() / access.entries_per_page() * PAGE_STEPS);
+        let leaf_steps = found.len() / access.entries_per_page() * PAGE_STEPS;
+        steps.0 = steps.0.saturating_sub(leaf_steps + take_disk_pages() * DISK_PAGE_STEPS);
         let is_cut_short = found.len() >= limit;
         // A list may name a value twice.
         found.sort_unstable();
@@ -235,7 +237,9 @@ impl IndexLookups for LiveTable {
         steps: &mut Steps,
     ) -> Result<Option<Fetched>, Spent> {
         steps.spend(if self.fetched.contains_key(&self.entries[entry]) { 0 } else { self.row_steps })?;
-        self.fetch_at(self.entries[entry], values).ok_or(Spent)
+        let fetched = self.fetch_at(self.entries[entry], values);
+        steps.0 = steps.0.saturating_sub(take_disk_pages() * DISK_PAGE_STEPS);
+        fetched.ok_or(Spent)
     }
 
     fn cell(&self, row: u64, column: ColumnId) -> (Option<u64>, f64) {

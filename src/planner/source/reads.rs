@@ -8,6 +8,7 @@ use crate::pg::catalog::relation::{self, Relation};
 use crate::pg::errors::guard::sandboxed;
 use crate::pg::nodes::expr::{self, Shape};
 use crate::pg::planner::{Clause, Rel, Root, Source};
+use crate::pg::process::usage;
 use crate::pg::storage::heap::{Snapshot, scan_blocks};
 use crate::pg::storage::index::{Index, read_row};
 use crate::pg::values::numeric;
@@ -204,6 +205,10 @@ impl DataSource for OpenTable {
 
     fn note_contradiction(&self) {
         self.synopsis.iter().for_each(|synopsis| synopsis.note_contradiction());
+    }
+
+    fn take_disk_pages(&self) -> usize {
+        usage::take_disk_pages()
     }
 
     fn entries(&self, search: Search, limit: usize) -> Option<Entries> {

@@ -24,6 +24,8 @@ pub const GENETIC_JOINS: usize = 2048;
 pub const STEP_MICROS: f64 = 0.2;
 /// A page that a probe reads counts as this many steps, which makes it about a descent.
 pub const PAGE_STEPS: usize = 8;
+/// One that comes from a solid-state disk takes 0.1 ms more.
+pub const DISK_PAGE_STEPS: usize = (100.0 / STEP_MICROS) as usize;
 /// A step through whole tables imputes no rows, which makes it about this much quicker.
 pub const WHOLE_TABLE_SPEEDUP: f64 = 5.0;
 /// Parsing and encoding the 150 rows of a typical block, at a few columns of 50 ns each.

@@ -67,11 +67,13 @@ impl Estimation {
             let (bounds, scan) = match scans_of(&input.node, joined) {
                 Some(tables) if tables.len() > MAX_OPENED_PARTITIONS => return None,
                 Some(tables) => {
-                    let each = tables
-                        .iter()
-                        .map(|(scan, joined)| Table::new(self, scan, counts_light_keys).bounds(joined));
-                    let (bounds, scan) = each.reduce(|sum, next| (sum.0.plus(&next.0), None))?;
-                    (bounds, scan.filter(|_| matches!(*input.node, Node::Scan(_))))
+                    let bounds = |(scan, joined): &(&Scan, Vec<JoinedColumn>)| {
+                        let table = Table::new(self, scan, counts_light_keys);
+                        let (bounds, counted) = table.bounds(joined);
+                        let is_input = matches!(*input.node, Node::Scan(_));
+                        (bounds, counted.filter(|_| is_input && table.has_synopsis()))
+                    };
+                    tables.iter().map(bounds).reduce(|sum, next| (sum.0.plus(&next.0), None))?
                 }
                 None => (self.of_result(input)?, None),
             };
@@ -337,7 +339,7 @@ impl<'a> Table<'a> {
         };
         let is_news =
             |counted: &Estimate| counted.high > 1.0 || counted.rows.max(1.0).round() != scan.stock_rows;
-        (bounds, counted.filter(|counted| is_news(counted) && self.has_synopsis()))
+        (bounds, counted.filter(is_news))
     }
 
     fn listed_in_inverted_index(&self) -> Option<Estimate> {
@@ -359,6 +361,7 @@ impl<'a> Table<'a> {
         }
         let named = only_equality
             .as_ref()
+            .filter(|&&(_, is_known)| is_known)
             .and_then(|(equality, _)| self.named_rows(equality, *equality.columns().first()?));
         // The database's list of common values has the heaviest keys, so it can take the place of the degrees.
         let believed = only_equality.as_ref().map(|_| {

@@ -6,7 +6,7 @@ use crate::auto::changes::IndexCount;
 use crate::derive::Rows;
 use crate::estimate::{Effort, Estimate, Method};
 use crate::heuristics::changes::{COUNTED_ENTRIES, COUNTED_ROWS, MOST_BLOCKS, TELLING_HITS, WIDE_BYTES};
-use crate::heuristics::costs::{BLOCK_MICROS, PAGE_STEPS, STEP_MICROS};
+use crate::heuristics::costs::{BLOCK_MICROS, DISK_PAGE_STEPS, PAGE_STEPS, STEP_MICROS};
 use crate::heuristics::derived::{FETCHED_VISIBLE_ROWS, LIVE_ROWS};
 use crate::methods::walk::IndexLookups;
 use crate::tree::{Column, DataSource, Entries, Expr, Partition, Rights, Scan, Search, Synopsis};
@@ -31,11 +31,10 @@ impl Source {
         conditions: &[Expr],
     ) -> Outcome<Rc<Self>> {
         let budget = estimation.policy.may_probe().then(|| estimation.budget.clone());
-        Ok(Rc::new(Self {
-            table: scan.table.open(rights, conditions)?,
-            budget,
-            effort: estimation.policy.effort,
-        }))
+        let table = scan.table.open(rights, conditions)?;
+        // These were read for earlier statements, or for the catalogs.
+        table.take_disk_pages();
+        Ok(Rc::new(Self { table, budget, effort: estimation.policy.effort }))
     }
 
     pub fn synopsis(&self) -> Option<Synopsis> {
@@ -58,10 +57,10 @@ impl Source {
         self.table.note_contradiction();
     }
 
-    /// The table, unless the budget is spent. The last read may overdraw it.
+    /// The table, unless the budget is spent. The last read may overdraw it, and pays for the disk with the next.
     fn charged(&self, steps: usize) -> Option<&dyn DataSource> {
         let budget = self.budget.as_ref().filter(|budget| budget.get() > 0)?;
-        budget.update(|left| left.saturating_sub(steps));
+        budget.update(|left| left.saturating_sub(steps + self.table.take_disk_pages() * DISK_PAGE_STEPS));
         Some(&*self.table)
     }
 

@@ -109,6 +109,9 @@ pub trait DataSource {
     /// Makes a refresh of the synopsis due.
     fn note_contradiction(&self);
 
+    /// The pages that reads of any table have had to fetch from the disk since the last call.
+    fn take_disk_pages(&self) -> usize;
+
     fn entries(&self, search: Search, limit: usize) -> Option<Entries>;
 
     /// The chance that a row is visible and passes the conditions, which is 0 or 1 if all of them can be run.

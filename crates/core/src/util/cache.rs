@@ -18,9 +18,9 @@ const COUNTS: usize = 1 << 15;
 /// A key may lie in any of this many neighbouring entries, of which the oldest makes room.
 const WAYS: usize = 4;
 const WORDS: usize = 5;
-/// The larger results of a few dozen statements. Both limits are arbitrary.
+/// The larger results of a few dozen statements, within a third of the 3 MB that a connection may keep.
 const MAX_VALUES: usize = 128;
-const MAX_BYTES: usize = 16 << 20;
+const MAX_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 struct Entry {
@@ -32,7 +32,7 @@ struct Entry {
 thread_local! {
     /// Each entry is a key, or zero, and then the count. Pages of zeros take no memory.
     static KEPT_COUNTS: RefCell<Vec<[u64; 1 + WORDS]>> = RefCell::new(vec![[0; 1 + WORDS]; COUNTS]);
-static MISSING_INPUTS: Cell<u64> = const { Cell::new(0) };
+    static MISSING_INPUTS: Cell<u64> = const { Cell::new(0) };
     /// The one used last comes first.
     static KEPT_VALUES: RefCell<VecDeque<Entry>> = RefCell::default();
 }

@@ -192,6 +192,8 @@ pub struct Stored {
     pub is_hidden: bool,
     /// The reads of its present rows that were tried.
     pub reads: Rc<Cell<usize>>,
+    /// What each of them fetches from the disk.
+    pub disk_pages: usize,
 }
 
 /// The first column of each table is its join key.
@@ -206,6 +208,7 @@ pub fn tables<const COUNT: usize>(columns: [Vec<Vec<i64>>; COUNT], sample_rows: 
         relation,
         is_hidden: false,
         reads: Rc::default(),
+        disk_pages: 0,
     })
 }
 
@@ -262,6 +265,9 @@ impl DataSource for Stored {
         false
     }
     fn note_contradiction(&self) {}
+    fn take_disk_pages(&self) -> usize {
+        self.disk_pages
+    }
     fn entries(&self, _: Search, _: usize) -> Option<Entries> {
         self.read()
     }

@@ -226,3 +226,16 @@ fn only_a_barrier_reads_a_hidden_table_and_nothing_above_it_does() {
     assert!(count(&aggregate(barrier, &[ID], Some((Function::Count, ID)), false)).is_ok());
     assert_eq!(users.reads.get(), 0);
 }
+
+#[test]
+fn reads_end_once_the_disk_has_used_up_the_budget() {
+    let reads = [0, 100].map(|disk_pages| {
+        let [mut users, _] = shop(SAMPLED);
+        users.disk_pages = disk_pages;
+        // A filter that no sampled row passes is looked up in the table's indexes.
+        let branches = (1..=8).map(|absent| users.scan(vec![test(ID, move |id| id == -absent)])).collect();
+        count(&Rc::new(Node::Append(Append { branches, parent: None }))).unwrap();
+        users.reads.get()
+    });
+    assert_eq!(reads, [8, 2]);
+}
