@@ -157,7 +157,8 @@ copy_server() {
         for path in "$bin_dir"/{pg*,postgres,psql,*db} "$lib_dir"/libpq.so.* "$module_dir"/*.{so,bc} "$share_dir"; do
             [[ -e $path ]] || continue
             mkdir -p "$root${path%/*}"
-            cp -RL --preserve=timestamps "$path" "$root${path%/*}/"
+            # PostGIS has hundreds of symbolic links to a few large scripts, which become hard links.
+            cp -RL --preserve=timestamps,links "$path" "$root${path%/*}/"
         done
     fi
     rm -f "$root$module_dir/cardest.so" "$root$share_dir"/extension/cardest*
