@@ -41,6 +41,8 @@ pub enum Source {
     Unsupported(&'static str),
 }
 
+pub const PLANNED_BY_ANOTHER: &str = "another extension plans a table itself";
+
 // Every pointer that these methods follow is one that the planner set, to the type its field declares.
 impl Root {
     pub fn query(self) -> Query {
@@ -90,7 +92,12 @@ impl Root {
         let planned = |root: Option<Root>| {
             root.map_or(Source::Unsupported("a subquery without a plan"), Source::Subquery)
         };
+        // Such an extension keeps its notes in fields that PostgreSQL leaves empty for a table: Citus numbers the
+        // entries of a distributed query, and TimescaleDB describes its hypertables and chunks.
+        let is_marked =
+            !entry.values_lists.is_null() || !rel.fdw_private.is_null() && rel.fdwroutine.is_null();
         match entry.rtekind {
+            pg_sys::RTEKind::RTE_RELATION if is_marked => Source::Unsupported(PLANNED_BY_ANOTHER),
             pg_sys::RTEKind::RTE_SUBQUERY if !entry.inh => planned(rel.subroot()),
             _ if !rel.lateral_relids.is_null() => Source::Unsupported("a lateral reference"),
             pg_sys::RTEKind::RTE_RELATION if !entry.tablesample.is_null() => {
