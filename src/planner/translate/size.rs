@@ -1,7 +1,7 @@
-//! Whether a query level is too large to estimate in a time that is in line with PostgreSQL's own.
+//! Whether a query level is too large to estimate in a time that is in line with PostgreSQL's own, or its size is unknown.
 
 use crate::pg::nodes::expr::Shape;
-use crate::pg::planner::{Clause, Root};
+use crate::pg::planner::{Clause, PLANNED_BY_ANOTHER, Root, Source};
 use cardest_core::auto::Policy;
 use cardest_core::estimate::Reason;
 use cardest_core::heuristics::sizes::{
@@ -14,6 +14,10 @@ pub fn check(root: Root, policy: &Policy) -> Result<(), Reason> {
     if root.base_rels().nth(if policy.is_tiered() { MAX_RELATIONS } else { RelationSet::CAPACITY }).is_some()
     {
         return Err("too many relations");
+    }
+    // Such a table's rows are on other servers, or in children that are added after our first hook.
+    if root.rels().any(|rel| matches!(root.source(rel), Source::Unsupported(PLANNED_BY_ANOTHER))) {
+        return Err(PLANNED_BY_ANOTHER);
     }
     let restrictions = || root.base_rels().flat_map(|rel| rel.restrictions());
     // Each of a join clause's relations lists it.
