@@ -16,6 +16,8 @@ use std::ffi::CString;
 pub const MAX_NODES: usize = 400;
 /// Types nested deeper than this are not looked into.
 const MAX_TYPE_DEPTH: usize = 8;
+/// The most that a trusted function is taken to cost, in calls of a simple operator.
+const TRUSTED_COST: f64 = 4.0;
 
 pub static TRUSTED_FUNCTIONS: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
 
@@ -58,10 +60,21 @@ fn is_trusted(oid: Oid) -> bool {
     let Some(trusted) = TRUSTED_FUNCTIONS.get().filter(|patterns| !patterns.is_empty()) else { return false };
     CompiledFunction::find(oid).filter(|function| !function.returns_set).is_some_and(|function| {
         let qualified = format!("{}.{}", function.schema, function.name);
+        // Only the symbol tells overloads apart, such as PostGIS's on geography, which read a table.
+        let symbol = format!("{}:{}", function.library, function.symbol);
         trusted.to_string_lossy().split(',').map(str::trim).any(|pattern| {
-            matches_wildcards(pattern, if pattern.contains('.') { &qualified } else { &function.name })
+            let name = if pattern.contains('.') { &qualified } else { &function.name };
+            matches_wildcards(pattern, if pattern.contains(':') { &symbol } else { name })
         })
     })
+}
+
+/// By how much the expression's trusted functions are declared to cost more than they are vouched to. PostGIS
+/// declares up to 10,000 to get parallel plans, which would leave a budget of three calls.
+pub fn overstated_cost(expr: Expr) -> f64 {
+    let functions = expr.nodes().filter_map(Expr::code).flat_map(|code| code.functions);
+    let trusted = functions.filter(|&oid| is_trusted(oid)).filter_map(CompiledFunction::find);
+    trusted.map(|function| (function.cost - TRUSTED_COST).max(0.0)).sum()
 }
 
 pub fn allows_function(oid: Oid) -> bool {

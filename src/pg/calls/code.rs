@@ -18,6 +18,8 @@ pub struct CompiledFunction {
     pub schema: String,
     pub name: String,
     pub returns_set: bool,
+    /// As declared, in calls of a simple operator.
+    pub cost: f64,
 }
 
 /// Whether the object came with the server. Such an OID never means anything else.
@@ -58,6 +60,7 @@ impl CompiledFunction {
                 schema: string(pg_sys::get_namespace_name(form.pronamespace)),
                 name: string(form.proname.data.as_ptr()),
                 returns_set: form.proretset,
+                cost: form.procost.into(),
             });
             pg_sys::ReleaseSysCache(row);
             function

@@ -13,7 +13,7 @@ mod evaluator;
 mod inverted_index;
 mod list;
 
-pub use allow_list::{MAX_NODES, TRUSTED_FUNCTIONS, allows_folding, allows_type};
+pub use allow_list::{MAX_NODES, TRUSTED_FUNCTIONS, allows_folding, allows_type, overstated_cost};
 pub(super) use code::TypeCode;
 pub use code::is_built_in;
 pub use evaluator::{Evaluator, Outcome};

@@ -249,6 +249,8 @@ impl Expression for Scalar {
     fn compile(&self, columns: &[Column]) -> Option<Program> {
         /// Patterns and containment compare each piece of the constant, of about this size, with each of the value.
         const CONSTANT_BYTES_PER_OPERATOR: f64 = 256.0;
+        /// With a larger constant, such as a country's border, PostGIS's own estimate beats the few calls that are left.
+        const MAX_TRUSTED_COST: f64 = 64.0;
         let expr = self.folded_over(columns)?;
         let inputs: Vec<Column> = expr
             .inputs()?
@@ -258,9 +260,10 @@ impl Expression for Scalar {
         let types: Vec<_> = inputs.iter().map(|input| (input.var, value_type(&input.data_type))).collect();
         let code =
             Box::new(Compiled(Evaluator::new(expr, &types)?, self.data_type().as_ref().map(value_type)));
-        let cost = self.root.relative_cost(expr).max(1.0)
+        let overstated = calls::overstated_cost(expr);
+        let cost = (self.root.relative_cost(expr) - overstated).max(1.0)
             * (expr.constant_bytes() as f64 / CONSTANT_BYTES_PER_OPERATOR).max(1.0);
-        Some(Program {
+        (overstated == 0.0 || cost <= MAX_TRUSTED_COST).then(|| Program {
             inputs,
             code,
             key: expr.cache_key().unwrap_or_else(unique_key),
