@@ -130,6 +130,24 @@ fn a_cached_plan_counts_for_the_side_that_made_it_until_the_share_changes() {
 }
 
 #[test]
+fn a_costly_query_outlasts_any_number_of_cheap_ones_and_is_private_without_preloading() {
+    for (libraries, seen_by_others) in [("cardest", 1.0), ("", 0.0)] {
+        let (database, mut session) = analyzed(libraries);
+        session.run("SET cardest.trial_share = 0");
+        session.run("SELECT pg_sleep(1)");
+        for number in 0..6000 {
+            // The types of constants count for a query's identifier.
+            let columns: Vec<_> = (0..13).map(|bit| ["1", "true"][number >> bit & 1]).collect();
+            session.run(&format!("SELECT {}", columns.join(", ")));
+        }
+        assert!((4750.0..=5000.0).contains(&session.count("TABLE cardest_queries")), "with {libraries:?}");
+        let costly = "SELECT max(stock_exec_time) FROM cardest_queries HAVING max(stock_exec_time) >= 1000";
+        assert_eq!(session.count(costly), 1.0);
+        assert_eq!(database.connect().count(costly), seen_by_others);
+    }
+}
+
+#[test]
 fn a_query_is_turned_off_by_its_identifier() {
     let (database, mut session) = analyzed("cardest");
     let id = database.connect_with("postgres", "-c compute_query_id=on").explain("VERBOSE", &correlated("t"))

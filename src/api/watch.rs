@@ -8,7 +8,6 @@ use crate::watch::{reasons, trial, worker};
 use pgrx::datum::TimestampWithTimeZone;
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
-use std::sync::atomic::Ordering::Relaxed;
 
 #[pg_extern(sql = false)]
 #[allow(clippy::type_complexity, reason = "pg_extern needs the columns spelt out")]
@@ -30,16 +29,16 @@ fn query_states() -> TableIterator<
 > {
     let sees_all = has_rights_of(pg_sys::ROLE_PG_READ_ALL_STATS.into());
     let describe = |query: &trial::Query| {
-        let role = Oid::from(query.role.load(Relaxed));
-        let id = (sees_all || role == current_role()).then(|| query.id.load(Relaxed));
+        let role = Oid::from(query.role);
+        let id = (sees_all || role == current_role()).then_some(query.id);
         let [stock, ours] = [0, 1].map(|side| (query.plannings[side].read(), query.executions[side].read()));
-        let database = query.database.load(Relaxed).into();
+        let database = query.database.into();
         (
             role, database, id, stock.0.0, stock.0.1, stock.1.0, stock.1.1, ours.0.0, ours.0.1, ours.1.0,
             ours.1.1,
         )
     };
-    TableIterator::new(trial::list().map(describe).collect::<Vec<_>>())
+    TableIterator::new(trial::list().iter().map(describe).collect::<Vec<_>>())
 }
 
 #[pg_extern(sql = false)]
@@ -68,21 +67,18 @@ fn worker_state() -> TableIterator<
         name!(last_error_at, Option<TimestampWithTimeZone>),
     ),
 > {
-    let time = |time: i64| TimestampWithTimeZone::try_from(time).ok().filter(|_| time != 0);
-    let describe = |state: &worker::State| {
-        let (table, failed_at) = (
-            Some(state.table.load(Relaxed)).filter(|&table| table != 0),
-            time(state.failed_at.load(Relaxed)),
-        );
+    let time = |time: Option<i64>| TimestampWithTimeZone::try_from(time?).ok();
+    let describe = |state: worker::State| {
+        let (error, failed_at) = state.last_error.unzip();
         (
-            time(state.round_began_at.load(Relaxed)),
-            table.map(Oid::from),
-            table.map(|_| state.pass.load(Relaxed) as i32),
-            table.map(|_| f64::from(state.done_per_mille.load(Relaxed)) / 1000.0),
-            state.backlog.load(Relaxed) as i32,
-            state.refreshes.load(Relaxed),
-            failed_at.map(|_| ServerText::from_utf8(&state.error.get())),
-            failed_at,
+            time(state.round_began_at),
+            state.table,
+            state.table.map(|_| state.pass as i32),
+            state.table.map(|_| f64::from(state.done_per_mille) / 1000.0),
+            state.backlog as i32,
+            state.refreshes,
+            error.map(|error| ServerText::from_utf8(error.text())),
+            time(failed_at),
         )
     };
     TableIterator::new(worker::state().map(describe))

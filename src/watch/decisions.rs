@@ -3,7 +3,7 @@
 use crate::pg::catalog::counters::now;
 use crate::pg::errors::report::Message;
 use crate::pg::planner::plan_mark::drop_cached_plans;
-use crate::pg::process::shared_map::SharedMap;
+use crate::pg::process::shared_map::SavedMap;
 use crate::pg::storage::mapping::database;
 use crate::settings;
 use cardest_core::util::cache::key_of;
@@ -18,8 +18,8 @@ const EVICTED_QUERIES: usize = MAX_QUERIES / 20;
 /// As much as `pg_stat_activity` shows.
 pub const TEXT_BYTES: usize = 1024;
 
-pub(super) static QUERIES: SharedMap<Query> =
-    SharedMap::new(c"cardest decisions", "pg_stat/cardest.1.stat", MAX_QUERIES);
+pub(super) static QUERIES: SavedMap<Query> =
+    SavedMap::new(c"cardest decisions", "pg_stat/cardest.1.stat", MAX_QUERIES);
 
 /// Roles learn apart, since their privileges decide what is estimated, and so that none can spoil another's plans.
 #[derive(Clone, Copy, Default, Hash, Serialize, Deserialize)]

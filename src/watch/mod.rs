@@ -27,5 +27,25 @@ pub fn install() {
             &backoff::FAILURES,
             &wanted::FRAMES,
         ]);
+    } else {
+        reasons::COUNTS.make_private();
+        trial::QUERIES.make_private();
+    }
+}
+
+/// The start of a text, padded with zeros.
+#[derive(Clone, Copy)]
+pub struct Label([u8; Self::BYTES]);
+
+impl Label {
+    const BYTES: usize = 216;
+
+    fn new(text: &str) -> Self {
+        let start = &text.as_bytes()[..text.floor_char_boundary(Self::BYTES)];
+        Self(std::array::from_fn(|position| start.get(position).copied().unwrap_or(0)))
+    }
+
+    pub fn text(&self) -> &str {
+        str::from_utf8(&self.0).unwrap_or_default().trim_end_matches('\0')
     }
 }

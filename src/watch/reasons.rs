@@ -1,9 +1,9 @@
 //! For each reason to step aside, the statements that met it.
 
-use crate::pg::process::shared::Shared;
+use super::Label;
+use crate::pg::process::shared_map::SharedMap;
 use cardest_core::estimate::Reason;
-use cardest_core::util::hash::{hash_bytes, mix};
-use cardest_core::util::slots::{Label, Slots, Tally};
+use cardest_core::util::hash::hash_bytes;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -13,27 +13,17 @@ pub type Met = [Option<Reason>; 4];
 /// That of a plan which PostgreSQL makes only to be compared with ours.
 pub const UNCOUNTED: Reason = "planned for comparison";
 
-#[derive(Default)]
 pub struct Count {
-    reason: Label<88>,
+    reason: Label,
+    /// Nearly every planning adds to one, and so does that under the shared lock.
     plans: AtomicU64,
 }
 
 /// There are some 40 reasons.
-pub(super) static COUNTS: Shared<Slots<Count, 128>> = Shared::new(c"cardest reasons");
+pub(super) static COUNTS: SharedMap<Count> = SharedMap::new(c"cardest reasons", 128);
 
 thread_local! {
     static MET: Cell<Met> = const { Cell::new([None; 4]) };
-}
-
-impl Tally for Count {
-    fn weight(&self) -> u64 {
-        self.plans.load(Relaxed)
-    }
-
-    fn clear(&self) {
-        self.plans.store(0, Relaxed);
-    }
 }
 
 /// Returns what an outer planning has met.
@@ -52,18 +42,18 @@ pub fn note(reason: Reason) {
 pub(super) fn finish(outer: Met, is_counted: bool) {
     for reason in MET.replace(outer).into_iter().flatten().filter(|&reason| is_counted && reason != UNCOUNTED)
     {
-        if let Some(count) =
-            COUNTS.get().claim(mix(hash_bytes(reason.as_bytes())), |new| new.reason.set(reason))
-        {
-            count.plans.fetch_add(1, Relaxed);
+        let (key, add) = (hash_bytes(reason.as_bytes()), |count: &Count| count.plans.fetch_add(1, Relaxed));
+        if COUNTS.read().and_then(|counts| counts.get(key).map(add)).is_none() {
+            let new = || Count { reason: Label::new(reason), plans: 0.into() };
+            COUNTS.update(key, new, |other| other.plans.load(Relaxed), |count| *count.plans.get_mut() += 1);
         }
     }
 }
 
 pub fn list() -> Vec<(String, i64)> {
-    COUNTS.get().iter().map(|count| (count.reason.get(), count.weight() as i64)).collect()
+    COUNTS.list(|count| (count.reason.text().into(), count.plans.load(Relaxed) as i64))
 }
 
 pub fn reset() {
-    COUNTS.get().clear();
+    COUNTS.clear();
 }

@@ -79,7 +79,10 @@ pub fn visit(database: Oid) {
                 "cardest cannot write its cache in base/pgsql_tmp, so planning does without large synopses: {error}"
             );
             // It would fail alike in every round.
-            if watch::worker::state().is_none_or(|state| state.error.get() != text) {
+            if watch::worker::state()
+                .and_then(|state| state.last_error)
+                .is_none_or(|last| last.0.text() != text)
+            {
                 complain(text);
             }
         }

@@ -1,52 +1,11 @@
 //! Memory that all of the server's processes share.
 
 use pgrx::{pg_guard, pg_sys};
-use std::ffi::CStr;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
-
-/// A value without pointers. It is each process's own unless the library is in `shared_preload_libraries`.
-pub struct Shared<T> {
-    name: &'static CStr,
-    value: AtomicPtr<T>,
-}
-
-impl<T: Default + Sync> Shared<T> {
-    pub const fn new(name: &'static CStr) -> Self {
-        Self { name, value: AtomicPtr::new(std::ptr::null_mut()) }
-    }
-
-    pub fn get(&self) -> &T {
-        if self.value.load(Relaxed).is_null() {
-            self.value.store(Box::into_raw(Box::default()), Relaxed);
-        }
-        // SAFETY: initialized above or by `attach`, and never freed while this process lives.
-        unsafe { &*self.value.load(Relaxed) }
-    }
-}
 
 pub trait Region: Sync {
     fn request(&self);
     fn attach(&self);
-}
-
-impl<T: Default + Sync> Region for Shared<T> {
-    fn request(&self) {
-        // SAFETY: called from the hook that is for this.
-        unsafe { pg_sys::RequestAddinShmemSpace(size_of::<T>()) }
-    }
-
-    fn attach(&self) {
-        let mut exists = false;
-        // SAFETY: memory of this size, aligned to a cache line. The postmaster is alone when it makes it.
-        unsafe {
-            let value = pg_sys::ShmemInitStruct(self.name.as_ptr(), size_of::<T>(), &mut exists).cast::<T>();
-            if !exists {
-                value.write(T::default());
-            }
-            self.value.store(value, Relaxed);
-        }
-    }
 }
 
 type Hook = Option<unsafe extern "C-unwind" fn()>;

@@ -5,21 +5,26 @@ use cardest_core::codec::{self, Damage, Reader, Writer};
 use pgrx::pg_sys::{self, HASHACTION, LWLockMode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::ffi::{CStr, c_int};
+use std::ffi::{CStr, c_int, c_void};
 use std::marker::PhantomData;
+use std::ops::Deref;
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use std::{fs, io};
 
-/// It exists only if the library is in `shared_preload_libraries`.
+/// It exists only once it is installed, or made private. Values must hold no pointers, and are never dropped.
 pub struct SharedMap<V> {
     name: &'static CStr,
-    /// Within the data directory. Its name must change with the layout of `V`.
-    file: &'static str,
     capacity: usize,
     table: AtomicPtr<pg_sys::HTAB>,
     lock: AtomicPtr<pg_sys::LWLock>,
     values: PhantomData<V>,
+}
+
+pub struct SavedMap<V> {
+    map: SharedMap<V>,
+    /// Within the data directory. Its name must change with the layout of `V`.
+    file: &'static str,
 }
 
 #[repr(C)]
@@ -31,16 +36,40 @@ struct Entry<V> {
 /// Holds the lock, which keeps cancels out too. Whoever has it does nothing but compute.
 pub struct Locked<'a, V, const IS_EXCLUSIVE: bool>(&'a SharedMap<V>);
 
-impl<V: Copy + Serialize + DeserializeOwned> SharedMap<V> {
-    pub const fn new(name: &'static CStr, file: &'static str, capacity: usize) -> Self {
+impl<V> SharedMap<V> {
+    const FLAGS: c_int = (pg_sys::HASH_ELEM | pg_sys::HASH_BLOBS) as c_int;
+
+    pub const fn new(name: &'static CStr, capacity: usize) -> Self {
         Self {
             name,
-            file,
             capacity,
             table: AtomicPtr::new(null_mut()),
             lock: AtomicPtr::new(null_mut()),
             values: PhantomData,
         }
+    }
+
+    fn sizes() -> pg_sys::HASHCTL {
+        pg_sys::HASHCTL { keysize: size_of::<u64>(), entrysize: size_of::<Entry<V>>(), ..Default::default() }
+    }
+
+    /// Gives this process a table of its own, where the library is not in `shared_preload_libraries`.
+    pub fn make_private(&self) {
+        /// Unlike the server's allocator, it raises no error.
+        unsafe extern "C-unwind" fn allocate(bytes: usize) -> *mut c_void {
+            // SAFETY: takes any size.
+            unsafe { libc::malloc(bytes) }
+        }
+        let (sizes, lock) =
+            (pg_sys::HASHCTL { alloc: Some(allocate), ..Self::sizes() }, Box::leak(Box::default()));
+        // SAFETY: neither is ever freed, and the server frees nothing of a table until it has 65,536 entries.
+        // A lock's tranche only names it to those who wait.
+        unsafe {
+            let flags = Self::FLAGS | pg_sys::HASH_ALLOC as c_int;
+            self.table.store(pg_sys::hash_create(self.name.as_ptr(), 1, &sizes, flags), Relaxed);
+            pg_sys::LWLockInitialize(lock, pg_sys::BuiltinTrancheIds::LWTRANCHE_FIRST_USER_DEFINED as c_int);
+        }
+        self.lock.store(lock, Relaxed);
     }
 
     pub fn read(&self) -> Option<Locked<'_, V, false>> {
@@ -53,7 +82,7 @@ impl<V: Copy + Serialize + DeserializeOwned> SharedMap<V> {
 
     fn acquire(&self, mode: LWLockMode::Type) -> bool {
         let lock = self.lock.load(Relaxed);
-        // SAFETY: the lock of `attach`. The postmaster cannot wait, and finds it taken only if a backend has died with it.
+        // SAFETY: the table's lock. The postmaster cannot wait, and finds it taken only if a backend has died with it.
         !lock.is_null()
             && unsafe {
                 if pg_sys::IsUnderPostmaster {
@@ -62,6 +91,51 @@ impl<V: Copy + Serialize + DeserializeOwned> SharedMap<V> {
                 }
                 pg_sys::LWLockConditionalAcquire(lock, mode)
             }
+    }
+
+    /// Changes an entry, which is `new` if there was none. In a full table, those of the least `worth` make room.
+    pub fn update<W: Ord>(
+        &self,
+        key: u64,
+        new: impl FnOnce() -> V,
+        worth: impl Fn(&V) -> W,
+        change: impl FnOnce(&mut V),
+    ) {
+        let Some(mut map) = self.write() else { return };
+        if let Some(value) = map.get_mut(key) {
+            return change(value);
+        }
+        if map.is_full() {
+            let mut ranked: Vec<_> = map.iter().map(|(key, value)| (worth(value), key)).collect();
+            ranked.sort_unstable();
+            // It takes a pass over all, so room is made for many at once.
+            ranked.iter().take(self.capacity / 20).for_each(|&(_, key)| map.remove(key));
+        }
+        map.insert(key, new()).map(change);
+    }
+
+    pub fn list<T>(&self, read: impl Fn(&V) -> T) -> Vec<T> {
+        self.read().map_or_else(Vec::new, |map| map.iter().map(|(_, value)| read(value)).collect())
+    }
+
+    pub fn clear(&self) {
+        let Some(mut map) = self.write() else { return };
+        let keys: Vec<u64> = map.iter().map(|(key, _)| key).collect();
+        keys.into_iter().for_each(|key| map.remove(key));
+    }
+}
+
+impl<V> Deref for SavedMap<V> {
+    type Target = SharedMap<V>;
+
+    fn deref(&self) -> &SharedMap<V> {
+        &self.map
+    }
+}
+
+impl<V: Copy + Serialize + DeserializeOwned> SavedMap<V> {
+    pub const fn new(name: &'static CStr, file: &'static str, capacity: usize) -> Self {
+        Self { map: SharedMap::new(name, capacity), file }
     }
 
     pub fn save(&self) -> io::Result<()> {
@@ -113,7 +187,7 @@ impl<V, const IS_EXCLUSIVE: bool> Locked<'_, V, IS_EXCLUSIVE> {
     }
 }
 
-impl<V: Copy> Locked<'_, V, true> {
+impl<V> Locked<'_, V, true> {
     pub fn get_mut(&mut self, key: u64) -> Option<&mut V> {
         // SAFETY: the lock and the borrow are exclusive.
         unsafe { self.search(key, HASHACTION::HASH_FIND).as_mut() }.map(|entry| &mut entry.value)
@@ -151,7 +225,7 @@ impl<V, const IS_EXCLUSIVE: bool> Drop for Locked<'_, V, IS_EXCLUSIVE> {
     }
 }
 
-impl<V: Copy + Sync + Serialize + DeserializeOwned> Region for SharedMap<V> {
+impl<V: Sync> Region for SharedMap<V> {
     fn request(&self) {
         // SAFETY: called from the hook that is for this.
         unsafe {
@@ -164,21 +238,27 @@ impl<V: Copy + Sync + Serialize + DeserializeOwned> Region for SharedMap<V> {
     }
 
     fn attach(&self) {
-        let mut sizes = pg_sys::HASHCTL {
-            keysize: size_of::<u64>(),
-            entrysize: size_of::<Entry<V>>(),
-            ..Default::default()
-        };
-        let (capacity, flags) = (self.capacity as _, (pg_sys::HASH_ELEM | pg_sys::HASH_BLOBS) as c_int);
-        // SAFETY: what `request` has asked for. The postmaster is alone when it makes them, and a region is static.
+        let (name, capacity) = (self.name.as_ptr(), self.capacity as _);
+        // SAFETY: what `request` has asked for. The postmaster is alone when it makes them.
         unsafe {
             self.table.store(
-                pg_sys::ShmemInitHash(self.name.as_ptr(), capacity, capacity, &mut sizes, flags),
+                pg_sys::ShmemInitHash(name, capacity, capacity, &mut Self::sizes(), Self::FLAGS),
                 Relaxed,
             );
-            self.lock.store(pg_sys::GetNamedLWLockTranche(self.name.as_ptr()).cast(), Relaxed);
-            pg_sys::on_shmem_exit(Some(save_at_exit::<V>), std::ptr::from_ref(self).into());
+            self.lock.store(pg_sys::GetNamedLWLockTranche(name).cast(), Relaxed);
         }
+    }
+}
+
+impl<V: Copy + Sync + Serialize + DeserializeOwned> Region for SavedMap<V> {
+    fn request(&self) {
+        self.map.request();
+    }
+
+    fn attach(&self) {
+        self.map.attach();
+        // SAFETY: a region is static.
+        unsafe { pg_sys::on_shmem_exit(Some(save_at_exit::<V>), std::ptr::from_ref(self).into()) };
         if let Ok(Err(damage)) = fs::read(self.file).map(|saved| self.load(&saved)) {
             pgrx::log!("cardest ignores the file \"{}\": {damage}", self.file);
         }
@@ -192,7 +272,7 @@ unsafe extern "C-unwind" fn save_at_exit<V: Copy + Serialize + DeserializeOwned>
     // SAFETY: the argument of `attach`. Backends forget the postmaster's callbacks.
     unsafe {
         pg_sys::panic::pgrx_extern_c_guard(|| {
-            let map = &*map.cast_mut_ptr::<SharedMap<V>>();
+            let map = &*map.cast_mut_ptr::<SavedMap<V>>();
             // After a crash, shared memory cannot be trusted.
             if let Some(Err(error)) = (code == 0).then(|| map.save()) {
                 pgrx::log!("cardest could not write the file \"{}\": {error}", map.file);

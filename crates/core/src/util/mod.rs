@@ -7,4 +7,3 @@ pub mod frame;
 pub mod hash;
 pub mod patterns;
 pub mod relation_set;
-pub mod slots;
