@@ -1,13 +1,13 @@
 //! The `cardest.*` settings.
 
 use crate::pg::calls::TRUSTED_FUNCTIONS;
-use crate::pg::process::configuration;
+use crate::pg::process::configuration::{self, Listed};
 use cardest_core::auto::Policy;
 use cardest_core::estimate::{Effort, Method};
 use cardest_core::synopsis::MAX_SAMPLE_ROWS;
 use cardest_join_sample::Drs;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::time::Duration;
 
 const AUTOMATIC: i32 = 0;
@@ -23,12 +23,45 @@ static AUTO_REFRESH: GucSetting<bool> = GucSetting::<bool>::new(true);
 static REFRESH_MILLISECONDS: GucSetting<i32> = GucSetting::<i32>::new(60_000);
 static MAX_AGE_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(24 * 3600);
 static REFRESH_THRESHOLD: GucSetting<f64> = GucSetting::<f64>::new(0.1);
+/// An index into `Method::ALL`, plus one. Zero is `auto`.
+static METHOD: GucSetting<i32> = GucSetting::<i32>::new(0);
+/// A `Watch`.
+static WATCH: GucSetting<i32> = GucSetting::<i32>::new(0);
 
 thread_local! {
-    /// An index into `Method::ALL`, plus one. Zero is `auto`.
-    static METHOD: &'static Cell<i32> = Box::leak(Box::default());
-    /// A `Watch`.
-    static WATCH: &'static Cell<i32> = Box::leak(Box::default());
+    static DISABLED_METHODS: RefCell<Vec<Method>> = const { RefCell::new(Vec::new()) };
+    static DISABLED_QUERIES: RefCell<Vec<i64>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Listed for Method {
+    fn parse(word: &str) -> Option<Self> {
+        Method::ALL.into_iter().find(|method| method.name().eq_ignore_ascii_case(word))
+    }
+
+    fn hint() -> String {
+        format!("Available values: {}.", Method::ALL.map(Method::name).join(", "))
+    }
+
+    fn assign(list: Vec<Self>) {
+        // Cache keys must not depend on the order of the list.
+        DISABLED_METHODS.set(Method::ALL.into_iter().filter(|method| list.contains(method)).collect());
+    }
+}
+
+impl Listed for i64 {
+    fn parse(word: &str) -> Option<Self> {
+        word.parse().ok()
+    }
+
+    fn hint() -> String {
+        "List query identifiers, separated by commas.".into()
+    }
+
+    fn assign(ids: Vec<Self>) {
+        if DISABLED_QUERIES.replace(ids.clone()) != ids {
+            configuration::plan_anew(!ids.is_empty());
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -56,19 +89,12 @@ pub fn define() {
         GucContext::Userset,
         plain,
     );
-    let names = || Method::ALL.into_iter().map(Method::name);
     let description = c"The estimator to use, or auto for the best one for each scan and join.";
-    configuration::define_choice(
-        c"cardest.method",
-        description,
-        ["auto"].into_iter().chain(names()),
-        METHOD.with(|method| *method),
-        false,
-    );
-    configuration::define_subset(
+    let choices = ["auto"].into_iter().chain(Method::ALL.map(Method::name));
+    configuration::define_choice(c"cardest.method", description, choices, &METHOD, false);
+    configuration::define_list::<Method>(
         c"cardest.disabled_methods",
         c"Estimators that auto must do without.",
-        names().collect(),
     );
     let description = c"The most rows that cardest_analyze keeps of a table.";
     GucRegistry::define_int_guc(
@@ -124,7 +150,7 @@ fn define_watch() {
         c"cardest.watch",
         c"Times the queries that cardest plans, and gives those that lose back to PostgreSQL.",
         ["on", "report", "off"].into_iter(),
-        WATCH.with(|watch| *watch),
+        &WATCH,
         true,
     );
     GucRegistry::define_bool_guc(
@@ -135,7 +161,7 @@ fn define_watch() {
         GucContext::Suset,
         GucFlags::default(),
     );
-    configuration::define_query_ids(
+    configuration::define_list::<i64>(
         c"cardest.disabled_queries",
         c"The identifiers of queries that cardest leaves to PostgreSQL.",
     );
@@ -208,7 +234,7 @@ pub fn is_enabled() -> bool {
 }
 
 pub fn watch() -> Watch {
-    [Watch::On, Watch::Report, Watch::Off][WATCH.with(|watch| watch.get()) as usize]
+    [Watch::On, Watch::Report, Watch::Off][WATCH.get() as usize]
 }
 
 pub fn allows_trials() -> bool {
@@ -216,15 +242,15 @@ pub fn allows_trials() -> bool {
 }
 
 pub fn has_disabled_queries() -> bool {
-    configuration::has_listed_queries()
+    DISABLED_QUERIES.with_borrow(|ids| !ids.is_empty())
 }
 
 pub fn is_disabled_query(id: i64) -> bool {
-    configuration::is_listed_query(id)
+    id != 0 && DISABLED_QUERIES.with_borrow(|ids| ids.contains(&id))
 }
 
 pub fn trial_share() -> f64 {
-    configuration::share()
+    configuration::SHARE.get()
 }
 
 pub fn corrects_costs() -> bool {
@@ -232,14 +258,9 @@ pub fn corrects_costs() -> bool {
 }
 
 pub fn policy() -> Policy {
-    let disabled = configuration::subset();
     Policy {
-        method: usize::try_from(METHOD.with(|method| method.get()) - 1).ok().map(|index| Method::ALL[index]),
-        disabled: (0..)
-            .zip(Method::ALL)
-            .filter(|(bit, _)| disabled >> bit & 1 == 1)
-            .map(|(_, method)| method)
-            .collect(),
+        method: usize::try_from(METHOD.get() - 1).ok().map(|index| Method::ALL[index]),
+        disabled: DISABLED_METHODS.with_borrow(Vec::clone),
         effort: Effort(EFFORT.get()),
         join_sampler: Some(|graph, effort| Box::new(Drs::new(graph, effort))),
     }

@@ -1,10 +1,8 @@
 //! The kinds of settings that pgrx does not offer, and the server's own.
 
-use pgrx::pg_sys;
-use std::cell::{Cell, RefCell};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
 use std::ffi::{CStr, CString, c_char, c_void};
-use std::ptr::{null, null_mut};
-use std::sync::OnceLock;
+use std::ptr::null;
 
 /// Defines a setting whose value is the index of one of `choices`, the first by default. A change of one that
 /// `is_administrative` takes a superuser, and drops cached plans.
@@ -12,7 +10,7 @@ pub fn define_choice<'a>(
     name: &'static CStr,
     description: &'static CStr,
     choices: impl Iterator<Item = &'a str>,
-    value: &'static Cell<i32>,
+    value: &'static GucSetting<i32>,
     is_administrative: bool,
 ) {
     #[pgrx::pg_guard]
@@ -47,85 +45,26 @@ pub fn define_choice<'a>(
     }
 }
 
-static SUBSET_CHOICES: OnceLock<Vec<&'static str>> = OnceLock::new();
-static mut SUBSET_TEXT: *mut c_char = null_mut();
+/// An element of the one setting that is a comma-separated list of such.
+pub trait Listed: Sized {
+    fn parse(word: &str) -> Option<Self>;
+    /// For a list that does not parse.
+    fn hint() -> String;
+    fn assign(list: Vec<Self>);
+}
 
-/// Defines the one setting whose value is a comma-separated list of some of `choices`.
-pub fn define_subset(name: &'static CStr, description: &'static CStr, choices: Vec<&'static str>) {
-    SUBSET_CHOICES.get_or_init(|| choices);
-    let (text, context, flags) =
-        (&raw mut SUBSET_TEXT, pg_sys::GucContext::PGC_USERSET, pg_sys::GUC_LIST_INPUT as i32);
-    // SAFETY: all pointers are static.
+/// It is empty by default, and anyone may set it.
+pub fn define_list<T: Listed>(name: &'static CStr, description: &'static CStr) {
+    let text = Box::leak(Box::new(GucSetting::<Option<CString>>::new(Some(c""))));
+    let (context, flags) = (GucContext::Userset, GucFlags::from_bits_retain(pg_sys::GUC_LIST_INPUT as i32));
+    let (check, assign) = (Some(check_list::<T> as _), Some(assign_list::<T> as _));
+    // SAFETY: both hooks are guarded.
     unsafe {
-        pg_sys::DefineCustomStringVariable(
-            name.as_ptr(),
-            description.as_ptr(),
-            null(),
+        GucRegistry::define_string_guc_with_hooks(
+            name,
+            description,
+            c"",
             text,
-            c"".as_ptr(),
-            context,
-            flags,
-            Some(check_subset),
-            None,
-            None,
-        )
-    }
-}
-
-/// One bit for each choice that is listed.
-pub fn subset() -> u32 {
-    // SAFETY: the server keeps the variable null or pointing to a string.
-    unsafe { parse_subset(SUBSET_TEXT) }.unwrap_or(0)
-}
-
-/// # Safety
-/// `text` is null or a string.
-unsafe fn parse_subset(text: *const c_char) -> Option<u32> {
-    let position =
-        |word: &str| SUBSET_CHOICES.get()?.iter().position(|choice| choice.eq_ignore_ascii_case(word));
-    // SAFETY: the caller's promise.
-    unsafe { words(text) }?.try_fold(0, |bits, word| Some(bits | 1 << position(word)?))
-}
-
-#[pgrx::pg_guard]
-unsafe extern "C-unwind" fn check_subset(
-    text: *mut *mut c_char,
-    _extra: *mut *mut c_void,
-    _source: pg_sys::GucSource::Type,
-) -> bool {
-    // SAFETY: the server passes the proposed value, and takes over the hint, which is in its own memory.
-    unsafe {
-        let is_valid = parse_subset(*text).is_some();
-        if !is_valid {
-            let hint = format!(
-                "Available values: {}.",
-                SUBSET_CHOICES.get().map(|choices| choices.join(", ")).unwrap_or_default()
-            );
-            pg_sys::GUC_check_errhint_string =
-                pg_sys::pstrdup(CString::new(hint).unwrap_or_default().as_ptr());
-        }
-        is_valid
-    }
-}
-
-thread_local! {
-    static QUERY_IDS: RefCell<Vec<i64>> = const { RefCell::new(Vec::new()) };
-}
-static mut QUERY_IDS_TEXT: *mut c_char = null_mut();
-
-/// Defines the one setting whose value is a comma-separated list of query identifiers.
-pub fn define_query_ids(name: &'static CStr, description: &'static CStr) {
-    let (text, context, flags) =
-        (&raw mut QUERY_IDS_TEXT, pg_sys::GucContext::PGC_USERSET, pg_sys::GUC_LIST_INPUT as i32);
-    let (check, assign) = (Some(check_query_ids as _), Some(assign_query_ids as _));
-    // SAFETY: all pointers are static.
-    unsafe {
-        pg_sys::DefineCustomStringVariable(
-            name.as_ptr(),
-            description.as_ptr(),
-            null(),
-            text,
-            c"".as_ptr(),
             context,
             flags,
             check,
@@ -135,87 +74,65 @@ pub fn define_query_ids(name: &'static CStr, description: &'static CStr) {
     }
 }
 
-pub fn has_listed_queries() -> bool {
-    QUERY_IDS.with_borrow(|ids| !ids.is_empty())
-}
-
-pub fn is_listed_query(id: i64) -> bool {
-    id != 0 && QUERY_IDS.with_borrow(|ids| ids.contains(&id))
-}
-
 /// # Safety
 /// `text` is null or a string.
-unsafe fn words<'a>(text: *const c_char) -> Option<impl Iterator<Item = &'a str>> {
+unsafe fn parse_list<T: Listed>(text: *const c_char) -> Option<Vec<T>> {
     // SAFETY: the caller's promise.
     let text = if text.is_null() { "" } else { unsafe { CStr::from_ptr(text) }.to_str().ok()? };
-    Some(text.split(',').map(str::trim).filter(|word| !word.is_empty()))
+    text.split(',').map(str::trim).filter(|word| !word.is_empty()).map(T::parse).collect()
 }
 
 #[pgrx::pg_guard]
-unsafe extern "C-unwind" fn check_query_ids(
+unsafe extern "C-unwind" fn check_list<T: Listed>(
     text: *mut *mut c_char,
     _extra: *mut *mut c_void,
     _source: pg_sys::GucSource::Type,
 ) -> bool {
     // SAFETY: the server passes the proposed value, and takes over the hint, which is in its own memory.
     unsafe {
-        let is_valid = words(*text).is_some_and(|mut ids| ids.all(|id| id.parse::<i64>().is_ok()));
+        let is_valid = parse_list::<T>(*text).is_some();
         if !is_valid {
             pg_sys::GUC_check_errhint_string =
-                pg_sys::pstrdup(c"List query identifiers, separated by commas.".as_ptr());
+                pg_sys::pstrdup(CString::new(T::hint()).unwrap_or_default().as_ptr());
         }
         is_valid
     }
 }
 
 #[pgrx::pg_guard]
-unsafe extern "C-unwind" fn assign_query_ids(text: *const c_char, _extra: *mut c_void) {
+unsafe extern "C-unwind" fn assign_list<T: Listed>(text: *const c_char, _extra: *mut c_void) {
     // SAFETY: the server passes the new value.
-    let ids: Vec<i64> =
-        unsafe { words(text) }.into_iter().flatten().filter_map(|id| id.parse().ok()).collect();
-    let needs_ids = !ids.is_empty();
-    if QUERY_IDS.replace(ids.clone()) != ids {
-        plan_anew(needs_ids);
-    }
+    T::assign(unsafe { parse_list::<T>(text) }.unwrap_or_default());
 }
 
-static mut FRACTION: f64 = 1.0;
+pub static SHARE: GucSetting<f64> = GucSetting::<f64>::new(1.0);
 
 /// Defines the one setting whose value is a fraction of the statements, all by default. Only a superuser sets it.
 pub fn define_share(name: &'static CStr, description: &'static CStr) {
     #[pgrx::pg_guard]
     unsafe extern "C-unwind" fn assign(new: f64, _extra: *mut c_void) {
-        if new != share() {
+        if new != SHARE.get() {
             plan_anew(new < 1.0);
         }
     }
-    let (value, context) = (&raw mut FRACTION, pg_sys::GucContext::PGC_SUSET);
-    // SAFETY: all pointers are static.
-    unsafe {
-        pg_sys::DefineCustomRealVariable(
-            name.as_ptr(),
-            description.as_ptr(),
-            null(),
-            value,
-            1.0,
-            0.0,
-            1.0,
-            context,
-            0,
-            None,
-            Some(assign),
-            None,
-        )
-    }
-}
-
-pub fn share() -> f64 {
-    // SAFETY: reads a setting.
-    unsafe { FRACTION }
+    let (context, flags, assign) = (GucContext::Suset, GucFlags::default(), Some(assign as _));
+    GucRegistry::define_float_guc_with_hooks(
+        name,
+        description,
+        c"",
+        &SHARE,
+        0.0,
+        1.0,
+        context,
+        flags,
+        None,
+        assign,
+        None,
+    );
 }
 
 /// Makes a change reach prepared statements. They are parsed again too, and so get an identifier.
-fn plan_anew(needs_query_ids: bool) {
+pub fn plan_anew(needs_query_ids: bool) {
     // SAFETY: both only set flags.
     unsafe {
         if needs_query_ids {
