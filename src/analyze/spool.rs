@@ -1,21 +1,21 @@
 //! Holds what the first pass found until the second needs it: in memory, then in a temporary file.
 
-use crate::pg::storage::temp_file::{Extent, TempFile};
+use crate::pg::storage::temp_file::TempFile;
+use std::ops::Range;
 
 pub enum Spooled {
     InMemory(Vec<u8>),
-    OnDisk(Extent),
+    OnDisk(Range<usize>),
 }
 
 pub struct Spool {
     memory_left: usize,
     file: Option<TempFile>,
-    last: Option<Extent>,
 }
 
 impl Spool {
     pub fn new(memory_bytes: usize) -> Self {
-        Self { memory_left: memory_bytes, file: None, last: None }
+        Self { memory_left: memory_bytes, file: None }
     }
 
     pub fn put(&mut self, blob: Vec<u8>) -> Spooled {
@@ -23,9 +23,7 @@ impl Spool {
             self.memory_left = left;
             return Spooled::InMemory(blob);
         }
-        let extent = self.file.get_or_insert_with(TempFile::create).append(self.last, &blob);
-        self.last = Some(extent);
-        Spooled::OnDisk(extent)
+        Spooled::OnDisk(self.file.get_or_insert_with(TempFile::create).append(&blob))
     }
 
     pub fn get<T>(
@@ -36,7 +34,7 @@ impl Spool {
         let decoded = match (spooled, &self.file) {
             (Spooled::InMemory(blob), _) => decode(blob),
             (Spooled::OnDisk(extent), file) => {
-                decode(&file.as_ref().expect("a spool that spilled").read(*extent))
+                decode(&file.as_ref().expect("a spool that spilled").read(extent))
             }
         };
         decoded.unwrap_or_else(|damage| panic!("could not read a temporary file back: {damage}"))

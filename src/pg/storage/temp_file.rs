@@ -1,13 +1,10 @@
 //! A temporary file, which counts against `temp_file_limit` and goes with the transaction.
 
 use pgrx::pg_sys;
+use std::ops::Range;
 
-pub struct TempFile(*mut pg_sys::BufFile);
-
-#[derive(Clone, Copy)]
-pub struct Extent {
-    segment: i32,
-    offset: pg_sys::off_t,
+pub struct TempFile {
+    file: *mut pg_sys::BufFile,
     length: usize,
 }
 
@@ -18,36 +15,31 @@ impl TempFile {
             let outer = pg_sys::MemoryContextSwitchTo(pg_sys::CurTransactionContext);
             let file = pg_sys::BufFileCreateTemp(false);
             pg_sys::MemoryContextSwitchTo(outer);
-            Self(file)
+            Self { file, length: 0 }
         }
     }
 
-    /// Writes `bytes` after `last`, the extent written last.
-    pub fn append(&self, last: Option<Extent>, bytes: &[u8]) -> Extent {
-        let mut extent = Extent { segment: 0, offset: 0, length: bytes.len() };
-        if let Some(last) = last {
-            self.seek(last.segment, last.offset + last.length as pg_sys::off_t);
-        }
+    /// Returns where the bytes lie.
+    pub fn append(&mut self, bytes: &[u8]) -> Range<usize> {
+        self.seek(self.length);
         // SAFETY: an open file. Writing only reads the buffer.
-        unsafe {
-            pg_sys::BufFileTell(self.0, &mut extent.segment, &mut extent.offset);
-            pg_sys::BufFileWrite(self.0, bytes.as_ptr().cast_mut().cast(), bytes.len());
-        }
-        extent
+        unsafe { pg_sys::BufFileWrite(self.file, bytes.as_ptr().cast_mut().cast(), bytes.len()) };
+        self.length += bytes.len();
+        self.length - bytes.len()..self.length
     }
 
-    pub fn read(&self, extent: Extent) -> Vec<u8> {
-        let mut bytes = vec![0u8; extent.length];
-        self.seek(extent.segment, extent.offset);
+    pub fn read(&self, extent: &Range<usize>) -> Vec<u8> {
+        let mut bytes = vec![0u8; extent.len()];
+        self.seek(extent.start);
         // SAFETY: an open file, and a buffer of the length asked for.
-        let length = unsafe { pg_sys::BufFileRead(self.0, bytes.as_mut_ptr().cast(), bytes.len()) };
+        let length = unsafe { pg_sys::BufFileRead(self.file, bytes.as_mut_ptr().cast(), bytes.len()) };
         bytes.truncate(length);
         bytes
     }
 
-    fn seek(&self, segment: i32, offset: pg_sys::off_t) {
-        // SAFETY: an open file. An offset past a segment's end continues in the next one.
-        let status = unsafe { pg_sys::BufFileSeek(self.0, segment, offset, libc::SEEK_SET) };
+    fn seek(&self, offset: usize) {
+        // SAFETY: an open file. An offset past the first segment's end continues in the next ones.
+        let status = unsafe { pg_sys::BufFileSeek(self.file, 0, offset as pg_sys::off_t, libc::SEEK_SET) };
         assert_eq!(status, 0, "could not seek in a temporary file");
     }
 }
@@ -56,7 +48,7 @@ impl Drop for TempFile {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: open until now. After an error the resource owner closes it.
-            unsafe { pg_sys::BufFileClose(self.0) }
+            unsafe { pg_sys::BufFileClose(self.file) }
         }
     }
 }
