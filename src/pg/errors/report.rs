@@ -62,38 +62,6 @@ pub(in crate::pg) fn tells_of_corruption(caught: &CaughtError) -> bool {
         if [ERRCODE_DATA_CORRUPTED, ERRCODE_INDEX_CORRUPTED, ERRCODE_UNDEFINED_FILE].contains(&report.sql_error_code()))
 }
 
-/// An open subtransaction, and what to restore when it ends.
-#[derive(Clone, Copy)]
-struct Subtransaction {
-    owner: pg_sys::ResourceOwner,
-}
-
-impl Subtransaction {
-    fn begin() -> Self {
-        // SAFETY: the sequence of PL/pgSQL's exception blocks.
-        unsafe {
-            let (owner, context) = (pg_sys::CurrentResourceOwner, pg_sys::CurrentMemoryContext);
-            pg_sys::BeginInternalSubTransaction(std::ptr::null());
-            pg_sys::CurrentMemoryContext = context;
-            Self { owner }
-        }
-    }
-
-    fn end(self, succeeded: bool) {
-        // SAFETY: as in `begin`.
-        unsafe {
-            let context = pg_sys::CurrentMemoryContext;
-            if succeeded {
-                pg_sys::ReleaseCurrentSubTransaction()
-            } else {
-                pg_sys::RollbackAndReleaseCurrentSubTransaction()
-            }
-            pg_sys::CurrentMemoryContext = context;
-            pg_sys::CurrentResourceOwner = self.owner;
-        }
-    }
-}
-
 /// Runs `work` and returns the error that it raised, if any. The caller must clean up.
 pub(in crate::pg) fn caught<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
     // SAFETY: an error may leave any context current, among them one that the rollback deletes.
@@ -106,25 +74,30 @@ pub(in crate::pg) fn caught<T>(work: impl FnOnce() -> T) -> Result<T, Box<Caught
     outcome
 }
 
-/// The same in a subtransaction that is rolled back in any case.
-pub(in crate::pg) fn undone<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
-    let subtransaction = Subtransaction::begin();
-    let outcome = caught(work);
-    subtransaction.end(false);
-    outcome
-}
-
-/// The same in a subtransaction that is rolled back after an error.
-fn in_subtransaction<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
-    let subtransaction = Subtransaction::begin();
-    let outcome = caught(work);
-    subtransaction.end(outcome.is_ok());
-    outcome
+/// The same in a subtransaction, which is rolled back after an error, and otherwise too unless it `commits`.
+pub(in crate::pg) fn in_subtransaction<T>(
+    commits: bool,
+    work: impl FnOnce() -> T,
+) -> Result<T, Box<CaughtError>> {
+    // SAFETY: the sequence of PL/pgSQL's exception blocks.
+    unsafe {
+        let (owner, context) = (pg_sys::CurrentResourceOwner, pg_sys::CurrentMemoryContext);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::CurrentMemoryContext = context;
+        let outcome = caught(work);
+        if commits && outcome.is_ok() {
+            pg_sys::ReleaseCurrentSubTransaction()
+        } else {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction()
+        }
+        (pg_sys::CurrentResourceOwner, pg_sys::CurrentMemoryContext) = (owner, context);
+        outcome
+    }
 }
 
 /// Runs `work`, and rolls it back if it meets a damaged page. Other errors pass.
 pub fn unless_corrupt<T>(work: impl FnOnce() -> T) -> Option<T> {
-    in_subtransaction(work)
+    in_subtransaction(true, work)
         .map_err(|error| {
             if !tells_of_corruption(&error) {
                 error.rethrow()
@@ -177,7 +150,7 @@ impl Failure {
 
 /// Runs `work` in a subtransaction, which is rolled back if it raises an error.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Failure> {
-    in_subtransaction(work).map_err(|error| {
+    in_subtransaction(true, work).map_err(|error| {
         // Work that goes on without the reserve could not report the next lack of memory.
         if ends_the_statement(&error) || !secure_reserve() {
             error.rethrow()

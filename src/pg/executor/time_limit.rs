@@ -1,6 +1,6 @@
 //! Runs a user's query so that it changes nothing and cannot take long.
 
-use crate::pg::errors::report::{report_of, undone};
+use crate::pg::errors::report::{in_subtransaction, report_of};
 use pgrx::{PgSqlErrorCode, pg_sys};
 use std::ffi::c_int;
 use std::sync::OnceLock;
@@ -26,7 +26,7 @@ extern "C" fn expire() {
 }
 
 pub fn rolled_back<T>(work: impl FnOnce() -> T) -> T {
-    undone(work).unwrap_or_else(|error| error.rethrow())
+    in_subtransaction(false, work).unwrap_or_else(|error| error.rethrow())
 }
 
 /// Runs `work` in a subtransaction that is rolled back. `None` if it took longer than `limit`.
@@ -47,7 +47,7 @@ pub fn rolled_back_within<T>(limit: Duration, may_write: bool, work: impl FnOnce
         }
     }
     HAS_EXPIRED.store(false, Relaxed);
-    let outcome = undone(|| {
+    let outcome = in_subtransaction(false, || {
         // SAFETY: registers a handler once. The rollback restores the transaction's mode.
         let _running = unsafe {
             let timeout = *TIMEOUT.get_or_init(|| RegisterTimeout(NEW_TIMEOUT, expire));
