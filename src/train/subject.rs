@@ -1,6 +1,6 @@
 //! What a model is to cover: the tables' synopses, the joins between them, and their columns.
 
-use super::Refusal;
+use super::refusal;
 use crate::pg::catalog::access::ReadAccess;
 use crate::pg::catalog::relation::{self, Column, display_name};
 use crate::pg::executor::cursor::{JoinQuery, TableColumn, column_name};
@@ -25,17 +25,16 @@ pub struct Subject {
 }
 
 impl Subject {
-    /// `tables` are locked, and distinct.
-    pub fn new(tables: &[Oid]) -> Result<Self, Refusal> {
+    /// `tables` are locked, and distinct. Raises an error if no model can cover them.
+    pub fn new(tables: &[Oid]) -> Self {
         if tables.len() > MAX_TABLES {
-            return Err(Refusal::new(format!("a model covers at most {MAX_TABLES} tables")));
+            refusal(format!("a model covers at most {MAX_TABLES} tables")).raise();
         }
-        let synopses: Vec<Rc<Synopsis>> =
-            tables.iter().copied().map(fresh_synopsis).collect::<Result<_, _>>()?;
+        let synopses: Vec<Rc<Synopsis>> = tables.iter().copied().map(fresh_synopsis).collect();
         let relations =
             synopses.iter().map(|synopsis| Relation::unfiltered(synopsis.table.clone())).collect();
         let mut graph = JoinGraph { relations, ..JoinGraph::default() };
-        let (on, mut columns) = (equalities(&synopses)?, trainable_columns(&graph));
+        let (on, mut columns) = (equalities(&synopses), trainable_columns(&graph));
         for pair in &on {
             let pair = pair.map(|(relation, column)| Attribute { relation, column });
             let overlapping =
@@ -51,29 +50,31 @@ impl Subject {
         };
         columns.retain(|column| typed(column).is_some());
         let query = JoinQuery::new(tables, &columns.iter().filter_map(typed).collect::<Vec<_>>(), &on);
-        let query =
-            query.filter(|_| !columns.is_empty()).ok_or_else(|| Refusal::new("no column can be encoded"))?;
-        Ok(Self { graph, columns, query })
+        let query = query
+            .filter(|_| !columns.is_empty())
+            .unwrap_or_else(|| refusal("no column can be encoded").raise());
+        Self { graph, columns, query }
     }
 }
 
-fn fresh_synopsis(table: Oid) -> Result<Rc<Synopsis>, Refusal> {
-    let refuse = |reason: &str| Refusal::new(format!("{} {reason}", display_name(table)));
+fn fresh_synopsis(table: Oid) -> Rc<Synopsis> {
+    let refuse = |reason: &str| refusal(format!("{} {reason}", display_name(table)));
     if relation::Relation::open(table).is_some_and(|relation| relation.is_temporary()) {
-        return Err(refuse("is a temporary table"));
+        refuse("is a temporary table").raise();
     }
     if ReadAccess::of(table).is_none() {
-        return Err(refuse("hides rows from you by row-level security"));
+        refuse("hides rows from you by row-level security").raise();
     }
-    let synopsis = cache::synopsis(table).ok_or_else(|| refuse("has no synopsis").hint(ANALYZE_FIRST))?;
+    let synopsis =
+        cache::synopsis(table).unwrap_or_else(|| refuse("has no synopsis").hint(ANALYZE_FIRST).raise());
     if synopsis.drift(None).changed_fraction() > MAX_CHANGED_FRACTION {
-        return Err(refuse("has changed since it was analyzed").hint(ANALYZE_FIRST));
+        refuse("has changed since it was analyzed").hint(ANALYZE_FIRST).raise();
     }
-    Ok(synopsis)
+    synopsis
 }
 
 /// The equal columns of a tree of known joins that spans the tables, the most trusted joins first.
-fn equalities(synopses: &[Rc<Synopsis>]) -> Result<Vec<[TableColumn; 2]>, Refusal> {
+fn equalities(synopses: &[Rc<Synopsis>]) -> Vec<[TableColumn; 2]> {
     let position = |key: &Key| {
         let position = synopses.iter().position(|synopsis| synopsis.oid.to_u32() == key.table)?;
         let is_sampled = |&id: &i16| {
@@ -99,11 +100,12 @@ fn equalities(synopses: &[Rc<Synopsis>]) -> Result<Vec<[TableColumn; 2]>, Refusa
     }
     if let Some(apart) = trees.iter().position(|&tree| tree != trees[0]) {
         let [first, other] = [0, apart].map(|table| display_name(synopses[table].oid));
-        return Err(Refusal::new(format!("no known join leads from {first} to {other}"))
-            .hint("Declare the join with cardest_add_join."));
+        refusal(format!("no known join leads from {first} to {other}"))
+            .hint("Declare the join with cardest_add_join.")
+            .raise();
     }
     for &[left, right] in &equalities {
         pgrx::notice!("cardest: joining on {} = {}", name(left), name(right));
     }
-    Ok(equalities)
+    equalities
 }
