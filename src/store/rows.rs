@@ -3,11 +3,12 @@
 //! They are materialized views, which no publication has and standbys and `pg_upgrade` keep. Until
 //! `ALTER EXTENSION UPDATE`, release 0.1.0's tables of the same shapes serve.
 
-use crate::pg::catalog::relation::column_names;
+use crate::pg::catalog::relation::column_name;
 use crate::pg::executor::spi::{self, Fields};
 use crate::pg::storage::catalog_scan::own_relation;
 use crate::pg::storage::catalog_write;
 use crate::pg::storage::salvage::salvage;
+use crate::pg::values::text::ServerText;
 use pgrx::datum::DatumWithOid;
 use pgrx::pg_sys::{ItemPointerData, Oid};
 use std::borrow::Cow;
@@ -152,8 +153,10 @@ impl Rows {
 
 /// Each side is a table and the numbers of its columns.
 pub fn insert_declared_join([(a, a_numbers), (b, b_numbers)]: [(Oid, Vec<i16>); 2]) {
-    let [a_names, b_names] =
-        [(a, &a_numbers), (b, &b_numbers)].map(|(table, numbers)| column_names(table, numbers));
+    let [a_names, b_names] = [(a, &a_numbers), (b, &b_numbers)].map(|(table, numbers)| {
+        let names = numbers.iter().filter_map(|&number| column_name(table, number));
+        names.map(|name| ServerText(name.into_bytes())).collect::<Vec<_>>()
+    });
     declared_joins().insert(&[
         a.into(),
         a_names.into(),

@@ -2,8 +2,8 @@
 
 use super::refusal;
 use crate::pg::catalog::access::ReadAccess;
-use crate::pg::catalog::relation::{self, Column, display_name};
-use crate::pg::executor::cursor::{JoinQuery, TableColumn, column_name};
+use crate::pg::catalog::relation::{self, Column, column_name, display_name};
+use crate::pg::executor::cursor::{JoinQuery, TableColumn};
 use crate::store::models::MAX_CHANGED_FRACTION;
 use crate::store::synopsis::Synopsis;
 use crate::store::{cache, joins};
@@ -83,7 +83,8 @@ fn equalities(synopses: &[Rc<Synopsis>]) -> Vec<[TableColumn; 2]> {
         key.columns.iter().all(is_sampled).then_some(position)
     };
     let name = |(table, number): TableColumn| {
-        format!("{}.{}", display_name(synopses[table].oid), column_name(synopses[table].oid, number))
+        let column = column_name(synopses[table].oid, number).unwrap_or_default();
+        format!("{}.{}", display_name(synopses[table].oid), column.to_string_lossy())
     };
     let mut trees: Vec<usize> = (0..synopses.len()).collect();
     let mut equalities = Vec::new();

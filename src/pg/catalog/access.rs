@@ -1,5 +1,6 @@
 //! Who may read and analyze what, and acting as another role.
 
+use super::syscache::CachedRow;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::CStr;
 
@@ -56,16 +57,12 @@ impl ReadAccess {
 /// Whether the current role owns the table or the database, as ANALYZE requires. False for a table that
 /// has just been dropped.
 pub fn may_analyze(table: Oid) -> bool {
-    // SAFETY: catalog lookups. The cached row is released once its owner has been read.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, table.into());
-        if row.is_null() {
-            return false;
-        }
-        let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relowner;
-        pg_sys::ReleaseSysCache(row);
-        owns_database() || has_rights_of(owner)
-    }
+    // SAFETY: the cache's own key and form.
+    let owner = unsafe {
+        CachedRow::find(pg_sys::SysCacheIdentifier::RELOID, &[table.into()])
+            .map(|row| row.form::<pg_sys::FormData_pg_class>().relowner)
+    };
+    owner.is_some_and(|owner| owns_database() || has_rights_of(owner))
 }
 
 pub fn owns_database() -> bool {

@@ -2,11 +2,11 @@
 
 use super::syscache::CachedRow;
 use crate::pg::process::background::is_standby;
-use crate::pg::values::text::ServerText;
 use crate::pg::values::types::ValueType;
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{IntoDatum, PgRelation, direct_function_call};
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
+use std::ptr::NonNull;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Column {
@@ -210,23 +210,20 @@ pub fn column_number(oid: Oid, name: &CStr) -> Option<i16> {
     Some(unsafe { pg_sys::get_attnum(oid, name.as_ptr()) }).filter(|&number| number > 0)
 }
 
-/// The names of those of the columns that exist.
-pub fn column_names(table: Oid, numbers: &[i16]) -> Vec<ServerText> {
-    // SAFETY: a catalog lookup that tolerates unknown columns, and otherwise returns a string.
-    let name =
-        |&number: &i16| unsafe { Some(CStr::from_ptr(pg_sys::get_attname(table, number, true).as_ref()?)) };
-    numbers.iter().filter_map(name).map(|name| ServerText(name.to_bytes().to_vec())).collect()
+/// In the database's encoding.
+pub fn column_name(table: Oid, number: i16) -> Option<CString> {
+    // SAFETY: a catalog lookup that tolerates unknown columns, and otherwise returns a new string.
+    unsafe {
+        let copy = NonNull::new(pg_sys::get_attname(table, number, true))?.as_ptr();
+        let name = CStr::from_ptr(copy).to_owned();
+        pg_sys::pfree(copy.cast());
+        Some(name)
+    }
 }
 
 /// The number that column `number` of `table` has in `relative`, its partition or its partitioned table.
 pub fn same_column(table: Oid, number: i16, relative: Oid) -> Option<i16> {
-    // SAFETY: a catalog lookup that tolerates unknown columns, and otherwise returns a new string.
-    unsafe {
-        let name = pg_sys::get_attname(table, number, true).as_mut()?;
-        let found = column_number(relative, CStr::from_ptr(name));
-        pg_sys::pfree(std::ptr::from_mut(name).cast());
-        found
-    }
+    column_number(relative, &column_name(table, number)?)
 }
 
 #[derive(Clone, Copy)]

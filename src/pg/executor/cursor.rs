@@ -104,12 +104,3 @@ impl JoinQuery {
         }
     }
 }
-
-/// The name of a column, for messages.
-pub fn column_name(table: Oid, number: i16) -> String {
-    // SAFETY: a catalog lookup that tolerates unknown columns, and otherwise returns a C string.
-    unsafe {
-        let name = pg_sys::get_attname(table, number, true);
-        if name.is_null() { String::new() } else { CStr::from_ptr(name).to_string_lossy().into_owned() }
-    }
-}
