@@ -1,8 +1,9 @@
 //! Evaluates the join conditions and the select list on one spooled row of each relation.
 
 use super::expression::call;
-use super::{Expression, Spool, new_node};
+use super::{Expression, Spool};
 use crate::pg::nodes::handles::list_of;
+use pgrx::PgBox;
 use pgrx::pg_sys::{self, Datum, NodeTag};
 use std::collections::HashSet;
 use std::ffi::{CStr, CString};
@@ -36,7 +37,7 @@ impl<'a> Evaluator<'a> {
                 }
                 pg_sys::ExecInitExpr(pg_sys::expression_planner(expression), std::ptr::null_mut())
             };
-            let row = new_node::<pg_sys::RowExpr>(NodeTag::T_RowExpr);
+            let row = PgBox::<pg_sys::RowExpr>::alloc_node(NodeTag::T_RowExpr).into_pg();
             (*row).row_typeid = pg_sys::RECORDOID;
             (*row).args = list_of(outputs.iter().map(|output| output.1.to_node()));
             let names = distinct_names(outputs.iter().map(|output| output.0).collect());

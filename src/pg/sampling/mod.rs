@@ -39,14 +39,3 @@ unsafe fn copy<T>(node: *mut T) -> *mut T {
     // SAFETY: the caller's promise.
     unsafe { pg_sys::copyObjectImpl(node.cast::<c_void>()).cast() }
 }
-
-/// # Safety
-/// `T` is the struct of nodes tagged `tag`.
-unsafe fn new_node<T>(tag: pg_sys::NodeTag) -> *mut T {
-    // SAFETY: a node starts with its tag, and is valid with all else zero.
-    unsafe {
-        let node = pg_sys::palloc0(size_of::<T>()).cast::<pg_sys::Node>();
-        (*node).type_ = tag;
-        node.cast()
-    }
-}

@@ -3,8 +3,9 @@
 //! Those are built as trees, so no SQL text is ever put together. Each keeps the whole range table,
 //! and with it every privilege that the original would be checked for.
 
-use super::{Expression, HashedKey, RangeIndex, copy, new_node};
+use super::{Expression, HashedKey, RangeIndex, copy};
 use crate::pg::nodes::handles::{cells, list_of, pointers};
+use pgrx::PgBox;
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::{CStr, CString};
 use std::ptr::{null, null_mut};
@@ -147,8 +148,8 @@ impl Select {
             hashes.iter().map(|key| key.to_node()).chain(columns.iter().map(|column| column.to_node()));
         // SAFETY: the copy gets a join tree and a target list made of copies of the query's own parts.
         let query = unsafe {
-            let (query, reference) =
-                (copy(self.query), new_node::<pg_sys::RangeTblRef>(NodeTag::T_RangeTblRef));
+            let query = copy(self.query);
+            let reference = PgBox::<pg_sys::RangeTblRef>::alloc_node(NodeTag::T_RangeTblRef).into_pg();
             (*reference).rtindex = relation as i32;
             let filter = pg_sys::make_ands_explicit(list_of(filters.iter().map(|filter| filter.to_node())));
             (*query).jointree = pg_sys::makeFromExpr(list_of([reference]), filter.cast());
