@@ -14,7 +14,17 @@ use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
 /// The columns of `cardest_analyze` and `cardest_refresh`.
-type ReportRow = (Oid, Option<i64>, Option<i64>, Option<i32>, Option<i64>, f64, String);
+type ReportRow = (
+    name!(relation, Oid),
+    name!(total_rows, Option<i64>),
+    name!(sampled_rows, Option<i64>),
+    name!(join_keys, Option<i32>),
+    name!(stored_bytes, Option<i64>),
+    name!(seconds, f64),
+    name!(status, String),
+);
+/// Behind an alias, `pg_extern` does not need the columns spelt out.
+type Reports = TableIterator<'static, ReportRow>;
 
 fn report_row(Report { table, outcome, seconds }: Report) -> ReportRow {
     let seconds = (seconds * 1000.0).round() / 1000.0;
@@ -41,21 +51,7 @@ fn oids(tables: Vec<Option<Oid>>) -> Vec<Oid> {
 }
 
 #[pg_extern(sql = false)]
-#[allow(clippy::type_complexity, reason = "pg_extern needs the columns spelt out")]
-fn cardest_analyze(
-    tables: Vec<Option<Oid>>,
-) -> TableIterator<
-    'static,
-    (
-        name!(relation, Oid),
-        name!(total_rows, Option<i64>),
-        name!(sampled_rows, Option<i64>),
-        name!(join_keys, Option<i32>),
-        name!(stored_bytes, Option<i64>),
-        name!(seconds, f64),
-        name!(status, String),
-    ),
-> {
+fn cardest_analyze(tables: Vec<Option<Oid>>) -> Reports {
     require_writable(c"cardest_analyze()");
     let named = oids(tables);
     let reports = writing(|| {
@@ -75,19 +71,7 @@ fn cardest_analyze(
 }
 
 #[pg_extern(sql = false)]
-#[allow(clippy::type_complexity, reason = "pg_extern needs the columns spelt out")]
-fn cardest_refresh() -> TableIterator<
-    'static,
-    (
-        name!(relation, Oid),
-        name!(total_rows, Option<i64>),
-        name!(sampled_rows, Option<i64>),
-        name!(join_keys, Option<i32>),
-        name!(stored_bytes, Option<i64>),
-        name!(seconds, f64),
-        name!(status, String),
-    ),
-> {
+fn cardest_refresh() -> Reports {
     require_writable(c"cardest_refresh()");
     let reports = writing(|| {
         names::catch_up();
