@@ -1,6 +1,6 @@
 //! `cardest_explain` and `cardest_estimate`.
 
-use super::steps::{Estimates, Step, interval, method, steps_of};
+use super::steps::{Estimates, Step, steps_of};
 use crate::pg::errors::relay::relaying_errors;
 use crate::pg::executor::parsing::{text_argument, text_array_argument};
 use crate::pg::executor::statement::{Plan, Statement};
@@ -36,19 +36,11 @@ fn cardest_estimate(
         (plan.nodes(false).rows, record)
     });
     let result = record.result.as_ref();
-    let (verdict, upper_bound) =
-        (result.map(|entry| entry.verdict), result.and_then(|entry| entry.upper_bound));
-    let (low, high) = interval(verdict, rows, 1.0);
-    let high = high.map(|high| high.min(upper_bound.unwrap_or(high)).max(rows));
+    let Estimates { low, high, upper_bound, method, .. } = Estimates::of(result, rows, 1.0);
     // Under a LIMIT, no more than its rows can come out.
     let is_cut = result.is_some_and(|entry| rows < entry.rows.round() - 1.0);
-    TableIterator::once((
-        rows,
-        low,
-        if is_cut { high.map(|_| rows) } else { high },
-        upper_bound,
-        ServerText(method(result)),
-    ))
+    let high = if is_cut { high.map(|_| rows) } else { high };
+    TableIterator::once((rows, low, high, upper_bound, ServerText(method)))
 }
 
 #[pg_extern(sql = false)]

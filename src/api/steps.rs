@@ -5,9 +5,8 @@ use crate::pg::executor::statement::PlanNode;
 use crate::pg::values::text::ServerText;
 use crate::planner::record::{Entry, NodeId, Record};
 use cardest_core::auto::Spent;
-use cardest_core::estimate::Verdict;
 
-pub fn method(entry: Option<&Entry>) -> Vec<u8> {
+fn method(entry: Option<&Entry>) -> Vec<u8> {
     match entry {
         Some(Entry { verdict: Ok(estimate), guesses, .. }) => {
             [estimate.method.name().as_bytes(), guesses].concat()
@@ -15,15 +14,6 @@ pub fn method(entry: Option<&Entry>) -> Vec<u8> {
         Some(Entry { verdict: Err(reason), .. }) => format!("stock: {reason}").into(),
         None => "stock".into(),
     }
-}
-
-/// The ends of the interval for a node of `rows` rows, which is `fraction` of what was estimated.
-pub fn interval(verdict: Option<Verdict>, rows: f64, fraction: f64) -> (Option<f64>, Option<f64>) {
-    let estimate = verdict.and_then(Result::ok).map(|estimate| estimate.scaled(fraction));
-    (
-        estimate.map(|estimate| estimate.low.floor().min(rows)),
-        estimate.map(|estimate| estimate.high.ceil().max(rows)),
-    )
 }
 
 /// A scan or a join of the plan.
@@ -46,22 +36,31 @@ pub struct Estimates {
     pub spent: Option<Spent>,
 }
 
+impl Estimates {
+    /// For a node of `rows` rows, which is `fraction` of what was estimated.
+    pub fn of(entry: Option<&Entry>, rows: f64, fraction: f64) -> Self {
+        let estimate = entry.and_then(|entry| entry.verdict.ok()).map(|estimate| estimate.scaled(fraction));
+        let upper_bound = entry.and_then(|entry| entry.upper_bound);
+        Self {
+            stock_rows: None,
+            low: estimate.map(|estimate| estimate.low.floor().min(rows)),
+            high: estimate
+                .map(|estimate| estimate.high.ceil().min(upper_bound.unwrap_or(f64::INFINITY)).max(rows)),
+            upper_bound,
+            method: method(entry),
+            is_fraction: fraction < 1.0,
+            spent: entry.and_then(|entry| entry.spent),
+        }
+    }
+}
+
 impl Step {
     /// From the records of our planning and of PostgreSQL's.
     pub fn estimates(&self, ours: &Record, stock: &Record) -> Estimates {
         let [ours, stock] = [ours, stock].map(|record| record.entries.get(self.position.as_ref()?));
         let fraction = ours.map_or(1.0, |entry| self.rows / entry.rows.max(1.0));
-        let (low, high) = interval(ours.map(|entry| entry.verdict), self.rows, fraction);
-        let upper_bound = ours.and_then(|entry| entry.upper_bound);
-        Estimates {
-            stock_rows: stock.map(|entry| (entry.rows * fraction).round().max(1.0)),
-            low,
-            high: high.map(|high| high.min(upper_bound.unwrap_or(high)).max(self.rows)),
-            upper_bound,
-            method: method(ours),
-            is_fraction: fraction < 1.0,
-            spent: ours.and_then(|entry| entry.spent),
-        }
+        let stock_rows = stock.map(|entry| (entry.rows * fraction).round().max(1.0));
+        Estimates { stock_rows, ..Estimates::of(ours, self.rows, fraction) }
     }
 }
 
