@@ -127,21 +127,6 @@ fn a_guess_at_what_having_keeps_does_not_make_a_query_cheap() {
 }
 
 #[test]
-fn a_second_index_that_removes_nothing_is_not_intersected() {
-    let mut session = analyzed(
-        "CREATE TABLE parcels AS SELECT i AS id, g AS town, g AS postcode, repeat('x', 100) AS note
-         FROM (SELECT i, abs(hashint4(i)) % 40 g FROM generate_series(1, 300000) i) s;
-         CREATE INDEX ON parcels (town); CREATE INDEX ON parcels (postcode)",
-    );
-    session.run("SET cardest.effort = 10");
-    assert_plan_loses(
-        &mut session,
-        "SELECT sum(id) FROM parcels WHERE town = 7 AND postcode = 7",
-        "BitmapAnd",
-    );
-}
-
-#[test]
 fn a_hash_join_is_not_charged_for_a_common_value_that_the_filter_removes() {
     let mut session = analyzed(
         "CREATE TABLE calls AS SELECT i AS id, i % 2 = 0 AS is_lost, i % 2 * i AS line FROM generate_series(1, 60000) i;
@@ -161,19 +146,6 @@ fn a_memoize_is_priced_for_the_keys_of_its_outer_rows() {
          ALTER TABLE hosts ADD PRIMARY KEY (id); ALTER TABLE hits ALTER host_id SET (n_distinct = 50)",
     );
     assert_plan_loses(&mut session, "SELECT sum(rack) FROM hits JOIN hosts ON id = host_id", "Memoize");
-}
-
-#[test]
-fn a_memoize_must_save_more_than_storing_takes() {
-    let mut session = analyzed(
-        "CREATE TABLE frames AS SELECT i / 12 AS clip, i % 12 AS place FROM generate_series(1, 900000) i;
-         CREATE TABLE views AS SELECT i % 4000 * 17 AS rare, i % 400 * 17 AS repeated FROM generate_series(1, 5000) i;
-         CREATE INDEX ON frames (clip, place); SET enable_mergejoin = off",
-    );
-    let by = |column| format!("SELECT sum(place) FROM views JOIN frames ON clip = {column}");
-    assert_plan_loses(&mut session, &by("rare"), "Memoize");
-    session.run("RESET cardest.enabled");
-    assert!(plans(&mut session, &by("repeated"))[1].contains("Memoize"));
 }
 
 const TRIPS: &str = "CREATE TABLE trips AS

@@ -187,7 +187,6 @@ fn a_users_function_in_a_definition_of_the_table_runs_as_often_as_without_cardes
     let (_database, mut session) = server("cardest", 0.4);
     session.run("CREATE FUNCTION two() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE 'run'; RETURN 2; END $$");
     let definitions = [
-        ("CREATE INDEX defined ON t (id) WHERE a = two() + 5", "DROP INDEX defined"),
         ("CREATE STATISTICS defined ON (a + two()) FROM t; ANALYZE t", "DROP STATISTICS defined"),
         (
             "ALTER TABLE t ADD CONSTRAINT defined CHECK (a < 9 * two())",

@@ -121,9 +121,7 @@ fn on_scan(root: Root, paths: &mut PathList) {
         return;
     }
     let misjudged = level.planning.ask(root, || Ok(scans::misjudged_indexes(&level, rel)));
-    apply::index_costs::correct_indexes(root, paths, misjudged.unwrap_or_default(), |path| {
-        level.planning.ask(root, || scans::misjudged_intersection(&level, rel, path).ok_or(NO_ANSWER)).ok()
-    });
+    apply::index_costs::correct_indexes(root, paths, misjudged.unwrap_or_default());
     apply::index_costs::price_probes_as_cached(root, paths);
     if !root.may_end_early() {
         apply::index_costs::price_scattered_fetches(root, paths);

@@ -84,19 +84,6 @@ impl Path<'_> {
         }
     }
 
-    /// If it is a scan of the intersection of several indexes' bitmaps, those and the share that it expects.
-    pub fn intersected_scans(self) -> Option<(Vec<IndexScan>, f64)> {
-        // SAFETY: each tag names the struct, whose inputs are paths.
-        unsafe {
-            let bitmap = cast::<pg_sys::BitmapHeapPath>(self.as_ptr().cast(), NodeTag::T_BitmapHeapPath)?;
-            let all = cast::<pg_sys::BitmapAndPath>(bitmap.bitmapqual.cast(), NodeTag::T_BitmapAndPath)?;
-            Some((
-                pointers(all.bitmapquals).map(|bitmap| IndexScan::new(bitmap)).collect::<Option<_>>()?,
-                all.bitmapselectivity,
-            ))
-        }
-    }
-
     /// If it is a plain scan of a whole table's B-tree: how closely the table's order follows the index's, from -1 to 1.
     /// A partial index is left out, since its predicate would be estimated again, perhaps by a user's function.
     pub fn correlation(self, root: Root) -> Option<f64> {
@@ -135,7 +122,6 @@ impl Path<'_> {
 pub const LEAST_SELECTIVITY: f64 = 1e-15;
 
 /// These restrictions of `index` have this `selectivity`, which is `factor` times what the planner expects.
-#[derive(Clone)]
 pub struct Correction {
     pub index: Index,
     pub clauses: Vec<Clause>,
@@ -243,49 +229,7 @@ unsafe extern "C-unwind" fn corrected_cost(
     }
 }
 
-/// While it lives, bitmap scans are a last resort.
-struct WithoutBitmaps(bool);
-
-impl Drop for WithoutBitmaps {
-    fn drop(&mut self) {
-        // SAFETY: the variable of a setting.
-        unsafe { pg_sys::enable_bitmapscan = self.0 }
-    }
-}
-
 impl PathList {
-    /// The scan of intersected bitmaps that needs no parameter, if there is one.
-    pub fn intersection(&self) -> Option<Path<'_>> {
-        self.iter().find(|path| path.parameters().is_none() && path.intersected_scans().is_some())
-    }
-
-    /// Gives the `intersection` the fraction of the table that it really reads. The scans that it has displaced are then
-    /// offered again, and so is each of its indexes alone.
-    pub fn correct_intersection(&mut self, root: Root, fraction: f64, corrections: Vec<Correction>) {
-        let Some(path) = self.intersection().filter(|_| self.can_be_remade()) else { return };
-        // SAFETY: `intersection` has checked the structs. A bitmap is in no list, and an IndexPath is never freed.
-        let bitmaps: Vec<*mut pg_sys::Path> = unsafe {
-            let all =
-                (*path.as_ptr().cast::<pg_sys::BitmapHeapPath>()).bitmapqual.cast::<pg_sys::BitmapAndPath>();
-            (*all).bitmapselectivity = fraction;
-            pointers((*all).bitmapquals).chain([all.cast()]).collect()
-        };
-        let probes =
-            self.take_whole(|path| path.pathtype == NodeTag::T_BitmapHeapScan && path.parameters().is_some());
-        // SAFETY: the variable of a setting.
-        let without_bitmaps = WithoutBitmaps(unsafe { (&raw mut pg_sys::enable_bitmapscan).replace(false) });
-        self.remake_scans(root, corrections);
-        drop(without_bitmaps);
-        probes.into_iter().for_each(|probe| self.add(probe));
-        for bitmap in bitmaps {
-            let (root, rel, none) = (root.as_ptr(), self.rel().as_ptr(), std::ptr::null_mut());
-            // SAFETY: a new path, over a bitmap of this table.
-            self.add(unsafe {
-                OwnedPath::new(pg_sys::create_bitmap_heap_path(root, rel, bitmap, none, 1.0, 0))
-            });
-        }
-    }
-
     /// Puts the plain scan of its index in the place of each probe by one bitmap that `is_replaced`, at no more cost.
     pub fn replace_bitmap_probes(&mut self, is_replaced: impl Fn(IndexScan) -> bool) {
         let is_probe = |path: Path| path.pathtype == NodeTag::T_BitmapHeapScan && path.parameters().is_some();
@@ -310,15 +254,11 @@ impl PathList {
         });
     }
 
-    /// WHERE CURRENT OF can be run by nothing but its TID scan, which no other scan may displace.
-    fn can_be_remade(&self) -> bool {
-        self.iter().all(|path| path.pathtype != NodeTag::T_TidScan)
-    }
-
     /// Offers a plain table's scans again, with the indexes' corrections, as set_plain_rel_pathlist does.
     pub fn remake_scans(&mut self, root: Root, corrections: Vec<Correction>) {
         use NodeTag::{T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SeqScan};
-        if !self.can_be_remade() {
+        // WHERE CURRENT OF can be run by nothing but its TID scan, which no other scan may displace.
+        if self.iter().any(|path| path.pathtype == NodeTag::T_TidScan) {
             return;
         }
         let (_correcting, rel) = (Correcting::begin(corrections), self.rel());

@@ -10,13 +10,7 @@ use crate::planner::costs::scans::Misjudged;
 use cardest_core::heuristics::plans::{SPARSE_BITMAP_FRACTION, TOLERATED_COST_ERROR};
 
 /// Makes the table's scans again, with the rows that its indexes really fetch.
-/// `intersected_rows` then tells the rows of a scan of several indexes, if it reads more than expected.
-pub fn correct_indexes(
-    root: Root,
-    paths: &mut PathList,
-    misjudged: Vec<Misjudged>,
-    intersected_rows: impl FnOnce(Path) -> Option<f64>,
-) {
+pub fn correct_indexes(root: Root, paths: &mut PathList, misjudged: Vec<Misjudged>) {
     let (costs, tuples) = (Costs::current(), paths.rel().tuples.max(1.0));
     let correction = |Misjudged { index, clauses, rows, stock_rows }| Correction {
         factor: rows / stock_rows,
@@ -30,10 +24,7 @@ pub fn correct_indexes(
     };
     let corrections: Vec<_> = misjudged.into_iter().map(correction).collect();
     if !corrections.is_empty() {
-        paths.remake_scans(root, corrections.clone());
-    }
-    if let Some(rows) = paths.intersection().and_then(intersected_rows) {
-        paths.correct_intersection(root, (rows / paths.rel().tuples).min(1.0), corrections);
+        paths.remake_scans(root, corrections);
     }
 }
 

@@ -7,7 +7,7 @@ use crate::pg::paths::joins::{JoinPair, JoinPath};
 use crate::pg::paths::list::{Path, PathList};
 use crate::pg::paths::rows::clamp_rows;
 use crate::pg::planner::{Clause, Root};
-use crate::planner::costs::joins::{Buckets, futile_memoize};
+use crate::planner::costs::joins::Buckets;
 use cardest_core::heuristics::plans::{NEGLIGIBLE_COST_ERROR, TOLERATED_COST_ERROR};
 use pgrx::pg_sys::NodeTag;
 
@@ -25,15 +25,11 @@ pub fn correct(
     }
     let (mut is_far_off, cheapest_before, buckets) =
         (false, cheapest_cost(paths), Buckets::of(pair, joined.rows));
-    let (mut is_reordered, mut unmemoized) = (false, None);
+    let mut is_reordered = false;
     for join in pair.paths(paths) {
         let is_hashed = join.path.pathtype == NodeTag::T_HashJoin;
-        let mut overlooked = overlooked_cost(&join)
+        let overlooked = overlooked_cost(&join)
             + buckets.filter(|_| is_hashed).map_or(0.0, |buckets| buckets.overlooked_cost);
-        if let Some((probe, storing)) = futile_memoize(&join).filter(|_| pair.is_inner_join()) {
-            unmemoized = pair.probes(root, joined).find(|&known| known == probe);
-            overlooked += storing;
-        }
         let cost = join.path.total_cost + overlooked;
         if cost > join.path.total_cost * NEGLIGIBLE_COST_ERROR {
             is_far_off |= cost > join.path.total_cost * TOLERATED_COST_ERROR;
@@ -54,9 +50,6 @@ pub fn correct(
         buckets.inspect(|buckets| pair.set_hash_fractions(buckets.stock));
     } else if is_reordered {
         paths.sort();
-    }
-    if let Some(probe) = unmemoized {
-        pair.offer_nested_loops(root, paths, probe);
     }
     // A loop that was overpriced is gone, so it is offered again at its own price.
     for probe in pair.probes(root, joined) {

@@ -2,7 +2,6 @@
 
 use super::fetches::{cached_fraction, cost_of_cached_probe, cost_of_fetched_row, cost_of_fetches};
 use super::memoize::cost_of_misses;
-pub use super::memoize::futile_memoize;
 use crate::pg::paths::joins::{HashFractions, JoinPair, JoinPath};
 use crate::pg::paths::list::Path;
 use crate::pg::paths::rows::clamp_rows;

@@ -2,21 +2,13 @@
 
 use super::fetches::cost_of_fetched_row;
 use crate::pg::paths::joins::{JoinPath, Memoized};
-use crate::pg::paths::list::Path;
 use crate::pg::planner::Root;
 use crate::pg::planner::costs::Costs;
 use crate::planner::level::Level;
-use cardest_core::heuristics::plans::{MEMOIZED_ROW_TUPLES, TOLERATED_COST_ERROR};
+use cardest_core::heuristics::plans::TOLERATED_COST_ERROR;
 
 /// More than the bytes of the headers that Memoize stores with a row or a key.
 const MEMOIZED_ROW_OVERHEAD: f64 = 64.0;
-
-/// The probe of a Memoize whose hits save less than it costs to store its misses, and that cost.
-pub fn futile_memoize<'a>(join: &JoinPath<'a>) -> Option<(Path<'a>, f64)> {
-    let Memoized { scan, entries, .. } = join.memoized()?;
-    let storing = entries * (1.0 + scan.rows) * MEMOIZED_ROW_TUPLES * Costs::current().tuple;
-    (storing > (join.outer.rows - entries) * scan.total_cost).then_some((scan, storing))
-}
 
 /// What a Memoize's scans cost beyond their price: for more keys than PostgreSQL expects, and for the fraction of the
 /// `surplus_rows` that they fetch.

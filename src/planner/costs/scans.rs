@@ -34,19 +34,6 @@ fn rows_under(level: &Level, rel: Rel, clauses: &[Clause]) -> Option<f64> {
     Some(level.planning.estimation.count_under(level.parts_of(rel)?, &conditions(level, clauses)).ok()?.rows)
 }
 
-/// The rows that a scan of intersected bitmaps reads, if they are far more than the product of their fractions.
-pub fn misjudged_intersection(level: &Level, rel: Rel, path: Path) -> Option<f64> {
-    let (scans, fraction) =
-        path.intersected_scans().filter(|_| path.parallel_workers == 0 && !path.is_disabled())?;
-    let applied: Vec<Clause> =
-        scans.iter().flat_map(|scan| scan.clauses().chain(scan.index.implied_restrictions())).collect();
-    let rows = match rel.restrictions().all(|clause| applied.contains(&clause)) {
-        true => rel.rows,
-        false => rows_under(level, rel, &applied)?.max(rel.rows),
-    };
-    (rows > TOLERATED_INDEX_ERROR * (fraction * rel.tuples).max(1.0)).then_some(rows)
-}
-
 /// The indexes whose own conditions PostgreSQL misjudges. It takes them one by one, so a corrected count of the
 /// table would not change its choice of scan. `rel` has that count already.
 pub fn misjudged_indexes(level: &Level, rel: Rel) -> Vec<Misjudged> {

@@ -25,8 +25,6 @@ pub const CACHED_PAGE_TUPLES: f64 = 16.0;
 /// With fewer rows than this fraction of the table's pages, a bitmap spares under 5% of the visits to pages, while
 /// making it adds some 40% to each.
 pub const SPARSE_BITMAP_FRACTION: f64 = 0.1;
-/// What it costs a Memoize to store a key or a row, in tuples processed: 10,000 keys of 13 rows each take 28 ms.
-pub const MEMOIZED_ROW_TUPLES: f64 = 5.0;
 /// A smaller error in an index's rows seldom changes a plan, and making the paths again takes time. Arbitrary.
 pub const TOLERATED_INDEX_ERROR: f64 = 2.0;
 /// Nor is a smaller rise in a join's cost worth offering its rivals again. Arbitrary.
