@@ -2,7 +2,7 @@
 
 use super::{ColumnBuffer, Layout, Sample};
 use crate::synopsis::{PartId, StoredColumn, StoredRows, Table};
-use crate::util::hash::evenly_spread;
+use crate::util::hash::{Stage, evenly_spread_again};
 
 impl Sample {
     /// These rows after as many of those of `earlier` as make `rows` in all. `None` if it cannot be read.
@@ -41,7 +41,7 @@ impl Sample {
 fn thin(stored: &StoredRows, rows: usize, seed: u64) -> (Vec<usize>, Vec<f32>) {
     let favour =
         |row: usize| if stored.weights[row] == 1.0 { f64::from(1u32 << stored.importance[row]) } else { 1.0 };
-    let priority = |row: usize| evenly_spread(seed + row as u64) / favour(row);
+    let priority = |row: usize| evenly_spread_again(Stage::Thinning, seed + row as u64) / favour(row);
     let mut kept: Vec<usize> = (0..stored.weights.len()).collect();
     let mut threshold = f64::INFINITY;
     if rows < kept.len() {

@@ -2,7 +2,7 @@
 
 use super::{ColumnBuffer, Layout, Sample};
 use crate::synopsis::{StoredRows, Table};
-use crate::util::hash::evenly_spread;
+use crate::util::hash::{Stage, evenly_spread_again};
 use crate::value::{ColumnId, Kind, Value};
 
 /// Divides a budget of rows among partitions of these sizes. Half goes by size and half evenly, since a
@@ -64,7 +64,8 @@ impl SampleMerger {
         let (stored_rows, importance) = (order.stored_rows(), order.importance());
         let favour = |row: usize| f64::from(1u32 << importance[row]);
         let priority = |row: usize| {
-            evenly_spread(self.rows_seen + u64::from(stored_rows[row])) / (order.weight(row) * favour(row))
+            evenly_spread_again(Stage::Thinning, self.rows_seen + u64::from(stored_rows[row]))
+                / (order.weight(row) * favour(row))
         };
         let mut chosen: Vec<usize> = (0..partition.sampled_rows()).collect();
         let mut threshold = f64::INFINITY;

@@ -3,7 +3,7 @@
 use super::Manifest;
 use crate::codec::{Damage, Reader, Writer, ensure, verify};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
-use crate::util::hash::{evenly_spread, sort_uniform};
+use crate::util::hash::{Stage, evenly_spread_again, sort_uniform};
 
 /// Weights keep 8 bits of mantissa: an error of 0.2% at most, in either direction.
 const DROPPED_WEIGHT_BITS: u32 = 15;
@@ -62,7 +62,8 @@ impl StoredRows {
 }
 
 fn priority(stored_row: usize, weight: f32, importance: u8) -> f64 {
-    evenly_spread(stored_row as u64) / (f64::from(weight) * f64::from(1u32 << importance))
+    evenly_spread_again(Stage::Prefix, stored_row as u64)
+        / (f64::from(weight) * f64::from(1u32 << importance))
 }
 
 /// Rows are numbered in priority order everywhere outside storage. The first `n` of them are a
@@ -163,6 +164,19 @@ impl RowOrder {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::util::hash::evenly_spread;
+
+    #[test]
+    fn a_prefix_of_a_sample_does_not_resonate_with_periodic_data() {
+        for (sampled_fraction, period) in [(0.5, 2), (0.5, 10), (0.25, 4), (0.1, 5)] {
+            let sample: Vec<u64> = (0..40_000).filter(|&row| evenly_spread(row) < sampled_fraction).collect();
+            let rows = StoredRows { weights: Vec::new(), importance: vec![0; sample.len()] };
+            let order = RowOrder::open(rows.to_frame()).unwrap();
+            let prefix = order.stored_rows()[..1000].iter().map(|&row| sample[row as usize]);
+            let ratio = prefix.filter(|row| row % period == 1).count() as f64 * period as f64 / 1000.0;
+            assert!((0.85..1.15).contains(&ratio), "{ratio} for {sampled_fraction} and {period}");
+        }
+    }
 
     #[test]
     fn every_prefix_stands_for_the_table() {

@@ -57,6 +57,19 @@ pub fn evenly_spread(index: u64) -> f64 {
     unit_fraction((index + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15))
 }
 
+/// What chooses again among rows that `evenly_spread` has chosen. A ratio would resonate with itself, so each has its
+/// own: the fraction of the square root of three, and that of two.
+#[repr(u64)]
+pub enum Stage {
+    Thinning = 0xbb67_ae85_84ca_a73b,
+    Prefix = 0x6a09_e667_f3bc_c909,
+}
+
+#[inline]
+pub fn evenly_spread_again(stage: Stage, index: u64) -> f64 {
+    unit_fraction((index + 1).wrapping_mul(stage as u64))
+}
+
 #[inline]
 fn unit_fraction(bits: u64) -> f64 {
     (bits >> 11) as i64 as f64 / (1u64 << 53) as f64
