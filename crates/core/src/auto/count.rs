@@ -108,7 +108,7 @@ impl Estimator for Counter {
     }
 }
 
-/// `ceg` alone takes the largest of many paths, which noise in its small joins would inflate.
+/// `ceg` alone takes the greatest of several rates, which noise in its small joins would inflate.
 const CEG_EFFORT: f64 = 4.0 * COMPOSING_EFFORT;
 
 /// The method that counts. Adding an estimator takes its module and a line here.
@@ -125,7 +125,7 @@ fn estimator(policy: &Policy, graph: &Rc<JoinGraph>, effort: Effort) -> Option<B
         Some(Method::Walk) => Box::new(Walks::new(graph, effort)),
         Some(Method::Ceg) => {
             let small = Sample::new(graph.clone(), Effort(effort.0 * CEG_EFFORT));
-            Box::new(Ceg::new(graph, effort, Box::new(small)))
+            Box::new(Ceg::new(graph, Box::new(small)))
         }
         Some(Method::Bound) => Box::new(Bound::new(graph, effort)),
         Some(Method::Drs) => policy.join_sampler?(graph, effort),

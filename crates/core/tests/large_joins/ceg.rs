@@ -1,5 +1,5 @@
 use crate::fixtures::*;
-use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
+use cardest_core::estimate::{Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
 use cardest_core::graph::{JoinKind, SpecialJoin};
 use cardest_core::methods::ceg::Ceg;
@@ -7,11 +7,11 @@ use cardest_core::util::relation_set::RelationSet;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
-/// The searching composer, and the greedy one over pairs and over triples.
+/// The method alone, and `auto`'s composer over pairs and over triples.
 fn composers(query: &Query, direct: impl Estimator + Clone + 'static) -> [Ceg; 3] {
     let (graph, direct) = (query.graph(WHOLE), Box::new(direct));
     [
-        Ceg::new(graph.clone(), Effort::DEFAULT, direct.clone()),
+        Ceg::new(graph.clone(), direct.clone()),
         Ceg::with_direct_size(graph.clone(), direct.clone(), 2),
         Ceg::with_direct_size(graph, direct, 3),
     ]
@@ -66,11 +66,11 @@ fn an_unfiltered_parent_changes_nothing_and_a_filtered_one_only_removes_rows() {
     query.tables = (0..5).map(|_| table(vec![skewed(random, 40, 15)])).collect();
     query.tables.push(table(vec![(0..15).collect()]));
     let children = RelationSet::first(5);
-    for mut ceg in composers(&query, *Oracle::new(&query)).into_iter().skip(1) {
+    for mut ceg in composers(&query, *Oracle::new(&query)) {
         assert_close(rows(&mut ceg, query.all()), rows(&mut ceg, children));
     }
     query.filters.push((at(5, 0), ValueSet::at_least(3.0)));
-    for mut ceg in composers(&query, *Oracle::new(&query)).into_iter().skip(1) {
+    for mut ceg in composers(&query, *Oracle::new(&query)) {
         assert!(rows(&mut ceg, query.all()) < rows(&mut ceg, children));
     }
 }
@@ -153,6 +153,6 @@ fn a_sample_that_met_no_row_does_not_empty_the_join() {
 fn the_largest_path_comes_close_on_skewed_keys() {
     let random = &mut SmallRng::seed_from_u64(2);
     let query = Query { tables: (0..5).map(|_| table(vec![skewed(random, 30, 12)])).collect(), ..star(5) };
-    let mut ceg = Ceg::new(query.graph(WHOLE), Effort::DEFAULT, Oracle::new(&query));
+    let mut ceg = Ceg::new(query.graph(WHOLE), Oracle::new(&query));
     assert!(q_error(rows(&mut ceg, query.all()), query.count(query.all())) < 1.5);
 }
