@@ -14,7 +14,7 @@ use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
 use rates::{Factor, Rates};
 use std::rc::Rc;
-use steps::{Steps, Ties};
+use steps::{JoinEdges, Steps};
 
 const DIRECT_TABLES: usize = 3;
 /// The largest cycle, or nest of special joins, that is estimated directly for the sake of its rate.
@@ -64,15 +64,15 @@ impl Ceg {
 
     /// Cycles are closed as early as can be: only a set without loose ends ends in a closing step.
     fn compose(&mut self, relations: RelationSet) -> Option<Factor> {
-        let ties = self.steps.edges(relations)?;
-        let extended = self.steps.parts(&ties).find_map(|part| self.extend(&ties, part));
-        extended.or_else(|| self.steps.parts(&ties).find_map(|part| self.close(&ties, part)))
+        let edges = self.steps.edges(relations)?;
+        let extended = self.steps.parts(&edges).find_map(|part| self.extend(&edges, part));
+        extended.or_else(|| self.steps.parts(&edges).find_map(|part| self.close(&edges, part)))
     }
 
     /// Attaches `part` to a single relation, in the largest context allowed. Independence mostly underestimates, so
     /// the context grows by the relation that gives the greatest rate.
-    fn extend(&mut self, ties: &Ties, part: RelationSet) -> Option<Factor> {
-        let mut contexts = self.steps.simple_contexts(ties, part, self.steps.needs(ties, part)?);
+    fn extend(&mut self, edges: &JoinEdges, part: RelationSet) -> Option<Factor> {
+        let mut contexts = self.steps.simple_contexts(edges, part, self.steps.needs(edges, part)?);
         let mut best = None;
         loop {
             let rates =
@@ -87,10 +87,10 @@ impl Ceg {
             if (context | part).len() >= self.direct_tables {
                 break;
             }
-            let extensions = self.steps.extensions(ties, part, context);
+            let extensions = self.steps.extensions(edges, part, context);
             contexts = extensions.iter().map(|relation| context.with(relation)).collect();
         }
-        self.grow(ties.relations - part, best?)
+        self.grow(edges.relations - part, best?)
     }
 
     fn grow(&mut self, relations: RelationSet, rate: Factor) -> Option<Factor> {
@@ -98,20 +98,20 @@ impl Ceg {
     }
 
     /// Closes a cycle with `part`, at the rate of the shortest such cycle.
-    fn close(&mut self, ties: &Ties, part: RelationSet) -> Option<Factor> {
-        let needs = self.steps.needs(ties, part)?;
-        let context = self.steps.closing_context(ties, part, needs)?;
+    fn close(&mut self, edges: &JoinEdges, part: RelationSet) -> Option<Factor> {
+        let needs = self.steps.needs(edges, part)?;
+        let context = self.steps.closing_context(edges, part, needs)?;
         let is_small = (context | part).len() <= MAX_CLOSING_TABLES.max(self.direct_tables);
         let rate = match is_small.then(|| self.rates.extension(part, context)).flatten() {
-            Some(_) if context | part == ties.relations => {
-                return self.rates.size(ties.relations);
+            Some(_) if context | part == edges.relations => {
+                return self.rates.size(edges.relations);
             }
             Some(rate) => rate,
             None => {
-                self.rates.independent_extension(part, self.steps.separate_partners(ties, part, needs)?)?
+                self.rates.independent_extension(part, self.steps.separate_partners(edges, part, needs)?)?
             }
         };
-        self.grow(ties.relations - part, rate)
+        self.grow(edges.relations - part, rate)
     }
 }
 

@@ -16,8 +16,8 @@ struct Special {
     inner_side: RelationSet,
 }
 
-/// What ties one set of relations together.
-pub struct Ties {
+/// The join edges within one set of relations.
+pub struct JoinEdges {
     pub relations: RelationSet,
     shared: ClassSet,
     specials: SmallVec<[Special; 4]>,
@@ -58,7 +58,7 @@ impl Steps {
     }
 
     /// `None` if the graph has more classes than can be followed.
-    pub fn edges(&self, relations: RelationSet) -> Option<Ties> {
+    pub fn edges(&self, relations: RelationSet) -> Option<JoinEdges> {
         let mut specials = SmallVec::<[Special; 4]>::new();
         for join in self.graph.special_joins.iter().filter(|join| join.is_within(relations)) {
             let needs = join.on.iter().fold(join.left | join.right, |all, on| all | on.relations);
@@ -66,17 +66,17 @@ impl Steps {
             specials.push(Special { needs, inner_side: join.inner_side() });
         }
         let free = specials.iter().fold(relations, |free, special| free - special.inner_side);
-        let ties = Ties { relations, shared: self.hypergraph.shared(relations), specials, free };
-        (self.graph.classes.len() <= ClassSet::CAPACITY).then_some(ties)
+        let edges = JoinEdges { relations, shared: self.hypergraph.shared(relations), specials, free };
+        (self.graph.classes.len() <= ClassSet::CAPACITY).then_some(edges)
     }
 
     /// The smallest parts of a set, with those that multiply its rows least in front. Adding them last
     /// keeps a join with a parent table no larger than the join without it.
-    pub fn parts(&self, ties: &Ties) -> impl Iterator<Item = RelationSet> + use<> {
+    pub fn parts(&self, edges: &JoinEdges) -> impl Iterator<Item = RelationSet> + use<> {
         let mut parts: SmallVec<[(f64, RelationSet); 20]> = SmallVec::new();
-        parts.extend(ties.specials.iter().map(|special| (0.0, special.inner_side)));
-        for relation in ties.free.iter() {
-            let least = self.degrees[relation].iter().find(|entry| ties.shared.contains(entry.0));
+        parts.extend(edges.specials.iter().map(|special| (0.0, special.inner_side)));
+        for relation in edges.free.iter() {
+            let least = self.degrees[relation].iter().find(|entry| edges.shared.contains(entry.0));
             parts.push((least.map_or(0.0, |entry| entry.1), RelationSet::single(relation)));
         }
         // Most callers stop at the first, so this selects instead of sorting.
@@ -87,36 +87,36 @@ impl Steps {
     }
 
     /// `None` if the rest of the set means something else without `part`.
-    pub fn needs(&self, ties: &Ties, part: RelationSet) -> Option<Needs> {
-        let rest = Some(ties.relations - part).filter(|rest| !rest.is_empty())?;
+    pub fn needs(&self, edges: &JoinEdges, part: RelationSet) -> Option<Needs> {
+        let rest = Some(edges.relations - part).filter(|rest| !rest.is_empty())?;
         let mut relations = RelationSet::EMPTY;
-        for special in ties.specials.iter().filter(|special| special.needs.overlaps(part)) {
-            let is_its_own = part.includes(special.inner_side);
-            relations |= is_its_own.then_some(special.needs)?;
+        for special in edges.specials.iter().filter(|special| special.needs.overlaps(part)) {
+            let is_within_part = part.includes(special.inner_side);
+            relations |= is_within_part.then_some(special.needs)?;
         }
         for condition in &self.graph.conditions {
-            if condition.relations.overlaps(part) && ties.relations.includes(condition.relations) {
+            if condition.relations.overlaps(part) && edges.relations.includes(condition.relations) {
                 relations |= condition.relations;
             }
         }
-        let outside = if part.only().is_some() { ties.shared } else { self.hypergraph.classes_of(rest) };
+        let outside = if part.only().is_some() { edges.shared } else { self.hypergraph.classes_of(rest) };
         Some(Needs { classes: self.hypergraph.classes_of(part) & outside, relations: relations - part })
     }
 
     /// The contexts of at most one relation that meet `needs`. There are none if `part` closes a cycle
     /// or holds the rest together. Any member of a class will do, so a class is never a cycle.
-    pub fn simple_contexts(&self, ties: &Ties, part: RelationSet, needs: Needs) -> Sets {
+    pub fn simple_contexts(&self, edges: &JoinEdges, part: RelationSet, needs: Needs) -> Sets {
         if needs.classes.is_empty() && needs.relations.is_empty() {
             return [RelationSet::EMPTY].into_iter().collect();
         }
-        let offering = self.hypergraph.in_all(needs.classes, ties.free - part);
+        let offering = self.hypergraph.in_all(needs.classes, edges.free - part);
         offering.iter().map(RelationSet::single).filter(|context| context.includes(needs.relations)).collect()
     }
 
     /// A small connected context that meets `needs`: with `part`, the shortest cycle that it closes.
-    pub fn closing_context(&self, ties: &Ties, part: RelationSet, needs: Needs) -> Option<RelationSet> {
-        let rest = ties.relations - part;
-        let members = needs.classes.iter().map(|class| self.hypergraph.members(class) & (ties.free - part));
+    pub fn closing_context(&self, edges: &JoinEdges, part: RelationSet, needs: Needs) -> Option<RelationSet> {
+        let rest = edges.relations - part;
+        let members = needs.classes.iter().map(|class| self.hypergraph.members(class) & (edges.free - part));
         let mut context = RelationSet::EMPTY;
         for targets in needs.relations.iter().map(RelationSet::single).chain(members) {
             context = match context.is_empty() {
@@ -127,17 +127,17 @@ impl Steps {
         let is_cut = |special: &&Special, context: RelationSet| {
             special.inner_side.overlaps(context) && !context.includes(special.needs)
         };
-        while let Some(special) = ties.specials.iter().find(|special| is_cut(special, context)) {
+        while let Some(special) = edges.specials.iter().find(|special| is_cut(special, context)) {
             context |= special.needs;
         }
         // The path may have reached a class by a second member, which makes the first one spare.
         let is_enough = |context: RelationSet| {
             let first = context.iter().next();
-            self.hypergraph.classes_of(context & ties.free).includes(needs.classes)
+            self.hypergraph.classes_of(context & edges.free).includes(needs.classes)
                 && first
                     .is_some_and(|first| crate::graph::component(&self.neighbours, first, context) == context)
         };
-        let pinned = ties.specials.iter().fold(needs.relations, |pinned, special| pinned | special.needs);
+        let pinned = edges.specials.iter().fold(needs.relations, |pinned, special| pinned | special.needs);
         let without_spare = |context: RelationSet, relation: usize| {
             Some(context.without(relation)).filter(|&smaller| is_enough(smaller)).unwrap_or(context)
         };
@@ -163,11 +163,16 @@ impl Steps {
     }
 
     /// Relations that meet `needs` between them, if each can be joined to `part` without the others.
-    pub fn separate_partners(&self, ties: &Ties, part: RelationSet, needs: Needs) -> Option<RelationSet> {
+    pub fn separate_partners(
+        &self,
+        edges: &JoinEdges,
+        part: RelationSet,
+        needs: Needs,
+    ) -> Option<RelationSet> {
         let spans_partners = |relations: RelationSet| {
-            relations.overlaps(part) && ties.relations.includes(relations) && (relations - part).len() > 1
+            relations.overlaps(part) && edges.relations.includes(relations) && (relations - part).len() > 1
         };
-        if !ties.free.includes(part | needs.relations)
+        if !edges.free.includes(part | needs.relations)
             || self.graph.conditions.iter().any(|condition| spans_partners(condition.relations))
         {
             return None;
@@ -179,13 +184,13 @@ impl Steps {
                 return Some(partners);
             }
             let offered = |relation: &usize| (self.hypergraph.classes(*relation) & open).len();
-            let offering = self.hypergraph.in_any(open) & (ties.free - part);
+            let offering = self.hypergraph.in_any(open) & (edges.free - part);
             partners = partners.with(offering.iter().max_by_key(offered)?);
         }
     }
 
     /// The relations that a class joins to `context`.
-    pub fn extensions(&self, ties: &Ties, part: RelationSet, context: RelationSet) -> RelationSet {
-        (self.hypergraph.in_any(self.hypergraph.classes_of(context)) & ties.free) - part - context
+    pub fn extensions(&self, edges: &JoinEdges, part: RelationSet, context: RelationSet) -> RelationSet {
+        (self.hypergraph.in_any(self.hypergraph.classes_of(context)) & edges.free) - part - context
     }
 }
