@@ -4,6 +4,7 @@
 pub mod bound;
 pub mod ceg;
 pub mod cse;
+mod factor;
 pub mod hidden_error;
 pub mod remember;
 pub mod sample;

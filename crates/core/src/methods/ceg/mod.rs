@@ -8,11 +8,12 @@
 mod rates;
 mod steps;
 
+use super::factor::Factor;
 use crate::estimate::{Estimate, Estimator, Method};
 use crate::graph::JoinGraph;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
-use rates::{Factor, Rates};
+use rates::Rates;
 use std::rc::Rc;
 use steps::{JoinEdges, Steps};
 
@@ -81,7 +82,7 @@ impl Ceg {
             let rank = |rate: Factor| if rate.value == 0.0 { f64::INFINITY } else { rate.value };
             let Some((context, rate)) = rates.max_by(|a, b| rank(a.1).total_cmp(&rank(b.1))) else { break };
             if rate.value == 0.0 {
-                return Some(Factor::ZERO);
+                return Some(Factor::exact(0.0));
             }
             best = Some(rate);
             if (context | part).len() >= self.direct_tables {

@@ -1,33 +1,9 @@
 //! The weights of the estimation graph's edges: ratios of directly estimated joins.
 
 use crate::estimate::{Estimate, Estimator};
+use crate::methods::factor::Factor;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
-
-/// A count, or a factor between two counts.
-#[derive(Clone, Copy, Debug)]
-pub struct Factor {
-    /// Zero only if that is certain.
-    pub value: f64,
-    /// Of the logarithm. Independent errors add in this form.
-    pub variance: f64,
-}
-
-impl Factor {
-    pub const ONE: Self = Self { value: 1.0, variance: 0.0 };
-    pub const ZERO: Self = Self { value: 0.0, variance: 0.0 };
-
-    pub fn times(self, other: Self) -> Self {
-        Self { value: (self.value * other.value).min(f64::MAX), variance: self.variance + other.variance }
-    }
-
-    fn over(self, other: Self) -> Self {
-        match other.value {
-            0.0 => Self::ZERO,
-            _ => Self { value: self.value / other.value, ..self },
-        }
-    }
-}
 
 /// Remembers the direct estimates, so that none is made twice.
 pub struct Rates {
@@ -62,8 +38,9 @@ impl Rates {
         Some(self.entry(relations)?.0)
     }
 
+    /// Zero only if that is certain.
     pub fn size(&mut self, relations: RelationSet) -> Option<Factor> {
-        if relations.is_empty() { Some(Factor::ONE) } else { Some(self.entry(relations)?.1) }
+        if relations.is_empty() { Some(Factor::exact(1.0)) } else { Some(self.entry(relations)?.1) }
     }
 
     /// The rows that a row of `context` becomes when `part` is joined to it.

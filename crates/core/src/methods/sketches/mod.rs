@@ -9,6 +9,7 @@ mod overlap;
 mod partners;
 
 use super::cse::{Cse, MIN_ROWS};
+use super::factor::Factor;
 use super::remember::Remembered;
 use crate::estimate::{Effort, Estimate, Estimator, Method};
 use crate::graph::JoinGraph;
@@ -16,7 +17,7 @@ use crate::sketch::{JoinTree, Junction, Member};
 use crate::synopsis::JoinSketch;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
-use partners::{Factor, Partners};
+use partners::Partners;
 use std::rc::Rc;
 
 /// The variance of the logarithm that a filter adds for each factor of e by which it thins its relation. It is the

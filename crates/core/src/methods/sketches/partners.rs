@@ -2,6 +2,7 @@
 
 use crate::filter::{CodeSet, Predicate};
 use crate::graph::Relation;
+use crate::methods::factor::Factor;
 use crate::synopsis::JoinSketch;
 use crate::util::cache::cached_count;
 use bytemuck::{Pod, Zeroable};
@@ -10,27 +11,6 @@ use std::rc::Rc;
 /// A filter that favours heavy keys or light ones changes what the other filters meet. This is the error, relative to
 /// the logarithm of its degree ratio. Arbitrary.
 const RATIO_ERROR: f64 = 0.4;
-
-#[derive(Clone, Copy)]
-pub struct Factor {
-    pub value: f64,
-    /// Of the logarithm.
-    pub variance: f64,
-}
-
-impl Factor {
-    pub fn exact(value: f64) -> Self {
-        Self { value, variance: 0.0 }
-    }
-
-    pub fn times(self, other: Self) -> Self {
-        Self { value: self.value * other.value, variance: self.variance + other.variance }
-    }
-
-    pub fn lower_end(self) -> f64 {
-        self.value * (-self.variance.sqrt()).exp()
-    }
-}
 
 pub struct Partners<'a> {
     relation: &'a Relation,
