@@ -37,7 +37,7 @@ impl Indexes for Present {
     }
 
     fn rows(&mut self, relation: usize) -> Option<Rc<dyn RowSource>> {
-        Some(Rc::new(SampledRows::new(self.0.as_ref()?, relation, &[])?))
+        Some(Rc::new(SampledRows::new(self.0.as_ref()?, relation)?))
     }
 
     fn can_look_up(&mut self, _: usize, _: &[ColumnId]) -> bool {

@@ -45,6 +45,9 @@ fn scan(mut rows: Vec<[u64; 2]>, variables: [Variable; 2]) -> Scan {
     Scan { source: Rc::new(Pairs(rows)), columns: (0..).zip(variables).collect(), row: None }
 }
 
+/// More than any query here has.
+const VARIABLES: usize = 16;
+
 type Answer = BTreeMap<Variable, u64>;
 
 fn agree(left: &Answer, right: &Answer) -> bool {
@@ -76,20 +79,20 @@ impl Generator {
         let hide = |answers: Vec<Answer>| {
             answers.into_iter().map(|answer| Answer::from([(x, answer[&x]), (y, answer[&y])])).collect()
         };
-        let operator = self.rng.random_range(0..7);
+        let operator = self.rng.random_range(0..6);
         let (left, mut answers) = self.query(depth - 1, if operator < 2 { [x, z] } else { [x, y] });
         match operator {
             0 => {
                 let next = move |values: &[Binding]| Some(Binding::Value((values[z].value()? + 1) % 3));
                 answers.iter_mut().for_each(|answer| _ = answer.insert(y, (answer[&z] + 1) % 3));
-                (left.bind(y, next).project(vec![x, y]), hide(answers))
+                (Query::Join(vec![left, Query::bind(y, next)]), hide(answers))
             }
             1 | 2 => {
                 let (right, others) = self.query(depth - 1, if operator == 1 { [z, y] } else { [y, x] });
                 let pairs = answers.iter().flat_map(|a| others.iter().map(move |b| (a, b)));
                 let joined = pairs.filter(|(a, b)| agree(a, b)).map(|(a, b)| a.iter().chain(b));
                 let joined = joined.map(|values| values.map(|(&k, &v)| (k, v)).collect()).collect();
-                (Query::Join(vec![left, right]).project(vec![x, y]), hide(joined))
+                (Query::Join(vec![left, right]), hide(joined))
             }
             3 => {
                 let (right, others) = self.query(depth - 1, [y, x]);
@@ -99,13 +102,12 @@ impl Generator {
                 let variables = *[[x, y], [y, z]].choose(&mut self.rng).unwrap();
                 let (right, others) = self.query(depth - 1, variables);
                 answers.retain(|answer| !others.iter().any(|other| agree(answer, other)));
-                (left.minus(right), answers)
+                (Query::Join(vec![left, Query::not_exists(right)]), answers)
             }
-            5 => {
+            _ => {
                 answers.retain(|answer| answer[&x] <= answer[&y]);
-                (left.filter(move |values| values[x] <= values[y]), answers)
+                (Query::Join(vec![left, Query::filter(move |values| values[x] <= values[y])]), answers)
             }
-            _ => (left.distinct(), answers.into_iter().collect::<BTreeSet<_>>().into_iter().collect()),
         }
     }
 }
@@ -125,7 +127,11 @@ fn runs(count: usize) -> StoppingRule {
 #[test]
 fn taking_every_turn_counts_exactly() {
     for (seed, query, rows) in random_queries() {
-        assert_eq!(Walker::new(&query, seed, usize::MAX).run(Breadth::All), Ok(rows), "seed {seed}");
+        assert_eq!(
+            Walker::new(&query, VARIABLES, seed, usize::MAX).run(Breadth::All),
+            Ok(rows),
+            "seed {seed}"
+        );
     }
 }
 
@@ -134,10 +140,7 @@ fn basic_and_partitioned_runs_are_unbiased() {
     for (breadth, count) in [(Breadth::One, 6000), (Breadth::Blocks(2), 600)] {
         let mut errors = Vec::new();
         for (seed, query, rows) in random_queries() {
-            let mut walker = Walker::new(&query, seed, usize::MAX);
-            if walker.needs_warming() {
-                walker.repeat(breadth, runs(count));
-            }
+            let mut walker = Walker::new(&query, VARIABLES, seed, usize::MAX);
             let tally = walker.repeat(breadth, runs(count));
             let deviation = tally.mean * tally.variance().sqrt();
             assert!((tally.mean - rows).abs() <= 5.0 * deviation + 1e-9, "seed {seed}: {tally:?} for {rows}");
@@ -152,7 +155,7 @@ fn basic_and_partitioned_runs_are_unbiased() {
 #[test]
 fn combined_runs_come_close() {
     for (seed, query, rows) in random_queries() {
-        let mean = Walker::new(&query, seed, 40_000).combined().mean;
+        let mean = Walker::new(&query, VARIABLES, seed, 40_000).combined().mean;
         assert!(rows / 1.6 <= mean && mean <= rows * 1.6, "seed {seed}: {mean} for {rows}");
     }
 }
@@ -162,7 +165,9 @@ fn runs_stop_early_only_when_they_agree() {
     let hub = |rows: Vec<[u64; 2]>| {
         Query::Join(vec![Query::Scan(scan(rows.clone(), [0, 1])), Query::Scan(scan(rows, [0, 2]))])
     };
-    let repeat = |query: &Query| Walker::new(query, 1, usize::MAX).repeat(Breadth::One, StoppingRule::BASIC);
+    let repeat = |query: &Query| {
+        Walker::new(query, VARIABLES, 1, usize::MAX).repeat(Breadth::One, StoppingRule::BASIC)
+    };
     let even = repeat(&hub((0..100).map(|row| [row / 4, row]).collect()));
     assert_eq!((even.runs, even.mean), (StoppingRule::BASIC.min_runs, 400.0));
     let skewed = repeat(&hub((0..100).map(|row| [row.max(19), row]).collect()));
@@ -174,7 +179,7 @@ fn partitioning_finds_a_lone_answer_more_often() {
     let many = scan((0..400).map(|row| [row, row]).collect(), [0, 1]);
     let query = Query::Join(vec![Query::Scan(many), Query::Scan(scan(vec![[77, 0]], [1, 2]))]);
     let finds = |tally: &dyn Fn(&mut Walker) -> Tally| {
-        (0..300).filter(|&seed| tally(&mut Walker::new(&query, seed, 1000)).mean > 0.0).count()
+        (0..300).filter(|&seed| tally(&mut Walker::new(&query, VARIABLES, seed, 1000)).mean > 0.0).count()
     };
     let basic = finds(&|walker| walker.repeat(Breadth::One, StoppingRule::BASIC));
     let combined = finds(&|walker| walker.combined());

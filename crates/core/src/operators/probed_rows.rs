@@ -49,7 +49,7 @@ impl ProbedRows {
         shared: Rc<Shared>,
     ) -> Option<Self> {
         let first = &parts[0];
-        let sampled = SampledRows::new(graph, relation, &[])?.starting_from(effort.scale(PROBE_START_ROWS));
+        let sampled = SampledRows::new(graph, relation)?.starting_from(effort.scale(PROBE_START_ROWS));
         let column = |id| first.columns.iter().find(|column| column.id == id);
         let searchable = |id| {
             let values = graph.table(relation).column(id).filter(|values| values.omitted_rows == 0)?;

@@ -22,6 +22,7 @@ pub use source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 pub use walker::{Breadth, Walker};
 
 use super::hidden_error::{SKEW_ALLOWANCE, imputation_variance};
+use super::sample::Sample;
 use crate::estimate::{Effort, Estimate, Estimator, Method, Z_95};
 use crate::graph::{Attribute, JoinGraph, Test};
 use crate::util::relation_set::RelationSet;
@@ -55,21 +56,15 @@ impl Walks {
 }
 
 impl Estimator for Walks {
-    /// A sample cannot tell, so the tables must be whole.
+    /// Walks count rows and not distinct values, so groups are the `sample` method's.
     fn groups(&mut self, relations: RelationSet, attributes: &[Attribute]) -> Option<Estimate> {
-        let mut sources = vec![None; self.graph.relations.len()];
-        for relation in relations.iter() {
-            let source = SampledRows::new(&self.graph, relation, attributes)?;
-            sources[relation] = self.graph.table(relation).is_whole().then(|| Rc::new(source) as _);
-        }
-        let translation = translate(&self.graph, &sources, relations, attributes)?;
-        Some(count(&translation, relations.0, &mut self.steps(relations))?.estimate)
+        Sample::new(self.graph.clone(), self.effort).groups(relations, attributes)
     }
 
     fn estimate(&mut self, relations: RelationSet) -> Option<Estimate> {
         for relation in relations.iter() {
             if self.sources[relation].is_none() {
-                self.sources[relation] = Some(Rc::new(SampledRows::new(&self.graph, relation, &[])?));
+                self.sources[relation] = Some(Rc::new(SampledRows::new(&self.graph, relation)?));
             }
         }
         let estimate = walk(&self.graph, &self.sources, relations, &mut self.steps(relations))?.estimate;
@@ -98,7 +93,11 @@ pub fn walk(
     relations: RelationSet,
     steps: &mut Steps,
 ) -> Option<Walked> {
-    count(&translate(graph, sources, relations, &[])?, relations.0, steps)
+    let translation = translate(graph, sources, relations)?;
+    let mut walker = Walker::new(&translation.query, translation.variables, relations.0, steps.0);
+    let walked = count(&mut walker, &translation);
+    *steps = walker.steps;
+    walked
 }
 
 /// The relations that some condition can test only by their rows' numbers in the sample.
@@ -111,14 +110,7 @@ pub fn needing_sampled_rows(graph: &JoinGraph) -> RelationSet {
     })
 }
 
-fn count(translation: &Translation, seed: u64, steps: &mut Steps) -> Option<Walked> {
-    let mut walker = Walker::new(&translation.query, seed, steps.0);
-    let walked = count_with(&mut walker, translation);
-    *steps = walker.steps;
-    walked
-}
-
-fn count_with(walker: &mut Walker, translation: &Translation) -> Option<Walked> {
+fn count(walker: &mut Walker, translation: &Translation) -> Option<Walked> {
     /// A small join is counted outright. The attempt gets one part in this many of the steps.
     const EXACT_PARTS: usize = 3;
     let is_small = translation.exact_steps < (walker.steps.0 / EXACT_PARTS) as f64;

@@ -80,10 +80,6 @@ impl Walker<'_> {
 
     /// Basic runs, or partitioned ones if the first half of the budget found nothing.
     pub fn combined(&mut self) -> Tally {
-        if self.needs_warming() {
-            let rule = StoppingRule { target_q_error: 0.0, ..StoppingRule::BASIC };
-            self.with_fraction(2, |walker| walker.repeat(Breadth::One, rule));
-        }
         let mut basic = self.with_fraction(2, |walker| walker.repeat(Breadth::One, StoppingRule::BASIC));
         if basic.mean == 0.0 {
             let partitioned = self.repeat(Breadth::Blocks(BLOCK_ROWS), StoppingRule::PARTITIONED);

@@ -48,8 +48,8 @@ pub struct SampledRows {
 }
 
 impl SampledRows {
-    /// Opens the columns by which `graph` joins the relation, and `also`.
-    pub fn new(graph: &JoinGraph, relation: usize, also: &[Attribute]) -> Option<Self> {
+    /// Opens the columns by which `graph` joins the relation.
+    pub fn new(graph: &JoinGraph, relation: usize) -> Option<Self> {
         let table = graph.table(relation);
         let mut groups: Vec<Vec<Attribute>> = graph.classes.clone();
         for condition in graph.conditions.iter().chain(graph.special_joins.iter().flat_map(|join| &join.on)) {
@@ -59,7 +59,6 @@ impl SampledRows {
                 _ => {}
             }
         }
-        groups.extend(also.iter().map(|&attribute| vec![attribute]));
         let mut columns: Vec<OpenColumn> = Vec::new();
         for group in &groups {
             for id in group.iter().filter(|member| member.relation == relation).map(|member| member.column) {

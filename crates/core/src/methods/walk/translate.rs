@@ -12,6 +12,8 @@ use std::rc::Rc;
 
 pub struct Translation {
     pub query: Query,
+    /// One more than its greatest variable.
+    pub variables: usize,
     /// The fraction of the answers that pass the conditions which cannot be run.
     pub guessed_fraction: f64,
     /// The rows that the fan-outs predict, if all is independent.
@@ -31,12 +33,11 @@ struct Translator<'a> {
     forecast: Translation,
 }
 
-/// The join of `relations`, each of which has a source, or its distinct values of `groups` if there are any.
+/// The join of `relations`, each of which has a source.
 pub fn translate(
     graph: &JoinGraph,
     sources: &[Option<Rc<dyn RowSource>>],
     relations: RelationSet,
-    groups: &[Attribute],
 ) -> Option<Translation> {
     let conditions = graph.conditions.iter().filter(|condition| relations.includes(condition.relations));
     let joins: Vec<&SpecialJoin> =
@@ -54,23 +55,19 @@ pub fn translate(
             Test::Equal(left, right) if relations.includes(c.relations) => vec![left, right],
             _ => Vec::new(),
         });
-    for (variable, attribute) in
-        (graph.relations.len() + graph.classes.len()..).zip(equated.chain(groups.to_vec()))
-    {
+    for (variable, attribute) in (graph.relations.len() + graph.classes.len()..).zip(equated) {
         variables.entry(attribute).or_insert(variable);
     }
     let forecast = Translation {
-        query: Query::UNIT,
+        query: Query::Join(Vec::new()),
+        variables: variables.values().max().map_or(graph.relations.len(), |last| last + 1),
         guessed_fraction: 1.0,
         independent_rows: 1.0,
         walk_weight: 1.0,
         exact_steps: 0.0,
     };
     let mut translator = Translator { graph, sources, relations, variables, forecast };
-    let mut query = translator.block(relations, RelationSet::EMPTY, conditions.collect(), &joins)?;
-    if !groups.is_empty() {
-        query = query.project(groups.iter().map(|group| translator.variables[group]).collect()).distinct();
-    }
+    let query = translator.block(relations, RelationSet::EMPTY, conditions.collect(), &joins)?;
     Some(Translation { query, ..translator.forecast })
 }
 
@@ -110,7 +107,7 @@ impl<'a> Translator<'a> {
         let mut bound = self.variables_of(placed);
         conditions.retain(|condition| {
             let Some((known, sought)) = self.lookup_by(condition, placed, inner) else { return true };
-            parts.push(Query::UNIT.bind(sought, move |values| values[known].value().map(Binding::Value)));
+            parts.push(Query::bind(sought, move |values| values[known].value().map(Binding::Value)));
             bound.push(sought);
             false
         });
@@ -137,7 +134,7 @@ impl<'a> Translator<'a> {
             let (join, inside) = pending.remove(pending.iter().position(is_ready)?);
             let right = self.block(join.right, placed, self.with_on(join, inside), &joins)?;
             parts.push(match join.kind {
-                JoinKind::Semi => Query::UNIT.minus(Query::UNIT.minus(right)),
+                JoinKind::Semi => Query::not_exists(Query::not_exists(right)),
                 JoinKind::Anti => self.unmatched(right, join.right),
                 JoinKind::Left | JoinKind::Full => self.optional(right, join.right),
             });
@@ -180,9 +177,9 @@ impl<'a> Translator<'a> {
 
     /// One row of NULLs for `side`, if it has no matches.
     fn unmatched(&self, matches: Query, side: RelationSet) -> Query {
-        let nulls = self.variables_of(side).into_iter();
-        nulls
-            .fold(Query::UNIT.minus(matches), |query, variable| query.bind(variable, |_| Some(Binding::Null)))
+        let null = |variable| Query::bind(variable, |_| Some(Binding::Null));
+        let nulls = self.variables_of(side).into_iter().map(null);
+        Query::Join([Query::not_exists(matches)].into_iter().chain(nulls).collect())
     }
 
     fn variables_of(&self, relations: RelationSet) -> Vec<Variable> {
@@ -234,24 +231,23 @@ impl<'a> Translator<'a> {
         Some(match condition.test.clone() {
             Test::Equal(left, right) => {
                 let (left, right) = (*self.variables.get(&left)?, *self.variables.get(&right)?);
-                Query::UNIT
-                    .filter(move |values| values[left].value().is_some() && values[left] == values[right])
+                Query::filter(move |values| values[left].value().is_some() && values[left] == values[right])
             }
             Test::Compare(left, comparison, right) => {
                 let (left, right) = (self.position(left)?, self.position(right)?);
-                Query::UNIT.filter(move |values| comparison.holds(left(values), right(values)))
+                Query::filter(move |values| comparison.holds(left(values), right(values)))
             }
-            Test::Rows { relation, passing, null_row_passes } => Query::UNIT.filter(move |values| {
+            Test::Rows { relation, passing, null_row_passes } => Query::filter(move |values| {
                 values[relation].value().map_or(null_row_passes, |row| passing.get(row as usize))
             }),
-            Test::Opaque(test, _) => Query::UNIT.filter(move |values| {
+            Test::Opaque(test, _) => Query::filter(move |values| {
                 let mut rows: SmallVec<[u32; 16]> = SmallVec::from_elem(NULL_ROW, count);
                 for relation in relations.iter() {
                     rows[relation] = values[relation].value().map_or(NULL_ROW, |row| row as u32);
                 }
                 test(&rows)
             }),
-            Test::Guess(fraction) => Query::UNIT.filter(move |values| {
+            Test::Guess(fraction) => Query::filter(move |values| {
                 let rows = relations.iter().filter_map(|relation| values[relation].value());
                 uniform(rows.fold(0, |seed, row| mix(seed ^ row))) < fraction
             }),

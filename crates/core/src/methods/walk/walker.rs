@@ -2,7 +2,7 @@
 
 use super::query::{Binding, Query, Scan, Variable};
 use super::source::{Spent, Steps};
-use crate::util::hash::{Map, mix};
+use crate::util::hash::Map;
 use crate::value::ColumnId;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use smallvec::SmallVec;
@@ -28,13 +28,11 @@ struct Path {
     breadth: Breadth,
     /// One over the chance of coming this way.
     weight: f64,
-    /// A hash of the choices made, which tells two derivations of one answer apart.
-    choices: u64,
 }
 
 impl Path {
-    fn taking(self, choice: u64, weight: f64) -> Self {
-        Self { weight: self.weight * weight, choices: mix(self.choices ^ mix(choice)), ..self }
+    fn times(self, weight: f64) -> Self {
+        Self { weight: self.weight * weight, ..self }
     }
 }
 
@@ -66,8 +64,6 @@ pub struct Walker<'q> {
     pub met_sample: bool,
     /// The fewest candidates in such a sample that a scan without a key began from.
     pub starting_sample: Option<u64>,
-    /// The variables of each `Distinct`, by its address, and the first derivation seen of each answer.
-    representatives: Map<usize, (Vec<Variable>, Map<u64, u64>)>,
     /// The sampled rows under the current bindings, each with the chance that a sample would lack it.
     sampled: Vec<(SampledRow, f64)>,
     /// The same for all answers so far, with the weight that went through each row.
@@ -76,17 +72,8 @@ pub struct Walker<'q> {
 }
 
 impl<'q> Walker<'q> {
-    pub fn new(query: &'q Query, seed: u64, steps: usize) -> Self {
-        let (mut variables, mut representatives) = (0, Map::default());
-        query.for_each_part(&mut |part| match part {
-            Query::Scan(_) | Query::Bind(..) => {
-                variables = variables.max(part.variables().last().map_or(0, |last| last + 1))
-            }
-            Query::Distinct(input) => {
-                representatives.insert(address(part), (input.variables(), Map::default()));
-            }
-            _ => {}
-        });
+    /// The query's variables are below `variables`.
+    pub fn new(query: &'q Query, variables: usize, seed: u64, steps: usize) -> Self {
         Self {
             query,
             bindings: vec![Binding::Unbound; variables],
@@ -94,22 +81,16 @@ impl<'q> Walker<'q> {
             steps: Steps(steps),
             met_sample: false,
             starting_sample: None,
-            representatives,
             sampled: Vec::new(),
             credit: Map::default(),
             credited: 0.0,
         }
     }
 
-    /// Whether early runs overcount, because an answer of `Distinct` counts the first time that it is seen.
-    pub fn needs_warming(&self) -> bool {
-        !self.representatives.is_empty()
-    }
-
     /// An unbiased estimate of the query's rows or, if the budget ran out, the part of it found by then.
     pub fn run(&mut self, breadth: Breadth) -> Result<f64, f64> {
         let mut rows = 0.0;
-        let flow = self.visit(self.query, Path { breadth, weight: 1.0, choices: 0 }, &mut |walker, path| {
+        let flow = self.visit(self.query, Path { breadth, weight: 1.0 }, &mut |walker, path| {
             rows += path.weight;
             walker.credited += path.weight;
             for &(row, miss_chance) in &walker.sampled {
@@ -135,28 +116,18 @@ impl<'q> Walker<'q> {
             Query::Join(parts) => self.join(parts, path, rest),
             Query::Union(branches) if path.breadth == Breadth::One && !branches.is_empty() => {
                 let chosen = self.rng.random_range(0..branches.len());
-                self.visit(&branches[chosen], path.taking(chosen as u64, branches.len() as f64), rest)
+                self.visit(&branches[chosen], path.times(branches.len() as f64), rest)
             }
-            Query::Union(branches) | Query::Cases(branches) => (0..)
-                .zip(branches)
-                .try_for_each(|(number, branch)| self.visit(branch, path.taking(number, 1.0), rest)),
-            Query::Minus(left, right) => self.visit(left, path, &mut |walker, path| {
-                if walker.has_answer(right)? { Ok(()) } else { rest(walker, path) }
-            }),
-            Query::Filter(input, test) => self.visit(input, path, &mut |walker, path| {
-                if test(&walker.bindings) { rest(walker, path) } else { Ok(()) }
-            }),
-            Query::Bind(input, variable, value) => self.visit(input, path, &mut |walker, path| {
-                let Some(value) = value(&walker.bindings) else { return Ok(()) };
-                walker.with_bindings(&[(*variable, value)], path, rest)
-            }),
-            Query::Project(input, _) => self.visit(input, path, rest),
-            Query::Distinct(input) => self.visit(input, Path { choices: 0, ..path }, &mut |walker, inner| {
-                if !walker.is_representative(query, inner.choices) {
-                    return Ok(());
-                }
-                rest(walker, Path { weight: inner.weight, ..path.taking(inner.choices, 1.0) })
-            }),
+            Query::Union(branches) | Query::Cases(branches) => {
+                branches.iter().try_for_each(|branch| self.visit(branch, path, rest))
+            }
+            Query::NotExists(query) if !self.has_answer(query)? => rest(self, path),
+            Query::Filter(test) if test(&self.bindings) => rest(self, path),
+            Query::NotExists(_) | Query::Filter(_) => Ok(()),
+            Query::Bind(variable, value) => {
+                let Some(value) = value(&self.bindings) else { return Ok(()) };
+                self.with_bindings(&[(*variable, value)], path, rest)
+            }
         }
     }
 
@@ -204,7 +175,7 @@ impl<'q> Walker<'q> {
                 let miss_chance = (1.0 - 1.0 / fetched.weight).abs().min(1.0);
                 self.sampled.push(((Rc::as_ptr(&scan.source).addr(), fetched.row), miss_chance));
             }
-            let path = path.taking(chosen, (end - start) as f64 * fetched.weight);
+            let path = path.times((end - start) as f64 * fetched.weight);
             let flow = self.with_bindings(&values, path, rest);
             self.sampled.truncate(depth);
             flow?;
@@ -228,7 +199,7 @@ impl<'q> Walker<'q> {
     /// Searches exhaustively, since a guess here would bias the count. An answer that stands for less than
     /// one row exists with that chance.
     fn has_answer(&mut self, query: &'q Query) -> Result<bool, Spent> {
-        let start = Path { breadth: Breadth::All, weight: 1.0, choices: 0 };
+        let start = Path { breadth: Breadth::All, weight: 1.0 };
         let flow = self.visit(query, start, &mut |walker, path| {
             if path.weight > walker.rng.random() { Err(Halt::Found) } else { Ok(()) }
         });
@@ -238,14 +209,4 @@ impl<'q> Walker<'q> {
             Err(Halt::Spent) => Err(Spent),
         }
     }
-
-    fn is_representative(&mut self, distinct: &Query, choices: u64) -> bool {
-        let (variables, seen) = self.representatives.entry(address(distinct)).or_default();
-        let values = variables.iter().map(|&variable| self.bindings[variable].value().unwrap_or(u64::MAX));
-        *seen.entry(values.fold(0, |answer, value| mix(answer ^ mix(value)))).or_insert(choices) == choices
-    }
-}
-
-fn address(query: &Query) -> usize {
-    std::ptr::from_ref(query).addr()
 }
