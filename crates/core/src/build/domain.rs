@@ -1,34 +1,20 @@
 //! How much each key of a domain, a set of columns that join each other, matters to their joins.
 
 use crate::synopsis::KeySummary;
-use crate::util::hash::table_hash;
-use hashbrown::HashTable;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use crate::util::hash::Map;
+use serde::{Deserialize, Serialize};
 
 /// A key's weight is its mean fraction of the rows and of the self-join of the domain's non-unique
 /// columns, plus an even share.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DomainWeights {
-    #[serde(serialize_with = "write_heavy", deserialize_with = "read_heavy")]
-    heavy: HashTable<(u64, f64)>,
+    heavy: Map<u64, f64>,
     /// The fractions of keys that are not heavy, summed over the columns.
     light_fraction: f64,
     columns: usize,
     keys: f64,
     /// In a partition, how many partitions a key's rows are spread over on average.
     pub spread: Option<f64>,
-}
-
-fn write_heavy<S: Serializer>(heavy: &HashTable<(u64, f64)>, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(heavy)
-}
-
-fn read_heavy<'de, D: Deserializer<'de>>(deserializer: D) -> Result<HashTable<(u64, f64)>, D::Error> {
-    let mut heavy = HashTable::new();
-    for key in Vec::<(u64, f64)>::deserialize(deserializer)? {
-        heavy.insert_unique(table_hash(key.0), key, |key| table_hash(key.0));
-    }
-    Ok(heavy)
 }
 
 impl DomainWeights {
@@ -42,8 +28,7 @@ impl DomainWeights {
         for &(hash, degree) in &column.heavy {
             let degree = degree as f64;
             let fraction = (degree / column.rows as f64 + degree * degree / column.self_join_rows) / 2.0;
-            let entry = self.heavy.entry(table_hash(hash), |key| key.0 == hash, |key| table_hash(key.0));
-            entry.or_insert((hash, 0.0)).into_mut().1 += fraction;
+            *self.heavy.entry(hash).or_default() += fraction;
             rest -= fraction;
         }
         self.light_fraction += f64::max(rest, 0.0);
@@ -60,12 +45,12 @@ impl DomainWeights {
     }
 
     pub fn greatest_extra(&self) -> f64 {
-        self.heavy.iter().map(|key| key.1 / self.columns as f64).fold(0.0, f64::max)
+        self.heavy.values().map(|sum| sum / self.columns as f64).fold(0.0, f64::max)
     }
 
     /// What a key weighs beyond `light`.
     #[inline]
     pub fn extra(&self, hash: u64) -> f64 {
-        self.heavy.find(table_hash(hash), |key| key.0 == hash).map_or(0.0, |key| key.1 / self.columns as f64)
+        self.heavy.get(&hash).map_or(0.0, |sum| sum / self.columns as f64)
     }
 }

@@ -2,8 +2,7 @@
 
 use super::DomainWeights;
 use crate::synopsis::Degrees;
-use crate::util::hash::{HASH_RANGE, table_hash};
-use hashbrown::HashTable;
+use crate::util::hash::{HASH_RANGE, Map};
 
 /// Keys of up to this degree keep all their rows.
 const UNTHINNED_DEGREE: f64 = 4.0;
@@ -17,7 +16,7 @@ pub struct KeyStratum<'a> {
     /// No key has a greater product of `scale` and weight.
     pub greatest_rate: f64,
     /// The fraction of its rows that each large key keeps.
-    thinning: HashTable<(u64, f64)>,
+    thinning: Map<u64, f64>,
     unknown_thinning: f64,
     /// No key keeps a greater share.
     pub greatest_thinning: f64,
@@ -27,13 +26,12 @@ pub struct KeyStratum<'a> {
 impl<'a> KeyStratum<'a> {
     /// A stratum that only weighs keys, for a table that is kept whole.
     pub fn unsized_for(weights: &'a DomainWeights) -> Self {
-        let thinning = HashTable::new();
         Self {
             weights,
             light: if weights.is_joined() { weights.light() } else { 0.0 },
             scale: 0.0,
             greatest_rate: 0.0,
-            thinning,
+            thinning: Map::default(),
             unknown_thinning: 1.0,
             greatest_thinning: 1.0,
             known_below: 0,
@@ -64,9 +62,7 @@ impl<'a> KeyStratum<'a> {
         for (hash, degree) in degrees.known() {
             let degree = degree as f64;
             if degree * spread > UNTHINNED_DEGREE {
-                stratum
-                    .thinning
-                    .insert_unique(table_hash(hash), (hash, thinning(degree)), |key| table_hash(key.0));
+                stratum.thinning.insert(hash, thinning(degree));
             }
             known_rows += degree;
             stratum.greatest_thinning = stratum.greatest_thinning.max(thinning(degree));
@@ -98,6 +94,6 @@ impl<'a> KeyStratum<'a> {
     #[inline]
     pub fn thinning(&self, hash: u64) -> f64 {
         let otherwise = if hash < self.known_below { 1.0 } else { self.unknown_thinning };
-        self.thinning.find(table_hash(hash), |key| key.0 == hash).map_or(otherwise, |key| key.1)
+        self.thinning.get(&hash).copied().unwrap_or(otherwise)
     }
 }
