@@ -5,7 +5,7 @@ use super::code::{CompiledFunction, TypeCode, is_built_in};
 use crate::pg::nodes::expr::{Expr, Shape};
 use crate::pg::values::types::ValueType;
 use cardest_core::util::hash::Map;
-use cardest_core::util::patterns::{is_simple_regex, matches_wildcards};
+use cardest_core::util::patterns::is_simple_regex;
 use cardest_core::value::{Kind, Value};
 use pgrx::GucSetting;
 use pgrx::pg_sys::Oid;
@@ -64,7 +64,7 @@ fn is_trusted(oid: Oid) -> bool {
         let symbol = format!("{}:{}", function.library, function.symbol);
         trusted.to_string_lossy().split(',').map(str::trim).any(|pattern| {
             let name = if pattern.contains('.') { &qualified } else { &function.name };
-            matches_wildcards(pattern, if pattern.contains(':') { &symbol } else { name })
+            wildmatch::WildMatch::new(pattern).matches(if pattern.contains(':') { &symbol } else { name })
         })
     })
 }

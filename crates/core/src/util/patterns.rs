@@ -1,23 +1,5 @@
 //! Small questions about patterns, for deciding which code is safe to run.
 
-/// `*` stands for any bytes, and `?` for one.
-pub fn matches_wildcards(pattern: &str, text: &str) -> bool {
-    let (pattern, text) = (pattern.as_bytes(), text.as_bytes());
-    // Where to go on from if the bytes after the latest star fail to match.
-    let (mut in_pattern, mut in_text, mut retry) = (0, 0, None);
-    while in_text < text.len() {
-        match (pattern.get(in_pattern), retry) {
-            (Some(b'*'), _) => (in_pattern, retry) = (in_pattern + 1, Some((in_pattern, in_text + 1))),
-            (Some(&byte), _) if byte == b'?' || byte == text[in_text] => {
-                (in_pattern, in_text) = (in_pattern + 1, in_text + 1)
-            }
-            (_, Some(start)) => (in_pattern, in_text) = start,
-            (_, None) => return false,
-        }
-    }
-    pattern[in_pattern..].iter().all(|&byte| byte == b'*')
-}
-
 /// Whether PostgreSQL matches the regular expression by a small automaton, in one pass. Back references and
 /// lookarounds make it search, and each bound copies what it repeats.
 pub fn is_simple_regex(pattern: &[u8]) -> bool {
@@ -45,17 +27,6 @@ pub fn is_simple_regex(pattern: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn wildcards_match_whole_names() {
-        for (pattern, text) in [("int?pl", "int4pl"), ("bt*cmp", "btint48cmp"), ("*", ""), ("*a*b", "aabab")]
-        {
-            assert!(matches_wildcards(pattern, text), "{pattern} {text}");
-        }
-        for (pattern, text) in [("int?pl", "int48pl"), ("lower", "lowerx"), ("", "a"), ("*a*b", "aaba")] {
-            assert!(!matches_wildcards(pattern, text), "{pattern} {text}");
-        }
-    }
 
     #[test]
     fn only_patterns_of_small_automata_are_simple() {
