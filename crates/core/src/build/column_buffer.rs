@@ -185,7 +185,7 @@ impl ColumnBuffer {
         const OMITTED_NUMBER: u32 = 1;
         /// Growing the table hashes every value again. So at this size it grows once, as far as the rate
         /// of new values so far could take it.
-        const TELLING_VALUES: usize = 4096;
+        const GROWTH_AT_VALUES: usize = 4096;
         // The table holds only places in `distinct`, a fifth of the memory that the values would take.
         let (mut numbers, hasher) =
             (HashTable::<u32>::new(), BuildHasherDefault::<ahash::AHasher>::default());
@@ -201,8 +201,8 @@ impl ColumnBuffer {
                 let position = *entry.or_insert(distinct.len() as u32).get();
                 if position as usize == distinct.len() {
                     distinct.push((content, position + 2));
-                    if distinct.len() == TELLING_VALUES {
-                        let expected = TELLING_VALUES * (self.rows - row) / row;
+                    if distinct.len() == GROWTH_AT_VALUES {
+                        let expected = GROWTH_AT_VALUES * (self.rows - row) / row;
                         numbers.reserve(expected, |&position| hasher.hash_one(distinct[position as usize].0));
                     }
                 }

@@ -9,12 +9,12 @@ mod degree_counter;
 mod domain;
 mod growth;
 mod merge;
+mod oversampling;
 mod pilot;
 mod profile;
 mod sample;
 mod sampler;
 mod strata;
-mod tilt;
 
 pub use column_buffer::ColumnBuffer;
 pub use degree_counter::DegreeCounter;

@@ -1,7 +1,7 @@
 //! The second pass: chooses the rows of the keyed sample.
 
+use super::oversampling::{MAX_OVERSAMPLING, Oversampling};
 use super::strata::KeyStratum;
-use super::tilt::{MAX_TILT, Tilt};
 use super::{ColumnBuffer, DomainWeights, Layout, Limits, Profile, Sample};
 use crate::synopsis::StoredRows;
 use crate::util::hash::{evenly_spread, hash_fraction, mix, uniform};
@@ -20,7 +20,7 @@ const FIRST_KEY: usize = 3;
 pub struct Sampler<'a> {
     layout: &'a Layout,
     strata: Vec<KeyStratum<'a>>,
-    tilt: Tilt,
+    oversampling: Oversampling,
     uniform_rate: f64,
     max_rows: usize,
     max_bytes: usize,
@@ -52,7 +52,7 @@ impl<'a> Sampler<'a> {
         let mut sampler = Self {
             layout,
             strata: domains.iter().map(KeyStratum::unsized_for).collect(),
-            tilt: Tilt::default(),
+            oversampling: Oversampling::default(),
             uniform_rate: 1.0,
             max_rows,
             max_bytes: limits.buffer_bytes(),
@@ -81,9 +81,9 @@ impl<'a> Sampler<'a> {
             (*stratum, expected_rows) = KeyStratum::new(weights, degrees, key_budget);
             escape *= 1.0 - expected_rows / rows;
         }
-        self.tilt = Tilt::new(self.layout, &profile.pilot);
-        let untilted = (1.0 - (1.0 - budget / rows) / escape).max(UNIFORM_FRACTION * budget / rows);
-        self.uniform_rate = untilted / self.tilt.mean(&profile.pilot);
+        self.oversampling = Oversampling::new(self.layout, &profile.pilot);
+        let mean_rate = (1.0 - (1.0 - budget / rows) / escape).max(UNIFORM_FRACTION * budget / rows);
+        self.uniform_rate = mean_rate / self.oversampling.mean(&profile.pilot);
         // Strata overlap and rates saturate, so a threshold of one would leave the sample short.
         self.threshold = f64::from((1.1 + 2.0 * budget / rows) as f32);
     }
@@ -140,9 +140,9 @@ impl<'a> Sampler<'a> {
             }
         }
         let draw = evenly_spread(index);
-        // Most rows of a large table fail even at the greatest tilt, and are never looked at further.
-        if priority < self.threshold || draw < self.threshold * self.uniform_rate * MAX_TILT {
-            let rate = self.uniform_rate * self.tilt.of(row);
+        // Most rows of a large table fail even at the greatest oversampling, and are never looked at further.
+        if priority < self.threshold || draw < self.threshold * self.uniform_rate * MAX_OVERSAMPLING {
+            let rate = self.uniform_rate * self.oversampling.of(row);
             let priority = priority.min(draw / rate);
             if priority < self.threshold {
                 self.keep(priority, rate, row);

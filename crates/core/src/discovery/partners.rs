@@ -212,11 +212,11 @@ impl<'a> Search<'a> {
                 key.distinct / self.keys[other].distinct
             });
         let wide_enough = &parents[parents.partition_point(|&other| fill(other) >= MOST_FILL)..];
-        let is_telling = |other: usize| {
+        let is_evidence = |other: usize| {
             fill(other) >= SERIAL_FILL || !is_number || key.columns.len() == 1 && !self.is_serial(other)
         };
         (wide_enough.iter().copied().take(MAX_RIVALS).take_while(|&other| fill(other) >= LEAST_FILL))
-            .find(|&other| is_telling(other) && self.holds(other, child_keys))
+            .find(|&other| is_evidence(other) && self.holds(other, child_keys))
     }
 
     /// Whether the key has any of the small numbers, as far as its sketch can tell.

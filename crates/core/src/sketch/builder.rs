@@ -30,10 +30,10 @@ pub struct SketchBuilder {
     stride: u64,
     /// A row that is not counted still shows its keys if one hashes below this. Such keys have the
     /// highest ranks, so a large bucket's registers end as if they had seen every row.
-    telling_hashes: u64,
+    high_rank_hashes: u64,
     rows_seen: u64,
     counted: Batch,
-    telling: Batch,
+    uncounted: Batch,
     batch_rows: usize,
 }
 
@@ -88,18 +88,18 @@ impl SketchBuilder {
         let batch_rows = (limits.memory_bytes / 32 / (16 * columns.len() + 32 * MAX_KEYS))
             .clamp(MIN_BATCH_ROWS, MAX_BATCH_ROWS);
         let key_columns = (0..layout.keys.len()).map(|key| layout.key_columns(key)).collect();
-        let telling_hashes = HASH_RANGE / (8 * stride.next_power_of_two());
+        let high_rank_hashes = HASH_RANGE / (8 * stride.next_power_of_two());
         let keys = columns.iter().flat_map(|column| &column.keys).map(|key| key.0 + 1).max().unwrap_or(0);
-        let [counted, telling] = [(); 2].map(|()| Batch::new(columns.len(), keys));
+        let [counted, uncounted] = [(); 2].map(|()| Batch::new(columns.len(), keys));
         Self {
             columns,
             pairs,
             key_columns,
             stride,
-            telling_hashes,
+            high_rank_hashes,
             rows_seen: 0,
             counted,
-            telling,
+            uncounted,
             batch_rows,
         }
     }
@@ -123,10 +123,10 @@ impl SketchBuilder {
             if self.counted.rows == self.batch_rows {
                 self.add_counted();
             }
-        } else if key_hashes.iter().take(MAX_KEYS).flatten().any(|&hash| hash < self.telling_hashes) {
-            self.telling.push(row, self.rows_seen, columns, key_hashes);
-            if self.telling.rows == self.batch_rows {
-                self.add_telling();
+        } else if key_hashes.iter().take(MAX_KEYS).flatten().any(|&hash| hash < self.high_rank_hashes) {
+            self.uncounted.push(row, self.rows_seen, columns, key_hashes);
+            if self.uncounted.rows == self.batch_rows {
+                self.add_uncounted();
             }
         }
     }
@@ -151,17 +151,17 @@ impl SketchBuilder {
         self.counted.clear();
     }
 
-    fn add_telling(&mut self) {
-        for (column, positions) in self.columns.iter_mut().zip(&self.telling.positions) {
+    fn add_uncounted(&mut self) {
+        for (column, positions) in self.columns.iter_mut().zip(&self.uncounted.positions) {
             column.find_buckets(positions);
-            column.insert_keys(&self.telling, 0);
+            column.insert_keys(&self.uncounted, 0);
         }
-        self.telling.clear();
+        self.uncounted.clear();
     }
 
     pub fn write(mut self, mut store: impl FnMut(PartId, Vec<u8>)) {
         self.add_counted();
-        self.add_telling();
+        self.add_uncounted();
         let ids: Vec<ColumnId> = self.columns.iter().map(|column| column.id).collect();
         for (index, OpenColumn { id, mut histogram, keys, .. }) in self.columns.into_iter().enumerate() {
             histogram.stride = histogram.stride.max(self.stride);

@@ -126,12 +126,13 @@ impl Run<'_> {
             offered[class] += offer;
             squares[class] += offer * offer;
         }
-        let donor_fraction: [f64; DEGREE_CLASSES] =
+        let from_batch: [f64; DEGREE_CLASSES] =
             std::array::from_fn(|class| match offered[class] * offered[class] / squares[class] {
-                donors if donors.is_nan() => 0.0,
+                effective_keys if effective_keys.is_nan() => 0.0,
                 _ if !imputes || finds_itself && has_many(class) => 1.0,
-                donors => {
-                    let passing = donors * filter.passing_rows() as f64 / index.slot_of_row().len() as f64;
+                effective_keys => {
+                    let passing =
+                        effective_keys * filter.passing_rows() as f64 / index.slot_of_row().len() as f64;
                     passing / (passing + DONORS_WORTH_A_POOL)
                 }
             });
@@ -148,7 +149,7 @@ impl Run<'_> {
                 pool_rows.extend(
                     pool.iter().filter(|&&row| passing.is_none_or(|passing| passing.get(row as usize))),
                 );
-                let weight = (1.0 - donor_fraction[class]) / pool.len().max(1) as f64;
+                let weight = (1.0 - from_batch[class]) / pool.len().max(1) as f64;
                 Span { start: start as u32, len: (pool_rows.len() - start) as u32, weight }
             });
             let span = |(mass, weight): (&KeyMass, &f64)| {
@@ -175,8 +176,8 @@ impl Run<'_> {
             let class = mass.class as usize;
             if mass.own == 0.0 {
                 *weight = 0.0;
-            } else if donor_fraction[class] > 0.0 {
-                *weight *= 1.0 + odds(mass) * donor_fraction[class] * missing[class] / offered[class];
+            } else if from_batch[class] > 0.0 {
+                *weight *= 1.0 + odds(mass) * from_batch[class] * missing[class] / offered[class];
             }
         }
         let mut joined = self.join_own_rows(join.relation, live, batch, index, slots);
