@@ -1,8 +1,8 @@
 //! The cyclic part of a join, explored one class at a time: completely, or along one random path.
 
+use super::agm::{Cover, Size};
 use super::trie::{Span, Trie};
 use cardest_core::graph::hypergraph::{ClassSet, Hypergraph};
-use cardest_core::methods::bound::agm::{Cover, Size};
 use cardest_core::util::relation_set::RelationSet;
 use rand::Rng;
 use rand::rngs::SmallRng;

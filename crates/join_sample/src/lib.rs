@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod agm;
 mod cycles;
 mod messages;
 mod plan;

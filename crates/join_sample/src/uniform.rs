@@ -1,10 +1,10 @@
 //! Draws independent, uniformly distributed rows of a join without running it.
 
+use super::agm::Cover;
 use super::cycles::{Cycles, Spans};
 use super::plan::{KeyedRows, Planner, Step};
 use super::workspace::{Array, Workspace};
 use cardest_core::graph::hypergraph::ClassSet;
-use cardest_core::methods::bound::agm::Cover;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use std::cell::Cell;

@@ -73,16 +73,6 @@ fn the_sketch_confines_a_heavy_key_even_in_sampled_tables() {
 }
 
 #[test]
-fn agm_bounds_a_triangle_whose_degrees_are_useless() {
-    let spokes = || 1..=200;
-    let edges =
-        table(vec![spokes().chain([0; 200]).collect(), [0; 200].into_iter().chain(spokes()).collect()]);
-    let query = Query::pattern(&edges, &[(0, 1), (1, 2), (2, 0)]);
-    let (_, tight) = bounds(&query.graph(WHOLE), query.all(), 0.0, 1.0);
-    assert_eq!(tight, 400f64.powf(1.5));
-}
-
-#[test]
 fn a_left_join_to_a_unique_key_adds_no_rows() {
     let (left, right) = (RelationSet::single(0), RelationSet::single(1));
     let query = Query {

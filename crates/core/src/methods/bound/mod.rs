@@ -3,7 +3,6 @@
 //! MOLP and the bound sketch follow Chen et al., "Accurate Summary-based Cardinality Estimation Through
 //! the Lens of Cardinality Estimation Graphs".
 
-pub mod agm;
 mod limits;
 mod molp;
 mod shapes;
@@ -15,7 +14,6 @@ use crate::graph::{Attribute, JoinGraph};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
-use agm::{Cover, Size};
 use limits::Limits;
 use molp::{Molp, TreePath};
 use shapes::InnerBound;
@@ -59,7 +57,7 @@ impl Estimator for QuickBound {
     }
 }
 
-/// The least of MOLP over the filtered degrees, its bound sketch, and AGM. Never above `QuickBound`.
+/// The least of MOLP over the filtered degrees, and its bound sketch. Never above `QuickBound`.
 pub struct Bound {
     quick: QuickBound,
     effort: Effort,
@@ -132,20 +130,9 @@ impl TightBound {
         if is_affordable && relations.len() > 1 && rows > 0.0 {
             let Self { graph, molp, candidates, max_partitions, .. } = &*self;
             rows = rows.min(Sketch { graph, molp, candidates, max_partitions: *max_partitions }.rows(path));
-            if !path.is_shortest {
-                rows = rows.min(self.agm(relations));
-            }
         }
         self.known.insert(relations, rows);
         rows
-    }
-
-    fn agm(&self, relations: RelationSet) -> f64 {
-        let Molp { hypergraph, limits, .. } = &self.molp;
-        let shared = hypergraph.shared(relations);
-        let size =
-            |relation: usize| Size { rows: limits[relation].rows, repeats: limits[relation].degree(shared) };
-        Cover::best(hypergraph, relations, shared, &relations.iter().map(size).collect::<Vec<_>>()).bound
     }
 }
 

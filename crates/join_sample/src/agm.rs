@@ -1,7 +1,7 @@
 //! The bound of Atserias, Grohe and Marx, for relations that may repeat a combination of join keys.
 
-use crate::graph::hypergraph::{ClassSet, Hypergraph};
-use crate::util::relation_set::RelationSet;
+use cardest_core::graph::hypergraph::{ClassSet, Hypergraph};
+use cardest_core::util::relation_set::RelationSet;
 use microlp::{ComparisonOp, OptimizationDirection, Problem};
 
 #[derive(Clone, Copy, Debug)]
