@@ -2,14 +2,17 @@
 
 #![forbid(unsafe_code)]
 
+mod comparison;
 mod data;
 mod demo;
 mod join_errors;
 mod memory;
 mod options;
+mod pages;
 mod parts;
 mod plot;
 mod report;
+mod runs;
 mod statistics;
 mod testbed;
 mod timing;

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use pg_test::Cluster;
 
-/// The bytes of one field of /proc/PID/`file`, or 0 if the process has gone.
-fn field_bytes(pid: &str, file: &str, field: &str) -> f64 {
-    let text = fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
+/// A process's anonymous memory, which leaves out shared buffers and mapped files. 0 if it has gone.
+pub fn private_bytes(pid: &str) -> f64 {
+    let text = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
     let value =
-        text.lines().find_map(|line| line.strip_prefix(field)?.trim().strip_suffix(" kB")?.parse().ok());
+        text.lines().find_map(|line| line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse().ok());
     value.map_or(0.0, |kilobytes: f64| kilobytes * 1024.0)
 }
 
@@ -30,21 +30,15 @@ fn processes(cluster: &Cluster) -> Vec<String> {
         .collect()
 }
 
-/// All the server's memory, with each shared page counted once (the sum of proportional set sizes).
-pub fn total_bytes(cluster: &Cluster) -> f64 {
-    processes(cluster).iter().map(|pid| field_bytes(pid, "smaps_rollup", "Pss:")).sum()
-}
-
 /// By how much the server's private memory rises at most during `work`. Polling slows the work down.
 pub fn peak_private_growth(cluster: &Cluster, work: impl FnOnce() + Send) -> f64 {
-    let private_bytes =
-        || processes(cluster).iter().map(|pid| field_bytes(pid, "status", "RssAnon:")).sum::<f64>();
-    let before = private_bytes();
+    let in_use = || processes(cluster).iter().map(|pid| private_bytes(pid)).sum::<f64>();
+    let before = in_use();
     let mut peak = before;
     std::thread::scope(|scope| {
         let worker = scope.spawn(work);
         while !worker.is_finished() {
-            peak = peak.max(private_bytes());
+            peak = peak.max(in_use());
             std::thread::sleep(Duration::from_millis(5));
         }
     });

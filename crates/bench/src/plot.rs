@@ -1,9 +1,9 @@
-//! The two kinds of plot in the docs, as SVG.
+//! Each query's time against stock's, as SVG.
 
 use crate::report::whole;
-use crate::statistics::percentile;
 
 const COLORS: [&str; 6] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"];
+const LEGEND_COLUMNS: usize = 3;
 
 /// Maps whole decades of values to a span of pixels.
 struct LogAxis {
@@ -49,15 +49,13 @@ impl Canvas {
         ))
     }
 
-    fn line(&mut self, (x1, y1): (f64, f64), (x2, y2): (f64, f64), color: &str, width: f64) {
-        self.0 += &format!(
-            "<line x1='{x1:.1}' y1='{y1:.1}' x2='{x2:.1}' y2='{y2:.1}' stroke='{color}' stroke-width='{width}'/>\n"
-        );
+    fn line(&mut self, (x1, y1): (f64, f64), (x2, y2): (f64, f64), color: &str) {
+        self.0 += &format!("<line x1='{x1:.1}' y1='{y1:.1}' x2='{x2:.1}' y2='{y2:.1}' stroke='{color}'/>\n");
     }
 
     fn dot(&mut self, (x, y): (f64, f64), color: &str, opacity: f64) {
         self.0 +=
-            &format!("<circle cx='{x:.1}' cy='{y:.1}' r='3.5' fill='{color}' fill-opacity='{opacity}'/>\n");
+            &format!("<circle cx='{x:.1}' cy='{y:.1}' r='3' fill='{color}' fill-opacity='{opacity}'/>\n");
     }
 
     fn text(&mut self, (x, y): (f64, f64), anchor: &str, text: &str) {
@@ -70,56 +68,47 @@ impl Canvas {
     }
 }
 
-/// For each named series of q-errors, a bar from 1 that thins at the 90th and 99th percentiles.
-pub fn q_errors(title: &str, series: &[(String, Vec<f64>)]) -> String {
-    let (top, row_height) = (40.0, 26.0);
-    let bottom = top + row_height * series.len() as f64;
-    let all = series.iter().flat_map(|(_, errors)| errors.iter().copied());
-    let axis = LogAxis::covering(all.chain([1.0]), (140.0, 690.0));
-    let mut canvas = Canvas::new(720.0, bottom + 52.0);
-    canvas.text((360.0, 24.0), "middle", title);
-    for (x, label) in axis.ticks() {
-        canvas.line((x, top), (x, bottom), "#ddd", 1.0);
-        canvas.text((x, bottom + 16.0), "middle", &label);
-    }
-    for (row, (name, errors)) in series.iter().enumerate() {
-        let y = top + row_height * (row as f64 + 0.5);
-        let at = |percent| (axis.position(percentile(errors, percent)), y);
-        let color = if name == "stock" { COLORS[1] } else { COLORS[0] };
-        canvas.text((130.0, y + 4.0), "end", name);
-        for (percent, width) in [(100, 1.0), (99, 5.0), (90, 14.0)] {
-            canvas.line((axis.position(1.0), y), at(percent), color, width);
-        }
-        canvas.dot(at(50), "black", 1.0);
-    }
-    let key = "q-error: median (dot), 90th percentile (bar), 99th (thin bar), maximum (line)";
-    canvas.text((400.0, bottom + 40.0), "middle", key);
-    canvas.finish()
-}
+/// A workload's name, and each query's milliseconds with stock and with the other side.
+pub type Series = (String, Vec<(f64, f64)>);
 
-/// A dot for each query of each named series, at (stock's milliseconds, cardest's).
-pub fn run_times(series: &[(String, Vec<(f64, f64)>)]) -> String {
-    let (left, right, top, bottom) = (70.0, 510.0, 40.0, 480.0);
-    let all = || series.iter().flat_map(|(_, points)| points).flat_map(|&(stock, ours)| [stock, ours]);
-    let across = LogAxis::covering(all(), (left, right));
-    let up = LogAxis::covering(all(), (bottom, top));
-    let mut canvas = Canvas::new(720.0, 530.0);
-    canvas.text((10.0, 24.0), "start", "cardest (ms)");
-    canvas.text((290.0, 518.0), "middle", "stock (ms); below the diagonal, cardest is faster");
-    for ((x, label), (y, _)) in across.ticks().zip(up.ticks()) {
-        canvas.line((x, top), (x, bottom), "#ddd", 1.0);
-        canvas.line((left, y), (right, y), "#ddd", 1.0);
-        canvas.text((x, bottom + 16.0), "middle", &label);
-        canvas.text((left - 8.0, y + 4.0), "end", &label);
-    }
-    canvas.line((left, bottom), (right, top), "#555", 1.0);
-    for (number, ((name, points), color)) in series.iter().zip(COLORS.iter().cycle()).enumerate() {
-        for &(stock, ours) in points {
-            canvas.dot((across.position(stock), up.position(ours)), color, 0.5);
+/// A square panel for each title, all to one scale. Every panel has the same workloads.
+pub fn run_times(panels: &[(String, Vec<Series>)]) -> String {
+    let (margin, size, top) = (70.0, 360.0, 40.0);
+    let bottom = top + size;
+    let points = panels.iter().flat_map(|(_, series)| series).flat_map(|(_, points)| points);
+    let times = || points.clone().flat_map(|&(stock, other)| [stock, other]);
+    let workloads = &panels[0].1;
+    let height = bottom + 70.0 + 20.0 * workloads.len().div_ceil(LEGEND_COLUMNS) as f64;
+    let mut canvas = Canvas::new((margin + size) * panels.len() as f64 + 30.0, height);
+    let up = LogAxis::covering(times(), (bottom, top));
+    for (number, (title, series)) in panels.iter().enumerate() {
+        let left = margin + (margin + size) * number as f64;
+        let (right, across) = (left + size, LogAxis::covering(times(), (left, left + size)));
+        canvas.text((left, top - 16.0), "start", &format!("{title} (ms)"));
+        canvas.text((left + size / 2.0, bottom + 36.0), "middle", "stock (ms)");
+        for ((x, label), (y, _)) in across.ticks().zip(up.ticks()) {
+            canvas.line((x, top), (x, bottom), "#eee");
+            canvas.line((left, y), (right, y), "#eee");
+            canvas.text((x, bottom + 18.0), "middle", &label);
+            canvas.text((left - 8.0, y + 4.0), "end", &label);
         }
-        let y = top + 10.0 + 20.0 * number as f64;
-        canvas.dot((right + 20.0, y), color, 1.0);
-        canvas.text((right + 30.0, y + 4.0), "start", name);
+        let doubling = across.position(2.0) - across.position(1.0);
+        canvas.line((left, bottom), (right, top), "#555");
+        canvas.line((left + doubling, bottom), (right, top + doubling), "#bbb");
+        canvas.line((left, bottom - doubling), (right - doubling, top), "#bbb");
+        canvas.text((left + 8.0, top + 18.0), "start", "slower than stock");
+        canvas.text((right - 8.0, bottom - 10.0), "end", "faster than stock");
+        for ((_, points), color) in series.iter().zip(COLORS.iter().cycle()) {
+            for &(stock, other) in points {
+                canvas.dot((across.position(stock), up.position(other)), color, 0.5);
+            }
+        }
+    }
+    for (number, ((name, _), color)) in workloads.iter().zip(COLORS.iter().cycle()).enumerate() {
+        let (row, column) = (number / LEGEND_COLUMNS, number % LEGEND_COLUMNS);
+        let (x, y) = (margin + 270.0 * column as f64, bottom + 64.0 + 20.0 * row as f64);
+        canvas.dot((x, y), color, 1.0);
+        canvas.text((x + 10.0, y + 4.0), "start", name);
     }
     canvas.finish()
 }
@@ -136,8 +125,8 @@ mod tests {
     }
 
     #[test]
-    fn exact_estimates_and_odd_names_make_a_valid_plot() {
-        let svg = q_errors("a < b & c", &[("auto".to_owned(), vec![1.0, 1.0])]);
+    fn a_single_time_and_an_odd_name_make_a_valid_plot() {
+        let svg = run_times(&[("cardest".to_owned(), vec![("a < b & c".to_owned(), vec![(1.0, 1.0)])])]);
         assert!(svg.contains("a &lt; b &amp; c") && !svg.contains("NaN"));
     }
 }

@@ -1,13 +1,15 @@
-//! Markdown tables, and their places in docs/benchmarks.md.
+//! Markdown tables, and the figures in them.
 
 use std::fmt;
 
-use crate::Result;
+use crate::statistics::percentile;
 
 /// What one part of the benchmark found.
 #[derive(Default)]
 pub struct Report {
     pub markdown: String,
+    /// For the README.
+    pub headline: Option<String>,
     /// File names and SVG documents.
     pub plots: Vec<(String, String)>,
 }
@@ -15,6 +17,10 @@ pub struct Report {
 impl Report {
     pub fn add(&mut self, caption: &str, table: &Table) {
         self.markdown += &format!("{caption}\n\n{table}\n");
+    }
+
+    pub fn add_sentence(&mut self, sentence: &str) {
+        self.markdown += &format!("{sentence}\n\n");
     }
 
     pub fn add_plot(&mut self, name: &str, description: &str, svg: String) {
@@ -94,13 +100,9 @@ pub fn percentage(part: usize, total: usize) -> String {
     if total == 0 { "-".to_owned() } else { format!("{:.1}%", 100.0 * part as f64 / total as f64) }
 }
 
-/// `page` with `markdown` between the marks of the part `name`.
-pub fn replace_section(page: &str, name: &str, markdown: &str) -> Result<String> {
-    let (opening, closing) = (format!("<!-- bench:{name} -->"), format!("<!-- /bench:{name} -->"));
-    let marked =
-        page.split_once(&opening).and_then(|(before, rest)| Some((before, rest.split_once(&closing)?.1)));
-    let (before, after) = marked.ok_or(format!("the page lacks {opening} followed by {closing}"))?;
-    Ok(format!("{before}{opening}\n{}\n{closing}{after}", markdown.trim_end()))
+/// The median, and the 90th and 99th percentiles.
+pub fn three_percentiles(values: &[f64]) -> String {
+    [50, 90, 99].map(|percent| figure(percentile(values, percent))).join("/")
 }
 
 #[cfg(test)]
@@ -119,13 +121,5 @@ mod tests {
         let mut table = Table::new("method", ["p50"]);
         table.row("auto", ["1.00"]);
         assert_eq!(table.to_string(), "| method |  p50 |\n|--------|-----:|\n| auto   | 1.00 |\n");
-    }
-
-    #[test]
-    fn only_the_named_section_is_replaced() {
-        let page =
-            "<!-- bench:a -->\nold\n<!-- /bench:a -->\nprose\n<!-- bench:ab -->\nold\n<!-- /bench:ab -->\n";
-        assert_eq!(replace_section(page, "a", "new\n\n").unwrap(), page.replacen("old", "new", 1));
-        assert!(replace_section(page, "b", "new").is_err());
     }
 }

@@ -4,13 +4,18 @@ use std::time::Instant;
 
 use pg_test::{Cluster, Database, Session};
 
-/// PostgreSQL's defaults but for these and the harness's, which turn off JIT, autovacuum and fsync.
-const SETTINGS: &[(&str, &str)] = &[
-    ("shared_buffers", "1GB"),
-    ("max_wal_size", "4GB"),
-    ("max_connections", "120"),
-    ("max_parallel_workers_per_gather", "0"),
-];
+pub type Settings = &'static [(&'static str, &'static str)];
+
+/// The settings with the least noise. A testbed starts with them, and a part that changes them restores them.
+pub const QUIET: Settings =
+    &[("shared_buffers", "1GB"), ("jit", "off"), ("max_parallel_workers_per_gather", "0")];
+
+/// PostgreSQL's own. The harness still turns off autovacuum and fsync.
+pub const DEFAULTS: Settings =
+    &[("shared_buffers", "128MB"), ("jit", "on"), ("max_parallel_workers_per_gather", "2")];
+
+/// The `default_statistics_target` that an administrator would try before installing anything.
+pub const RAISED_TARGET: u32 = 1000;
 
 pub struct Testbed {
     pub database: Database,
@@ -24,12 +29,36 @@ pub struct Analysis {
 impl Testbed {
     /// Starts a server, has `load` fill it, and gives it PostgreSQL's own statistics.
     pub fn new(load: impl FnOnce(&Database)) -> Self {
-        let database = Cluster::start(SETTINGS).database("postgres");
+        let database = Cluster::start(&[QUIET, &[("max_wal_size", "4GB")]].concat()).database("postgres");
         load(&database);
         let testbed = Self { database };
         testbed.stock().run("VACUUM (FREEZE, ANALYZE)");
         testbed.stock().run("CHECKPOINT");
         testbed
+    }
+
+    /// Another server with the same pages and statistics, whose buffers this one's queries do not warm.
+    pub fn copy(&self) -> Self {
+        let copy = Self { database: self.database.cluster.standby().database(&self.database.name) };
+        assert!(
+            copy.stock().value::<bool>("SELECT pg_promote(wait_seconds => 600)"),
+            "the copy did not start"
+        );
+        // A checkpoint that is spread out would run beside the measurements.
+        copy.stock().run("CHECKPOINT");
+        copy
+    }
+
+    pub fn copy_with_raised_target(&self) -> Self {
+        let copy = self.copy();
+        copy.stock().run(&format!("SET default_statistics_target = {RAISED_TARGET}; ANALYZE"));
+        copy
+    }
+
+    /// This empties the buffers, and removes cardest's scratch files until the next analysis.
+    pub fn restart_with(&self, settings: Settings) {
+        self.database.cluster.configure(settings);
+        self.database.cluster.restart();
     }
 
     /// A session that has not loaded the library.
@@ -41,12 +70,17 @@ impl Testbed {
         self.database.connect()
     }
 
+    pub fn cardest_after(&self, setup: &str) -> Session {
+        let mut session = self.cardest();
+        session.run(setup);
+        session
+    }
+
     /// Analyzes every table after running `setup`, with nothing left of earlier analyses or queries.
     pub fn analyze(&self, setup: &str) -> Analysis {
         self.cardest().run("DROP EXTENSION IF EXISTS cardest CASCADE");
         self.cardest().run("CREATE EXTENSION cardest");
-        let mut session = self.cardest();
-        session.run(setup);
+        let mut session = self.cardest_after(setup);
         let start = Instant::now();
         let stored_bytes = session.value("SELECT sum(stored_bytes)::float8 FROM cardest_analyze()");
         Analysis { seconds: start.elapsed().as_secs_f64(), stored_bytes }

@@ -1,5 +1,6 @@
 //! Datasets on disk. docs/benchmarks.md gives the format.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -20,25 +21,21 @@ pub struct Folder {
 }
 
 impl Folder {
-    pub fn open(path: &Path) -> Result<Self> {
-        let base = match path.join("base") {
-            file if file.exists() => path.join("..").join(read(&file)?.trim()),
-            _ => path.to_owned(),
-        };
-        let own_or_base = |file| if path.join(file).exists() { path.join(file) } else { base.join(file) };
-        let schema = read(&own_or_base("schema.sql"))?;
+    /// What a `generate` script writes is kept below `cache`.
+    pub fn open(path: &Path, cache: &Path) -> Result<Self> {
+        let files = dataset_files(path, cache, &[])?;
+        let schema = read(files.get("schema.sql").unwrap_or(&path.join("schema.sql")))?;
         let name = stem(&path.canonicalize()?);
-        let read_if_there = |file| {
-            let path = own_or_base(file);
-            if path.exists() { read(&path) } else { Ok(String::new()) }
-        };
+        let read_if_there = |file| files.get(file).map_or(Ok(String::new()), |path| read(path));
 
         let mut workloads = Vec::new();
-        for file in files_ending(&path.join("workloads"), ".tsv") {
+        for (_, file) in files_in(&path.join("workloads")).filter(|(file, _)| file.ends_with(".tsv")) {
             let workload = parse_workload(format!("{name} {}", stem(&file)), &read(&file)?);
             workloads.push(workload.map_err(|error| format!("{}: {error}", file.display()))?);
         }
-        for file in ["queries.sql", "lookups.sql"] {
+        // Beside unseen.sql, queries.sql repeats its statements, and may prepare them.
+        let queries = if files.contains_key("unseen.sql") { "unseen.sql" } else { "queries.sql" };
+        for file in [queries, "lookups.sql"] {
             let text = read_if_there(file)?;
             let lines = text.lines().map(|line| line.trim().trim_end_matches(';'));
             let queries: Vec<_> = lines.filter(|line| !line.is_empty()).map(str::to_owned).collect();
@@ -52,15 +49,15 @@ impl Folder {
             );
         }
 
-        let after_loading = read_if_there("fill.sql")? + "\n" + &read_if_there("keys.sql")?;
-        let mut table_files = files_ending(path, ".csv.gz");
-        let inherited = files_ending(&base, ".csv.gz").into_iter();
-        table_files
-            .extend(inherited.filter(|file| !path.join(file.file_name().unwrap_or_default()).exists()));
+        let scripts = ["fill.sql", "keys.sql", "indexes.sql"].into_iter().map(read_if_there);
+        let after_loading = scripts.collect::<Result<Vec<_>>>()?.join("\n");
+        let table_files =
+            files.into_iter().filter(|(file, _)| file.ends_with(".csv.gz")).map(|(_, path)| path).collect();
         Ok(Self { name, schema, table_files, after_loading, workloads })
     }
 
     pub fn load(&self) -> Dataset {
+        eprintln!("(loading {})", self.name);
         let testbed = Testbed::new(|database| {
             let mut session = database.connect_unloaded();
             session.run(&self.schema);
@@ -71,6 +68,42 @@ impl Folder {
     }
 }
 
+/// By name: the folder's files, then those that it generates, then those of its base. `derived` are the
+/// folders whose bases led here.
+fn dataset_files(folder: &Path, cache: &Path, derived: &[&Path]) -> Result<BTreeMap<String, PathBuf>> {
+    let folder = &*folder.canonicalize().map_err(|error| format!("{}: {error}", folder.display()))?;
+    if derived.contains(&folder) {
+        return Err(format!("{} is its own base", folder.display()).into());
+    }
+    let mut files = BTreeMap::new();
+    if folder.join("base").exists() {
+        let base = folder.join("..").join(read(&folder.join("base"))?.trim());
+        files = dataset_files(&base, cache, &[derived, &[folder]].concat())?;
+    }
+    if folder.join("generate").exists() {
+        files.extend(files_in(&generate(folder, cache)?));
+    }
+    files.extend(files_in(folder));
+    Ok(files)
+}
+
+/// The directory that the folder's script has filled, now or in an earlier run.
+fn generate(folder: &Path, cache: &Path) -> Result<PathBuf> {
+    let (script, output) = (folder.join("generate"), cache.join(folder.file_name().unwrap_or_default()));
+    if !output.exists() {
+        eprintln!("(running {})", script.display());
+        fs::create_dir_all(cache)?;
+        // An interrupted script must not leave what looks like a whole dataset.
+        let staging = tempfile::tempdir_in(cache)?;
+        let status = Command::new(&script).arg(staging.path()).status();
+        if !status.map_err(|error| format!("could not run {}: {error}", script.display()))?.success() {
+            return Err(format!("{} failed", script.display()).into());
+        }
+        fs::rename(staging.keep(), &output)?;
+    }
+    Ok(output)
+}
+
 fn read(path: &Path) -> Result<String> {
     Ok(fs::read_to_string(path).map_err(|error| format!("could not read {}: {error}", path.display()))?)
 }
@@ -79,11 +112,11 @@ fn stem(path: &Path) -> String {
     path.file_prefix().unwrap_or_default().to_string_lossy().into_owned()
 }
 
-fn files_ending(directory: &Path, ending: &str) -> Vec<PathBuf> {
-    let paths = fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
-    let mut files: Vec<_> = paths.filter(|path| path.to_string_lossy().ends_with(ending)).collect();
-    files.sort();
-    files
+/// Names and paths, in order. A missing directory has none.
+fn files_in(directory: &Path) -> impl Iterator<Item = (String, PathBuf)> + use<> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    let named = entries.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()));
+    named.collect::<BTreeMap<_, _>>().into_iter()
 }
 
 fn copy_table(session: &mut Session, file: &Path) {
@@ -124,6 +157,8 @@ fn parse_workload(name: String, text: &str) -> Result<Workload> {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
     use super::*;
 
     #[test]
@@ -133,25 +168,52 @@ mod tests {
         assert_eq!(workload.published, [("other".to_owned(), vec![3.5])]);
     }
 
-    #[test]
-    fn a_folder_takes_the_files_that_it_lacks_from_its_base() {
+    fn tree(files: &[(&str, &str)]) -> tempfile::TempDir {
         let root = tempfile::tempdir().unwrap();
-        for (file, text) in [
-            ("small/schema.sql", "CREATE TABLE t ()"),
-            ("small/t.csv.gz", ""),
+        for (file, text) in files {
+            let path = root.path().join(file);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(&path, text).unwrap();
+            fs::set_permissions(path, fs::Permissions::from_mode(0o755)).unwrap();
+        }
+        root
+    }
+
+    #[test]
+    fn a_folder_takes_the_files_that_it_lacks_from_its_base_and_the_bases_script() {
+        let tree = tree(&[
+            ("small/generate", "#!/bin/sh\ncd $1; echo 'CREATE TABLE t ()' >schema.sql; touch t.csv.gz"),
+            ("small/keys.sql", "keys"),
             ("small/u.csv.gz", ""),
             ("large/u.csv.gz", ""),
             ("large/base", "small\n"),
-            ("large/lookups.sql", "TABLE t;\n"),
-        ] {
-            let path = root.path().join(file);
-            fs::create_dir_all(path.parent().unwrap()).unwrap();
-            fs::write(path, text).unwrap();
+            ("large/indexes.sql", "indexes"),
+            ("large/queries.sql", "EXECUTE p;\n"),
+            ("large/unseen.sql", "TABLE t;\n"),
+        ]);
+        let root = tree.path().canonicalize().unwrap();
+        let folder = Folder::open(&root.join("large"), &root.join("cache")).unwrap();
+        assert_eq!(
+            (folder.schema.trim(), folder.after_loading.trim()),
+            ("CREATE TABLE t ()", "keys\nindexes")
+        );
+        assert_eq!(
+            folder.workloads.iter().map(|workload| &workload.name).collect::<Vec<_>>(),
+            ["large unseen"]
+        );
+        assert_eq!(folder.table_files, [root.join("cache/small/t.csv.gz"), root.join("large/u.csv.gz")]);
+    }
+
+    #[test]
+    fn a_bad_folder_is_refused_and_leaves_nothing_in_the_cache() {
+        let tree = tree(&[("a/base", "b"), ("b/base", "a"), ("c/generate", "#!/bin/sh\ntouch $1/x; exit 1")]);
+        let cache = tree.path().join("cache");
+        for (folder, complaint) in [("a", "is its own base"), ("c", "generate failed"), ("d", "No such file")]
+        {
+            let error = Folder::open(&tree.path().join(folder), &cache).err().expect(folder).to_string();
+            assert!(error.contains(complaint), "{error}");
         }
-        let path = root.path().join("large");
-        let folder = Folder::open(&path).unwrap();
-        assert_eq!((&*folder.schema, &*folder.workloads[0].name), ("CREATE TABLE t ()", "large lookups"));
-        assert_eq!(folder.table_files, [path.join("u.csv.gz"), path.join("../small/t.csv.gz")]);
+        assert_eq!(files_in(&cache).count(), 0);
     }
 
     #[test]

@@ -14,7 +14,7 @@ pub fn greatest_keys(shop: &Testbed) -> [(&'static str, i32); 3] {
         .map(|table| (table, shop.stock().value(&format!("SELECT max(id) FROM {table}"))))
 }
 
-pub fn workload(shop: &Testbed, queries: usize) -> Workload {
+pub fn workload(shop: &Testbed, name: &str, queries: usize) -> Workload {
     let (greatest_keys, mut rng) = (greatest_keys(shop), SmallRng::seed_from_u64(1));
     let with_keys = |statement: &str| {
         let mut query = statement.trim_end_matches(';').to_owned();
@@ -25,5 +25,5 @@ pub fn workload(shop: &Testbed, queries: usize) -> Workload {
         query
     };
     let statements = SCRIPT.lines().filter(|line| line.starts_with("SELECT"));
-    Workload::uncounted("shop lookups".to_owned(), statements.cycle().take(queries).map(with_keys).collect())
+    Workload::uncounted(name.to_owned(), statements.cycle().take(queries).map(with_keys).collect())
 }

@@ -3,6 +3,7 @@
 mod folder;
 pub mod generator;
 pub mod lookups;
+pub mod reported;
 pub mod tpch;
 
 pub use folder::Folder;
@@ -21,7 +22,7 @@ pub struct Workload {
     /// Includes the dataset's name.
     pub name: String,
     pub queries: Vec<String>,
-    /// One for each query; none at all in a workload that is only for planning time.
+    /// One for each query; none at all in a workload that is only timed.
     pub true_rows: Vec<f64>,
     /// Other systems' names, each with its estimate for every query.
     pub published: Vec<(String, Vec<f64>)>,
@@ -39,6 +40,13 @@ impl Dataset {
         self.workloads.iter().filter(|workload| !workload.true_rows.is_empty())
     }
 
+    /// Those that are run: of the counted ones `mixed` or else the first, and all others.
+    pub fn timed_workloads(&self) -> impl Iterator<Item = &Workload> {
+        let mixed = self.counted_workloads().find(|workload| workload.name.ends_with(" mixed"));
+        let uncounted = self.workloads.iter().filter(|workload| workload.true_rows.is_empty());
+        mixed.or(self.counted_workloads().next()).into_iter().chain(uncounted)
+    }
+
     pub fn generated(scale: f64, queries: usize) -> Self {
         let testbed = shop(scale);
         let mut generator = Generator::new(&testbed);
@@ -53,9 +61,25 @@ impl Dataset {
     pub fn generated_large(scale: f64, joins: usize) -> Self {
         let testbed = shop(scale);
         // Lookups take no time, and are the noisier for it.
-        let lookups = lookups::workload(&testbed, 4 * joins);
-        let workloads = vec![lookups, Generator::new(&testbed).workload("shop mixed", 2..=6, joins)];
+        let lookups = lookups::workload(&testbed, "large shop lookups", 4 * joins);
+        let workloads = vec![lookups, Generator::new(&testbed).workload("large shop mixed", 2..=6, joins)];
+        Self { name: "large shop".to_owned(), testbed, workloads }
+    }
+
+    /// The shop with joins that are too large to run.
+    pub fn generated_long_joins(scale: f64, joins: usize) -> Self {
+        let testbed = shop(scale);
+        let workloads = vec![Generator::new(&testbed).workload("shop long joins", 8..=17, joins)];
         Self { name: "shop".to_owned(), testbed, workloads }
+    }
+
+    pub fn tpch(scale: f64) -> Self {
+        let name = format!("TPC-H {scale}");
+        let workloads = vec![
+            Workload::uncounted(format!("{name} queries"), tpch::queries(scale)),
+            Workload::uncounted(format!("{name} limits"), tpch::LIMIT_QUERIES.map(str::to_owned).into()),
+        ];
+        Self { name, testbed: tpch::load(scale), workloads }
     }
 }
 

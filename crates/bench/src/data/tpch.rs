@@ -39,7 +39,7 @@ const PARAMETERS: [(&str, Option<u32>); 22] = [
 ];
 
 /// Where a planner may bet on an index that gives the order, and lose if matches come late or never.
-const LIMIT_QUERIES: [&str; 6] = [
+pub const LIMIT_QUERIES: [&str; 6] = [
     "SELECT * FROM orders WHERE o_orderpriority = '1-URGENT' ORDER BY o_orderdate DESC LIMIT 10",
     "SELECT * FROM orders WHERE o_orderstatus = 'O' AND o_totalprice > 400000 ORDER BY o_orderdate LIMIT 10",
     "SELECT * FROM lineitem WHERE l_shipdate < date '1992-02-01' AND l_receiptdate < date '1992-02-01'
@@ -68,16 +68,14 @@ pub fn load(scale: f64) -> Testbed {
     })
 }
 
-/// Names and texts: Q1 to Q22, then L1 and so on with ORDER BY and LIMIT.
-pub fn queries(scale: f64) -> Vec<(String, String)> {
-    let standard = (1..=22).map(|number| {
+/// Q1 to Q22.
+pub fn queries(scale: f64) -> Vec<String> {
+    let query = |number| {
         let select = statements(number, scale).into_iter().find(|statement| statement.starts_with("select"));
         let limit = PARAMETERS[number - 1].1.map(|rows| format!(" limit {rows}")).unwrap_or_default();
-        (format!("Q{number}"), select.expect("a SELECT in every query") + &limit)
-    });
-    standard
-        .chain(LIMIT_QUERIES.iter().zip(1..).map(|(text, n)| (format!("L{n}"), text.to_string())))
-        .collect()
+        select.expect("a SELECT in every query") + &limit
+    };
+    (1..=22).map(query).collect()
 }
 
 /// One query's statements in PostgreSQL's dialect. Q15 has a view besides its SELECT.
@@ -126,7 +124,7 @@ mod tests {
     #[test]
     fn every_parameter_is_filled_in() {
         let queries = super::queries(0.3);
-        assert!(queries.iter().all(|(_, text)| !text.contains(':') && !text.contains(';')));
-        assert!(queries[15].1.contains("(49, 14, 23, 45, 19, 3, 36, 9)"));
+        assert!(queries.iter().all(|text| !text.contains(':') && !text.contains(';')));
+        assert!(queries[15].contains("(49, 14, 23, 45, 19, 3, 36, 9)"));
     }
 }

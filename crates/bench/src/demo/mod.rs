@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::report::{Table, figure, megabytes, whole};
 use crate::testbed::Testbed;
-use crate::{Result, data, timing};
+use crate::{Result, data, runs};
 
 /// Titles, why PostgreSQL misjudges each query, and what follows its FROM.
 const QUERIES: [(&str, &str, &str); 5] = [
@@ -78,9 +78,8 @@ pub fn show(scale: f64) {
         // The count's input is what had to be estimated. This run also warms the caches.
         let plans = [&mut stock, &mut ours]
             .map(|s| s.explain("ANALYZE, TIMING OFF", &query)["Plan"]["Plans"][0].take());
-        let runs = timing::run_in_turns([&mut stock, &mut ours], &query);
-        assert_eq!(runs[0].result, runs[1].result, "the results differ in: {query}");
-        let times = runs.map(|run| figure(run.times.total_ms()));
+        assert_eq!(stock.text(&query), ours.text(&query), "the results differ in: {query}");
+        let times = runs::in_turns([&mut stock, &mut ours], &query).map(|run| figure(run.total_ms()));
         let rows = |side: usize, field: &str| whole(plans[side][field].as_f64().expect("rows in the plan"));
 
         println!("{title}. {reason}\n\n  {};\n", query.replace('\n', "\n  "));

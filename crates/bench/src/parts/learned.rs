@@ -6,9 +6,8 @@ use pg_test::{Session, error_text, q_error};
 use serde_json::Value;
 
 use super::Bench;
-use super::accuracy::three_percentiles;
 use crate::data::Dataset;
-use crate::report::{Report, Table, figure, megabytes};
+use crate::report::{Report, Table, figure, megabytes, three_percentiles};
 use crate::timing::milliseconds;
 
 /// Texts and true rows.
@@ -19,8 +18,8 @@ fn scanned_tables(node: &Value) -> Vec<String> {
     below.chain(node["Relation Name"].as_str().map(str::to_owned)).collect()
 }
 
-/// The sets of distinct tables that most queries are about, with those queries.
-fn commonest_table_sets(dataset: &Dataset, count: usize) -> Vec<(Vec<String>, Queries<'_>)> {
+/// The set of distinct tables that most queries are about, with those queries.
+fn commonest_table_set(dataset: &Dataset) -> Option<(Vec<String>, Queries<'_>)> {
     let mut session = dataset.testbed.stock();
     let mut sets = BTreeMap::<_, Queries>::new();
     for workload in dataset.counted_workloads() {
@@ -32,53 +31,43 @@ fn commonest_table_sets(dataset: &Dataset, count: usize) -> Vec<(Vec<String>, Qu
             }
         }
     }
-    let mut sets: Vec<_> = sets.into_iter().collect();
-    sets.sort_by_key(|(_, queries)| std::cmp::Reverse(queries.len()));
-    sets.truncate(count);
-    sets
+    sets.into_iter().max_by_key(|(_, queries)| queries.len())
 }
 
-fn errors(mut session: Session, setup: &str, queries: &Queries) -> String {
-    session.run(setup);
+fn errors(mut session: Session, queries: &Queries) -> String {
     let errors: Vec<_> =
         queries.iter().map(|(query, truth)| q_error(session.estimate(query), *truth)).collect();
     three_percentiles(&errors)
 }
 
 pub fn measure(bench: &Bench) -> Report {
-    let [_, small] = bench.sample_sizes();
-    let mut table = Table::new(
-        "tables",
-        ["queries", "stock", "auto", "learned", "auto with the model", "training s", "model MB"],
-    );
+    let small = bench.small_sample();
+    let mut table = Table::new("tables", ["auto", "learned", "auto with model", "training s", "model MB"]);
     for dataset in bench.counted_datasets() {
-        let testbed = &dataset.testbed;
-        for (tables, queries) in commonest_table_sets(dataset, bench.options.sized(3, 1)) {
-            testbed.analyze(&small.setup);
-            let name = format!("{}: {}", dataset.name, tables.join(", "));
-            let untrained = errors(testbed.cardest(), "", &queries);
+        let (testbed, Some((tables, queries))) = (&dataset.testbed, commonest_table_set(dataset)) else {
+            continue;
+        };
+        testbed.analyze(&small.setup);
+        let name = format!("{}: {}", dataset.name, tables.join(", "));
+        let untrained = errors(testbed.cardest(), &queries);
 
-            let mut session = testbed.cardest();
-            let train =
-                "SELECT cardest_train(VARIADIC ARRAY(SELECT quote_ident(unnest($1::text[]))::regclass))";
-            let training_ms = milliseconds(|| {
-                if let Err(error) = session.client.execute(train, &[&tables]) {
-                    panic!("could not train {name}: {}", error_text(&error));
-                }
-            });
-            let cells = [
-                queries.len().to_string(),
-                errors(testbed.stock(), "", &queries),
-                untrained,
-                errors(testbed.cardest(), "SET cardest.method = learned", &queries),
-                errors(testbed.cardest(), "", &queries),
-                figure(training_ms / 1e3),
-                megabytes(session.value("SELECT coalesce(sum(length(data)), 0)::float8 FROM cardest.models")),
-            ];
-            table.row(&name, cells);
-        }
+        let mut session = testbed.cardest();
+        let train = "SELECT cardest_train(VARIADIC ARRAY(SELECT quote_ident(unnest($1::text[]))::regclass))";
+        let training_ms = milliseconds(|| {
+            if let Err(error) = session.client.execute(train, &[&tables]) {
+                panic!("could not train {name}: {}", error_text(&error));
+            }
+        });
+        let cells = [
+            untrained,
+            errors(testbed.cardest_after("SET cardest.method = learned"), &queries),
+            errors(testbed.cardest(), &queries),
+            figure(training_ms / 1e3),
+            megabytes(session.value("SELECT coalesce(sum(length(data)), 0)::float8 FROM cardest.models")),
+        ];
+        table.row(&name, cells);
     }
     let mut report = Report::default();
-    report.add(&format!("Q-error, p50 / p90 / p99, {}:", small.label), &table);
+    report.add(&format!("Q-error with {}:", small.label), &table);
     report
 }

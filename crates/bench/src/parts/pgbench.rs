@@ -32,17 +32,17 @@ fn compare(table: &mut Table, bench: &Bench, testbed: &Testbed, name: &str, scri
         }
         let [stock, ours] = rates;
         let [low, middle, high] = [25, 50, 75].map(|p| figure(percentile(&ratios(&ours, &stock), p)));
-        let cells = [whole(median(&stock)), whole(median(&ours)), middle, format!("{low} to {high}")];
+        let cells = [whole(median(&stock)), middle, format!("{low}/{high}")];
         table.row(&format!("{name}, {protocol}"), cells);
     }
 }
 
 fn rounds(bench: &Bench) -> usize {
-    bench.options.sized(12, 1)
+    bench.options.sized(8, 1)
 }
 
 pub fn measure(bench: &Bench) -> Report {
-    let mut table = Table::new("script", ["stock tps", "cardest tps", "ratio, p50", "ratio, p25 to p75"]);
+    let mut table = Table::new("script", ["stock tps", "median ratio", "quartiles"]);
     let testbed = Testbed::new(|database| {
         let scale = bench.options.sized("-s10", "-s1");
         output_of(database.tool("pgbench").args(["--initialize", "--foreign-keys", scale]));
@@ -61,6 +61,9 @@ pub fn measure(bench: &Bench) -> Report {
     compare(&mut table, bench, shop, "short joins", &["--no-vacuum", &file, &a, &b, &c]);
 
     let mut report = Report::default();
-    report.add(&format!("One client, {} pairs of runs:", rounds(bench)), &table);
+    report.add(
+        &format!("Throughput of one client, and cardest's ratio to it in {} pairs of runs:", rounds(bench)),
+        &table,
+    );
     report
 }

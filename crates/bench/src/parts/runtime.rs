@@ -1,136 +1,172 @@
-//! Run time against stock, and against the plans that true row counts give.
-
-use pg_test::{Session, q_error};
+//! First planning plus execution, against stock and against a raised statistics target.
 
 use super::Bench;
-use super::accuracy::three_percentiles;
-use crate::data::{Dataset, Workload};
-use crate::join_errors::join_errors;
+use crate::comparison::{Comparison, is_twice, join_q_errors, median_planning_ms, total_seconds};
+use crate::data::{Dataset, Workload, reported};
 use crate::plot;
-use crate::report::{Report, Table, figure};
-use crate::statistics::{geometric_mean, ratios, sum};
-use crate::testbed::Testbed;
-use crate::timing::{self, Explained, Times};
+use crate::report::{Report, Table, figure, three_percentiles};
+use crate::runs::{self, Run};
+use crate::testbed::{DEFAULTS, QUIET, RAISED_TARGET, Settings, Testbed};
 
-const MAX_ROWS: f64 = 5e6;
-const TIMEOUT: &str = "SET statement_timeout = '10s'";
-
-/// With whole tables and no shortage of work, the estimators count exactly.
-const WHOLE_TABLES: &str = "SET maintenance_work_mem = '2GB';
-    SELECT set_config(name, max_val, false) FROM pg_settings WHERE name = 'cardest.sample_rows'";
-const HIGHEST_EFFORT: &str =
-    "SELECT set_config(name, max_val, false) FROM pg_settings WHERE name = 'cardest.effort'";
-
-pub const COMPARISON: [&str; 7] =
-    ["queries", "stock s", "cardest s", "ratio of totals", "geomean ratio", "twice as fast", "twice as slow"];
-
-/// The cells under `COMPARISON`, for pairs of stock's and cardest's runs.
-pub fn compare(runs: &[[Times; 2]]) -> [String; 7] {
-    let [stock, ours] = [0, 1].map(|side| runs.iter().map(|pair| pair[side].total_ms()).collect::<Vec<_>>());
-    [
-        runs.len().to_string(),
-        figure(sum(&stock) / 1e3),
-        figure(sum(&ours) / 1e3),
-        figure(sum(&ours) / sum(&stock)),
-        figure(geometric_mean(&ratios(&ours, &stock))),
-        runs.iter().filter(|[stock, ours]| stock.is_twice_as_slow_as(ours)).count().to_string(),
-        runs.iter().filter(|[stock, ours]| ours.is_twice_as_slow_as(stock)).count().to_string(),
-    ]
+/// One workload's runs, under PostgreSQL's default settings but for `quiet`.
+struct Measured<'a> {
+    workload: &'a Workload,
+    stock: Vec<Run>,
+    raised_target: Vec<Run>,
+    cardest: Vec<Run>,
+    quiet_stock: Vec<Run>,
+    quiet_cardest: Vec<Run>,
 }
 
-pub fn points(runs: &[[Times; 2]]) -> Vec<(f64, f64)> {
-    runs.iter().map(|[stock, ours]| (stock.total_ms(), ours.total_ms())).collect()
-}
-
-pub const JOIN_ERRORS_CAPTION: &str = "Q-error of every join that ran once and to its end, p50 / p90 / p99:";
-pub const JOIN_ERRORS: [&str; 4] = ["stock's joins", "their q-error", "cardest's joins", "their q-error"];
-
-/// The cells under `JOIN_ERRORS`. Each side is judged on its own plans.
-pub fn join_error_cells(runs: &[[Explained; 2]]) -> Vec<String> {
-    let cells = |side: usize| {
-        let errors: Vec<_> =
-            runs.iter().filter_map(|pair| pair[side].plan.as_ref()).flat_map(join_errors).collect();
-        [errors.len().to_string(), three_percentiles(&errors)]
-    };
-    [0, 1].map(cells).concat()
-}
-
-pub fn note_if_slower([stock, ours]: [Times; 2], query: &str) {
-    if ours.is_twice_as_slow_as(&stock) {
-        eprintln!("{} ms became {} ms: {query}", figure(stock.total_ms()), figure(ours.total_ms()));
+impl Measured<'_> {
+    fn of_cardest(&self) -> Comparison<'_> {
+        Comparison { baseline: &self.stock, other: &self.cardest }
     }
-}
 
-/// A dataset's `mixed` workload or, lacking one, its first that has true counts.
-pub fn timed_workload(dataset: &Dataset) -> Option<&Workload> {
-    let mixed = dataset.counted_workloads().find(|workload| workload.name.ends_with(" mixed"));
-    mixed.or(dataset.counted_workloads().next())
-}
-
-/// The queries that are small enough to run, each with its true count.
-pub fn affordable_queries(workload: &Workload) -> impl Iterator<Item = (&String, f64)> {
-    workload.queries.iter().zip(workload.true_rows.iter().copied()).filter(|(_, truth)| *truth <= MAX_ROWS)
-}
-
-/// Stock's and cardest's.
-pub fn sessions(testbed: &Testbed) -> [Session; 2] {
-    [testbed.stock(), testbed.cardest()].map(|mut session| {
-        session.run(TIMEOUT);
-        session
-    })
-}
-
-pub fn counting(query: &str) -> String {
-    format!("SELECT count(*) FROM ({query}) AS counted")
-}
-
-fn run_counted<const N: usize>(sessions: [&mut Session; N], query: &str, truth: f64) -> [Times; N] {
-    let runs = timing::run_in_turns(sessions, &counting(query));
-    for result in runs.iter().filter_map(|run| run.result.as_ref()) {
-        assert_eq!(result[0][0], truth.to_string(), "wrong count of: {query}");
+    fn of_raised_target(&self) -> Comparison<'_> {
+        Comparison { baseline: &self.stock, other: &self.raised_target }
     }
-    runs.map(|run| run.times)
+
+    fn of_quiet_cardest(&self) -> Comparison<'_> {
+        Comparison { baseline: &self.quiet_stock, other: &self.quiet_cardest }
+    }
 }
 
 pub fn measure(bench: &Bench) -> Report {
-    let mut against_stock = Table::new("workload", COMPARISON);
-    let mut joins = Table::new("workload", JOIN_ERRORS);
-    let mut against_truth = Table::new("workload", ["cardest", "true counts", "queries estimated exactly"]);
-    let mut series = Vec::new();
-    for dataset in bench.datasets() {
-        let (testbed, Some(workload)) = (&dataset.testbed, timed_workload(dataset)) else { continue };
-        let queries: Vec<_> = affordable_queries(workload).collect();
-
-        testbed.analyze("");
-        let [mut stock, mut ours] = sessions(testbed);
-        let runs: Vec<_> =
-            queries.iter().map(|(q, truth)| run_counted([&mut stock, &mut ours], q, *truth)).collect();
-        against_stock.row(&workload.name, compare(&runs));
-        series.push((workload.name.clone(), points(&runs)));
-        queries.iter().zip(&runs).for_each(|((query, _), &pair)| note_if_slower(pair, query));
-        let explain = |(query, _): &(&String, f64)| {
-            timing::explain_in_turns([&mut stock, &mut ours], &counting(query), 1)
-        };
-        joins.row(&workload.name, join_error_cells(&queries.iter().map(explain).collect::<Vec<_>>()));
-
-        testbed.analyze(WHOLE_TABLES);
-        let mut ceiling = testbed.cardest();
-        ceiling.run(HIGHEST_EFFORT);
-        let exact =
-            queries.iter().filter(|(query, truth)| q_error(ceiling.estimate(query), *truth) < 1.001).count();
-        ceiling.run(TIMEOUT);
-        let ceiling_ms: f64 =
-            queries.iter().map(|(q, truth)| run_counted([&mut ceiling], q, *truth)[0].execution_ms).sum();
-        let [stock_ms, our_ms] =
-            [0, 1].map(|side| runs.iter().map(|pair| pair[side].execution_ms).sum::<f64>());
-        let exact = format!("{exact} of {}", queries.len());
-        against_truth.row(&workload.name, [figure(our_ms / stock_ms), figure(ceiling_ms / stock_ms), exact]);
-    }
-
-    let mut report = Report::default();
-    report.add("Planning plus execution time:", &against_stock);
-    report.add_plot("run-time", "Each query's run time against stock", plot::run_times(&series));
-    report.add(JOIN_ERRORS_CAPTION, &joins);
-    report.add("Total execution time alone, as a ratio to stock's:", &against_truth);
+    let measured: Vec<_> =
+        bench.timed_datasets().flat_map(|dataset| measure_dataset(bench, dataset)).collect();
+    let raised = format!("default_statistics_target = {RAISED_TARGET}");
+    let mut report = Report { headline: Some(headline(bench, &measured)), ..Report::default() };
+    report.add("cardest under the default settings:", &times_table(&measured, Measured::of_cardest));
+    report.add(
+        &format!("`{raised}` instead of cardest, under the default settings:"),
+        &times_table(&measured, Measured::of_raised_target),
+    );
+    let panels = [
+        ("cardest".to_owned(), series(&measured, Measured::of_cardest)),
+        (raised, series(&measured, Measured::of_raised_target)),
+    ];
+    report.add_plot(
+        "run-time",
+        "Each query's time against stock's, under the default settings",
+        plot::run_times(&panels),
+    );
+    report.add("cardest under the quiet settings:", &times_table(&measured, Measured::of_quiet_cardest));
+    report.add(
+        "Queries timed, stock's total, median first planning, and the q-error of joins:",
+        &planning_table(&measured),
+    );
     report
+}
+
+fn measure_dataset<'a>(bench: &Bench, dataset: &'a Dataset) -> Vec<Measured<'a>> {
+    let ours = &dataset.testbed;
+    let (stock, raised) = (ours.copy(), ours.copy_with_raised_target());
+    let by_default = run_workloads(bench, dataset, DEFAULTS, [ours, &stock, &raised]);
+    drop(raised);
+    let quiet = run_workloads(bench, dataset, QUIET, [ours, &stock]);
+    let workloads = dataset.timed_workloads().zip(by_default).zip(quiet);
+    workloads
+        .map(|((workload, [cardest, stock, raised_target]), [quiet_cardest, quiet_stock])| Measured {
+            workload,
+            stock,
+            raised_target,
+            cardest,
+            quiet_stock,
+            quiet_cardest,
+        })
+        .collect()
+}
+
+/// By workload, then by server. The first server has cardest, and the second is stock.
+fn run_workloads<const N: usize>(
+    bench: &Bench,
+    dataset: &Dataset,
+    settings: Settings,
+    servers: [&Testbed; N],
+) -> Vec<[Vec<Run>; N]> {
+    servers.iter().for_each(|server| server.restart_with(settings));
+    servers[0].analyze(&bench.large_setup());
+    let run = |workload: &Workload| {
+        eprintln!(
+            "(timing {} under the {} settings)",
+            workload.name,
+            if settings == QUIET { "quiet" } else { "default" }
+        );
+        let connect = |side: usize| if side == 0 { servers[side].cardest() } else { servers[side].stock() };
+        let mut sessions = std::array::from_fn(|side| bench.with_timeout(connect(side)));
+        let queries = bench.timed_queries(workload);
+        let runs = runs::all_in_turns(&mut sessions, &queries);
+        let comparison = Comparison { baseline: &runs[1], other: &runs[0] };
+        for ((stock_ms, our_ms), query) in comparison.times().zip(&queries) {
+            if is_twice(our_ms, stock_ms) {
+                eprintln!("{} ms became {} ms: {query}", figure(stock_ms), figure(our_ms));
+            }
+        }
+        runs
+    };
+    dataset.timed_workloads().map(run).collect()
+}
+
+type Compare<'a> = for<'b> fn(&'b Measured<'a>) -> Comparison<'b>;
+
+fn times_table<'a>(measured: &[Measured<'a>], compare: Compare<'a>) -> Table {
+    let mut table = Table::new("workload", ["total", "geomean", "wins/losses", "best, ms", "worst, ms"]);
+    for found in measured {
+        let comparison = compare(found);
+        let ratios = [comparison.total_ratio(), comparison.geometric_mean_ratio()].map(figure);
+        let cells =
+            ratios.into_iter().chain([comparison.wins_and_losses()]).chain(comparison.best_and_worst());
+        table.row(&found.workload.name, cells);
+    }
+    table
+}
+
+fn series<'a>(measured: &[Measured<'a>], compare: Compare<'a>) -> Vec<plot::Series> {
+    measured.iter().map(|found| (found.workload.name.clone(), compare(found).times().collect())).collect()
+}
+
+fn planning_table(measured: &[Measured]) -> Table {
+    let headers =
+        ["queries", "stock s", "planning ms, stock/1000/cardest", "stock's joins", "cardest's joins"];
+    let mut table = Table::new("workload", headers);
+    for found in measured {
+        let sides = [&found.stock, &found.raised_target, &found.cardest];
+        let cells = [
+            format!("{}/{}", found.stock.len(), found.workload.queries.len()),
+            figure(total_seconds(&found.stock)),
+            sides.map(|runs| figure(median_planning_ms(runs))).join("/"),
+            // A parallel plan estimates the rows of one worker.
+            three_percentiles(&join_q_errors(&found.quiet_stock)),
+            three_percentiles(&join_q_errors(&found.quiet_cardest)),
+        ];
+        table.row(&found.workload.name, cells);
+    }
+    table
+}
+
+fn headline(bench: &Bench, measured: &[Measured]) -> String {
+    let raised = format!("total with statistics target {RAISED_TARGET} instead");
+    let mut table = Table::new(
+        "workload",
+        ["queries", "total", "geometric mean", "best query, ms", "worst query, ms", &raised],
+    );
+    for found in measured {
+        let ours = found.of_cardest();
+        let [best, worst] = ours.best_and_worst();
+        let cells = [
+            found.stock.len().to_string(),
+            figure(ours.total_ratio()),
+            figure(ours.geometric_mean_ratio()),
+            best,
+            worst,
+            figure(found.of_raised_target().total_ratio()),
+        ];
+        table.row(reported::title(&found.workload.name), cells);
+    }
+    format!(
+        "Ratios are cardest's time over PostgreSQL's alone, under PostgreSQL's default settings. Each query is charged\n\
+         its first planning, and is cut off (+) at {} seconds.\n\n{table}",
+        bench.options.timeout_seconds
+    )
 }
