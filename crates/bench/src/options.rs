@@ -58,7 +58,7 @@ A DATASET is a folder, as docs/benchmarks.md describes. With none, the generated
 
   --parts A,B        run these parts (default: every part; `all` also adds TPC-H to the datasets)
   --write            rewrite these parts' figures in docs and in the README
-  --every N          time only every Nth query (default 1, but more for the docs' slow workloads)
+  --every N          time every Nth query (default 1, but up to 4 in methods and on slow workloads)
   --timeout SECONDS  cut a query off after this time (default 5, or 120 with TPC-H)
   --scale X          size of the shop (default 1, about 1.3 million rows)
   --large-scale X    size of the large shop, whose tables are sampled (default 5)

@@ -85,7 +85,11 @@ pub fn run_times(panels: &[(String, Vec<Series>)]) -> String {
         let left = margin + (margin + size) * number as f64;
         let (right, across) = (left + size, LogAxis::covering(times(), (left, left + size)));
         canvas.text((left, top - 16.0), "start", &format!("{title} (ms)"));
-        canvas.text((left + size / 2.0, bottom + 36.0), "middle", "stock (ms)");
+        canvas.text(
+            (left + size / 2.0, bottom + 36.0),
+            "middle",
+            "stock (ms); grey lines mark a factor of two",
+        );
         for ((x, label), (y, _)) in across.ticks().zip(up.ticks()) {
             canvas.line((x, top), (x, bottom), "#eee");
             canvas.line((left, y), (right, y), "#eee");

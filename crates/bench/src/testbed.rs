@@ -86,10 +86,11 @@ impl Testbed {
         Analysis { seconds: start.elapsed().as_secs_f64(), stored_bytes }
     }
 
-    /// The quoted names of the data's tables.
+    /// The quoted names of the data's tables, without their partitions.
     pub fn tables(&self) -> Vec<String> {
-        let names =
-            "SELECT relid::regclass FROM pg_stat_user_tables WHERE schemaname <> 'cardest' ORDER BY relname";
+        let names = "SELECT relid::regclass FROM pg_stat_user_tables
+                     WHERE schemaname <> 'cardest' AND coalesce(pg_partition_root(relid), relid) = relid
+                     ORDER BY relname";
         self.stock().rows(names).concat()
     }
 

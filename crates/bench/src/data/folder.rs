@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use pg_test::Session;
+use pg_test::{Database, Session, output_of};
 
 use super::{Dataset, Workload};
 use crate::Result;
@@ -59,10 +59,10 @@ impl Folder {
     pub fn load(&self) -> Dataset {
         eprintln!("(loading {})", self.name);
         let testbed = Testbed::new(|database| {
+            run_script(database, &self.schema);
             let mut session = database.connect_unloaded();
-            session.run(&self.schema);
             self.table_files.iter().for_each(|file| copy_table(&mut session, file));
-            session.run(&self.after_loading);
+            run_script(database, &self.after_loading);
         });
         Dataset { name: self.name.clone(), testbed, workloads: self.workloads.clone() }
     }
@@ -117,6 +117,15 @@ fn files_in(directory: &Path) -> impl Iterator<Item = (String, PathBuf)> + use<>
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     let named = entries.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()));
     named.collect::<BTreeMap<_, _>>().into_iter()
+}
+
+/// Through psql, since a script may use its commands, such as `\gexec`.
+fn run_script(database: &Database, script: &str) {
+    let file = database.cluster.directory().join("load.sql");
+    fs::write(&file, script).expect("could not write the script");
+    let mut psql = database.tool("psql");
+    psql.env("PGOPTIONS", "-c session_preload_libraries=");
+    output_of(psql.args(["--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1", "--file"]).arg(file));
 }
 
 fn copy_table(session: &mut Session, file: &Path) {

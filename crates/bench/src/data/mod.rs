@@ -32,6 +32,16 @@ impl Workload {
     fn uncounted(name: String, queries: Vec<String>) -> Self {
         Self { name, queries, true_rows: Vec::new(), published: Vec::new() }
     }
+
+    /// The first query and every `stride`th after it, without the published estimates.
+    pub fn every(&self, stride: usize) -> Self {
+        Self {
+            name: self.name.clone(),
+            queries: self.queries.iter().step_by(stride).cloned().collect(),
+            true_rows: self.true_rows.iter().step_by(stride).copied().collect(),
+            published: Vec::new(),
+        }
+    }
 }
 
 impl Dataset {

@@ -9,6 +9,9 @@ use crate::report::{Report, Table, figure, percentage, three_percentiles, whole}
 use crate::statistics::median;
 use crate::testbed::Testbed;
 
+/// A chosen method plans without a budget, which makes some slow.
+const STRIDE: usize = 4;
+
 /// What `cardest_estimate` says of a query.
 struct Answer {
     truth: f64,
@@ -69,9 +72,10 @@ pub fn measure(bench: &Bench) -> Report {
         dataset.testbed.analyze(&small.setup);
     }
     // One workload of each dataset, so that none outweighs the others.
+    let stride = bench.options.every.map_or(STRIDE, usize::from);
     let workloads: Vec<_> = datasets
         .iter()
-        .filter_map(|dataset| Some((&dataset.testbed, dataset.timed_workloads().next()?)))
+        .filter_map(|dataset| Some((&dataset.testbed, dataset.timed_workloads().next()?.every(stride))))
         .collect();
     let mut table = Table::new("method", ["q-error", "planning ms", "intervals held"]);
     let mut bounds = String::new();
@@ -90,7 +94,8 @@ pub fn measure(bench: &Bench) -> Report {
         }
     }
     let names: Vec<_> = workloads.iter().map(|(_, workload)| &*workload.name).collect();
-    report.add(&format!("On {}, with {}:", names.join(", "), small.label), &table);
+    let queries: usize = workloads.iter().map(|(_, workload)| workload.queries.len()).sum();
+    report.add(&format!("On {queries} queries of {}, with {}:", names.join(", "), small.label), &table);
     report.add_sentence(&bounds);
     report
 }

@@ -61,6 +61,7 @@ pub fn measure(bench: &Bench) -> Report {
 
 fn measure_dataset<'a>(bench: &Bench, dataset: &'a Dataset) -> Vec<Measured<'a>> {
     let ours = &dataset.testbed;
+    eprintln!("(copying {})", dataset.name);
     let (stock, raised) = (ours.copy(), ours.copy_with_raised_target());
     let by_default = run_workloads(bench, dataset, DEFAULTS, [ours, &stock, &raised]);
     drop(raised);
@@ -166,7 +167,7 @@ fn headline(bench: &Bench, measured: &[Measured]) -> String {
     }
     format!(
         "Ratios are cardest's time over PostgreSQL's alone, under PostgreSQL's default settings. Each query is charged\n\
-         its first planning, and is cut off (+) at {} seconds.\n\n{table}",
+         its first planning, and is cut off (+) at {} seconds. Times go from PostgreSQL's to cardest's.\n\n{table}",
         bench.options.timeout_seconds
     )
 }
