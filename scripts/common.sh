@@ -154,7 +154,7 @@ copy_server() {
         has micromamba || die "$PG_CONFIG belongs to a conda environment, which only micromamba can copy here"
         micromamba create --quiet --yes --offline --clone "$prefix" --prefix "$root$prefix" >&2
     else
-        for path in "$bin_dir"/{pg*,postgres,psql,*db} "$lib_dir"/libpq.so.* "$module_dir"/*.{so,bc} "$share_dir"; do
+        for path in "$bin_dir"/{pg*,postgres,psql,*db} "$lib_dir"/libpq.so.* "$module_dir"/{*.so,*.bc,bitcode} "$share_dir"; do
             [[ -e $path ]] || continue
             mkdir -p "$root${path%/*}"
             # PostGIS has hundreds of symbolic links to a few large scripts, which become hard links.
