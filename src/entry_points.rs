@@ -17,6 +17,12 @@ extern "C-unwind" fn cardest_worker_main(database: pg_sys::Datum) {
 
 #[pg_guard]
 #[unsafe(no_mangle)]
+extern "C-unwind" fn cardest_decoder_main(database: pg_sys::Datum) {
+    worker::visit_to_decode((database.value() as u32).into());
+}
+
+#[pg_guard]
+#[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn cardest_parallel_main(
     segment: *mut pg_sys::dsm_segment,
     toc: *mut pg_sys::shm_toc,

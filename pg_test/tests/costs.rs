@@ -350,6 +350,22 @@ fn a_side_that_is_probably_empty_ends_the_join_before_the_expensive_one_starts()
 }
 
 #[test]
+fn a_corrected_number_of_groups_keeps_the_workers() {
+    // PostgreSQL expects more groups than a worker's memory holds, so it has no hashed path in two stages.
+    let mut session = analyzed(
+        "CREATE TABLE sales AS SELECT i % 400 AS week, i % 400 * 7 AS day, i % 400 * 3 AS sheet, i::numeric AS price
+         FROM generate_series(1, 400000) i",
+    );
+    session.run("SET max_parallel_workers_per_gather = 2; SET work_mem = '1MB'");
+    let query = "SELECT week, sum(price), avg(price) FROM sales GROUP BY week, day, sheet HAVING min(price) > 9 ORDER BY 2";
+    let plan = session.text(&format!("EXPLAIN {query}"));
+    assert!(plan.contains("Finalize HashAggregate") && plan.contains("Partial HashAggregate"), "{plan}");
+    let rows = session.rows(query);
+    session.run("SET cardest.enabled = off");
+    assert_eq!(session.rows(query), rows);
+}
+
+#[test]
 fn a_right_count_starts_compilation_only_where_that_repays() {
     let mut session = analyzed(
         "CREATE TABLE posts AS SELECT i AS id, i % 10 AS a, i % 10 AS b FROM generate_series(1, 20000) i;

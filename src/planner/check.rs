@@ -19,20 +19,12 @@ pub fn is_refuted(root: Root, join: &PathList, may_search: bool) -> Option<bool>
         size::check_genetic(inputs, &level.planning.estimation.policy).ok()?;
     }
     let (plan, pairs) = (plan_of(&level, path)?, level.planning.joined_pairs.take());
-    let micros = level.ask(|pipeline| pipeline.check(&plan, fraction));
+    let checked = level.ask(|pipeline| Some(pipeline.check(&plan, fraction)))?;
     write_counts(&level, path);
     // A foreign server would be asked for its costs again.
     let is_local = level.numbering().rels.iter().all(|rel| rel.fdwroutine.is_null());
-    if may_search
-        && is_local
-        && micros.is_some_and(|micros| {
-            repays_another(
-                micros * level.planning.estimation.policy.effort.0,
-                pairs,
-                level.numbering().rels.len(),
-            )
-        })
-    {
+    let (effort, relations) = (level.planning.estimation.policy.effort, level.numbering().rels.len());
+    if may_search && is_local && repays_another(checked, effort, pairs, relations) {
         level.counts.pipeline.borrow_mut().forget_unchecked();
         return Some(true);
     }

@@ -34,6 +34,11 @@ pub fn note(table: Oid, frame: &Frame) {
     FRAMES.update(hash, new, |other| other.plannings, |wanted| wanted.plannings += 1);
 }
 
+/// The database of each frame that is wanted now, and a hash that tells it from the others.
+pub fn list() -> Vec<(u32, u64)> {
+    FRAMES.list(|wanted| (wanted.database, key_of(&(wanted.table.to_u32(), &wanted.frame, &wanted.key))))
+}
+
 /// Those of this database since the last call, the most wanted first.
 pub fn take() -> Vec<(Oid, Frame)> {
     let Some(mut frames) = FRAMES.write() else { return Vec::new() };

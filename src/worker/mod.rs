@@ -11,8 +11,9 @@ use crate::store::catalog::Catalog;
 use crate::store::{cleanup, frame_files, names, preparation};
 use crate::watch::backoff::Task;
 use crate::{settings, watch};
+use cardest_core::util::hash::Set;
 use pgrx::pg_sys::Oid;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub fn register() {
     const RESTART_DELAY: Duration = Duration::from_secs(10);
@@ -24,23 +25,58 @@ pub fn register() {
 }
 
 pub fn launch_forever() -> ! {
+    /// Soon enough for the next query of a person, and too seldom to be noticed on an idle server.
+    const POLLING_INTERVAL: Duration = Duration::from_secs(1);
     background::connect(None);
     loop {
-        let databases = transaction("cardest: listing databases", || {
-            frame_files::remove_dropped_databases();
-            background::databases()
-        });
-        for database in databases.into_iter().filter(|database| database.is_in_service) {
-            if !background::run_to_end(
-                background::describe("cardest worker", "cardest_worker_main"),
-                database.oid,
-            ) {
-                pgrx::log!("cardest could not start a worker, because max_worker_processes is used up");
-                break;
+        send_workers("cardest_worker_main", |_| true);
+        // A frame that cannot be built is wanted again at once, so each is tried only once between two rounds.
+        let (round_ended, mut tried) = (Instant::now(), Set::default());
+        while round_ended.elapsed() < settings::refresh_interval() {
+            background::nap(|| POLLING_INTERVAL.min(settings::refresh_interval()));
+            let mut wanted = watch::wanted::list();
+            wanted.retain(|&frame| tried.insert(frame));
+            if !wanted.is_empty() {
+                send_workers("cardest_decoder_main", |oid| {
+                    wanted.iter().any(|frame| frame.0 == oid.to_u32())
+                });
             }
-            watch::worker::note_gone(database.oid);
         }
-        background::nap(settings::refresh_interval);
+    }
+}
+
+/// Runs the library's function `entry` in each of the chosen databases in turn.
+fn send_workers(entry: &str, is_chosen: impl Fn(Oid) -> bool) {
+    let databases = transaction("cardest: listing databases", || {
+        frame_files::remove_dropped_databases();
+        background::databases()
+    });
+    for database in databases.into_iter().filter(|database| database.is_in_service && is_chosen(database.oid))
+    {
+        if !background::run_to_end(background::describe("cardest worker", entry), database.oid) {
+            return pgrx::log!("cardest could not start a worker, because max_worker_processes is used up");
+        }
+        watch::worker::note_gone(database.oid);
+    }
+}
+
+/// Decodes what planning has had to do without, between two rounds.
+pub fn visit_to_decode(database: Oid) {
+    background::connect(Some(database));
+    drop(step("decoding synopses", None, || Catalog::find().map(|_| decode())));
+}
+
+fn decode() {
+    let mut progress = Progress::background(&[]);
+    let prepared = preparation::prepare_all(|| progress.pause())
+        .and_then(|()| preparation::prepare_wanted(watch::wanted::take(), || progress.pause()));
+    let Err(error) = prepared else { return };
+    let text = format!(
+        "cardest cannot write its cache in base/pgsql_tmp, so planning does without large synopses: {error}"
+    );
+    // It would fail alike in every round.
+    if watch::worker::state().and_then(|state| state.last_error).is_none_or(|last| last.0.text() != text) {
+        complain(text);
     }
 }
 
@@ -69,24 +105,6 @@ pub fn visit(database: Oid) {
     });
     let Ok(Some(Some(due))) = due else { return };
     watch::worker::note_round(due.len());
-    let decode = || {
-        let mut progress = Progress::background(&[]);
-        let prepared = preparation::prepare_all(|| progress.pause());
-        if let Err(error) =
-            prepared.and_then(|()| preparation::prepare_wanted(watch::wanted::take(), || progress.pause()))
-        {
-            let text = format!(
-                "cardest cannot write its cache in base/pgsql_tmp, so planning does without large synopses: {error}"
-            );
-            // It would fail alike in every round.
-            if watch::worker::state()
-                .and_then(|state| state.last_error)
-                .is_none_or(|last| last.0.text() != text)
-            {
-                complain(text);
-            }
-        }
-    };
     if step("decoding synopses", None, decode).is_err() {
         return;
     }

@@ -235,6 +235,27 @@ fn in_a_checked_plan_no_join_to_a_unique_key_has_more_rows_than_its_outer_side()
 }
 
 #[test]
+fn only_a_slow_plan_has_the_joins_checked_that_it_avoids() {
+    // Few of the first table's rows have a partner in the third, which the first counts can hardly tell.
+    let query = Query {
+        tables: vec![
+            table(vec![(0..20_000).map(|row| row % 70).collect(), (0..20_000).collect()]),
+            table(vec![(0..700).map(|row| row % 70).collect()]),
+            table(vec![(0..3000).map(|row| row % 30 * 601).collect()]),
+        ],
+        classes: vec![vec![at(0, 0), at(1, 0)], vec![at(0, 1), at(2, 0)]],
+        ..Query::default()
+    };
+    let (graph, avoided) = (query.graph(WHOLE), RelationSet(0b101));
+    let tiers = [1e-4, 1.0].map(|fraction| {
+        let mut pipeline = searched(&graph, 1e8);
+        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::EMPTY), fraction);
+        pipeline.known(avoided).unwrap().1.tier
+    });
+    assert_eq!(tiers, [2, 3]);
+}
+
+#[test]
 fn a_join_along_a_foreign_key_has_the_count_of_its_filtered_child() {
     let query = Query { filters: vec![(at(1, 0), ValueSet::between(777.0, 786.0))], ..family(2) };
     let graph = query.graph(1500);
@@ -266,7 +287,7 @@ fn a_check_counts_only_the_chosen_joins_and_the_next_search_agrees_with_them() {
         "{first:?}, then {checked:?}"
     );
     assert_eq!(pipeline.known(RelationSet(0b10001)).unwrap().1.tier, 2);
-    assert_eq!(pipeline.check(&plan, 1.0), None);
+    assert!(!pipeline.check(&plan, 1.0).is_refuted);
     pipeline.forget_unchecked();
     for relations in subsets(graph.all().without(9)).filter(|set| set.contains(0)) {
         assert!(pipeline.estimate(relations).unwrap().rows >= checked.rows, "{relations:?}");

@@ -1,7 +1,7 @@
 //! Rebuilds the paths of GROUP BY and DISTINCT for a corrected number of groups.
 //!
 //! No hook runs before the planner counts groups, and by the time one does the losing paths are gone.
-//! So the survivors are resized, and the plain hashed and sorted paths are offered again.
+//! So the survivors are resized, and the hashed, the sorted and the parallel path are offered again.
 
 use super::list::{OwnedPath, Path, PathList};
 use super::rows::clamp_rows;
@@ -109,6 +109,44 @@ impl Grouping {
         path
     }
 
+    /// The workers hash their own rows, and the leader combines their groups as `like` says. `None` unless the planner
+    /// has made such paths itself, and so has prepared the aggregates and their target for two stages.
+    fn parallel_path(&self, like: &pg_sys::AggPath, groups: f64) -> Option<OwnedPath> {
+        let (root, none) = (self.root.as_ptr(), std::ptr::null_mut());
+        // SAFETY: mirrors create_partial_grouping_paths and gather_grouping_paths.
+        unsafe {
+            let input = Path::list(self.input.partial_pathlist).next().filter(|_| !self.is_distinct())?;
+            let stage = pg_sys::UpperRelationKind::UPPERREL_PARTIAL_GROUP_AGG;
+            let rel = Rel::list(self.root.upper_rels[stage as usize]).find(|rel| {
+                rel.relids.is_null() && rel.consider_parallel && !rel.partial_pathlist.is_null()
+            })?;
+            let (split, worker_groups) = (AggSplit::AGGSPLIT_INITIAL_SERIAL, groups.min(input.rows));
+            let partial = pg_sys::create_agg_path(
+                root,
+                rel.as_ptr(),
+                input.as_ptr(),
+                rel.reltarget,
+                AggStrategy::AGG_HASHED,
+                split,
+                like.groupClause,
+                none,
+                &self.aggregate_costs(split),
+                worker_groups,
+            );
+            let mut rows = worker_groups * f64::from(input.parallel_workers);
+            let gather = pg_sys::create_gather_path(
+                root,
+                rel.as_ptr(),
+                partial.cast(),
+                rel.reltarget,
+                none.cast(),
+                &mut rows,
+            );
+            let like = pg_sys::AggPath { aggsplit: AggSplit::AGGSPLIT_FINAL_DESERIAL, ..*like };
+            Some(self.aggregate(gather.cast(), &like, groups))
+        }
+    }
+
     fn clauses(&self) -> *mut pg_sys::List {
         #[cfg(feature = "pg15")]
         let (distinct, group) = (self.root.query().distinctClause, self.root.query().groupClause);
@@ -148,6 +186,7 @@ impl Grouping {
             if can_hash {
                 like.aggstrategy = AggStrategy::AGG_HASHED;
                 paths.push(self.aggregate(input, &like, groups));
+                paths.extend(self.parallel_path(&like, groups));
             }
             let keys =
                 if self.is_distinct() { self.root.distinct_pathkeys } else { self.root.group_pathkeys };

@@ -1,4 +1,4 @@
-//! Checks the plan that was chosen on first counts: only its own scans and joins get more work.
+//! Checks the plan that was chosen on first counts: its own scans and joins get most of the further work.
 //!
 //! This is the sampling-based re-optimization of Wu, Naughton and Singh (SIGMOD 2016).
 
@@ -7,8 +7,20 @@ use super::budget::{Budget, first_work};
 use super::cost::{Paths, Plan};
 use crate::estimate::Estimate;
 use crate::heuristics::plans::PROBABLY_EMPTY_ROWS;
-use crate::heuristics::tiers::{NOTICED_COST_FACTOR, TOLERATED_ERROR};
+use crate::heuristics::tiers::{NOTICED_COST_FACTOR, RIVALLED_MICROS, RIVALS_FRACTION, TOLERATED_ERROR};
 use crate::util::relation_set::RelationSet;
+
+/// What the check of a plan has found.
+#[derive(Clone, Copy, Debug)]
+pub struct Checked {
+    /// The plan's time by the counts that it was chosen on, and by the closer ones.
+    pub believed_micros: f64,
+    pub micros: f64,
+    /// Whether one of its own counts was far off.
+    pub is_refuted: bool,
+    /// Whether a join that it has avoided is far smaller than it seemed.
+    pub has_smaller_rival: bool,
+}
 
 impl Pipeline {
     /// Leaves all closer counts to `check`, which the caller promises to call.
@@ -17,8 +29,7 @@ impl Pipeline {
     }
 
     /// Counts the plan's steps more closely, as far as its time repays that. A LIMIT leaves `fraction` of it to run.
-    /// If they refute the counts that it was chosen on, returns by how much that changes its time.
-    pub fn check(&mut self, plan: &Plan, fraction: f64) -> Option<f64> {
+    pub fn check(&mut self, plan: &Plan, fraction: f64) -> Checked {
         let steps: Vec<RelationSet> = plan.steps().iter().map(|step| step.relations).collect();
         let paths = self.paths();
         let believed_micros = fraction * self.micros_of(plan, &paths, |_, estimate| estimate.rows);
@@ -60,12 +71,30 @@ impl Pipeline {
             let rows = [believed?, self.known(set)?.0.rows].map(|rows| rows.max(1.0));
             Some(rows[0].max(rows[1]) > TOLERATED_ERROR * rows[0].min(rows[1]))
         };
-        steps
-            .iter()
-            .zip(believed)
-            .filter_map(is_refuted)
-            .any(|is_refuted| is_refuted)
-            .then_some((micros - believed_micros).abs().min(micros))
+        let is_refuted = steps.iter().zip(believed).filter_map(is_refuted).any(|is_refuted| is_refuted);
+        Checked { believed_micros, micros, is_refuted, has_smaller_rival: self.check_rivals(micros) }
+    }
+
+    /// Counts the joins that the plan has avoided too, if it takes so long that each can get a larger batch. No check of
+    /// the plan's own joins can show that one of those was overestimated.
+    fn check_rivals(&mut self, micros: f64) -> bool {
+        let is_rival = |set: &RelationSet| set.len() > 1 && !self.checked.contains(set);
+        let mut rivals: Vec<RelationSet> = self.known.keys().copied().filter(is_rival).collect();
+        rivals.sort_unstable_by_key(|set| set.0);
+        let budget =
+            Budget::new(self.policy.effort, RIVALS_FRACTION * micros.min(RIVALLED_MICROS), rivals.len());
+        if !self.awaits_check || budget.more_work(false, self.graph().relations.len(), true).is_none() {
+            return false;
+        }
+        let mut has_smaller = false;
+        for set in rivals {
+            let closer = self.run_steps(set, Some((budget, false)));
+            if let (Ok((closer, _)), Some(Ok((first, _)))) = (closer, self.known.insert(set, closer)) {
+                has_smaller |= first.rows > TOLERATED_ERROR * closer.rows.max(1.0);
+            }
+            self.checked.insert(set);
+        }
+        has_smaller
     }
 
     /// A first count is too rough to tell few rows from none, so a join of two relations that may be empty gets a closer one.

@@ -47,6 +47,10 @@ pub const COMPOSING_EFFORT: f64 = 8.0;
 pub const REPAID_FRACTION: f64 = 0.04;
 /// Probes get this fraction of that, since their first reads of a page take several times as long as a step.
 pub const PROBE_FRACTION: f64 = 0.25;
+/// The joins that a plan has avoided share this fraction of that. Four times as much finds no better plans.
+pub const RIVALS_FRACTION: f64 = 0.125;
+/// A plan that takes longer gets no more for them, which bounds that work at some 20 ms.
+pub const RIVALLED_MICROS: f64 = 4e6;
 /// A count is refuted if a closer one differs by this factor. Less seldom changes a plan by much. Arbitrary.
 pub const TOLERATED_ERROR: f64 = 2.0;
 /// A count is probed only if the plan's time differs by this factor between the ends of its interval. Arbitrary.
