@@ -17,7 +17,7 @@ use rand::rngs::SmallRng;
 #[test]
 fn small_joins_of_whole_tables_are_counted_exactly_in_every_shape() {
     let mut answered = 0;
-    for seed in 0..600 {
+    for seed in 0..5000 {
         let query = if seed % 2 == 0 { Query::random_shape(seed) } else { Query::random_inner(seed, 4, 12) };
         if let Some(estimate) = Sample::new(query.graph(WHOLE), Effort(1000.0)).estimate(query.all()) {
             let truth = query.count(query.all());
@@ -25,7 +25,7 @@ fn small_joins_of_whole_tables_are_counted_exactly_in_every_shape() {
             answered += 1;
         }
     }
-    assert!(answered > 560, "{answered} answered");
+    assert!(answered > 4670, "{answered} answered");
 }
 
 /// A chain of two skewed many-to-many joins with a filter at each end, and its count.

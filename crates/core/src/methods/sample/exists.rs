@@ -31,6 +31,10 @@ struct Search<'a> {
     work: usize,
 }
 
+/// The steps that a tuple must still pass: those of one side of an outer join, and then those that follow it.
+#[derive(Clone, Copy)]
+struct Remaining<'a>(&'a [Step], Option<&'a Remaining<'a>>);
+
 impl Run<'_> {
     /// The chance that each tuple has a match: 0 or 1 where all its candidates could be seen.
     pub fn match_chances(&mut self, steps: &[Step], batch: &Batch) -> Vec<f64> {
@@ -58,7 +62,7 @@ impl Run<'_> {
             search.work = allowance;
             let slot = slots.as_ref().map(|slots| slots.0[tuple]);
             outcomes.push(match slot {
-                _ if !search.finds(guards) => Outcome::default(),
+                _ if !search.finds(Remaining(guards, None)) => Outcome::default(),
                 Some(slot) if rest.is_empty() => {
                     *by_slot.entry(slot).or_insert_with(|| search.examine(join, Some(slot), rest))
                 }
@@ -127,7 +131,7 @@ impl Search<'_> {
     fn examine(&mut self, join: &Join, slot: Option<u32>, rest: &[Step]) -> Outcome {
         let table = self.graph.table(join.relation);
         let wanted = if table.is_whole() { 1 } else { 2 };
-        let (matches, visited, listed) = self.visit(join, slot, rest, wanted);
+        let (matches, visited, listed) = self.visit(join, slot, Remaining(rest, None), wanted);
         let reached = if matches == wanted || listed == 0 { 1.0 } else { visited as f64 / listed as f64 };
         let (sampled, degree, class) = match (&join.access, slot) {
             (Access::Key(index, _), Some(slot)) => {
@@ -153,7 +157,7 @@ impl Search<'_> {
     }
 
     /// Looks for `wanted` rows that `rest` can extend. Returns the rows found, visited and listed.
-    fn visit(&mut self, join: &Join, slot: Option<u32>, rest: &[Step], wanted: u8) -> (u8, usize, usize) {
+    fn visit(&mut self, join: &Join, slot: Option<u32>, rest: Remaining, wanted: u8) -> (u8, usize, usize) {
         let filter = &self.graph.relations[join.relation].filter;
         let narrowed = self.narrowed[join.relation].clone();
         let listed: Option<&[u32]> = match (&join.access, slot, &narrowed) {
@@ -180,8 +184,11 @@ impl Search<'_> {
     }
 
     /// Whether `steps` can extend the tuple in `rows`.
-    fn finds(&mut self, steps: &[Step]) -> bool {
-        let Some((step, rest)) = steps.split_first() else { return true };
+    fn finds(&mut self, Remaining(steps, following): Remaining) -> bool {
+        let Some((step, rest)) = steps.split_first() else {
+            return following.is_none_or(|&next| self.finds(next));
+        };
+        let rest = Remaining(rest, following);
         match &step.action {
             Action::Check(check) => {
                 let calls = usize::from(matches!(check, super::check::Check::Opaque(..)));
@@ -198,21 +205,21 @@ impl Search<'_> {
                     || slot.is_some_and(|slot| self.finds_imputed_row(join, slot, rest))
             }
             Action::Special { kind, right, steps } => {
-                let is_matched = self.finds(steps);
-                if !is_matched {
-                    right.iter().for_each(|relation| self.rows[relation] = NULL_ROW);
+                if self.finds(Remaining(steps, None)) {
+                    return match kind {
+                        JoinKind::Semi => self.finds(rest),
+                        JoinKind::Anti => false,
+                        // What follows may reject the first match, and accept another.
+                        JoinKind::Left | JoinKind::Full => self.finds(Remaining(steps, Some(&rest))),
+                    };
                 }
-                let survives = match kind {
-                    JoinKind::Semi => is_matched,
-                    JoinKind::Anti => !is_matched,
-                    JoinKind::Left | JoinKind::Full => true,
-                };
-                survives && self.finds(rest)
+                right.iter().for_each(|relation| self.rows[relation] = NULL_ROW);
+                *kind != JoinKind::Semi && self.finds(rest)
             }
         }
     }
 
-    fn finds_imputed_row(&mut self, join: &Join, slot: u32, rest: &[Step]) -> bool {
+    fn finds_imputed_row(&mut self, join: &Join, slot: u32, rest: Remaining) -> bool {
         let Access::Key(index, _) = &join.access else { return false };
         let Some(imputation) = &index.imputation else { return false };
         let mass = imputation.masses(index.starts())(slot);
