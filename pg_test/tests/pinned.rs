@@ -17,6 +17,8 @@ fn shop() -> Database {
     let database = Database::with_settings(&[
         ("default_statistics_target", "1000"),
         ("max_parallel_workers_per_gather", "0"),
+        // Reads from the disk would change the counts.
+        ("shared_buffers", "128MB"),
     ]);
     let mut session = database.connect();
     session.load_shop(0.2);

@@ -127,9 +127,7 @@ fn with_a_worker_planning_decodes_nothing_and_keeps_no_count_that_lacked_a_part(
         session.text("SELECT plans > 0 FROM cardest_stepped_aside WHERE reason ~ 'not decoded yet'"),
         "t"
     );
-    session.run("ALTER SYSTEM SET cardest.refresh_interval = '100ms'");
-    session.run("SELECT pg_reload_conf()");
-    pg_test::wait_until("the worker has built what was wanted", || {
+    pg_test::wait_until("the worker has built what was wanted, without waiting for its round", || {
         pg_test::q_error(session.estimate(JOIN), estimate) < 1.1
     });
 }

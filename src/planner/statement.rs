@@ -7,10 +7,12 @@ use crate::pg::errors::guard::guarded;
 use crate::pg::paths::joins::JoinPair;
 use crate::pg::planner::hooks::{in_planner_memory, keep_with_planner_memory};
 use crate::pg::planner::{Rel, Root, Source, join_search};
+use crate::pg::process::usage;
 use crate::settings;
 use crate::store::cache;
 use crate::watch::choice;
 use cardest_core::estimate::Reason;
+use cardest_core::heuristics::costs::TOLERATED_DISK_PAGES;
 use cardest_core::heuristics::sizes::MAX_LEVELS;
 use cardest_core::operators::cheap::{self, Cheap};
 use cardest_core::operators::{Estimation, JoinCounts};
@@ -83,6 +85,7 @@ impl Planning {
         let known =
             RUNNING.with_borrow(|running| running.iter().rev().find(|run| run.identity == identity).cloned());
         known.unwrap_or_else(|| {
+            usage::ignore_disk_pages(TOLERATED_DISK_PAGES);
             let policy = settings::policy();
             let catalog = Catalog { effort: policy.effort, opened: Rc::default() };
             let host = Box::new(Models { policy: policy.clone(), opened: catalog.opened.clone() });

@@ -239,14 +239,18 @@ fn only_a_slow_plan_has_the_joins_checked_that_it_avoids() {
     // Few of the first table's rows have a partner in the third, which the first counts can hardly tell.
     let query = Query {
         tables: vec![
-            table(vec![(0..20_000).map(|row| row % 70).collect(), (0..20_000).collect()]),
+            table(vec![
+                (0..20_000).map(|row| row % 70).collect(),
+                (0..20_000).map(|row| row % 9000).collect(),
+            ]),
             table(vec![(0..700).map(|row| row % 70).collect()]),
-            table(vec![(0..3000).map(|row| row % 30 * 601).collect()]),
+            table(vec![(0..3000).map(|row| row % 30 * 601).collect(), (0..3000).collect()]),
         ],
+        filters: vec![(at(0, 0), ValueSet::between(0.0, 9.0)), (at(2, 1), ValueSet::between(0.0, 99.0))],
         classes: vec![vec![at(0, 0), at(1, 0)], vec![at(0, 1), at(2, 0)]],
         ..Query::default()
     };
-    let (graph, avoided) = (query.graph(WHOLE), RelationSet(0b101));
+    let (graph, avoided) = (query.graph(1500), RelationSet(0b101));
     let tiers = [1e-4, 1.0].map(|fraction| {
         let mut pipeline = searched(&graph, 1e8);
         pipeline.check(&left_deep(&[0, 1, 2], RelationSet::EMPTY), fraction);
@@ -277,7 +281,7 @@ fn a_check_counts_only_the_chosen_joins_and_the_next_search_agrees_with_them() {
         ..Query::default()
     };
     let graph = query.graph(WHOLE);
-    let (mut pipeline, filtered) = (searched(&graph, 1e8), RelationSet::first(5));
+    let (mut pipeline, filtered) = (searched(&graph, 3e5), RelationSet::first(5));
     let plan = left_deep(&Vec::from_iter(0..10), RelationSet::first(9));
     let first = pipeline.estimate(filtered).unwrap();
     pipeline.check(&plan, 1.0);

@@ -6,7 +6,8 @@ use cardest_core::filter::ValueSet;
 use cardest_core::graph::{Attribute, JoinGraph};
 use cardest_core::synopsis::{Table, rows_that_fit};
 use cardest_core::util::hash::mix;
-use memory_tables::{MemoryColumn, MemorySynopsis, MemoryTable, filtered, summarize};
+use cardest_core::value::Value;
+use memory_tables::{MemoryColumn, MemorySynopsis, MemoryTable, analyze, filtered, summarize};
 use std::rc::Rc;
 
 const PARENTS: i64 = 20_000;
@@ -74,4 +75,15 @@ fn the_largest_sample_gives_way_first_and_none_entirely() {
     assert_eq!(rows_that_fit(&samples, all, 4096), [20_000, 60_000]);
     assert_eq!(rows_that_fit(&samples, all - 1, 4096), [20_000, 30_000]);
     assert_eq!(rows_that_fit(&samples, 0, 4096), [5000, 7500]);
+}
+
+#[test]
+fn a_prefix_of_a_sample_does_not_resonate_with_periodic_data() {
+    for (period, sample_rows) in [(2, 20_000), (10, 20_000), (4, 10_000), (5, 4000)] {
+        let columns = vec![MemoryColumn::integers((0..40_000).map(|row| row % period))];
+        let table = &analyze(&[MemoryTable { columns, keys: Vec::new() }], sample_rows)[0];
+        let column = table.column(0).unwrap();
+        let ones = (0..1000).filter(|&row| column.value(row) == Value::Integer(1)).count();
+        assert!((850..1150).contains(&(ones as i64 * period)), "{ones} of period {period}");
+    }
 }

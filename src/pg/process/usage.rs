@@ -46,8 +46,23 @@ unsafe impl GlobalAlloc for CountingAllocator {
     }
 }
 
+thread_local! {
+    static IGNORED_PAGES: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Has `take_disk_pages` leave out all pages so far, and so many more.
+pub fn ignore_disk_pages(pages: usize) {
+    new_disk_pages();
+    IGNORED_PAGES.set(pages);
+}
+
 /// The pages that have come from the disk since the last call. Those of the kernel's cache are not among them.
 pub fn take_disk_pages() -> usize {
+    let pages = new_disk_pages();
+    pages.saturating_sub(IGNORED_PAGES.replace(IGNORED_PAGES.get().saturating_sub(pages)))
+}
+
+fn new_disk_pages() -> usize {
     /// The kernel counts sectors of 512 bytes.
     const SECTORS_PER_PAGE: i64 = pg_sys::BLCKSZ as i64 / 512;
     thread_local!(static LAST: Cell<(i64, i64)> = const { Cell::new((0, 0)) });

@@ -6,7 +6,7 @@
 use crate::graph::{Condition, JoinGraph, JoinKind, Relation, SpecialJoin, Test};
 use crate::synopsis::{KeyInfo, Table};
 use crate::util::bitmap::Bitmap;
-use crate::util::hash::evenly_spread;
+use crate::util::hash::{Stage, evenly_spread_again};
 use crate::value::{ColumnId, KeyColumns};
 
 /// At most about `most` of the `visible` rows, and their weights. Which ones depends on nothing else.
@@ -14,8 +14,10 @@ pub fn choose(table: &Table, visible: &Bitmap, most: usize) -> (Vec<u32>, Vec<f6
     let (order, mut rows) = (table.order(), visible.ones().map(|row| row as u32).collect::<Vec<_>>());
     rows.sort_unstable_by_key(|&row| order.stored_rows()[row as usize]);
     let fraction = (most as f64 / rows.len() as f64).min(1.0);
-    let chosen =
-        (0..).zip(rows).filter(|&(position, _)| evenly_spread(position) < fraction).map(|entry| entry.1);
+    let chosen = (0..)
+        .zip(rows)
+        .filter(|&(position, _)| evenly_spread_again(Stage::Thinning, position) < fraction)
+        .map(|entry| entry.1);
     let (rows, total): (Vec<u32>, f64) =
         (chosen.collect(), visible.ones().map(|row| order.weight(row)).sum());
     let factor = total / rows.iter().map(|&row| order.weight(row as usize)).sum::<f64>();

@@ -26,6 +26,9 @@ pub const STEP_MICROS: f64 = 0.2;
 pub const PAGE_STEPS: usize = 8;
 /// One that comes from a solid-state disk takes 0.1 ms more.
 pub const DISK_PAGE_STEPS: usize = (100.0 / STEP_MICROS) as usize;
+/// So many of a statement are not charged, or a few pages that the kernel has dropped would change plans. They take
+/// about as long as the statement's whole budget of reads.
+pub const TOLERATED_DISK_PAGES: usize = 200;
 /// A step through whole tables imputes no rows, which makes it about this much quicker.
 pub const WHOLE_TABLE_SPEEDUP: f64 = 5.0;
 /// Parsing and encoding the 150 rows of a typical block, at a few columns of 50 ns each.

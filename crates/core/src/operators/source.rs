@@ -32,8 +32,6 @@ impl Source {
     ) -> Outcome<Rc<Self>> {
         let budget = estimation.policy.may_probe().then(|| estimation.budget.clone());
         let table = scan.table.open(rights, conditions)?;
-        // These were read for earlier statements, or for the catalogs.
-        table.take_disk_pages();
         Ok(Rc::new(Self { table, budget, effort: estimation.policy.effort }))
     }
 

@@ -3,7 +3,7 @@
 use super::Manifest;
 use crate::codec::{Damage, Reader, Writer, ensure, verify};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
-use crate::util::hash::{Stage, evenly_spread_again, sort_uniform};
+use crate::util::hash::{Stage, evenly_spread, evenly_spread_again, sort_uniform};
 
 /// Weights keep 8 bits of mantissa: an error of 0.2% at most, in either direction.
 const DROPPED_WEIGHT_BITS: u32 = 15;
@@ -44,9 +44,12 @@ impl StoredRows {
     pub(crate) fn to_frame(&self) -> Buffer {
         const SCALE: f64 = (1u64 << 40) as f64;
         let weight = |row: usize| self.weights.get(row).copied().unwrap_or(1.0);
+        let is_sample = !self.weights.is_empty();
         let least = self.weights.iter().copied().reduce(f32::min).unwrap_or(1.0);
         let mut rows: Vec<(f32, u32)> = (0..self.importance.len())
-            .map(|row| (priority(row, weight(row), self.importance[row]) as f32 * least, row as u32))
+            .map(|row| {
+                (priority(row, weight(row), self.importance[row], is_sample) as f32 * least, row as u32)
+            })
             .collect();
         // The square root evens out the crowd of important rows near zero.
         sort_uniform(&mut rows, SCALE as u64, |row| (f64::from(row.0).sqrt() * SCALE) as i64 as u64);
@@ -57,13 +60,15 @@ impl StoredRows {
             .array(&weights.collect::<Vec<f32>>())
             .array(&stored.iter().map(|&row| self.importance[row as usize]).collect::<Vec<u8>>())
             .scalar(stored.iter().map(|&row| f64::from(weight(row as usize))).sum::<f64>())
+            .scalar(u8::from(is_sample))
             .finish()
     }
 }
 
-fn priority(stored_row: usize, weight: f32, importance: u8) -> f64 {
-    evenly_spread_again(Stage::Prefix, stored_row as u64)
-        / (f64::from(weight) * f64::from(1u32 << importance))
+fn priority(stored_row: usize, weight: f32, importance: u8, is_sample: bool) -> f64 {
+    let index = stored_row as u64;
+    let draw = if is_sample { evenly_spread_again(Stage::Prefix, index) } else { evenly_spread(index) };
+    draw / (f64::from(weight) * f64::from(1u32 << importance))
 }
 
 /// Rows are numbered in priority order everywhere outside storage. The first `n` of them are a
@@ -74,6 +79,8 @@ pub struct RowOrder {
     weights: Array<f32>,
     importance: Array<u8>,
     total_weight: f64,
+    /// Whether the stored rows were chosen from the table's.
+    is_sample: bool,
     /// In a prefix, the weights that the rows were put in order by.
     ranking_weights: Option<Array<f32>>,
 }
@@ -87,6 +94,7 @@ impl RowOrder {
             weights,
             importance,
             total_weight: frame.scalar()?,
+            is_sample: frame.scalar::<u8>()? == 1,
             ranking_weights: frame.array(),
         })
     }
@@ -133,10 +141,9 @@ impl RowOrder {
     pub fn prefix_weights(&self, rows: usize) -> impl Fn(usize) -> f64 {
         let (weights, importance) = (&*self.weights, &*self.importance);
         let weight = move |row: usize| weights.get(row).copied().unwrap_or(1.0);
-        let threshold = self
-            .stored
-            .get(rows)
-            .map(|&next| priority(next as usize, self.ranking_weight(rows), importance[rows]));
+        let threshold = self.stored.get(rows).map(|&next| {
+            priority(next as usize, self.ranking_weight(rows), importance[rows], self.is_sample)
+        });
         let unimportant = threshold.map_or(0.0, |threshold| 1.0 / threshold.max(1e-18));
         move |row| {
             let halvings = f64::from_bits((1023 - u64::from(importance[row])) << 52);
@@ -156,6 +163,7 @@ impl RowOrder {
             .array(&(0..rows).map(|row| weight(row) as f32).collect::<Vec<_>>())
             .array(&self.importance[..rows])
             .scalar((0..rows).map(&weight).sum::<f64>())
+            .scalar(u8::from(self.is_sample))
             .array(&(0..rows).map(|row| self.ranking_weight(row)).collect::<Vec<_>>())
             .finish()
     }
@@ -164,19 +172,6 @@ impl RowOrder {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::util::hash::evenly_spread;
-
-    #[test]
-    fn a_prefix_of_a_sample_does_not_resonate_with_periodic_data() {
-        for (sampled_fraction, period) in [(0.5, 2), (0.5, 10), (0.25, 4), (0.1, 5)] {
-            let sample: Vec<u64> = (0..40_000).filter(|&row| evenly_spread(row) < sampled_fraction).collect();
-            let rows = StoredRows { weights: Vec::new(), importance: vec![0; sample.len()] };
-            let order = RowOrder::open(rows.to_frame()).unwrap();
-            let prefix = order.stored_rows()[..1000].iter().map(|&row| sample[row as usize]);
-            let ratio = prefix.filter(|row| row % period == 1).count() as f64 * period as f64 / 1000.0;
-            assert!((0.85..1.15).contains(&ratio), "{ratio} for {sampled_fraction} and {period}");
-        }
-    }
 
     #[test]
     fn every_prefix_stands_for_the_table() {
