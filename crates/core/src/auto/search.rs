@@ -3,18 +3,12 @@
 use super::Checked;
 use crate::estimate::Effort;
 use crate::heuristics::costs::{COST_UNIT_MICROS, GENETIC_JOINS, JOIN_PAIR_MICROS};
-use crate::heuristics::plans::{
-    MISLED_FACTOR, MISLED_SEARCH_FRACTION, PAIRS_PER_CHECKED_JOIN, REPAID_SEARCH_FRACTION,
-    WIDER_SEARCH_FRACTION,
-};
+use crate::heuristics::plans::{PAIRS_PER_CHECKED_JOIN, REPAID_SEARCH_FRACTION, WIDER_SEARCH_FRACTION};
 
 /// Whether what a check has found repays a search like the last, which joined so many `pairs` of inputs.
 pub fn repays_another(checked: Checked, effort: Effort, pairs: usize, relations: usize) -> bool {
     let Checked { believed_micros, micros, is_refuted, has_smaller_rival } = checked;
     let price = (pairs * relations) as f64 * JOIN_PAIR_MICROS / effort.0;
-    if is_refuted && micros > MISLED_FACTOR * believed_micros {
-        return price < MISLED_SEARCH_FRACTION * (micros - believed_micros);
-    }
     let error = if is_refuted { (micros - believed_micros).abs().min(micros) } else { 0.0 };
     let strays = (pairs as f64 / (relations * PAIRS_PER_CHECKED_JOIN) as f64).max(1.0);
     price * strays.powi(2) < REPAID_SEARCH_FRACTION * if has_smaller_rival { micros } else { error }

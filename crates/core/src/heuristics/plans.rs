@@ -43,10 +43,6 @@ pub const MAX_SEARCHES: usize = 3;
 /// One more search may take this fraction of the error in the plan's time. It is paid for certain, and most such
 /// searches find the same plan.
 pub const REPAID_SEARCH_FRACTION: f64 = 0.02;
-/// A plan that takes this many times what it seemed to was chosen for its error, so the next search will hardly find it
-/// again. That search may take this larger fraction of the error. Both are arbitrary.
-pub const MISLED_FACTOR: f64 = 4.0;
-pub const MISLED_SEARCH_FRACTION: f64 = 0.1;
 /// A search of six relations in a star joins about so many pairs for each join that a check counts. In a larger one, the
 /// next plan is that much likelier to stray to counts that are no better, and to call for yet another search.
 pub const PAIRS_PER_CHECKED_JOIN: usize = 24;
