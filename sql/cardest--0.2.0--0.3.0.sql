@@ -257,27 +257,31 @@ RETURNS TABLE (planner text, planning_ms double precision, execution_ms double p
 LANGUAGE c STRICT ROWS 2 AS 'MODULE_PATHNAME', 'cardest_compare_wrapper';
 COMMENT ON FUNCTION cardest_compare IS 'runs a statement under PostgreSQL''s plan and under cardest''s, and rolls it back';
 
-DROP FUNCTION cardest.table_groups();
-CREATE FUNCTION cardest.groups_of(schema oid, only_due boolean) RETURNS SETOF oid[]
-LANGUAGE c AS 'MODULE_PATHNAME', 'groups_of_wrapper';
+CREATE FUNCTION cardest.analysis_steps(schema oid, only_due boolean)
+RETURNS TABLE (tables oid[], peers oid[], is_preview boolean)
+LANGUAGE c AS 'MODULE_PATHNAME', 'analysis_steps_wrapper';
+
+CREATE FUNCTION cardest.take_analysis_step(tables oid[], peers oid[], is_preview boolean)
+RETURNS TABLE (analyzed bigint, skipped bigint)
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'take_analysis_step_wrapper';
 
 -- A procedure that commits cannot set its search path, so every name is qualified.
 CREATE PROCEDURE cardest_analyze_all(INOUT analyzed bigint DEFAULT 0, INOUT skipped bigint DEFAULT 0,
                                      schema regnamespace DEFAULT NULL, only_due boolean DEFAULT false)
 LANGUAGE plpgsql AS $$
 DECLARE
-    tables pg_catalog.oid[];
+    step record;
     done record;
 BEGIN
-    FOR tables IN SELECT cardest.groups_of(schema, only_due) LOOP
+    FOR step IN SELECT * FROM cardest.analysis_steps(schema, only_due) LOOP
         COMMIT;
-        SELECT * INTO done FROM cardest.analyze_group(tables);
+        SELECT * INTO done FROM cardest.take_analysis_step(step.tables, step.peers, step.is_preview);
         analyzed := analyzed OPERATOR(pg_catalog.+) done.analyzed;
         skipped := skipped OPERATOR(pg_catalog.+) done.skipped;
     END LOOP;
 END
 $$;
-COMMENT ON PROCEDURE cardest_analyze_all IS 'builds the synopses of all that the caller may analyze, with a commit for each group of tables';
+COMMENT ON PROCEDURE cardest_analyze_all IS 'builds the synopses of all that the caller may analyze, with a commit for each large table';
 
 -- The new ones get the privileges of the old, which stay only if a view depends on them.
 DO $$

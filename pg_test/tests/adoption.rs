@@ -165,3 +165,44 @@ fn analyzing_all_can_be_limited_and_keeps_no_small_table_locked_for_a_large_one(
     session.run(&format!("SELECT cardest_forget('other'); {}", fill("small", 500..1000)));
     assert_eq!(session.text("CALL cardest_analyze_all(only_due => true)"), "2|0");
 }
+
+#[test]
+fn analyzing_all_locks_one_large_table_at_a_time_and_draws_the_samples_of_one_call() {
+    const SAMPLES: &str = "SELECT relid::regclass, stored_bytes / 1000 FROM cardest.synopses ORDER BY relid";
+    const JOIN: &str = "SELECT FROM customers c JOIN orders o ON o.customer_id = c.id WHERE c.id % 1000 < 3";
+    let database = Database::new();
+    let mut session = database.connect();
+    // The customers are analyzed first, and only the orders tell which of them matter.
+    session.run(
+        "CREATE TABLE customers AS SELECT i AS id, repeat('x', 200) AS note FROM generate_series(1, 60000) i;
+         ALTER TABLE customers ADD PRIMARY KEY (id);
+         CREATE TABLE orders AS
+         SELECT i AS id, CASE WHEN i % 2 = 0 THEN 1 + i % 40 * 1000 ELSE 1 + i % 59999 END AS customer_id
+         FROM generate_series(1, 260000) i;
+         ANALYZE; SET cardest.sample_rows = 2000; SET cardest.effort = 10; SET cardest.disabled_methods = walk;
+         SELECT cardest_analyze()",
+    );
+    let together = (session.text(SAMPLES), session.text("TABLE cardest_joins"), session.estimate(JOIN));
+    session.run("SELECT cardest_forget('customers', 'orders')");
+    session.run("SELECT cardest_analyze('customers'); SELECT cardest_analyze('orders')");
+    assert_ne!(session.estimate(JOIN), together.2, "the samples must depend on each other");
+    session.run("SELECT cardest_forget('customers', 'orders')");
+    assert_eq!(session.text("CALL cardest_analyze_all()"), "2|0");
+    assert_eq!(
+        (session.text(SAMPLES), session.text("TABLE cardest_joins"), session.estimate(JOIN)),
+        together
+    );
+
+    let mut holder = database.connect();
+    holder.run("BEGIN; LOCK orders IN SHARE UPDATE EXCLUSIVE MODE");
+    let (pid, began) = (session.backend_pid(), holder.text("SELECT clock_timestamp()"));
+    let analysis = std::thread::spawn(move || session.text("CALL cardest_analyze_all()"));
+    wait_for_lock_wait(&mut holder, pid);
+    holder.run("LOCK customers NOWAIT");
+    assert_eq!(
+        holder.text(&format!("SELECT relation FROM cardest_tables WHERE analyzed_at > '{began}'")),
+        "customers"
+    );
+    holder.run("COMMIT");
+    assert_eq!(analysis.join().unwrap(), "2|0");
+}

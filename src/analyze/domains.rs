@@ -2,7 +2,7 @@
 
 use super::spool::Spool;
 use super::stored::with_synopsis;
-use super::table::Profiled;
+use super::table::CountedKeys;
 use crate::store::joins::{Join, Source};
 use cardest_core::build::DomainWeights;
 use cardest_core::discovery::{CountedKey, Evidence, Key, TableSchema, domain_of, find_partners};
@@ -15,14 +15,14 @@ const NEARLY_ALL: f64 = 0.98;
 
 /// The key summaries of the tables under analysis, and the stored ones of the others.
 struct Summaries<'a> {
-    profiled: Map<u32, &'a Profiled<'a>>,
+    profiled: Map<u32, &'a CountedKeys>,
     spool: &'a Spool,
 }
 
 impl Summaries<'_> {
     fn get(&self, key: &Key) -> Option<KeySummary> {
         if let Some(table) = self.profiled.get(&key.table) {
-            return table.key_summary(&key.columns, self.spool);
+            return table.summary(&key.columns, self.spool);
         }
         with_synopsis(key.table.into(), |synopsis| {
             let table = &synopsis.table;
@@ -42,12 +42,11 @@ pub struct Domains<'a> {
 impl<'a> Domains<'a> {
     pub fn discover(
         schemas: &'a [TableSchema],
-        profiled: &'a [Profiled<'a>],
+        profiled: Map<u32, &'a CountedKeys>,
         mut joins: Vec<Join>,
         spool: &'a Spool,
     ) -> Self {
-        let summaries =
-            Summaries { profiled: profiled.iter().map(|table| (table.schema.id, table)).collect(), spool };
+        let summaries = Summaries { profiled, spool };
         let is_profiled = |key: &Key| summaries.profiled.contains_key(&key.table);
         joins.retain(|join| !(join.source.is_guess() && is_profiled(&join.a)));
         let settled: Set<&Key> = joins

@@ -7,6 +7,7 @@ mod growth;
 mod leaf;
 mod partitions;
 pub mod passes;
+mod previews;
 mod progress;
 mod reading;
 pub mod refresh;
@@ -32,7 +33,7 @@ use crate::store::joins::{self, Join};
 use crate::store::preparation;
 use cardest_core::build::DomainWeights;
 use cardest_core::build::{Layout, Limits};
-use cardest_core::discovery::{Candidates, Key};
+use cardest_core::discovery::{Candidates, Key, TableSchema};
 use cardest_core::synopsis::Manifest;
 use cardest_core::util::hash::{Map, Set};
 use cardest_core::value::KeyColumns;
@@ -87,35 +88,79 @@ impl Summary {
     }
 }
 
-pub fn analyze(Targets { tables, skipped }: Targets, trigger: &Trigger) -> Vec<Report> {
-    let schemas = schema::load(&tables);
-    let considered = schemas.iter().map(|schema| schema.id.into());
-    let related: Vec<Oid> = tables.iter().copied().flat_map(with_partitions).chain(considered).collect();
-    let known_joins = in_terms_of_roots(joins::of(&related), &tables.iter().copied().collect());
-    let mut known_keys: Map<u32, Vec<KeyColumns>> = Map::default();
-    for (key, _) in known_joins.iter().filter(|join| !join.source.is_guess()).flat_map(Join::sides) {
-        known_keys.entry(key.table).or_default().push(key.columns.clone());
+pub fn analyze(targets: Targets, trigger: &Trigger) -> Vec<Report> {
+    analyze_among(targets, &[], trigger)
+}
+
+/// What the first pass starts from.
+struct Survey {
+    schemas: Vec<TableSchema>,
+    known_joins: Vec<Join>,
+}
+
+impl Survey {
+    fn of(tables: &[Oid], peers: &[Oid]) -> Self {
+        let all = [tables, peers].concat();
+        let schemas = schema::load(&all);
+        let considered = schemas.iter().map(|schema| schema.id.into());
+        let related: Vec<Oid> = all.iter().copied().flat_map(with_partitions).chain(considered).collect();
+        Self { known_joins: in_terms_of_roots(joins::of(&related), &all.into_iter().collect()), schemas }
     }
-    let candidates = Candidates::new(&schemas);
+
+    /// Each table, with the keys to count in it.
+    fn keys_of(&self, tables: &[Oid]) -> Vec<(&TableSchema, Vec<KeyColumns>)> {
+        let mut known_keys: Map<u32, Vec<KeyColumns>> = Map::default();
+        for (key, _) in self.known_joins.iter().filter(|join| !join.source.is_guess()).flat_map(Join::sides) {
+            known_keys.entry(key.table).or_default().push(key.columns.clone());
+        }
+        let candidates = Candidates::new(&self.schemas);
+        let keys_of = |table: &Oid| {
+            let schema =
+                &self.schemas[self.schemas.binary_search_by_key(&table.to_u32(), |schema| schema.id).ok()?];
+            Some((schema, candidates.keys(schema, known_keys.remove(&schema.id).unwrap_or_default())))
+        };
+        tables.iter().filter_map(keys_of).collect()
+    }
+}
+
+fn new_spool() -> Spool {
+    Spool::new(settings::maintenance_bytes() / 16)
+}
+
+/// Makes only the first pass, for the sake of the `peers` that are analyzed before these tables. A failure is left for
+/// their own analysis to report.
+pub fn preview(Targets { tables, .. }: Targets, peers: &[Oid]) {
+    previews::of(peers);
+    let (survey, mut spool, mut progress) =
+        (Survey::of(&tables, peers), new_spool(), Progress::notices(tables.len()));
+    for (schema, keys) in survey.keys_of(&tables).into_iter().take_while(|_| previews::has_room()) {
+        progress.start_pass();
+        if let Ok(table) = Profiled::scan(schema, &keys, &Trigger::WholeDatabase, &mut spool, &mut progress) {
+            previews::keep(schema.id.into(), table.counted, &spool);
+        }
+    }
+}
+
+/// The samples are drawn as if the `peers`, which are not locked, were analyzed too.
+pub fn analyze_among(Targets { tables, skipped }: Targets, peers: &[Oid], trigger: &Trigger) -> Vec<Report> {
+    let (survey, mut spool) = (Survey::of(&tables, peers), new_spool());
     let mut progress = if matches!(trigger, Trigger::Background) {
         Progress::background(&tables)
     } else {
         Progress::notices(tables.len())
     };
-    let mut spool = Spool::new(settings::maintenance_bytes() / 16);
     let (mut profiled, mut reports, mut failures) = (Vec::new(), Vec::new(), Vec::new());
-
-    let schema_of =
-        |table: &Oid| schemas.get(schemas.binary_search_by_key(&table.to_u32(), |schema| schema.id).ok()?);
-    for schema in tables.iter().filter_map(schema_of) {
-        let keys = candidates.keys(schema, known_keys.remove(&schema.id).unwrap_or_default());
+    for (schema, keys) in survey.keys_of(&tables) {
         progress.start_pass();
         match Profiled::scan(schema, &keys, trigger, &mut spool, &mut progress) {
             Ok(table) => profiled.push(table),
             Err(failure) => failures.push(failed(schema.id.into(), failure, trigger)),
         }
     }
-    let domains = Domains::discover(&schemas, &profiled, known_joins, &spool);
+    let previews = previews::of(peers);
+    let previewed = previews.iter().map(|(table, counted)| (table.to_u32(), &**counted));
+    let counted = previewed.chain(profiled.iter().map(|table| (table.schema.id, &table.counted))).collect();
+    let domains = Domains::discover(&survey.schemas, counted, survey.known_joins.clone(), &spool);
     for table in &profiled {
         progress.start_pass();
         // An index on a key without a partner still serves self-joins.

@@ -26,6 +26,14 @@ impl Spool {
         Spooled::OnDisk(self.file.get_or_insert_with(TempFile::create).append(&blob))
     }
 
+    /// Frees a blob from this spool, which ends with the transaction.
+    pub fn take(&self, spooled: Spooled) -> Vec<u8> {
+        match spooled {
+            Spooled::InMemory(blob) => blob,
+            on_disk => self.get(&on_disk, |blob| Ok(blob.to_vec())),
+        }
+    }
+
     pub fn get<T>(
         &self,
         spooled: &Spooled,

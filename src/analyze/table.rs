@@ -19,11 +19,23 @@ use cardest_core::synopsis::{Degrees, KeyInfo, KeySummary};
 use cardest_core::value::{ColumnId, ColumnInfo, KeyColumns};
 use std::time::Instant;
 
+/// What join discovery and the samples of other tables need to know of a table.
+pub struct CountedKeys {
+    pub keys: Vec<KeyInfo>,
+    pub summaries: Vec<Spooled>,
+}
+
+impl CountedKeys {
+    pub fn summary(&self, columns: &[ColumnId], spool: &Spool) -> Option<KeySummary> {
+        let key = self.keys.iter().position(|key| key.columns.as_slice() == columns)?;
+        Some(spool.get(&self.summaries[key], KeySummary::decode))
+    }
+}
+
 /// A table after its first pass.
 pub struct Profiled<'a> {
     pub schema: &'a TableSchema,
-    pub keys: Vec<KeyInfo>,
-    summaries: Vec<Spooled>,
+    pub counted: CountedKeys,
     layout: Layout,
     request: Request,
     rows: Rows,
@@ -75,12 +87,8 @@ impl<'a> Profiled<'a> {
             },
         };
         let summaries = summaries.into_iter().map(|summary| spool.put(summary)).collect();
-        Ok(Self { schema, keys, summaries, layout, request, rows, seconds: start.elapsed().as_secs_f64() })
-    }
-
-    pub fn key_summary(&self, columns: &[ColumnId], spool: &Spool) -> Option<KeySummary> {
-        let key = self.keys.iter().position(|key| key.columns.as_slice() == columns)?;
-        Some(spool.get(&self.summaries[key], KeySummary::decode))
+        let counted = CountedKeys { keys, summaries };
+        Ok(Self { schema, counted, layout, request, rows, seconds: start.elapsed().as_secs_f64() })
     }
 
     /// The table's report, then those of its partitions.
@@ -91,16 +99,16 @@ impl<'a> Profiled<'a> {
         spool: &Spool,
         progress: &mut Progress,
     ) -> Result<Vec<Report>, Failure> {
-        let (start, table) = (Instant::now(), self.schema.id.into());
+        let (start, table, keys) = (Instant::now(), self.schema.id.into(), &self.counted.keys);
         let weights_of = |info: &KeyInfo| {
             let key = Key { table: self.schema.id, columns: info.columns.clone() };
             weights_of(&key, self.schema.has_lookup_index(&key.columns))
         };
-        let weights: Vec<DomainWeights> = self.keys.iter().map(weights_of).collect();
+        let weights: Vec<DomainWeights> = keys.iter().map(weights_of).collect();
         let trim = |key: usize, mut degrees: Degrees| {
-            apply_unique_index(self.schema, &self.keys[key].columns, &mut degrees);
+            apply_unique_index(self.schema, &keys[key].columns, &mut degrees);
             // Cyclic joins close on the degrees of composite keys.
-            if !weights[key].is_joined() && self.keys[key].columns.len() == 1 {
+            if !weights[key].is_joined() && keys[key].columns.len() == 1 {
                 degrees.shrink_if_unique(limits(self.request).summary_keys());
             }
             degrees

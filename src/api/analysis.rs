@@ -2,7 +2,7 @@
 
 use super::{required, writing};
 use crate::analyze::targets::{Targets, inheritance_children, lock_all, require_owner, with_relatives};
-use crate::analyze::{Outcome, Report, Trigger, analyze, groups, refresh};
+use crate::analyze::{Outcome, Report, Trigger, analyze, analyze_among, groups, preview, refresh};
 use crate::pg::catalog::access::{may_analyze, require_writable};
 use crate::pg::catalog::relation::Lock;
 use crate::pg::errors::report::Message;
@@ -104,38 +104,60 @@ pub(super) fn lock_with_children(named: &[Oid]) -> Vec<Oid> {
     tables
 }
 
-/// The first step of `cardest_analyze_all`.
-#[pg_extern(sql = false)]
-fn groups_of(schema: Option<Oid>, only_due: Option<bool>) -> SetOfIterator<'static, Vec<Oid>> {
+fn begin_whole_analysis(schema: Option<Oid>) {
     require_writable(c"cardest_analyze_all()");
-    let only_due = required(only_due, "only_due");
     writing(|| {
         adoption::note_whole_analysis(schema);
         names::catch_up();
         cleanup::remove_orphans();
     });
     advise_on_preloading();
-    SetOfIterator::new(groups::of(schema, |table| {
-        !only_due || !is_listed(table) || refresh::need_of(table).is_some()
-    }))
 }
 
-/// The same as release 0.2.0 declares it.
+type Steps =
+    TableIterator<'static, (name!(tables, Vec<Oid>), name!(peers, Vec<Oid>), name!(is_preview, bool))>;
+/// The tables and partitions that have a synopsis now, and those that do not.
+type Tally = TableIterator<'static, (name!(analyzed, i64), name!(skipped, i64))>;
+
+/// The transactions of `cardest_analyze_all`.
+#[pg_extern(sql = false)]
+fn analysis_steps(schema: Option<Oid>, only_due: Option<bool>) -> Steps {
+    let only_due = required(only_due, "only_due");
+    begin_whole_analysis(schema);
+    let steps =
+        groups::steps(schema, |table| !only_due || !is_listed(table) || refresh::need_of(table).is_some());
+    TableIterator::new(steps.into_iter().map(|step| (step.tables, step.peers, step.is_preview)))
+}
+
+/// Release 0.2.0's procedure calls this and `analyze_group`, until the extension is updated.
 #[pg_extern(sql = false)]
 fn table_groups() -> SetOfIterator<'static, Vec<Oid>> {
-    groups_of(None, Some(false))
+    begin_whole_analysis(None);
+    SetOfIterator::new(groups::of(None, |_| true).concat())
 }
 
-/// Each further step. It returns the tables and partitions that have a synopsis now, and those that do not.
 #[pg_extern(sql = false)]
-fn analyze_group(
-    tables: Vec<Option<Oid>>,
-) -> TableIterator<'static, (name!(analyzed, i64), name!(skipped, i64))> {
+fn analyze_group(tables: Vec<Option<Oid>>) -> Tally {
+    take_analysis_step(tables, Vec::new(), false)
+}
+
+#[pg_extern(sql = false)]
+fn take_analysis_step(tables: Vec<Option<Oid>>, peers: Vec<Option<Oid>>, is_preview: bool) -> Tally {
     require_writable(c"cardest_analyze_all()");
-    let mut tables: Vec<Oid> = oids(tables).into_iter().filter(|&table| may_analyze(table)).collect();
-    tables.sort_unstable_by_key(|table| table.to_u32());
-    tables.dedup();
-    let reports = writing(|| analyze(Targets::lock(tables.clone()), &Trigger::WholeDatabase));
+    let [tables, peers] = [tables, peers].map(|all| {
+        let mut owned: Vec<Oid> = oids(all).into_iter().filter(|&table| may_analyze(table)).collect();
+        owned.sort_unstable_by_key(|table| table.to_u32());
+        owned.dedup();
+        owned
+    });
+    let reports = writing(|| {
+        let targets = Targets::lock(tables.clone());
+        if is_preview {
+            preview(targets, &peers);
+            return Vec::new();
+        }
+        analyze_among(targets, &peers, &Trigger::WholeDatabase)
+    });
     let skipped = reports
         .iter()
         .filter(|report| matches!(report.outcome, Outcome::Skipped(_) | Outcome::Failed(_)))
