@@ -13,8 +13,6 @@ use serde::{Deserialize, Serialize};
 
 /// They take 10 MB. Lookups need no entry, so they cover about as much as the 5,000 of `pg_stat_statements`.
 const MAX_QUERIES: usize = 2000;
-/// Making room takes a pass over all, so it is made for so many at once.
-const EVICTED_QUERIES: usize = MAX_QUERIES / 20;
 /// As much as `pg_stat_activity` shows.
 pub const TEXT_BYTES: usize = 1024;
 
@@ -99,21 +97,13 @@ pub fn standing(identity: Identity) -> Option<Standing> {
 
 /// Adds the query if it is new. `None` if there is no room, because all are pinned.
 fn update<T>(identity: Identity, change: impl FnOnce(&mut Query) -> T) -> Option<T> {
-    let (used_at, key) = (now(), key_of(&identity));
-    let mut queries = QUERIES.write()?;
-    if queries.get(key).is_none() {
-        if queries.is_full() {
-            let worth =
-                |query: &Query| (query.classes.iter().any(|class| class.decision.is_undo()), query.used_at);
-            let unpinned = queries.iter().filter(|(_, query)| query.pin.is_none());
-            let mut ranked: Vec<_> = unpinned.map(|(key, query)| (worth(query), key)).collect();
-            ranked.sort_unstable();
-            ranked.iter().take(EVICTED_QUERIES).for_each(|&(_, key)| queries.remove(key));
-        }
-        let pin = queries.get(key_of(&identity.for_any_role())).and_then(|pinned| pinned.pin);
-        queries.insert(key, Query { identity, pin, ..Query::default() })?;
-    }
-    let query = queries.get_mut(key)?;
+    let (used_at, mut queries) = (now(), QUERIES.write()?);
+    let pin = queries.get(key_of(&identity.for_any_role())).and_then(|pinned| pinned.pin);
+    let worth = |query: &Query| {
+        let has_undo = query.classes.iter().any(|class| class.decision.is_undo());
+        query.pin.is_none().then_some((has_undo, query.used_at))
+    };
+    let query = queries.entry(key_of(&identity), || Query { identity, pin, ..Query::default() }, worth)?;
     query.used_at = used_at;
     Some(change(query))
 }

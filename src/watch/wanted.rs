@@ -34,9 +34,11 @@ pub fn note(table: Oid, frame: &Frame) {
     FRAMES.update(hash, new, |other| other.plannings, |wanted| wanted.plannings += 1);
 }
 
-/// The database of each frame that is wanted now, and a hash that tells it from the others.
+/// The database and the key of each frame that is wanted now.
 pub fn list() -> Vec<(u32, u64)> {
-    FRAMES.list(|wanted| (wanted.database, key_of(&(wanted.table.to_u32(), &wanted.frame, &wanted.key))))
+    FRAMES
+        .read()
+        .map_or_else(Vec::new, |frames| frames.iter().map(|(key, wanted)| (wanted.database, key)).collect())
 }
 
 /// Those of this database since the last call, the most wanted first.

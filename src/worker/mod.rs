@@ -63,7 +63,9 @@ fn send_workers(entry: &str, is_chosen: impl Fn(Oid) -> bool) {
 /// Decodes what planning has had to do without, between two rounds.
 pub fn visit_to_decode(database: Oid) {
     background::connect(Some(database));
-    drop(step("decoding synopses", None, || Catalog::find().map(|_| decode())));
+    if !Task::round().is_paused() {
+        drop(step("decoding synopses", None, || Catalog::find().map(|_| decode())));
+    }
 }
 
 fn decode() {

@@ -93,7 +93,7 @@ impl<V> SharedMap<V> {
             }
     }
 
-    /// Changes an entry, which is `new` if there was none. In a full table, those of the least `worth` make room.
+    /// See `Locked::entry`.
     pub fn update<W: Ord>(
         &self,
         key: u64,
@@ -101,17 +101,7 @@ impl<V> SharedMap<V> {
         worth: impl Fn(&V) -> W,
         change: impl FnOnce(&mut V),
     ) {
-        let Some(mut map) = self.write() else { return };
-        if let Some(value) = map.get_mut(key) {
-            return change(value);
-        }
-        if map.is_full() {
-            let mut ranked: Vec<_> = map.iter().map(|(key, value)| (worth(value), key)).collect();
-            ranked.sort_unstable();
-            // It takes a pass over all, so room is made for many at once.
-            ranked.iter().take(self.capacity / 20).for_each(|&(_, key)| map.remove(key));
-        }
-        map.insert(key, new()).map(change);
+        self.write().map(|mut map| map.entry(key, new, |value| Some(worth(value))).map(change));
     }
 
     pub fn list<T>(&self, read: impl Fn(&V) -> T) -> Vec<T> {
@@ -193,7 +183,28 @@ impl<V> Locked<'_, V, true> {
         unsafe { self.search(key, HASHACTION::HASH_FIND).as_mut() }.map(|entry| &mut entry.value)
     }
 
-    pub fn is_full(&self) -> bool {
+    /// The entry, which is `new` if there was none. In a full table, those of the least `worth` make room. One that has
+    /// no worth stays, and the result is `None` if all do.
+    pub fn entry<W: Ord>(
+        &mut self,
+        key: u64,
+        new: impl FnOnce() -> V,
+        worth: impl Fn(&V) -> Option<W>,
+    ) -> Option<&mut V> {
+        if self.get(key).is_some() {
+            return self.get_mut(key);
+        }
+        if self.is_full() {
+            let mut ranked: Vec<_> =
+                self.iter().filter_map(|(key, value)| Some((worth(value)?, key))).collect();
+            ranked.sort_unstable();
+            // It takes a pass over all, so room is made for many at once.
+            ranked.iter().take(self.0.capacity / 20).for_each(|&(_, key)| self.remove(key));
+        }
+        self.insert(key, new())
+    }
+
+    fn is_full(&self) -> bool {
         // SAFETY: the table, under its lock.
         unsafe { pg_sys::hash_get_num_entries(self.0.table.load(Relaxed)) as usize >= self.0.capacity }
     }

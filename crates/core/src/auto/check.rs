@@ -72,7 +72,12 @@ impl Pipeline {
             Some(rows[0].max(rows[1]) > TOLERATED_ERROR * rows[0].min(rows[1]))
         };
         let is_refuted = steps.iter().zip(believed).filter_map(is_refuted).any(|is_refuted| is_refuted);
-        Checked { believed_micros, micros, is_refuted, has_smaller_rival: self.check_rivals(micros) }
+        Checked {
+            believed_micros,
+            micros,
+            is_refuted,
+            has_smaller_rival: self.awaits_check && self.check_rivals(micros),
+        }
     }
 
     /// Counts the joins that the plan has avoided too, if it takes so long that each can get a larger batch. No check of
@@ -83,14 +88,15 @@ impl Pipeline {
         rivals.sort_unstable_by_key(|set| set.0);
         let budget =
             Budget::new(self.policy.effort, RIVALS_FRACTION * micros.min(RIVALLED_MICROS), rivals.len());
-        if !self.awaits_check || budget.more_work(false, self.graph().relations.len(), true).is_none() {
+        if budget.more_work(false, self.graph().relations.len(), true).is_none() {
             return false;
         }
         let mut has_smaller = false;
         for set in rivals {
-            let closer = self.run_steps(set, Some((budget, false)));
-            if let (Ok((closer, _)), Some(Ok((first, _)))) = (closer, self.known.insert(set, closer)) {
-                has_smaller |= first.rows > TOLERATED_ERROR * closer.rows.max(1.0);
+            if let Ok(closer) = self.run_steps(set, Some((budget, false)))
+                && let Some(Ok((first, _))) = self.known.insert(set, Ok(closer))
+            {
+                has_smaller |= first.rows > TOLERATED_ERROR * closer.0.rows.max(1.0);
             }
             self.checked.insert(set);
         }
