@@ -29,6 +29,9 @@ pub extern "C-unwind" fn _PG_init() {
     pg::errors::relay::install();
     pg::errors::out_of_memory::install();
     settings::define();
+    if pg::process::background::is_preloading() {
+        cardest_core::codec::warm_up();
+    }
     worker::register();
     watch::install();
     #[cfg(feature = "pg18")]

@@ -135,3 +135,46 @@ fn an_expression_that_depends_on_a_setting_is_not_remembered() {
         session.assert_estimate_near("SELECT FROM t WHERE at::date = '2024-01-01'", 1.1);
     }
 }
+
+/// Both tables are too large to keep whole. Owner 7 has a tenth of the items, 150 have 140 each, and the others a few.
+fn large_shop() -> (Database, Session) {
+    let database = Database::new();
+    let mut session = database.connect();
+    session.run(
+        "CREATE TABLE owners AS SELECT i AS id FROM generate_series(1, 410000) i;
+         CREATE TABLE items AS
+         SELECT i AS id, i % 10 AS kind,
+                CASE WHEN i % 10 = 0 THEN 7 WHEN i % 20 = 1 THEN 1000 + i / 20 % 150 ELSE 1 + i % 119989 END AS owner_id
+         FROM generate_series(1, 420000) i;
+         ALTER TABLE owners ADD PRIMARY KEY (id);
+         CREATE INDEX ON items (owner_id);
+         SELECT pg_stat_force_next_flush()",
+    );
+    session.run("ANALYZE; SET cardest.sample_rows = 8000; SELECT cardest_analyze()");
+    (database, session)
+}
+
+#[test]
+fn a_lookup_in_large_tables_opens_no_synopsis_and_still_notices_a_new_heavy_key() {
+    const READS: &str = "SELECT pg_stat_get_xact_numscans('cardest.synopses_pkey'::regclass) > 0,
+                                pg_stat_get_xact_numscans('items_owner_id_idx'::regclass) > 0";
+    let (database, mut session) = large_shop();
+    let items_of =
+        |owners: &str| format!("SELECT * FROM owners o JOIN items i ON i.owner_id = o.id WHERE {owners}");
+    let reads = |owners: &str| {
+        let mut fresh = database.connect();
+        fresh.run(&format!("BEGIN; EXPLAIN {}", items_of(owners)));
+        fresh.text(READS)
+    };
+    assert_eq!(reads("o.id = 12"), "f|f");
+    assert_eq!(spent(&mut session, &items_of("o.id = 12")), (1, 0));
+    assert!(reads("o.id = 7").starts_with('t'));
+    session.assert_estimate_near(&items_of("o.id IN (7, 12)"), 1.5);
+
+    // These changes are seen before they are reported, and after.
+    session.run("BEGIN; UPDATE items SET owner_id = 500 WHERE id < 30000 AND kind > 0");
+    assert!(spent(&mut session, &items_of("o.id = 500")).0 > 1);
+    session.run("COMMIT; SELECT pg_stat_force_next_flush()");
+    assert!(spent(&mut database.connect(), &items_of("o.id = 500")).0 > 1);
+    assert_eq!(reads("o.id = 40000"), "f|t");
+}

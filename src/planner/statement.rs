@@ -92,7 +92,8 @@ impl Planning {
             let (wants_parameters, has_estimates, joined_pairs, has_failed, tiers, hinted) =
                 Default::default();
             let translator = Translator::new(policy.clone(), Box::new(catalog.clone()));
-            let estimation = Estimation::new(policy, host);
+            let mut estimation = Estimation::new(policy, host);
+            estimation.is_reported = !choice::is_traffic();
             let run = Rc::new(Planning {
                 translator,
                 estimation,

@@ -11,7 +11,7 @@ use crate::pg::catalog::definitions;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::process::background::is_standby;
 use crate::pg::process::usage::heap_bytes;
-use crate::pg::storage::catalog_scan::Unavailable;
+use crate::pg::storage::catalog_scan::{Unavailable, own_schema};
 use cardest_core::codec::Damage;
 use cardest_core::util::hash::{Map, Set, mix};
 use pgrx::pg_sys::Oid;
@@ -93,9 +93,9 @@ pub fn keep_temporary(table: Oid, synopsis: Option<(Descriptor, Blobs)>) {
     CACHE.with_borrow_mut(|cache| cache.temporary = temporary);
 }
 
-/// Whether the database had the extension at the last look for a synopsis.
+/// Whether the database has the extension.
 pub fn is_installed() -> bool {
-    CACHE.with_borrow(|cache| cache.catalog.is_some())
+    own_schema().is_some()
 }
 
 pub fn temporary_tables() -> Vec<Oid> {

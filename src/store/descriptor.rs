@@ -206,7 +206,7 @@ impl StorageMark {
     pub fn with_counters_of(self, table: Oid) -> Self {
         let epoch =
             Epoch { cluster: counters::cluster(), database: database(), reset_at: counters::reset_at() };
-        let Counters { inserted_rows, modified_rows, analyzed_at } = Counters::of(table);
+        let Counters { inserted_rows, modified_rows, analyzed_at, .. } = Counters::of(table);
         let moment = Moment { time: counters::now(), analyzed_at, epoch: Some(epoch) };
         Self { inserted_rows, modified_rows, moment, ..self }
     }

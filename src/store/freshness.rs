@@ -1,6 +1,7 @@
 //! Measures a table's drift from its size and the server's counters.
 
 use super::descriptor::{PartitionMark, StorageMark};
+use crate::pg::catalog::counters::Counters;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::process::background::is_standby;
 use crate::pg::process::configuration::counts_changes;
@@ -88,6 +89,14 @@ pub fn are_statistics_outdated(table: Oid, drift: Option<Drift>) -> bool {
     let has_grown =
         || f64::from(relation.blocks()) > (1.0 + OUTDATED_FRACTION) * f64::from(relation.recorded_blocks());
     has_churned || relation.recorded_rows() < 0.0 || !relation.has_statistics() || has_grown()
+}
+
+/// Of a table that has so many blocks and rows now. Its growth also tells of the rows that have not been reported yet.
+pub fn rows_changed_since_analyze(table: Oid, blocks: u32, rows: f64) -> Option<f64> {
+    let counters =
+        Some(Counters::of(table)).filter(|counters| counters.analyzed_at != 0 && counts_changes())?;
+    let new_blocks = blocks.saturating_sub(Relation::open(table)?.recorded_blocks());
+    Some((rows * f64::from(new_blocks) / f64::from(blocks.max(1))).max(counters.changed_since_analyze as f64))
 }
 
 impl PartitionMark {

@@ -34,6 +34,11 @@ thread_local! {
     static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::new(DCtx::try_create().unwrap_or_else(|| out_of_memory()));
 }
 
+/// Does the setup of a first `verify`, for a process whose children would each repeat it.
+pub fn warm_up() {
+    drop(verify(&checksummed(&[])));
+}
+
 /// Reports a failed allocation of zstd's as Rust does one of its own. zstd does not tell the size.
 fn out_of_memory() -> ! {
     std::alloc::handle_alloc_error(std::alloc::Layout::new::<DCtx>())

@@ -77,6 +77,14 @@ pub fn has_rights_of(role: Oid) -> bool {
 /// Runs `work` as `role`, with restricted operations and a safe search path, as maintenance commands do.
 /// After an error, the rollback restores the role and the settings.
 pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
+    let caller = become_role(role);
+    let result = work();
+    return_to(caller);
+    result
+}
+
+/// Returns the caller's role, security context and level of settings.
+fn become_role(role: Oid) -> (Oid, i32, i32) {
     // A policy is to fail a query and not hide rows from it, and none of ours is worth compiling or estimating.
     const SETTINGS: [(&CStr, &CStr); 4] = [
         (c"search_path", c"pg_catalog, pg_temp"),
@@ -95,10 +103,15 @@ pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
             let action = pg_sys::GucAction::GUC_ACTION_SAVE;
             pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), who, source, action, true, 0, false);
         }
-        let result = work();
+        (caller, context, level)
+    }
+}
+
+fn return_to((caller, context, level): (Oid, i32, i32)) {
+    // SAFETY: what `become_role` has returned.
+    unsafe {
         pg_sys::AtEOXact_GUC(false, level);
         pg_sys::SetUserIdAndSecContext(caller, context);
-        result
     }
 }
 

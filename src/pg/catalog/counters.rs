@@ -60,6 +60,7 @@ pub struct Counters {
     pub modified_rows: i64,
     /// When ANALYZE last ran, or zero.
     pub analyzed_at: TimestampTz,
+    pub changed_since_analyze: i64,
 }
 
 impl Counters {
@@ -68,14 +69,17 @@ impl Counters {
         let shared =
             unsafe { entry::<pg_sys::PgStat_StatTabEntry>(RELATION_KIND, table) }.unwrap_or_default();
         #[cfg(feature = "pg15")]
-        let analyzed_at = shared.analyze_timestamp.max(shared.autovac_analyze_timestamp);
+        let (analyzed_at, changed) =
+            (shared.analyze_timestamp.max(shared.autovac_analyze_timestamp), shared.changes_since_analyze);
         #[cfg(not(feature = "pg15"))]
-        let analyzed_at = shared.last_analyze_time.max(shared.last_autoanalyze_time);
+        let (analyzed_at, changed) =
+            (shared.last_analyze_time.max(shared.last_autoanalyze_time), shared.mod_since_analyze);
         let (own_inserted, own_modified) = unreported(table);
         Self {
             inserted_rows: shared.tuples_inserted + own_inserted,
             modified_rows: shared.tuples_updated + shared.tuples_deleted + own_modified,
             analyzed_at,
+            changed_since_analyze: changed + own_inserted + own_modified,
         }
     }
 }

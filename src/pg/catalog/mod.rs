@@ -5,5 +5,6 @@ pub mod counters;
 pub mod definitions;
 pub mod inheritance;
 pub mod relation;
+pub mod statistics;
 pub(super) mod syscache;
 pub mod table_expression;

@@ -5,7 +5,7 @@ use std::ffi::{CStr, CString};
 
 pub(in crate::pg) struct CachedRow {
     cache: i32,
-    tuple: pg_sys::HeapTuple,
+    pub(super) tuple: pg_sys::HeapTuple,
 }
 
 impl CachedRow {

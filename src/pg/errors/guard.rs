@@ -5,8 +5,8 @@
 //! the code that `calls` admits. Should other code run all the same, only a rollback can clean up after its error. The
 //! guard sees that from the state of the session, and lets the error through.
 
-use super::relay::{caught_with_callback, intercept};
-use super::report::{caught, ends_the_statement, report_of, tells_of_corruption};
+use super::relay::{Raised, caught_with_callback, intercept};
+use super::report::{caught, ends_the_statement, report_of, tells_of_corruption, wrapped};
 use super::reserve::secure_reserve;
 use crate::pg::storage::mapping::bad_reads;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
@@ -35,13 +35,19 @@ pub fn is_in_guard() -> bool {
 /// # Safety
 /// No frame between the caller and the server's own has a destructor.
 pub(in crate::pg) unsafe fn at_boundary(work: impl FnOnce()) {
+    if let Some(Err(raised)) = secure_reserve().then(|| intercept(work)) {
+        // SAFETY: the caller's promise.
+        unsafe { leave_by(raised) }
+    }
+}
+
+/// # Safety
+/// As for `at_boundary`.
+#[cold]
+unsafe fn leave_by(raised: Raised) {
     unsafe extern "C-unwind" {
         fn ProcessInterrupts();
     }
-    if !secure_reserve() {
-        return;
-    }
-    let Err(raised) = intercept(work) else { return };
     // SAFETY: the caller's promise. A standby repeats its cancel every few milliseconds. One that arrived while
     // the first was unwinding would end the connection once that is idle, so it is raised in its place.
     unsafe {
@@ -173,7 +179,7 @@ fn guard_identity() -> *mut c_void {
 }
 
 /// Runs the work of the outermost guard, and then tells whether its error needs a rollback.
-fn watching_the_session<T>(work: impl FnOnce() -> T) -> (Result<T, Box<CaughtError>>, bool) {
+fn watching_the_session(work: &mut dyn FnMut()) -> (Result<(), Box<CaughtError>>, bool) {
     // SAFETY: a count that no statement reaches, and that is restored. The callback does not follow its argument.
     unsafe {
         let spi_rows = (&raw mut pg_sys::SPI_processed).replace(u64::MAX);
@@ -186,6 +192,10 @@ fn watching_the_session<T>(work: impl FnOnce() -> T) -> (Result<T, Box<CaughtErr
 }
 
 fn recovering<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
+    wrapped(work, run_recovering)
+}
+
+fn run_recovering(work: &mut dyn FnMut()) -> Result<(), Box<CaughtError>> {
     let depth = DEPTH.get();
     // SAFETY: a new owner is a child of the current one, so an error that passes leaves it to the rollback.
     let (outer, owner, holdoffs) = unsafe {

@@ -5,7 +5,7 @@
 //! first raised, and another fills the copy's fields in when pgrx raises it again.
 
 use super::out_of_memory;
-use super::report::{caught, report_of};
+use super::report::{caught, report_of, wrapped};
 use super::reserve::{release_reserve, secure_reserve};
 use crate::pg::nodes::handles::pointers;
 use pgrx::pg_sys::panic::CaughtError;
@@ -63,6 +63,10 @@ struct Copies {
 
 /// Runs `work`, during which the current memory context must not be reset.
 pub(in crate::pg) fn intercept<T>(work: impl FnOnce() -> T) -> Result<T, Raised> {
+    wrapped(work, run_intercepted)
+}
+
+fn run_intercepted(work: &mut dyn FnMut()) -> Result<(), Raised> {
     // SAFETY: reads a global.
     let mut copies = Copies { memory: unsafe { pg_sys::CurrentMemoryContext }, errors: std::ptr::null_mut() };
     // SAFETY: the argument that the callback expects, which outlives the work.
@@ -82,11 +86,11 @@ pub(in crate::pg) fn intercept<T>(work: impl FnOnce() -> T) -> Result<T, Raised>
 ///
 /// # Safety
 /// `callback` can be called with `argument` until `work` ends.
-pub(in crate::pg) unsafe fn caught_with_callback<T>(
+pub(in crate::pg) unsafe fn caught_with_callback(
     callback: unsafe extern "C-unwind" fn(*mut c_void),
     argument: *mut c_void,
-    work: impl FnOnce() -> T,
-) -> Result<T, Box<CaughtError>> {
+    work: &mut dyn FnMut(),
+) -> Result<(), Box<CaughtError>> {
     // SAFETY: the frame is taken off the server's stack again, since `caught` always returns.
     unsafe {
         let previous = pg_sys::error_context_stack;

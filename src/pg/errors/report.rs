@@ -62,13 +62,27 @@ pub(in crate::pg) fn tells_of_corruption(caught: &CaughtError) -> bool {
         if [ERRCODE_DATA_CORRUPTED, ERRCODE_INDEX_CORRUPTED, ERRCODE_UNDEFINED_FILE].contains(&report.sql_error_code()))
 }
 
+/// Gives `work` to a `wrapper` that is not generic. pgrx compiles 3 kB of error handling into each call of the server,
+/// so a wrapper for each closure would spread the code of a planning over megabytes, which a new connection must map.
+pub(in crate::pg) fn wrapped<T, E>(
+    work: impl FnOnce() -> T,
+    wrapper: impl FnOnce(&mut dyn FnMut()) -> Result<(), E>,
+) -> Result<T, E> {
+    let (mut work, mut result) = (Some(work), None);
+    wrapper(&mut || result = work.take().map(|work| work()))?;
+    Ok(result.expect("a wrapper that succeeds has run its work"))
+}
+
 /// Runs `work` and returns the error that it raised, if any. The caller must clean up.
-pub(in crate::pg) fn caught<T>(work: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
+pub(in crate::pg) fn caught(work: &mut dyn FnMut()) -> Result<(), Box<CaughtError>> {
     // SAFETY: an error may leave any context current, among them one that the rollback deletes.
     let context = unsafe { pg_sys::CurrentMemoryContext };
-    let outcome = PgTryBuilder::new(AssertUnwindSafe(|| Ok(work())))
-        .catch_others(|error| Err(Box::new(error)))
-        .execute();
+    let outcome = PgTryBuilder::new(AssertUnwindSafe(|| {
+        work();
+        Ok(())
+    }))
+    .catch_others(|error| Err(Box::new(error)))
+    .execute();
     // SAFETY: the context was current before, and belongs to the caller.
     unsafe { pg_sys::CurrentMemoryContext = context };
     outcome
@@ -79,6 +93,10 @@ pub(in crate::pg) fn in_subtransaction<T>(
     commits: bool,
     work: impl FnOnce() -> T,
 ) -> Result<T, Box<CaughtError>> {
+    wrapped(work, |work| run_subtransaction(commits, work))
+}
+
+fn run_subtransaction(commits: bool, work: &mut dyn FnMut()) -> Result<(), Box<CaughtError>> {
     // SAFETY: the sequence of PL/pgSQL's exception blocks.
     unsafe {
         let (owner, context) = (pg_sys::CurrentResourceOwner, pg_sys::CurrentMemoryContext);

@@ -47,6 +47,12 @@ impl Fields {
 /// Runs a statement and maps its rows to values that own their memory. As with the catalogs, it sees
 /// all that is committed now, whatever the transaction's isolation level.
 pub fn query<T>(sql: &str, arguments: &[DatumWithOid], read: impl Fn(Fields) -> T) -> Vec<T> {
+    let mut rows = Vec::new();
+    for_each_row(sql, arguments, &mut |fields| rows.push(read(fields)));
+    rows
+}
+
+fn for_each_row(sql: &str, arguments: &[DatumWithOid], read: &mut dyn FnMut(Fields)) {
     let text = CString::new(sql).expect("SQL without a zero byte");
     let mut types: Vec<_> = arguments.iter().map(DatumWithOid::oid).collect();
     let (mut values, nulls): (Vec<Datum>, Vec<c_char>) = (arguments.iter())
@@ -71,12 +77,11 @@ pub fn query<T>(sql: &str, arguments: &[DatumWithOid], read: impl Fn(Fields) -> 
             0,
         );
         assert!(status > 0, "an internal query failed with status {status}");
-        let rows = pg_sys::SPI_tuptable.as_ref().map_or_else(Vec::new, |table| {
+        if let Some(table) = pg_sys::SPI_tuptable.as_ref() {
             let fields = |row| Fields { tuple: *table.vals.add(row), descriptor: table.tupdesc };
-            (0..table.numvals as usize).map(fields).map(read).collect()
-        });
+            (0..table.numvals as usize).map(fields).for_each(read);
+        }
         pg_sys::SPI_finish();
-        rows
     }
 }
 

@@ -59,8 +59,13 @@ pub fn keep_with_planner_memory<T>(root: Root, value: T) {
 
 /// Runs `work` in the query level's own memory context. GEQO's is reset for every join order.
 pub fn in_planner_memory<T>(root: Root, work: impl FnOnce() -> T) -> T {
-    // SAFETY: the context lives as long as `root`.
-    unsafe { PgMemoryContexts::For(root.planner_cxt).switch_to(|_| work()) }
+    // SAFETY: the context lives as long as `root`. Whoever catches an error restores the current one.
+    unsafe {
+        let outer = (&raw mut pg_sys::CurrentMemoryContext).replace(root.planner_cxt);
+        let result = work();
+        pg_sys::CurrentMemoryContext = outer;
+        result
+    }
 }
 
 #[pg_guard]

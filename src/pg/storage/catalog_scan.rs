@@ -41,11 +41,14 @@ impl OwnTable {
     }
 
     /// Maps the latest committed rows, and this transaction's own, that start with `keys`.
-    pub fn scan<T>(self, keys: &[Key], read: impl FnMut(StoredRow) -> T) -> Result<Vec<T>, Unavailable> {
-        unless_damaged(|| self.read_rows(keys, read)).ok_or(Unavailable::Damaged)?
+    pub fn scan<T>(self, keys: &[Key], mut read: impl FnMut(StoredRow) -> T) -> Result<Vec<T>, Unavailable> {
+        let mut rows = Vec::new();
+        unless_damaged(|| self.read_rows(keys, &mut |row| rows.push(read(row))))
+            .ok_or(Unavailable::Damaged)??;
+        Ok(rows)
     }
 
-    fn read_rows<T>(self, keys: &[Key], mut read: impl FnMut(StoredRow) -> T) -> Result<Vec<T>, Unavailable> {
+    fn read_rows(self, keys: &[Key], read: &mut dyn FnMut(StoredRow)) -> Result<(), Unavailable> {
         // SAFETY: reads a global. Without a snapshot, vacuum could remove a value while it is fetched.
         if !unsafe { pg_sys::ActiveSnapshotSet() } {
             return Err(Unavailable::Busy);
@@ -54,7 +57,7 @@ impl OwnTable {
         // REINDEX CONCURRENTLY replaces the index.
         let (_index_lock, _index) = open(self.index)?;
         let mut scan_keys: Vec<_> = (1..).zip(keys).map(|(column, key)| key.to_scan_key(column)).collect();
-        let (mut rows, is_blocked) = (Vec::new(), Cell::new(false));
+        let is_blocked = Cell::new(false);
         // SAFETY: the table and its index are locked. SnapshotSelf is not an MVCC snapshot, so it takes
         // no predicate lock, and like the catalogs it shows what is current.
         unsafe {
@@ -68,11 +71,11 @@ impl OwnTable {
                 scan_keys.as_mut_ptr(),
             );
             while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
-                rows.push(read(StoredRow { tuple, table: &table, is_blocked: &is_blocked }));
+                read(StoredRow { tuple, table: &table, is_blocked: &is_blocked });
             }
             pg_sys::systable_endscan(scan);
         }
-        if is_blocked.get() { Err(Unavailable::Busy) } else { Ok(rows) }
+        if is_blocked.get() { Err(Unavailable::Busy) } else { Ok(()) }
     }
 }
 
@@ -88,7 +91,7 @@ pub fn own_relation(name: &CStr) -> Option<Oid> {
 
 /// The schema that the extension has made. It is known by the function of an event trigger, which only a
 /// superuser can create. Unlike `pg_depend`, that is in the catalog caches, so it needs no scan and no lock.
-fn own_schema() -> Option<Oid> {
+pub fn own_schema() -> Option<Oid> {
     use pg_sys::SysCacheIdentifier::{EVENTTRIGGERNAME, PROCOID};
     // SAFETY: each cache with its own key, and the form of its catalog.
     unsafe {

@@ -6,11 +6,13 @@ mod reads;
 mod rights;
 
 use super::translate::{Tables, indexed};
+use crate::pg::catalog::statistics;
 use crate::pg::planner::{Rel, Root, Source};
 use crate::store::cache;
+use crate::store::freshness::rows_changed_since_analyze;
 use crate::store::synopsis::Synopsis;
 use cardest_core::estimate::{Effort, Reason};
-use cardest_core::tree::{BaseTable, DataSource, Expr, IndexScan, Rights, Var};
+use cardest_core::tree::{BaseTable, DataSource, Expr, IndexScan, Rights, Statistics, Var};
 use pgrx::pg_sys::Oid;
 use reads::OpenTable;
 use std::cell::{OnceCell, RefCell};
@@ -30,17 +32,24 @@ struct Table {
     /// Its relation, or else the one column that is read of it.
     rel: Result<Rel, Var>,
     indexes: OnceCell<Vec<IndexScan>>,
+    changed_rows: OnceCell<Option<f64>>,
+}
+
+impl Catalog {
+    fn table(&self, root: Root, oid: Oid, rel: Result<Rel, Var>) -> Box<dyn BaseTable> {
+        let (indexes, changed_rows) = Default::default();
+        Box::new(Table { catalog: self.clone(), root, oid, rel, indexes, changed_rows })
+    }
 }
 
 impl Tables for Catalog {
     fn of_relation(&self, root: Root, rel: Rel) -> Box<dyn BaseTable> {
         let Source::Table { oid, .. } = root.source(rel) else { unreachable!("only a table is scanned") };
-        Box::new(Table { catalog: self.clone(), root, oid, rel: Ok(rel), indexes: OnceCell::new() })
+        self.table(root, oid, Ok(rel))
     }
 
     fn of_column(&self, root: Root, var: Var) -> Option<Box<dyn BaseTable>> {
-        let oid = root.query().table(var.relation)?;
-        Some(Box::new(Table { catalog: self.clone(), root, oid, rel: Err(var), indexes: OnceCell::new() }))
+        Some(self.table(root, root.query().table(var.relation)?, Err(var)))
     }
 
     fn is_hidden(&self, root: Root, rel: Rel) -> bool {
@@ -62,23 +71,25 @@ impl BaseTable for Table {
         self.rel.is_ok_and(|rel| self.root.is_point_lookup(rel))
     }
 
-    fn stock_values(&self, var: Var) -> f64 {
-        let column = self.rel.ok().and_then(|rel| rel.outputs().find(|output| output.as_var() == Some(var)));
-        column.map_or(1.0, |column| self.root.stock_values(column))
+    fn statistics(&self, column: i16) -> Option<Statistics> {
+        let (rel, (values, listed)) = (self.rel.ok()?, statistics::distinct_values(self.oid, column)?);
+        let changed_rows =
+            *self.changed_rows.get_or_init(|| rows_changed_since_analyze(self.oid, rel.pages, rel.tuples));
+        let values = if values < 0.0 { -values * rel.tuples } else { values };
+        Some(Statistics { table_rows: rel.tuples, values, listed, changed_rows })
     }
 
     fn open(&self, rights: Rights, conditions: &[Expr]) -> Result<Box<dyn DataSource>, Reason> {
-        let synopsis = cache::synopsis(self.oid);
-        if synopsis.is_none() && !cache::is_installed() {
+        if !cache::is_installed() {
             return Err("no synopsis");
         }
         let access = self.rel.map_or_else(
             |var| rights::to_column(self.root, self.oid, var),
             |rel| rights::of(self.root, rel, rights),
         )?;
-        self.catalog.opened.borrow_mut().extend(synopsis.clone());
-        let Self { root, oid, rel, catalog: Catalog { effort, .. }, .. } = *self;
-        let (conditions, drift, tester) = (conditions.to_vec(), OnceCell::new(), OnceCell::new());
-        Ok(Box::new(OpenTable { root, oid, rel, access, synopsis, conditions, effort, drift, tester }))
+        let Self { root, oid, rel, .. } = *self;
+        let (catalog, conditions) = (self.catalog.clone(), conditions.to_vec());
+        let (synopsis, drift, tester) = Default::default();
+        Ok(Box::new(OpenTable { root, oid, rel, access, conditions, catalog, synopsis, drift, tester }))
     }
 }

@@ -1,5 +1,6 @@
 //! An open table. Each method does one read, as the core asks for it.
 
+use super::Catalog;
 use super::access::{Access, usable_indexes};
 use super::lookups::LiveTable;
 use crate::pg::calls::{self, Evaluator};
@@ -21,7 +22,6 @@ use crate::store::freshness::are_statistics_outdated;
 use crate::store::{exclusions, synopsis};
 use cardest_core::build::ColumnBuffer;
 use cardest_core::derive::{Rows, Values};
-use cardest_core::estimate::Effort;
 use cardest_core::heuristics::changes::{
     LARGE_BLOCKS, MIN_JOINED_CATALOGS, RARE_PREFIX_SELECTIVITY, WIDE_ROWS_PER_BLOCK,
 };
@@ -39,16 +39,23 @@ pub(super) struct OpenTable {
     pub oid: Oid,
     pub rel: Result<Rel, Var>,
     pub access: ReadAccess,
-    pub synopsis: Option<Rc<synopsis::Synopsis>>,
     pub conditions: Vec<Expr>,
-    pub effort: Effort,
+    pub catalog: Catalog,
+    pub synopsis: OnceCell<Option<Rc<synopsis::Synopsis>>>,
     pub drift: OnceCell<Drift>,
     pub tester: OnceCell<Option<RefCell<LiveTable>>>,
 }
 
 impl OpenTable {
+    fn stored(&self) -> Option<&Rc<synopsis::Synopsis>> {
+        let open = || {
+            cache::synopsis(self.oid).inspect(|found| self.catalog.opened.borrow_mut().push(found.clone()))
+        };
+        self.synopsis.get_or_init(open).as_ref()
+    }
+
     fn drift(&self) -> Option<Drift> {
-        let synopsis = self.synopsis.as_ref()?;
+        let synopsis = self.stored()?;
         let blocks = self
             .rel
             .ok()
@@ -74,7 +81,7 @@ impl OpenTable {
     fn live(&self, joined: &[Column]) -> Option<LiveTable> {
         let (rel, table) = self.heap()?;
         let joined = joined.iter().all(|column| column.holds.is_none()).then(|| stored(joined))?;
-        Some(LiveTable::new(self.root, rel, &table, self.restrictions(), joined, self.effort))
+        Some(LiveTable::new(self.root, rel, &table, self.restrictions(), joined, self.catalog.effort))
     }
 
     fn inverted(&self, rel: Rel, limit: usize) -> Option<Entries> {
@@ -118,7 +125,7 @@ fn gather(columns: &[relation::Column], read: impl FnOnce(&mut [ColumnBuffer]) -
 
 impl DataSource for OpenTable {
     fn synopsis(&self) -> Option<Synopsis> {
-        let (drift, synopsis) = (self.drift()?, self.synopsis.as_ref()?);
+        let (drift, synopsis) = (self.drift()?, self.stored()?);
         Some(Synopsis {
             table: synopsis.table.clone(),
             drift,
@@ -152,7 +159,7 @@ impl DataSource for OpenTable {
                     .collect(),
             );
         }
-        let synopsis = self.synopsis.as_ref()?;
+        let synopsis = self.stored()?;
         let plain =
             used.iter().filter_map(|&number| Some(column(number, synopsis.columns.get(number)?.value_type)));
         let computed = synopsis
@@ -167,7 +174,7 @@ impl DataSource for OpenTable {
     }
 
     fn partitions(&self) -> Vec<Option<Partition>> {
-        let Some((synopsis, parent)) = self.synopsis.as_ref().zip(self.rel.ok()) else { return Vec::new() };
+        let Some((synopsis, parent)) = self.stored().zip(self.rel.ok()) else { return Vec::new() };
         let leaves = self.root.leaves(parent);
         let describe = |&leaf: &Rel| {
             let Source::Table { oid, .. } = self.root.source(leaf) else { return None };
@@ -199,12 +206,12 @@ impl DataSource for OpenTable {
             self.root.base_rels().nth(MIN_JOINED_CATALOGS - 1).is_some()
                 && self.heap().is_some_and(|(_, table)| table.is_system())
         };
-        self.synopsis.is_none() && (is_awaited() || is_joined_catalog())
+        self.stored().is_none() && (is_awaited() || is_joined_catalog())
             || are_statistics_outdated(self.oid, self.drift())
     }
 
     fn note_contradiction(&self) {
-        self.synopsis.iter().for_each(|synopsis| synopsis.note_contradiction());
+        self.stored().into_iter().for_each(|synopsis| synopsis.note_contradiction());
     }
 
     fn take_disk_pages(&self) -> usize {

@@ -21,7 +21,13 @@ pub fn describe(root: Root, rel: Rel) -> Vec<IndexScan> {
         let equality = |only: &Restricted| {
             Some((Scalar::of_indexed(root, only.clause), only.values.as_ref()?.iter().all(Option::is_some)))
         };
+        let is_named = |known: &&Restricted| {
+            known.is_on(index, 0)
+                && known.values.as_ref().is_some_and(|values| values.iter().all(Option::is_some))
+        };
+        let named = restricted.iter().find(is_named);
         IndexScan {
+            rows_of_first_column: named.map(|named| rel.tuples * root.stock_selectivity(&[named.clause])),
             columns: (0..index.key_columns())
                 .map(|position| (index.column(position), values(position)))
                 .collect(),

@@ -13,6 +13,8 @@ pub struct KeyBounds {
     pub paths: Paths,
     /// The rows that pass its restrictions.
     pub rows: f64,
+    /// Those that the planner may expect, and choose a plan for.
+    pub believed_rows: f64,
     pub edges: SmallVec<[JoinEdge; 2]>,
     /// If an index reads it in the query's order and soon reaches the limit, the rows that this fetches.
     pub limited_rows: Option<f64>,
@@ -29,6 +31,7 @@ impl KeyBounds {
         self.paths.rows += other.paths.rows;
         self.paths.indexed_rows += other.paths.indexed_rows;
         self.rows += other.rows;
+        self.believed_rows += other.believed_rows;
         for (edge, other) in self.edges.iter_mut().zip(&other.edges) {
             edge.degree += other.degree;
             edge.is_indexed &= other.is_indexed;

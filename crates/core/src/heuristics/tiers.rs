@@ -15,8 +15,12 @@ pub const RIVAL_INDEX_FACTOR: f64 = 2.0;
 pub const SCANNED_ROWS_PER_FETCH: f64 = 100.0;
 /// It will not walk if it expects to pass this many times the rows that it really would. Arbitrary.
 pub const SHUNNED_SCAN_FACTOR: f64 = 10.0;
-/// Even if so many changed rows all had one key, fetching and joining them would take a twentieth of the limit.
-pub const TOLERATED_CHANGED_ROWS: f64 = 100.0;
+/// A count may be off by so many rows, since fetching and joining them takes a twentieth of the limit.
+pub const TOLERATED_ROWS: f64 = 100.0;
+/// A larger table is sampled, so its synopsis knows no more of a light key than PostgreSQL's statistics do.
+pub const LARGE_TABLE_ROWS: f64 = 400_000.0;
+/// ANALYZE lists a value that it has met some five times in its 30,000 rows, unless most others are as common.
+pub const LISTED_FRACTION: f64 = 5.0 / 30_000.0;
 /// Tier 1 takes time cubic in the relations, and a larger join is planned for longer than tier 2 takes.
 pub const MAX_CHEAP_RELATIONS: usize = 16;
 /// Three leaf pages, or 20 microseconds. More rows than these are seldom cheap to join.

@@ -12,6 +12,7 @@ mod draw;
 mod filter;
 mod join;
 mod join_graph;
+mod key_bounds;
 mod parameter;
 mod partitions;
 mod probed_rows;
@@ -99,6 +100,8 @@ pub struct Estimation {
     pub policy: Policy,
     /// What the query's earlier calls have shown that its joins repay.
     pub pace: Cell<Pace>,
+    /// Whether a user is shown the counts, and not only the plan.
+    pub is_reported: bool,
     host: Box<dyn Host>,
     /// The one budget for reading live tables and indexes, in steps.
     budget: Rc<Cell<usize>>,
@@ -117,7 +120,20 @@ impl Estimation {
     pub fn new(policy: Policy, host: Box<dyn Host>) -> Self {
         let budget = Rc::new(Cell::new(policy.effort.scale(READ_STEPS)));
         let (pace, depth, work_tables, outputs, joins, groups, all_bounds, branches) = Default::default();
-        Self { policy, pace, host, budget, depth, work_tables, outputs, joins, groups, all_bounds, branches }
+        Self {
+            policy,
+            pace,
+            is_reported: false,
+            host,
+            budget,
+            depth,
+            work_tables,
+            outputs,
+            joins,
+            groups,
+            all_bounds,
+            branches,
+        }
     }
 
     fn rows(&self, tree: &Tree, request: &Request) -> Outcome<Parts> {

@@ -7,9 +7,11 @@
 mod drift;
 mod expression;
 mod node;
+mod statistics;
 mod table;
 
 pub use drift::{Drift, Need};
 pub use expression::*;
 pub use node::*;
+pub use statistics::Statistics;
 pub use table::*;

@@ -1,6 +1,6 @@
 //! A table of the database: what its catalog says, its synopsis, and every read of its present rows.
 
-use super::{Column, Drift, Expr, Var};
+use super::{Column, Drift, Expr, Statistics};
 use crate::derive::Rows;
 use crate::estimate::Reason;
 use crate::methods::walk::IndexLookups;
@@ -16,8 +16,7 @@ pub trait BaseTable {
     /// Whether a unique index proves that the conditions leave one row at most.
     fn is_point_lookup(&self) -> bool;
 
-    /// The values that the database's statistics expect a column to have.
-    fn stock_values(&self, var: Var) -> f64;
+    fn statistics(&self, column: ColumnId) -> Option<Statistics>;
 
     /// The one check of privileges. The source applies `conditions`, which are the scan's with their parameters bound.
     fn open(&self, rights: Rights, conditions: &[Expr]) -> Result<Box<dyn DataSource>, Reason>;
@@ -39,6 +38,8 @@ pub struct IndexScan {
     pub is_inverted: bool,
     /// The rows that it is expected to fetch, if the conditions narrow it down.
     pub stock_rows: Option<f64>,
+    /// The rows that it would fetch by its first column alone, if that must equal constants.
+    pub rows_of_first_column: Option<f64>,
     /// The descents that it takes for want of a condition on its first columns.
     pub skipped_values: f64,
     pub applies_all_conditions: bool,

@@ -4,7 +4,7 @@
 //! which the compiler checks, so a key cannot be incomplete. A table hashes as the version of its synopsis. Hence a kept
 //! result is the one that would be made anew, and nothing ever has to be invalidated.
 
-use super::hash::mix;
+use super::hash::{Map, mix};
 use bytemuck::Pod;
 use std::any::Any;
 use std::cell::{Cell, RefCell};
@@ -13,10 +13,8 @@ use std::hash::{Hash, Hasher};
 use std::panic::Location;
 use std::rc::Rc;
 
-/// Some 25 counts go into a statement, so this serves about a thousand statements, in 1.5 MB.
-const COUNTS: usize = 1 << 15;
-/// A key may lie in any of this many neighbouring entries, of which the oldest makes room.
-const WAYS: usize = 4;
+/// The counts of one generation: all that a hash table of 800 kB holds. Some 25 go into a statement.
+const COUNTS: usize = 14_336;
 const WORDS: usize = 5;
 /// The larger results of a few dozen statements, within a third of the 3 MB that a connection may keep.
 const MAX_VALUES: usize = 128;
@@ -30,8 +28,8 @@ struct Entry {
 }
 
 thread_local! {
-    /// Each entry is a key, or zero, and then the count. Pages of zeros take no memory.
-    static KEPT_COUNTS: RefCell<Vec<[u64; 1 + WORDS]>> = RefCell::new(vec![[0; 1 + WORDS]; COUNTS]);
+    /// The newer generation, and the one that goes when that is full.
+    static KEPT_COUNTS: RefCell<[Map<u64, [u64; WORDS]>; 2]> = RefCell::default();
     static MISSING_INPUTS: Cell<u64> = const { Cell::new(0) };
     /// The one used last comes first.
     static KEPT_VALUES: RefCell<VecDeque<Entry>> = RefCell::default();
@@ -40,25 +38,23 @@ thread_local! {
 /// What `count` gave for these inputs before, or else gives now. A failure may be passing, and is not kept.
 #[track_caller]
 pub fn cached_count<I: Hash, T: Pod, F: FnOnce(I) -> Option<T>>(inputs: I, count: F) -> Option<T> {
-    let key = key_of_call::<F>(&inputs) | 1;
-    let start = (key >> 32) as usize % (COUNTS / WAYS) * WAYS;
-    let known = KEPT_COUNTS
-        .with_borrow(|kept| kept[start..start + WAYS].iter().copied().find(|entry| entry[0] == key));
-    if let Some(entry) = known {
-        return Some(bytemuck::pod_read_unaligned(&bytemuck::bytes_of(&entry)[8..8 + size_of::<T>()]));
+    let key = key_of_call::<F>(&inputs);
+    let known = KEPT_COUNTS.with_borrow(|kept| kept.iter().find_map(|counts| counts.get(&key).copied()));
+    if let Some(words) = known {
+        return Some(bytemuck::pod_read_unaligned(&bytemuck::bytes_of(&words)[..size_of::<T>()]));
     }
-    unless_input_is_missing(
-        || count(inputs),
-        |value| {
-            let mut entry = [key; 1 + WORDS];
-            bytemuck::bytes_of_mut(&mut entry)[8..8 + size_of::<T>()]
-                .copy_from_slice(bytemuck::bytes_of(value));
-            KEPT_COUNTS.with_borrow_mut(|kept| {
-                kept[start..start + WAYS].rotate_right(1);
-                kept[start] = entry;
-            });
-        },
-    )
+    unless_input_is_missing(|| count(inputs), |value| keep_count(key, bytemuck::bytes_of(value)))
+}
+
+fn keep_count(key: u64, count: &[u8]) {
+    let mut words = [0; WORDS];
+    bytemuck::bytes_of_mut(&mut words)[..count.len()].copy_from_slice(count);
+    KEPT_COUNTS.with_borrow_mut(|[newer, older]| {
+        if newer.len() == COUNTS {
+            *older = std::mem::take(newer);
+        }
+        newer.insert(key, words);
+    });
 }
 
 /// The same for a larger result. `make` returns it with about its size in bytes.

@@ -237,8 +237,8 @@ impl BaseTable for Stored {
     fn is_point_lookup(&self) -> bool {
         false
     }
-    fn stock_values(&self, _: Var) -> f64 {
-        200.0
+    fn statistics(&self, _: i16) -> Option<cardest_core::tree::Statistics> {
+        None
     }
 
     fn open(&self, rights: Rights, _: &[Expr]) -> Result<Box<dyn DataSource>, Reason> {
