@@ -76,10 +76,21 @@ fn a_lookup_reads_no_sample() {
 
 #[test]
 fn a_page_in_the_order_of_an_index_is_cheap_only_if_its_rows_come_soon() {
-    let (_database, mut session) = shop();
+    let (database, mut session) = shop();
     let page = |filter| format!("{} ORDER BY o.id DESC LIMIT 10", orders_of(filter));
     assert_eq!(spent(&mut session, &page("o.shelf < 50 OR o.shelf > 70")), (1, 0));
     assert!(spent(&mut session, &page("o.shelf + o.id < 300")).0 > 1);
+    for (filter, is_tried) in
+        [("o.shelf < 60", false), ("o.shelf < 20", true), ("o.shelf < 60 AND o.customer_id > 99", true)]
+    {
+        let mut fresh = database.connect();
+        fresh.run(&format!("SET enable_mergejoin = off; BEGIN; EXPLAIN {}", page(filter)));
+        assert_eq!(
+            fresh.text("SELECT pg_stat_get_xact_tuples_returned('orders_pkey'::regclass) > 4") == "t",
+            is_tried,
+            "{filter}"
+        );
+    }
 }
 
 #[test]
@@ -177,4 +188,19 @@ fn a_lookup_in_large_tables_opens_no_synopsis_and_still_notices_a_new_heavy_key(
     session.run("COMMIT; SELECT pg_stat_force_next_flush()");
     assert!(spent(&mut database.connect(), &items_of("o.id = 500")).0 > 1);
     assert_eq!(reads("o.id = 40000"), "f|t");
+}
+
+#[test]
+fn an_equality_narrows_the_indexes_of_partitions_too() {
+    let (_database, mut session) = shop();
+    session.run(
+        "CREATE TABLE notes (order_id int, month int) PARTITION BY LIST (month);
+         CREATE TABLE notes_0 PARTITION OF notes FOR VALUES IN (0);
+         CREATE TABLE notes_1 PARTITION OF notes FOR VALUES IN (1);
+         INSERT INTO notes SELECT i / 2, i % 2 FROM generate_series(1, 200000) i;
+         CREATE INDEX ON notes (order_id); ANALYZE notes; SELECT cardest_analyze('notes')",
+    );
+    let query =
+        "SELECT (SELECT count(*) FROM notes WHERE order_id = o.id) FROM orders o WHERE o.customer_id = 12";
+    assert_eq!(spent(&mut session, query), (1, 0));
 }

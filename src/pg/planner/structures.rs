@@ -1,7 +1,7 @@
 //! The planner's view of one query level: its relations, clauses and joins.
 
 use crate::pg::errors::guard::unguarded;
-use crate::pg::nodes::expr::{EquivalenceClass, Expr};
+use crate::pg::nodes::expr::{EquivalenceClass, Expr, Shape};
 use crate::pg::nodes::handles::{cast, cells, handle, list_of, members, pointers};
 use crate::pg::nodes::query::Query;
 use crate::pg::storage::index::Index;
@@ -520,9 +520,10 @@ impl Clause {
         unsafe { (*self.as_ptr()).norm_selec = copy.norm_selec }
     }
 
-    /// Whether it is an equality of some B-tree operator family.
+    /// Whether it is an equality of some B-tree operator family. The planner does not mark a partition's copy as one.
     pub fn is_equality(self) -> bool {
         !self.mergeopfamilies.is_null()
+            || matches!(self.expr().shape(), Shape::Operator(operator) if operator.is_equality())
     }
 
     /// The first relation that each operand of a binary operator reads.

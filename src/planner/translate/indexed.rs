@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 /// By PostgreSQL's own numbers, in the order of `Index::all`.
 pub fn describe(root: Root, rel: Rel) -> Vec<IndexScan> {
-    let restricted = Restricted::all_of(rel);
+    let (restricted, ordered) = (Restricted::all_of(rel), in_order(root, rel));
     let describe = |index: Index| {
         let values = |position| {
             restricted
@@ -32,6 +32,7 @@ pub fn describe(root: Root, rel: Rel) -> Vec<IndexScan> {
                 .map(|position| (index.column(position), values(position)))
                 .collect(),
             is_unique: index.unique,
+            is_ordered: ordered.iter().any(|found| found.0 == index && found.1 == 0),
             is_inverted: index.relam == pgrx::pg_sys::GIN_AM_OID && !applied.is_empty(),
             stock_rows: stock_rows(root, rel, index, &restricted),
             skipped_values: skipped_values(root, index, &restricted).unwrap_or(0.0),

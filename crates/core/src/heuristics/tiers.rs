@@ -30,7 +30,9 @@ pub const FEW_ELEMENT_ROWS: usize = 128;
 /// An ordered scan is tried for so many rows, of a microsecond each, or until so many match: enough for a factor of two.
 pub const ORDERED_SCAN_ROWS: usize = 64;
 pub const ORDERED_SCAN_MATCHES: f64 = 4.0;
-/// Its first rows are tried one by one. These are enough for a filter that a quarter of the rows pass.
+/// If the conditions' selectivities multiply to more than 1 / e, some rows pass all of them, however they go together.
+pub const MOSTLY_PASSING_FRACTION: f64 = 1.0 / std::f64::consts::E;
+/// An ordered scan's first rows are tried one by one. These are enough for a filter that a quarter of the rows pass.
 pub const FIRST_ORDERED_ROWS: usize = 16;
 
 // Tier 2

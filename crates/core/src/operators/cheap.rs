@@ -7,7 +7,7 @@ use crate::auto::keys::{self, KeyBounds};
 use crate::estimate::Estimate;
 use crate::heuristics::sizes::MAX_OPENED_PARTITIONS;
 use crate::heuristics::tiers::MAX_CHEAP_RELATIONS;
-use crate::tree::{Expr, Join, JoinInput, Node, Scan, Tree};
+use crate::tree::{Comparison, Join, JoinInput, Node, Scan, Tree};
 use crate::util::relation_set::RelationSet;
 use crate::watch::SizeClass;
 use std::rc::Rc;
@@ -28,7 +28,7 @@ impl Estimation {
                 self.policy.is_tiered() && join.inputs.len() <= MAX_CHEAP_RELATIONS && has_start(join);
             let (mut evidence, joined) = (is_tried.then_some(Evidence::Statistics)?, joined_columns(join));
             loop {
-                let attempt = Attempt::new(self, evidence, join.inputs.len());
+                let attempt = Attempt::new(self, evidence);
                 if let Some(cheap) = self.bounds(join, &joined, &attempt) {
                     return Some(Rc::new(cheap));
                 }
@@ -88,10 +88,17 @@ impl Estimation {
             return Some(cheap);
         }
         all_bounds[input].limited_rows = Some(limit);
-        // The scan is tried last, and only if the query would be cheap after it.
-        let is_tried = attempt.closer_evidence().is_none() && keys::is_cheap(&all_bounds, &self.policy);
-        let (Node::Scan(scan), true) = (&*join.inputs[input].node, is_tried) else { return None };
-        all_bounds[input].limited_rows = Table::new(attempt, scan, true).rows_before_limit(limit);
+        let (Node::Scan(scan), true) = (&*join.inputs[input].node, keys::is_cheap(&all_bounds, &self.policy))
+        else {
+            return None;
+        };
+        let table = Table::new(attempt, scan, true);
+        if table.has_one_sensible_plan() {
+            return Some(cheap);
+        }
+        // The scan is tried last, and only since the query would be cheap after it.
+        all_bounds[input].limited_rows =
+            attempt.closer_evidence().is_none().then(|| table.rows_before_limit(limit))?;
         keys::is_cheap(&all_bounds, &self.policy).then_some(cheap)
     }
 
@@ -174,12 +181,9 @@ fn joined_columns(join: &Join) -> Vec<Vec<JoinedColumn>> {
         let all: RelationSet = vars.iter().filter_map(|&var| join.input_of(var)).collect();
         let list = vars.iter().find_map(|&var| {
             let Node::Scan(scan) = &*join.inputs[join.input_of(var)?].node else { return None };
-            let is_list = |condition: &&Expr| {
-                condition
-                    .as_comparison()
-                    .is_some_and(|list| list.is_list && list.left.as_column() == Some(var))
-            };
-            scan.conditions.iter().find(is_list)
+            let is_list = |list: Comparison| list.is_list && list.left.as_column() == Some(var);
+            let mut on_var = scan.conditions.iter().filter(|condition| condition.columns() == [var]);
+            on_var.find(|condition| condition.as_comparison().is_some_and(is_list))
         });
         for (var, input) in
             vars.iter().filter_map(|&var| Some((var, join.input_of(var)?))).filter(|_| all.len() > 1)

@@ -8,7 +8,8 @@ use crate::estimate::{Estimate, Method};
 use crate::heuristics::changes::OUTDATED_FRACTION;
 use crate::heuristics::tiers::{
     FEW_ELEMENT_ROWS, FEW_ENTRIES, FIRST_ORDERED_ROWS, LARGE_TABLE_ROWS, LIGHT_KEY_SPREAD,
-    ORDERED_SCAN_MATCHES, ORDERED_SCAN_ROWS, RIVAL_INDEX_FACTOR, SHUNNED_SCAN_FACTOR, TOLERATED_ROWS,
+    MOSTLY_PASSING_FRACTION, ORDERED_SCAN_MATCHES, ORDERED_SCAN_ROWS, RIVAL_INDEX_FACTOR,
+    SHUNNED_SCAN_FACTOR, TOLERATED_ROWS,
 };
 use crate::synopsis::KeyDegrees;
 use crate::tree::{Column, Expr, IndexScan, Rights, Scan, Search, Statistics, Synopsis, Var};
@@ -16,27 +17,27 @@ use crate::util::relation_set::RelationSet;
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
-/// In the order of their price. A synopsis takes a new connection longer to open than a lookup takes to run.
+/// In the order in which it is tried.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Evidence {
     /// The database's lists of common values, which the planner has read already.
     Statistics,
-    /// The first entries of indexes.
-    Indexes,
+    /// A synopsis takes a new connection longer to open than a lookup takes to run, and then nothing more.
     Synopses,
+    /// The entries of a light key, which lie on another page for each. A key that no other evidence covers is always counted.
+    Indexes,
 }
 
 /// One try at showing that a join is cheap.
 pub(super) struct Attempt<'a> {
     estimation: &'a Estimation,
     evidence: Evidence,
-    inputs: usize,
     closer: Cell<Option<Evidence>>,
 }
 
 impl<'a> Attempt<'a> {
-    pub fn new(estimation: &'a Estimation, evidence: Evidence, inputs: usize) -> Self {
-        Self { estimation, evidence, inputs, closer: None.into() }
+    pub fn new(estimation: &'a Estimation, evidence: Evidence) -> Self {
+        Self { estimation, evidence, closer: None.into() }
     }
 
     /// The cheapest evidence that could narrow one of the bounds so far.
@@ -188,10 +189,8 @@ impl<'a> Table<'a> {
             known => known.as_ref().map(|known| &known.0),
         };
         if self.spares_synopsis() {
-            let bound =
-                self.bound_by_statistics(position).filter(|_| self.attempt.puts_off(Evidence::Indexes));
-            let found =
-                bound.map(|high| at_most(stock_rows, high)).or_else(|| self.count(position, stock_rows)?);
+            let bound = self.bound_by_statistics(position).map(|high| at_most(stock_rows, high));
+            let found = bound.or_else(|| self.count(position, stock_rows)?);
             // Its synopsis may know a key that is too heavy to count, and would correct the planner's rows.
             if found.is_some() || equality.is_some() {
                 self.attempt.puts_off(Evidence::Synopses);
@@ -202,12 +201,7 @@ impl<'a> Table<'a> {
         let (believed, has_changed) = (named.map(|named| named.0).or(believed), || self.has_changed());
         let is_doubtful = || match named {
             _ if has_changed() => true,
-            // A light key is counted where that is little beside the planning, or could spare it tier 2.
-            Some((named, _)) => {
-                let inputs = self.attempt.inputs;
-                named.low < named.high
-                    && (inputs > 2 || inputs == 2 && !self.attempt.puts_off(Evidence::Indexes))
-            }
+            Some((named, _)) => named.low < named.high && !self.attempt.puts_off(Evidence::Indexes),
             // The list of common values may be too short. A value that it calls nearly unique or common is as it says.
             None => self.synopsis().is_some() && (2.0..FEW_ENTRIES as f64).contains(&stock_rows),
         };
@@ -230,7 +224,8 @@ impl<'a> Table<'a> {
         let index = &self.scan.table.indexes()[position];
         let (listed_rows, (column, values)) = (index.rows_of_first_column?, index.columns[0]);
         let statistics = self.scan.table.statistics(column)?;
-        Some(listed_rows + (values? as f64).sqrt() * statistics.of_unlisted_key() + statistics.changed_rows?)
+        let changed_rows = statistics.changed_rows.filter(|&rows| rows < FEW_ENTRIES as f64)?;
+        Some(listed_rows + (values? as f64).sqrt() * statistics.of_unlisted_key() + changed_rows)
     }
 
     /// The rows that a column has for the keys that an equality or a list names, and the number of those.
@@ -267,10 +262,7 @@ impl<'a> Table<'a> {
             || self.named_rows(list.as_ref()?, var).map(|(rows, keys)| rows.high / keys.max(1) as f64);
         let degree = || {
             let statistics = self.scan.table.statistics(var.column);
-            let are_current = statistics
-                .as_ref()
-                .and_then(|statistics| statistics.changed_rows)
-                .is_some_and(|changed| changed < OUTDATED_FRACTION * self.scan.table_rows);
+            let are_current = statistics.as_ref().is_some_and(|statistics| self.are_current(statistics));
             if are_current && self.attempt.puts_off(Evidence::Synopses) || self.source().is_none() {
                 let of_key =
                     if list.is_some() { Statistics::of_heaviest_key } else { Statistics::of_joined_key };
@@ -281,6 +273,29 @@ impl<'a> Table<'a> {
         };
         let degree = if is_unique { 1.0 } else { degree() };
         JoinEdge { others, degree, is_indexed }
+    }
+
+    /// Whether so many rows pass that a scan in the query's order is as good as the only other plan, which reads them all,
+    /// wherever they lie.
+    pub fn has_one_sensible_plan(&self) -> bool {
+        let (scan, mut rows) = (self.scan, self.scan.table_rows);
+        for index in
+            scan.table.indexes().iter().filter(|index| index.stock_rows.is_some() || index.is_inverted)
+        {
+            let Some(fetched) = index.stock_rows.filter(|_| index.is_ordered) else { return false };
+            rows = rows.min(fetched);
+        }
+        let has_statistics = |condition: &Expr| {
+            let column = condition.as_comparison().filter(|comparison| comparison.right.columns().is_empty());
+            column
+                .and_then(|comparison| scan.table.statistics(comparison.left.as_column()?.column))
+                .is_some_and(|statistics| self.are_current(&statistics))
+        };
+        scan.stock_rows > MOSTLY_PASSING_FRACTION * rows && scan.conditions.iter().all(has_statistics)
+    }
+
+    fn are_current(&self, statistics: &Statistics) -> bool {
+        statistics.changed_rows.is_some_and(|changed| changed < OUTDATED_FRACTION * self.scan.table_rows)
     }
 
     /// The rows that a scan in the query's order fetches, if its first few pass often enough to tell, and the planner

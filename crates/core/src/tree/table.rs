@@ -36,6 +36,8 @@ pub struct IndexScan {
     pub columns: SmallVec<[(ColumnId, Option<usize>); 2]>,
     pub is_unique: bool,
     pub is_inverted: bool,
+    /// Whether it has the order that the query wants.
+    pub is_ordered: bool,
     /// The rows that it is expected to fetch, if the conditions narrow it down.
     pub stock_rows: Option<f64>,
     /// The rows that it would fetch by its first column alone, if that must equal constants.
