@@ -205,14 +205,10 @@ BEGIN
         objects := ARRAY(SELECT DISTINCT objid FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass);
     END IF;
     BEGIN
-        PERFORM FROM cardest.synopses LIMIT 0;
-    EXCEPTION WHEN undefined_table OR invalid_schema_name THEN
-        -- The extension was dropped while this waited.
-        RETURN;
-    END;
-    -- At other isolation levels, these queries could miss what was committed lately.
-    IF current_setting('transaction_isolation') = 'read committed' THEN
-        IF TG_EVENT = 'sql_drop' THEN
+        -- At other isolation levels, these queries could miss what was committed lately.
+        IF current_setting('transaction_isolation') <> 'read committed' THEN
+            PERFORM (SELECT 1 FROM cardest.synopses LIMIT 0);
+        ELSIF TG_EVENT = 'sql_drop' THEN
             PERFORM FROM cardest.tracked_tables WHERE relid = ANY (objects)
             UNION ALL SELECT FROM cardest.stored_exclusions WHERE object = ANY (objects);
         ELSE
@@ -223,15 +219,16 @@ BEGIN
             UNION ALL SELECT FROM pg_attribute WHERE attrelid = ANY (objects) AND attnum > 0 AND attstattarget = 0 AND NOT attisdropped
             LIMIT 1;
         END IF;
-        IF NOT FOUND THEN
-            RETURN;
+        IF FOUND THEN
+            PERFORM cardest.clean_up(objects);
         END IF;
-    END IF;
-    BEGIN
-        PERFORM cardest.clean_up(objects);
-    EXCEPTION WHEN OTHERS THEN
-        RAISE WARNING 'cardest could not update what it stores: %', SQLERRM
-        USING HINT = 'The next analysis or refresh does that.';
+    EXCEPTION
+        WHEN undefined_table OR invalid_schema_name THEN
+            -- The extension was dropped while this waited.
+            NULL;
+        WHEN OTHERS THEN
+            RAISE WARNING 'cardest could not update what it stores: %', SQLERRM
+            USING HINT = 'The next analysis or refresh does that.';
     END;
 END
 $$;

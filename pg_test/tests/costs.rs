@@ -1,7 +1,8 @@
 //! The corrections of costs: each changes a bad plan that a right count alone leaves.
 
-use pg_test::{Database, Session};
+use pg_test::{Cluster, Database, Session, output_of, skip};
 use serde_json::Value;
+use std::process::Command;
 
 fn analyzed(setup: &str) -> Session {
     let mut session = Database::with_settings(&[("max_parallel_workers_per_gather", "0")]).connect();
@@ -386,4 +387,34 @@ fn a_right_count_starts_compilation_only_where_that_repays() {
         "SELECT sum(id * post) FROM posts, votes WHERE a = 1 AND b = 1"
     ));
     assert!(is_compiled("jit_above_cost = 0", few_rows));
+}
+
+#[test]
+fn probes_of_a_table_that_is_on_the_disk_get_no_discount() {
+    const QUERY: &str = "SELECT max(note) FROM picks JOIN facts USING (id)";
+    let cluster = Cluster::start(&[("max_parallel_workers_per_gather", "0"), ("autovacuum", "off")]);
+    let database = cluster.database("cold");
+    let mut session = database.connect();
+    session.run(
+        "CREATE TABLE facts AS SELECT i AS id, repeat('x', 100) AS note FROM generate_series(1, 300000) i;
+         ALTER TABLE facts ADD PRIMARY KEY (id);
+         CREATE TABLE picks AS SELECT 1 + abs(hashint4(i)) % 300000 AS id FROM generate_series(1, 5000) i;
+         ANALYZE; SELECT cardest_analyze()",
+    );
+    let file = cluster.data_directory().join(session.text("SELECT pg_relation_filepath('facts')"));
+    if output_of(Command::new("stat").args(["-f", "-c", "%T"]).arg(&file)).trim() == "tmpfs" {
+        return skip("the server's files are in memory");
+    }
+    let has_loop = || database.connect().text(&format!("EXPLAIN {QUERY}")).contains("Nested Loop");
+    assert!(has_loop());
+    drop(session);
+    cluster.restart();
+    assert!(has_loop(), "the kernel's cache outlasts a restart");
+
+    cluster.restart();
+    std::fs::File::open(&file).unwrap().sync_all().unwrap();
+    output_of(Command::new("dd").arg(format!("if={}", file.display())).args(["iflag=nocache", "count=0"]));
+    assert!(!has_loop());
+    database.connect().run("SELECT max(note) FROM facts");
+    assert!(has_loop());
 }

@@ -88,3 +88,12 @@ fn a_damaged_list_of_synopses_is_repaired_too() {
         assert_eq!(stored_rows(&mut session), 0.0);
     }
 }
+
+#[test]
+fn a_damaged_list_of_synopses_fails_no_command() {
+    let mut session = damaged("'cardest.synopses'", Damage::Overwritten);
+    session.run("CREATE TABLE other (a int); ALTER TABLE t DROP note; DROP TABLE t");
+    assert_eq!(session.text("SELECT to_regclass('t') IS NULL"), "t");
+    session.run("SELECT cardest_refresh()");
+    assert_eq!(stored_rows(&mut session), 0.0);
+}

@@ -32,6 +32,7 @@ use crate::pg::planner::hooks::Event;
 use crate::pg::planner::join_search;
 use crate::pg::planner::statement_hooks::correct_finished_plan;
 use crate::pg::planner::{Rel, Root, Source};
+use crate::pg::process::usage;
 use crate::settings;
 use crate::store::cache;
 use crate::watch::{choice, reasons};
@@ -78,8 +79,12 @@ fn on_finished(root: Root) {
     } else if settings::corrects_costs() && planning.has_estimates.get() {
         correct_finished_plan(apply::finished_plan::limit_compilation);
     }
+    let has_searched_again = planning.has_searched_again.get();
     drop(planning);
     cache::trim();
+    if has_searched_again {
+        usage::note_context_in_peak();
+    }
 }
 
 /// To see how early a merge join ends, PostgreSQL reads the ends of its columns' indexes. That takes a fifth of its
@@ -93,15 +98,20 @@ pub fn spares_index_ends(root: Root) -> bool {
 /// Whether closer counts of the plan that a search has found call for another.
 pub fn is_plan_refuted(root: Root, join: &PathList, may_search: bool) -> bool {
     prediction::on_paths(root, join);
-    record::is_active() && check::is_refuted(root, join, may_search) == Some(true)
+    noting_search(root, record::is_active() && check::is_refuted(root, join, may_search) == Some(true))
 }
 
 /// Whether to search all join orders, after `join_collapse_limit` has confined the search that found `join`.
 pub fn is_wider_search_repaid(root: Root, join: &PathList) -> bool {
-    record::is_active()
-        && settings::corrects_costs()
-        && search::is_repaid(root, join)
-        && join_search::are_limits_default()
+    let is_allowed = record::is_active() && settings::corrects_costs();
+    noting_search(root, is_allowed && search::is_repaid(root, join) && join_search::are_limits_default())
+}
+
+fn noting_search(root: Root, searches_again: bool) -> bool {
+    if searches_again {
+        Planning::of(root).has_searched_again.set(true);
+    }
+    searches_again
 }
 
 fn on_scan(root: Root, paths: &mut PathList) {

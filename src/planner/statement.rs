@@ -30,8 +30,11 @@ pub struct Planning {
     pub wants_parameters: Cell<bool>,
     /// Whether some scan or join has an estimate of ours.
     pub has_estimates: Cell<bool>,
+    pub has_searched_again: Cell<bool>,
     /// The pairs of inputs that have been joined since the last check of a plan.
     pub joined_pairs: Cell<usize>,
+    /// Whether a table is mostly on the disk, so that all its paths are priced alike.
+    pub cold_tables: RefCell<Map<Rel, bool>>,
     identity: usize,
     /// Set by an error, after which the estimates may be halfway through anything.
     has_failed: Cell<bool>,
@@ -89,8 +92,16 @@ impl Planning {
             let policy = settings::policy();
             let catalog = Catalog { effort: policy.effort, opened: Rc::default() };
             let host = Box::new(Models { policy: policy.clone(), opened: catalog.opened.clone() });
-            let (wants_parameters, has_estimates, joined_pairs, has_failed, tiers, hinted) =
-                Default::default();
+            let (
+                wants_parameters,
+                has_estimates,
+                has_searched_again,
+                joined_pairs,
+                cold_tables,
+                has_failed,
+                tiers,
+                hinted,
+            ) = Default::default();
             let translator = Translator::new(policy.clone(), Box::new(catalog.clone()));
             let mut estimation = Estimation::new(policy, host);
             estimation.is_reported = !choice::is_traffic();
@@ -100,7 +111,9 @@ impl Planning {
                 catalog,
                 wants_parameters,
                 has_estimates,
+                has_searched_again,
                 joined_pairs,
+                cold_tables,
                 identity,
                 has_failed,
                 tiers,

@@ -10,7 +10,7 @@ use super::synopsis::Synopsis;
 use crate::pg::catalog::definitions;
 use crate::pg::catalog::relation::Relation;
 use crate::pg::process::background::is_standby;
-use crate::pg::process::usage::heap_bytes;
+use crate::pg::process::usage::{heap_bytes, release_after_peak};
 use crate::pg::storage::catalog_scan::{Unavailable, own_schema};
 use cardest_core::codec::Damage;
 use cardest_core::util::hash::{Map, Set, mix};
@@ -220,4 +220,5 @@ pub fn trim() {
         }
         cache.irreducible_bytes = if heap_bytes() > MAX_HEAP_BYTES { heap_bytes() } else { 0 };
     });
+    release_after_peak(MAX_HEAP_BYTES);
 }

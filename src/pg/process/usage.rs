@@ -10,6 +10,27 @@ struct CountingAllocator;
 #[global_allocator]
 static ALLOCATOR: CountingAllocator = CountingAllocator;
 static HEAP_BYTES: AtomicUsize = AtomicUsize::new(0);
+static PEAK_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+/// Gives the memory that has been freed back to the kernel, if the heap has shrunk by over `bytes` since its peak.
+/// glibc would keep it for the rest of the connection.
+pub fn release_after_peak(bytes: usize) {
+    if PEAK_BYTES.load(Relaxed) > heap_bytes() + bytes {
+        PEAK_BYTES.store(0, Relaxed);
+        // SAFETY: touches only free memory.
+        #[cfg(target_env = "gnu")]
+        unsafe {
+            libc::malloc_trim(0)
+        };
+    }
+}
+
+/// Counts the current memory context toward the peak. The server frees it only after the statement.
+pub fn note_context_in_peak() {
+    // SAFETY: reads the context's own count.
+    let bytes = unsafe { pg_sys::MemoryContextMemAllocated(pg_sys::CurrentMemoryContext, false) };
+    PEAK_BYTES.store(PEAK_BYTES.load(Relaxed).max(heap_bytes() + bytes), Relaxed);
+}
 
 pub fn heap_bytes() -> usize {
     HEAP_BYTES.load(Relaxed)
@@ -19,6 +40,7 @@ pub fn heap_bytes() -> usize {
 fn counted(block: *mut u8, freed: usize, taken: usize) -> *mut u8 {
     if !block.is_null() {
         HEAP_BYTES.store(heap_bytes().wrapping_sub(freed).wrapping_add(taken), Relaxed);
+        PEAK_BYTES.store(PEAK_BYTES.load(Relaxed).max(heap_bytes()), Relaxed);
     }
     block
 }
@@ -63,20 +85,27 @@ pub fn take_disk_pages() -> usize {
 }
 
 fn new_disk_pages() -> usize {
+    thread_local!(static LAST: Cell<(i64, i64)> = const { Cell::new((0, 0)) });
+    // SAFETY: reads a global.
+    let ((earlier_misses, earlier_reads), misses) =
+        (LAST.get(), unsafe { pg_sys::pgBufferUsage.shared_blks_read });
+    if misses == earlier_misses {
+        return 0;
+    }
+    let reads = kernel_reads();
+    LAST.set((misses, reads));
+    // The kernel also reads ahead, which nobody waits for.
+    (reads - earlier_reads).clamp(0, misses - earlier_misses) as usize
+}
+
+/// The pages that the kernel has begun to read from the disk for this process.
+pub(in crate::pg) fn kernel_reads() -> i64 {
     /// The kernel counts sectors of 512 bytes.
     const SECTORS_PER_PAGE: i64 = pg_sys::BLCKSZ as i64 / 512;
-    thread_local!(static LAST: Cell<(i64, i64)> = const { Cell::new((0, 0)) });
-    let (earlier_misses, earlier_sectors) = LAST.get();
-    // SAFETY: reads a global, and fills a struct for which zeros are valid.
-    let (misses, sectors) = unsafe {
-        let (misses, mut usage) = (pg_sys::pgBufferUsage.shared_blks_read, std::mem::zeroed());
-        if misses == earlier_misses {
-            return 0;
-        }
+    // SAFETY: fills a struct for which zeros are valid.
+    unsafe {
+        let mut usage = std::mem::zeroed();
         libc::getrusage(libc::RUSAGE_SELF, &mut usage);
-        (misses, usage.ru_inblock)
-    };
-    LAST.set((misses, sectors));
-    // The kernel also reads ahead, which nobody waits for.
-    ((sectors - earlier_sectors) / SECTORS_PER_PAGE).clamp(0, misses - earlier_misses) as usize
+        usage.ru_inblock / SECTORS_PER_PAGE
+    }
 }

@@ -3,6 +3,7 @@
 //! The guards also release while an error unwinds, since no rollback may follow it in the planner.
 
 use crate::pg::catalog::relation::Relation;
+use crate::pg::process::usage;
 use pgrx::pg_sys;
 
 /// A ring of buffers, which keeps a large scan from flooding the cache.
@@ -22,6 +23,20 @@ impl Drop for Ring {
             unsafe { pg_sys::FreeAccessStrategy(self.0) }
         }
     }
+}
+
+/// How many of these blocks are neither in the shared buffers nor in the kernel's cache. It asks for them, but does not wait.
+pub fn uncached_blocks(relation: &Relation, blocks: impl Iterator<Item = u32>) -> usize {
+    assert!(relation.has_storage());
+    let before = usage::kernel_reads();
+    // SAFETY: an open relation with storage. A block that it lacks is ignored.
+    let prefetch =
+        |block| unsafe { pg_sys::PrefetchBuffer(relation.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM, block) };
+    let missed: Vec<_> =
+        blocks.map(prefetch).filter(|result| result.recent_buffer == pg_sys::InvalidBuffer as i32).collect();
+    // Under direct I/O nothing is prefetched, and the kernel has no cache.
+    let direct = missed.iter().filter(|result| !result.initiated_io).count();
+    missed.len().min(direct + (usage::kernel_reads() - before) as usize)
 }
 
 /// While it lives, the block stays in its buffer and its tuples stay in place.

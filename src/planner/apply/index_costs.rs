@@ -33,7 +33,10 @@ pub fn correct_indexes(root: Root, paths: &mut PathList, misjudged: Vec<Misjudge
 /// PostgreSQL charges `random_page_cost` for each distinct page. Its underestimates hide that, since they leave
 /// few probes, but with true counts it scans whole tables rather than probe them.
 pub fn price_probes_as_cached(root: Root, paths: &mut PathList) {
-    let (rel, fraction) = (paths.rel(), cached_fraction(root));
+    if paths.iter().all(|path| path.parameters().is_none()) {
+        return;
+    }
+    let (rel, fraction) = (paths.rel(), cached_fraction(root, paths.rel()));
     if fraction == 1.0 {
         // A bitmap pays by reading pages once and in order. With few rows, all cached, it only adds its own work.
         let most_rows = SPARSE_BITMAP_FRACTION * f64::from(rel.pages);

@@ -1,14 +1,26 @@
 //! What it costs to fetch rows through an index, from pages that are cached.
 
 use crate::pg::paths::list::Path;
-use crate::pg::planner::Root;
 use crate::pg::planner::costs::Costs;
+use crate::pg::planner::{Rel, Root};
+use crate::planner::source;
+use crate::planner::statement::Planning;
+use cardest_core::heuristics::changes::LARGE_BLOCKS;
 use cardest_core::heuristics::plans::CACHED_PAGE_TUPLES;
 use pgrx::pg_sys::NodeTag;
 
-/// The fraction of the query's pages that the shared buffers can hold.
-pub fn cached_fraction(root: Root) -> f64 {
-    (Costs::current().shared_buffers / root.total_table_pages.max(1.0)).min(1.0)
+/// The fraction of a table's pages that its probes are likely to find cached: what the shared buffers can hold of the
+/// query's pages, and none while most of the table is on the disk.
+pub fn cached_fraction(root: Root, rel: Rel) -> f64 {
+    let planning = Planning::of(root);
+    let known = planning.cold_tables.borrow().get(&rel).copied();
+    let is_cold = known.unwrap_or_else(|| {
+        let is_asked = rel.pages >= LARGE_BLOCKS && planning.estimation.policy.may_probe();
+        let is_cold = is_asked && planning.ask(root, || Ok(source::is_cold(root, rel))) == Ok(true);
+        planning.cold_tables.borrow_mut().insert(rel, is_cold);
+        is_cold
+    });
+    if is_cold { 0.0 } else { (Costs::current().shared_buffers / root.total_table_pages.max(1.0)).min(1.0) }
 }
 
 /// One probe that fetches `rows` rows, of which the other restrictions then test each.

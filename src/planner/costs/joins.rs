@@ -64,7 +64,7 @@ pub fn lighter_probe(
         let scaled =
             probe.startup_cost + fraction.max(1.0 / fetched) * (probe.total_cost - probe.startup_cost);
         let cached = cost_of_cached_probe(probe, fraction * fetched);
-        cached + (1.0 - cached_fraction(root)) * (scaled - cached).max(0.0)
+        cached + (1.0 - cached_fraction(root, probe.rel())) * (scaled - cached).max(0.0)
     };
     let could_win = |cost: f64| {
         cost * LIGHTER_FACTOR < probe.total_cost
