@@ -1,6 +1,6 @@
 //! The corrections of costs: each changes a bad plan that a right count alone leaves.
 
-use pg_test::{Cluster, Database, Session, output_of, skip};
+use pg_test::{Database, Session, output_of, skip};
 use serde_json::Value;
 use std::process::Command;
 
@@ -392,9 +392,9 @@ fn a_right_count_starts_compilation_only_where_that_repays() {
 #[test]
 fn probes_of_a_table_that_is_on_the_disk_get_no_discount() {
     const QUERY: &str = "SELECT max(note) FROM picks JOIN facts USING (id)";
-    let cluster = Cluster::start(&[("max_parallel_workers_per_gather", "0"), ("autovacuum", "off")]);
-    let database = cluster.database("cold");
-    let mut session = database.connect();
+    let database =
+        Database::with_settings(&[("max_parallel_workers_per_gather", "0"), ("autovacuum", "off")]);
+    let (cluster, mut session) = (&database.cluster, database.connect());
     session.run(
         "CREATE TABLE facts AS SELECT i AS id, repeat('x', 100) AS note FROM generate_series(1, 300000) i;
          ALTER TABLE facts ADD PRIMARY KEY (id);
@@ -417,4 +417,19 @@ fn probes_of_a_table_that_is_on_the_disk_get_no_discount() {
     assert!(!has_loop());
     database.connect().run("SELECT max(note) FROM facts");
     assert!(has_loop());
+}
+
+#[test]
+fn a_short_scan_that_a_loop_repeats_is_priced_as_cached() {
+    let mut session = analyzed(
+        "CREATE TABLE days AS SELECT i AS id, abs(hashint4(i)) % 2000 AS week, repeat('x', 100) AS note FROM generate_series(1, 20000) i;
+         CREATE TABLE items AS SELECT i AS id, i % 10 AS brand FROM generate_series(1, 1000) i;
+         CREATE TABLE sales AS SELECT 1 + abs(hashint4(i)) % 1000 AS item_id, 1 + abs(hashint4(-i)) % 20000 AS day_id, i AS price
+         FROM generate_series(1, 300000) i;
+         ALTER TABLE days ADD PRIMARY KEY (id); CREATE INDEX ON days (week); CREATE INDEX ON sales (item_id, day_id)",
+    );
+    let query =
+        "SELECT sum(price) FROM items i JOIN sales s ON s.item_id = i.id JOIN days d ON d.id = s.day_id
+                 WHERE i.brand = 3 AND d.week = 77";
+    assert_corrected(&mut session, query);
 }

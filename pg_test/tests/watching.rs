@@ -318,3 +318,28 @@ fn without_preloading_the_views_say_so() {
     assert_eq!(session.text("SELECT watch FROM cardest_savings"), "needs shared_preload_libraries");
     assert!(session.error("SELECT cardest_reset_decisions()").contains("shared_preload_libraries"));
 }
+
+#[test]
+fn a_statement_with_a_foreign_partition_asks_its_server_as_often_as_without_cardest() {
+    if skip_without(&["postgres_fdw"]) {
+        return;
+    }
+    let (database, mut session) = server("cardest", 0.0);
+    let name = session.text("SELECT current_database()");
+    session.run(&format!(
+        "CREATE EXTENSION postgres_fdw; CREATE SEQUENCE plannings; CREATE TABLE shard (id int);
+         CREATE FUNCTION planned() RETURNS bool IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RETURN nextval('public.plannings') > 0; END $$;
+         CREATE VIEW counting AS SELECT id FROM shard WHERE planned();
+         CREATE SERVER own FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{}', dbname '{}', use_remote_estimate 'true');
+         CREATE USER MAPPING FOR CURRENT_USER SERVER own; CREATE TABLE p (id int) PARTITION BY RANGE (id);
+         CREATE FOREIGN TABLE remote PARTITION OF p DEFAULT SERVER own OPTIONS (table_name 'counting')",
+        database.cluster.directory().display(),
+        name,
+    ));
+    let [by_stock, watched] = ["off", "on"].map(|enabled| {
+        session.run(&format!("SET cardest.enabled = {enabled}; SELECT setval('plannings', 1)"));
+        repeat(&mut session, &format!("SELECT ({LOSER}), (SELECT count(*) FROM p)"), 10);
+        session.value::<i64>("SELECT last_value FROM plannings")
+    });
+    assert!(by_stock > 10 && watched == by_stock, "{watched} for {by_stock}");
+}

@@ -35,6 +35,16 @@ impl<'a> Path<'a> {
         })
     }
 
+    /// The last step of a subquery, which takes the place of its scan in the plan if that has no condition.
+    pub fn subquery_result(self) -> Option<Self> {
+        // SAFETY: the tag names the struct.
+        unsafe {
+            Path::new(
+                cast::<pg_sys::SubqueryScanPath>(self.as_ptr().cast(), NodeTag::T_SubqueryScanPath)?.subpath,
+            )
+        }
+    }
+
     pub fn below_wrappers(self) -> Self {
         self.passed_on().map_or(self, Self::below_wrappers)
     }

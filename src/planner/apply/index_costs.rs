@@ -1,7 +1,7 @@
 //! Corrects what a table's scans are costed with, beyond its row count.
 
 use super::rows::parallel_divisor;
-use crate::pg::paths::index_scans::Correction;
+use crate::pg::paths::index_scans::{Correction, IndexScan};
 use crate::pg::paths::list::{Path, PathList};
 use crate::pg::planner::Root;
 use crate::pg::planner::costs::Costs;
@@ -28,28 +28,30 @@ pub fn correct_indexes(root: Root, paths: &mut PathList, misjudged: Vec<Misjudge
     }
 }
 
-/// Prices the probes of a nested loop as reading cached pages, as far as the pages will be.
+/// Prices the probes of a nested loop as reading cached pages, as far as the pages will be. So it does a join's other
+/// short index scans, which a loop may repeat too.
 ///
 /// PostgreSQL charges `random_page_cost` for each distinct page. Its underestimates hide that, since they leave
 /// few probes, but with true counts it scans whole tables rather than probe them.
 pub fn price_probes_as_cached(root: Root, paths: &mut PathList) {
-    if paths.iter().all(|path| path.parameters().is_none()) {
-        return;
-    }
-    let (rel, fraction) = (paths.rel(), cached_fraction(root, paths.rel()));
+    let (rel, is_joined) = (paths.rel(), root.base_rels().nth(1).is_some());
+    let is_short = |scan: IndexScan| {
+        scan.selectivity * rel.tuples < SPARSE_BITMAP_FRACTION * f64::from(rel.pages)
+            && scan.descents().is_some()
+    };
+    let probe_of = |path: Path| {
+        let is_probe = |&scan: &IndexScan| path.parameters().is_some() || is_joined && is_short(scan);
+        path.index_scan().filter(|scan| is_probe(scan) && !path.is_disabled())
+    };
+    let Some(fraction) = paths.iter().find_map(probe_of).map(|_| cached_fraction(root, rel)) else { return };
     if fraction == 1.0 {
         // A bitmap pays by reading pages once and in order. With few rows, all cached, it only adds its own work.
-        let most_rows = SPARSE_BITMAP_FRACTION * f64::from(rel.pages);
-        paths.replace_bitmap_probes(|scan| {
-            scan.selectivity * rel.tuples < most_rows && scan.descents().is_some()
-        });
+        paths.replace_bitmap_probes(is_short);
     }
-    for path in paths.iter().filter(|path| path.parameters().is_some() && !path.is_disabled()) {
-        if let Some(scan) = path.index_scan() {
-            let cached = cost_of_cached_probe(path, scan.selectivity * rel.tuples);
-            let total = path.total_cost - fraction * (path.total_cost - cached).max(0.0);
-            path.set_costs(path.startup_cost.min(total), total);
-        }
+    for (path, scan) in paths.iter().filter_map(|path| Some((path, probe_of(path)?))) {
+        let cached = cost_of_cached_probe(path, scan.selectivity * rel.tuples);
+        let total = path.total_cost - fraction * (path.total_cost - cached).max(0.0);
+        path.set_costs(path.startup_cost.min(total), total);
     }
 }
 

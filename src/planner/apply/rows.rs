@@ -56,6 +56,7 @@ pub fn make_inputs_agree(path: Path) {
     let Some([outer, inner]) = path.join_inputs() else { return };
     if path.adds_no_rows() && outer.rows < path.rows {
         outer.set_rows(path.rows);
+        outer.subquery_result().inspect(|result| result.set_rows(result.rows.max(path.rows)));
     }
     if path.returns_all_probed_rows() {
         inner.below_wrappers().set_rows(clamp_rows(path.rows / outer.rows));
