@@ -16,6 +16,7 @@ mod save;
 mod schema;
 mod spool;
 pub mod stored;
+mod survey;
 mod table;
 pub mod targets;
 mod throttle;
@@ -24,22 +25,18 @@ mod trigger;
 pub use progress::Progress;
 pub use trigger::Trigger;
 
-use crate::pg::catalog::relation::{display_name, same_column};
+use crate::pg::catalog::relation::display_name;
 use crate::pg::errors::report::Failure;
 use crate::settings;
 use crate::store::descriptor::Request;
-use crate::store::family::{roots_of, with_partitions};
-use crate::store::joins::{self, Join};
 use crate::store::preparation;
-use cardest_core::build::DomainWeights;
-use cardest_core::build::{Layout, Limits};
-use cardest_core::discovery::{Candidates, Key, TableSchema};
+use cardest_core::build::{DomainWeights, Layout, Limits};
+use cardest_core::discovery::Key;
 use cardest_core::synopsis::Manifest;
-use cardest_core::util::hash::{Map, Set};
-use cardest_core::value::KeyColumns;
 use domains::Domains;
 use pgrx::pg_sys::Oid;
 use spool::Spool;
+use survey::Survey;
 use table::Profiled;
 use targets::Targets;
 
@@ -92,37 +89,6 @@ pub fn analyze(targets: Targets, trigger: &Trigger) -> Vec<Report> {
     analyze_among(targets, &[], trigger)
 }
 
-/// What the first pass starts from.
-struct Survey {
-    schemas: Vec<TableSchema>,
-    known_joins: Vec<Join>,
-}
-
-impl Survey {
-    fn of(tables: &[Oid], peers: &[Oid]) -> Self {
-        let all = [tables, peers].concat();
-        let schemas = schema::load(&all);
-        let considered = schemas.iter().map(|schema| schema.id.into());
-        let related: Vec<Oid> = all.iter().copied().flat_map(with_partitions).chain(considered).collect();
-        Self { known_joins: in_terms_of_roots(joins::of(&related), &all.into_iter().collect()), schemas }
-    }
-
-    /// Each table, with the keys to count in it.
-    fn keys_of(&self, tables: &[Oid]) -> Vec<(&TableSchema, Vec<KeyColumns>)> {
-        let mut known_keys: Map<u32, Vec<KeyColumns>> = Map::default();
-        for (key, _) in self.known_joins.iter().filter(|join| !join.source.is_guess()).flat_map(Join::sides) {
-            known_keys.entry(key.table).or_default().push(key.columns.clone());
-        }
-        let candidates = Candidates::new(&self.schemas);
-        let keys_of = |table: &Oid| {
-            let schema =
-                &self.schemas[self.schemas.binary_search_by_key(&table.to_u32(), |schema| schema.id).ok()?];
-            Some((schema, candidates.keys(schema, known_keys.remove(&schema.id).unwrap_or_default())))
-        };
-        tables.iter().filter_map(keys_of).collect()
-    }
-}
-
 fn new_spool() -> Spool {
     Spool::new(settings::maintenance_bytes() / 16)
 }
@@ -130,7 +96,7 @@ fn new_spool() -> Spool {
 /// Makes only the first pass, for the sake of the `peers` that are analyzed before these tables. A failure is left for
 /// their own analysis to report.
 pub fn preview(Targets { tables, .. }: Targets, peers: &[Oid]) {
-    previews::of(peers);
+    previews::forget_all_but(peers);
     let (survey, mut spool, mut progress) =
         (Survey::of(&tables, peers), new_spool(), Progress::notices(tables.len()));
     for (schema, keys) in survey.keys_of(&tables).into_iter().take_while(|_| previews::has_room()) {
@@ -157,7 +123,8 @@ pub fn analyze_among(Targets { tables, skipped }: Targets, peers: &[Oid], trigge
             Err(failure) => failures.push(failed(schema.id.into(), failure, trigger)),
         }
     }
-    let previews = previews::of(peers);
+    previews::forget_all_but(peers);
+    let previews = previews::all();
     let previewed = previews.iter().map(|(table, counted)| (table.to_u32(), &**counted));
     let counted = previewed.chain(profiled.iter().map(|table| (table.schema.id, &table.counted))).collect();
     let domains = Domains::discover(&survey.schemas, counted, survey.known_joins.clone(), &spool);
@@ -201,24 +168,6 @@ fn failed(table: Oid, failure: Failure, trigger: &Trigger) -> Report {
         message.warn()
     }
     Report { table, outcome, seconds: 0.0 }
-}
-
-/// Partitions have the keys of their partitioned table, so a join of one becomes a join of that table.
-fn in_terms_of_roots(mut joins: Vec<Join>, analyzed: &Set<Oid>) -> Vec<Join> {
-    let roots =
-        roots_of(&joins.iter().flat_map(Join::sides).map(|side| side.0.table.into()).collect::<Vec<_>>());
-    let lifted = |key: &Key| {
-        let root = *roots.get(&key.table.into()).filter(|root| analyzed.contains(root))?;
-        let columns =
-            key.columns.iter().map(|&id| same_column(key.table.into(), id, root)).collect::<Option<_>>()?;
-        Some(Key { table: root.to_u32(), columns })
-    };
-    for key in
-        joins.iter_mut().filter(|join| !join.source.is_guess()).flat_map(|join| [&mut join.a, &mut join.b])
-    {
-        *key = lifted(key).unwrap_or_else(|| key.clone());
-    }
-    joins
 }
 
 fn limits(request: Request) -> Limits {

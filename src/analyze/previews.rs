@@ -10,7 +10,7 @@ use pgrx::pg_sys::Oid;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-/// They get this fraction of `maintenance_work_mem`, which by default holds the keys of some fifty tables.
+/// They get this fraction of `maintenance_work_mem`, since a pass needs the rest. Further tables go without.
 const MEMORY_FRACTION: f64 = 0.25;
 
 thread_local! {
@@ -30,10 +30,11 @@ pub fn keep(table: Oid, CountedKeys { keys, summaries }: CountedKeys, spool: &Sp
     PREVIEWS.with_borrow_mut(|previews| previews.insert(table, (preview.into(), bytes)));
 }
 
-/// Forgets all others.
-pub fn of(tables: &[Oid]) -> Vec<(Oid, Rc<CountedKeys>)> {
-    PREVIEWS.with_borrow_mut(|previews| {
-        previews.retain(|table, _| tables.contains(table));
-        previews.iter().map(|(&table, preview)| (table, preview.0.clone())).collect()
-    })
+pub fn forget_all_but(tables: &[Oid]) {
+    PREVIEWS.with_borrow_mut(|previews| previews.retain(|table, _| tables.contains(table)));
+}
+
+pub fn all() -> Vec<(Oid, Rc<CountedKeys>)> {
+    PREVIEWS
+        .with_borrow(|previews| previews.iter().map(|(&table, preview)| (table, preview.0.clone())).collect())
 }

@@ -63,7 +63,7 @@ pub(in crate::pg) fn tells_of_corruption(caught: &CaughtError) -> bool {
 }
 
 /// Gives `work` to a `wrapper` that is not generic. pgrx compiles 3 kB of error handling into each call of the server,
-/// so a wrapper for each closure would spread the code of a planning over megabytes, which a new connection must map.
+/// so a wrapper for each closure would add megabytes to the code that a new connection maps.
 pub(in crate::pg) fn wrapped<T, E>(
     work: impl FnOnce() -> T,
     wrapper: impl FnOnce(&mut dyn FnMut()) -> Result<(), E>,

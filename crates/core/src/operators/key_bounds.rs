@@ -24,7 +24,7 @@ pub(super) enum Evidence {
     Statistics,
     /// A synopsis takes a new connection longer to open than a lookup takes to run, and then nothing more.
     Synopses,
-    /// The entries of a light key, which lie on another page for each. A key that no other evidence covers is always counted.
+    /// Each light key's entries lie on a page of their own. A key that no other evidence covers is counted at once.
     Indexes,
 }
 
@@ -275,8 +275,8 @@ impl<'a> Table<'a> {
         JoinEdge { others, degree, is_indexed }
     }
 
-    /// Whether so many rows pass that a scan in the query's order is as good as the only other plan, which reads them all,
-    /// wherever they lie.
+    /// Whether no other index helps, and so many rows pass that a scan in the query's order is about as quick as reading
+    /// the whole table, wherever they lie.
     pub fn has_one_sensible_plan(&self) -> bool {
         let (scan, mut rows) = (self.scan, self.scan.table_rows);
         for index in
