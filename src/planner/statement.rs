@@ -33,8 +33,6 @@ pub struct Planning {
     pub has_searched_again: Cell<bool>,
     /// The pairs of inputs that have been joined since the last check of a plan.
     pub joined_pairs: Cell<usize>,
-    /// Whether a table is mostly on the disk, so that all its paths are priced alike.
-    pub cold_tables: RefCell<Map<Rel, bool>>,
     identity: usize,
     /// Set by an error, after which the estimates may be halfway through anything.
     has_failed: Cell<bool>,
@@ -97,7 +95,6 @@ impl Planning {
                 has_estimates,
                 has_searched_again,
                 joined_pairs,
-                cold_tables,
                 has_failed,
                 tiers,
                 hinted,
@@ -113,7 +110,6 @@ impl Planning {
                 has_estimates,
                 has_searched_again,
                 joined_pairs,
-                cold_tables,
                 identity,
                 has_failed,
                 tiers,

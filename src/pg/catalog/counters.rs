@@ -127,6 +127,11 @@ pub fn now() -> TimestampTz {
     unsafe { pg_sys::GetCurrentTimestamp() }
 }
 
+pub fn statement_start() -> TimestampTz {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+}
+
 pub fn time_since(then: TimestampTz) -> Duration {
     Duration::from_micros(now().saturating_sub(then).max(0) as u64)
 }

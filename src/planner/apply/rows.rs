@@ -54,9 +54,10 @@ pub fn make_inputs_agree(path: Path) {
         }
     }
     let Some([outer, inner]) = path.join_inputs() else { return };
-    if path.adds_no_rows() && outer.rows < path.rows {
-        outer.set_rows(path.rows);
-        outer.subquery_result().inspect(|result| result.set_rows(result.rows.max(path.rows)));
+    for input in [outer].into_iter().chain(outer.subquery_result()) {
+        if path.adds_no_rows() && input.rows < path.rows {
+            input.set_rows(path.rows);
+        }
     }
     if path.returns_all_probed_rows() {
         inner.below_wrappers().set_rows(clamp_rows(path.rows / outer.rows));

@@ -3,7 +3,7 @@
 use crate::pg::paths::list::Path;
 use crate::pg::planner::costs::Costs;
 use crate::pg::planner::{Rel, Root};
-use crate::planner::source;
+use crate::planner::source::coldness;
 use crate::planner::statement::Planning;
 use cardest_core::heuristics::changes::LARGE_BLOCKS;
 use cardest_core::heuristics::plans::CACHED_PAGE_TUPLES;
@@ -13,13 +13,8 @@ use pgrx::pg_sys::NodeTag;
 /// query's pages, and none while most of the table is on the disk.
 pub fn cached_fraction(root: Root, rel: Rel) -> f64 {
     let planning = Planning::of(root);
-    let known = planning.cold_tables.borrow().get(&rel).copied();
-    let is_cold = known.unwrap_or_else(|| {
-        let is_asked = rel.pages >= LARGE_BLOCKS && planning.estimation.policy.may_probe();
-        let is_cold = is_asked && planning.ask(root, || Ok(source::is_cold(root, rel))) == Ok(true);
-        planning.cold_tables.borrow_mut().insert(rel, is_cold);
-        is_cold
-    });
+    let is_asked = rel.pages >= LARGE_BLOCKS && planning.estimation.policy.may_probe();
+    let is_cold = is_asked && coldness::is_cold(&planning, root, rel);
     if is_cold { 0.0 } else { (Costs::current().shared_buffers / root.total_table_pages.max(1.0)).min(1.0) }
 }
 

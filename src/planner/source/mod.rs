@@ -1,23 +1,19 @@
 //! The core's way to a table: its indexes, its synopsis and its present rows, all with the rights of the role.
 
 mod access;
+pub mod coldness;
 mod lookups;
 mod reads;
 mod rights;
 
 use super::translate::{Tables, indexed};
-use crate::pg::catalog::counters::now;
-use crate::pg::catalog::relation::Relation;
 use crate::pg::catalog::statistics;
 use crate::pg::planner::{Rel, Root, Source};
-use crate::pg::storage::buffer::uncached_blocks;
 use crate::store::cache;
 use crate::store::freshness::rows_changed_since_analyze;
 use crate::store::synopsis::Synopsis;
 use cardest_core::estimate::{Effort, Reason};
-use cardest_core::heuristics::plans::TESTED_BLOCKS;
 use cardest_core::tree::{BaseTable, DataSource, Expr, IndexScan, Rights, Statistics, Var};
-use cardest_core::util::hash::uniform;
 use pgrx::pg_sys::Oid;
 use reads::OpenTable;
 use std::cell::{OnceCell, RefCell};
@@ -97,13 +93,4 @@ impl BaseTable for Table {
         let (synopsis, drift, tester) = Default::default();
         Ok(Box::new(OpenTable { root, oid, rel, access, conditions, catalog, synopsis, drift, tester }))
     }
-}
-
-/// Whether most of some blocks of a table are in no cache. Asking loads them, so each call takes others.
-pub fn is_cold(root: Root, rel: Rel) -> bool {
-    let Source::Table { oid, .. } = root.source(rel) else { return false };
-    let offset = uniform(now() as u64);
-    let block = |stretch| ((stretch as f64 + offset) / TESTED_BLOCKS as f64 * f64::from(rel.pages)) as u32;
-    let table = Relation::open(oid).filter(Relation::is_heap);
-    table.is_some_and(|table| 2 * uncached_blocks(&table, (0..TESTED_BLOCKS).map(block)) > TESTED_BLOCKS)
 }
