@@ -125,15 +125,23 @@ impl Writer {
 
     /// Writes ascending values as their gaps, in units of the gaps' common divisor.
     pub fn ascending(&mut self, values: &[i64]) {
-        let gaps = values.windows(2).map(|pair| pair[1].wrapping_sub(pair[0]) as u64);
-        let unit = gaps.clone().fold(0, |unit, gap| if unit == 1 { 1 } else { gcd(gap, unit) }).max(1);
+        let unit = unit_of(values);
         self.value(&(values.first(), unit));
-        self.integers(&gaps.map(|gap| gap / unit).collect::<Vec<_>>());
+        self.integers(&gaps(values).map(|gap| gap / unit).collect::<Vec<_>>());
     }
 
     pub fn finish(self) -> Vec<u8> {
         checksummed(&self.body)
     }
+}
+
+fn gaps(ascending: &[i64]) -> impl Iterator<Item = u64> {
+    ascending.windows(2).map(|pair| pair[1].wrapping_sub(pair[0]) as u64)
+}
+
+/// The greatest common divisor of the gaps, such as a second among timestamps in microseconds.
+pub fn unit_of(ascending: &[i64]) -> u64 {
+    gaps(ascending).fold(0, |unit, gap| if unit == 1 { 1 } else { gcd(gap, unit) }).max(1)
 }
 
 fn gcd(a: u64, b: u64) -> u64 {

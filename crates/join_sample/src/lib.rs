@@ -151,7 +151,7 @@ impl Drs {
             Some((0..trials).map(|_| cycles.trial(1, &spans, &mut random)).sum::<f64>() / trials as f64)
         };
         let rows =
-            index.hashes().iter().map(|&hash| rows_of_key(hash).unwrap_or(0.0)).chain([0.0; 2]).collect();
+            index.hashes().iter().map(|hash| rows_of_key(hash).unwrap_or(0.0)).chain([0.0; 2]).collect();
         Some(Message { name, classes, index, rows })
     }
 

@@ -4,7 +4,7 @@ use super::trie::{Trie, sorted_rows};
 use super::workspace::{Array, Heap};
 use cardest_core::graph::JoinGraph;
 use cardest_core::graph::hypergraph::{ClassSet, class_columns};
-use cardest_core::synopsis::{KeyIndex, Link, Table};
+use cardest_core::synopsis::{KeyIndex, Link, Table, stretched};
 use cardest_core::util::hash::{HASH_BITS, Map, mix};
 use cardest_core::value::{ColumnId, KeyColumns};
 use std::rc::Rc;
@@ -88,8 +88,8 @@ impl Messages {
             let by_slot: Vec<f64> =
                 (0..=index.unknown()).map(Link::translator(&index, &message.index)).map(matches).collect();
             rows.iter_mut()
-                .zip(index.slot_of_row())
-                .for_each(|(rows, &slot)| *rows *= by_slot[slot as usize]);
+                .zip(index.slot_of_row().iter())
+                .for_each(|(rows, slot)| *rows *= by_slot[slot as usize]);
         }
         Some(rows)
     }
@@ -127,15 +127,17 @@ impl Messages {
         let mut rows = vec![0.0; index.keys() + 2];
         let slots = index.slot_of_row();
         match &index.imputation {
-            None => slots.iter().zip(&joined).for_each(|(&slot, joined)| rows[slot as usize] += joined),
+            None => slots.iter().zip(&joined).for_each(|(slot, joined)| rows[slot as usize] += joined),
             Some(imputation) => {
                 let mean =
                     self.total(relation, inbox)? / self.graph.table(relation).order().total_weight().max(1.0);
-                let (mass, weights) = (imputation.masses(index.starts()), imputation.weight_of_row());
-                (0..).zip(&mut rows).for_each(|(slot, rows)| *rows = mean * f64::from(mass(slot).missing));
-                for &row in index.rows() {
-                    rows[slots[row as usize] as usize] +=
-                        joined[row as usize] * f64::from(weights[row as usize]);
+                let (masses, weights) =
+                    (imputation.masses(index.starts()), self.graph.table(relation).order().weights());
+                for (slot, rows) in (0..).zip(&mut rows) {
+                    let mass = masses(slot);
+                    let of_row = |row: usize| joined[row] * f64::from(stretched(weights[row], mass.stretch));
+                    let own: f64 = index.rows_of(slot).map(|row| of_row(row as usize)).sum();
+                    *rows = own + mean * f64::from(mass.missing);
                 }
             }
         }

@@ -22,14 +22,10 @@ pub fn split(column: &Column, sought: Value) -> Split {
     let dictionary = &column.dictionary;
     let (equal, is_distinct) = match sought {
         Value::Bytes(sought) if column.kind == Kind::Decimal => return split_decimals(column, sought),
-        Value::Integer(sought) => {
-            let start = dictionary.integers().partition_point(|&value| value < sought);
-            let end = start + usize::from(dictionary.integers().get(start) == Some(&sought));
-            (
-                start as u32 + 1..end as u32 + 1,
-                column.kind == Kind::Float || sought.unsigned_abs() < EXACT_INTEGERS,
-            )
-        }
+        Value::Integer(sought) => (
+            dictionary.codes_of_integer(sought),
+            column.kind == Kind::Float || sought.unsigned_abs() < EXACT_INTEGERS,
+        ),
         _ => {
             let order = |value: Value| bytes_of(value).cmp(bytes_of(sought));
             (between(column, |value| order(value).is_lt(), |value| order(value).is_le()), true)
@@ -81,17 +77,18 @@ fn bytes_of(value: Value<'_>) -> &[u8] {
 
 /// Whether comparing the positions of two such columns is comparing their values.
 pub fn has_exact_positions(column: &Column) -> bool {
-    let (dictionary, integers) = (&column.dictionary, column.dictionary.integers());
+    let dictionary = &column.dictionary;
+    let mut integers = (1..=dictionary.len()).filter_map(|code| dictionary.integer(code));
     match column.kind {
         // Only the ends of the range, which stand for the infinities, may be larger.
         Kind::Integer => {
-            let mut finite = integers.iter().filter(|value| ![i64::MIN, i64::MAX].contains(value));
+            let mut finite = integers.filter(|value| ![i64::MIN, i64::MAX].contains(value));
             [finite.next(), finite.next_back()]
                 .into_iter()
                 .flatten()
                 .all(|end| end.unsigned_abs() < EXACT_INTEGERS)
         }
-        Kind::Float => integers.last().is_none_or(|&greatest| !ordered_to_float(greatest).is_nan()),
+        Kind::Float => integers.next_back().is_none_or(|greatest| !ordered_to_float(greatest).is_nan()),
         Kind::Decimal => {
             column.omitted_rows == 0
                 && (1..=dictionary.len())

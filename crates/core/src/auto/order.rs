@@ -28,7 +28,7 @@ impl ScanOrder {
         };
         Some(move |row: u32| match &column {
             Some((column, flip)) => column.codes().get(row as usize).wrapping_sub(1) ^ flip,
-            None => table.order().stored_rows()[row as usize],
+            None => table.order().stored_rows().at(row),
         })
     }
 }

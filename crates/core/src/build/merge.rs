@@ -64,7 +64,7 @@ impl SampleMerger {
         let (stored_rows, importance) = (order.stored_rows(), order.importance());
         let favour = |row: usize| f64::from(1u32 << importance[row]);
         let priority = |row: usize| {
-            evenly_spread_again(Stage::Thinning, self.rows_seen + u64::from(stored_rows[row]))
+            evenly_spread_again(Stage::Thinning, self.rows_seen + u64::from(stored_rows.at(row as u32)))
                 / (order.weight(row) * favour(row))
         };
         let mut chosen: Vec<usize> = (0..partition.sampled_rows()).collect();
@@ -75,7 +75,7 @@ impl SampleMerger {
             );
             chosen.truncate(rows);
         }
-        chosen.sort_unstable_by_key(|&row| stored_rows[row]);
+        chosen.sort_unstable_by_key(|&row| stored_rows.at(row as u32));
         let weights =
             chosen.iter().map(|&row| order.weight(row).max(1.0 / (threshold * favour(row))) as f32).collect();
         (chosen, weights)

@@ -12,7 +12,7 @@ use crate::value::{ColumnId, KeyColumns};
 /// At most about `most` of the `visible` rows, and their weights. Which ones depends on nothing else.
 pub fn choose(table: &Table, visible: &Bitmap, most: usize) -> (Vec<u32>, Vec<f64>) {
     let (order, mut rows) = (table.order(), visible.ones().map(|row| row as u32).collect::<Vec<_>>());
-    rows.sort_unstable_by_key(|&row| order.stored_rows()[row as usize]);
+    rows.sort_unstable_by_key(|&row| order.stored_rows().at(row));
     let fraction = (most as f64 / rows.len() as f64).min(1.0);
     let chosen = (0..)
         .zip(rows)
@@ -31,8 +31,10 @@ pub fn keys(table: &Table, visible: &Bitmap, columns: &[ColumnId]) -> Vec<KeyInf
     let describe = |columns: &KeyColumns| {
         let index = table.key_index(columns)?;
         let (mut seen, mut rows) = (Bitmap::empty(index.keys()), 0);
-        for slot in
-            visible.ones().map(|row| index.slot_of_row()[row] as usize).filter(|&slot| slot < index.keys())
+        for slot in visible
+            .ones()
+            .map(|row| index.slot_of_row().at(row as u32) as usize)
+            .filter(|&slot| slot < index.keys())
         {
             seen.set(slot, true);
             rows += 1;
@@ -121,8 +123,8 @@ fn partners(
     let (from, to) = (source.0.table.key_index(source.1)?, target.0.key_index(target.1)?);
     let (translate, mut slots) =
         (crate::synopsis::Link::translator(&from, &to), Bitmap::empty(to.keys() + 2));
-    rows.ones().for_each(|row| slots.set(translate(from.slot_of_row()[row]) as usize, true));
+    rows.ones().for_each(|row| slots.set(translate(from.slot_of_row().at(row as u32)) as usize, true));
     let mut partners = Bitmap::empty(target.0.sampled_rows());
-    slots.ones().flat_map(|slot| to.rows_of(slot as u32)).for_each(|&row| partners.set(row as usize, true));
+    slots.ones().flat_map(|slot| to.rows_of(slot as u32)).for_each(|row| partners.set(row as usize, true));
     Some(partners)
 }

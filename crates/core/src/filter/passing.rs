@@ -40,14 +40,14 @@ impl Source {
         }
         let codebook = table.codebook(self.id)?;
         let index = table.key_index(&[self.id])?;
-        let found: Vec<&[u32]> = codes()
+        let found: Vec<_> = codes()
             .map(|code| Some(index.rows_of(index.find(codebook.hash(code)?))))
             .collect::<Option<_>>()?;
         if found.iter().map(|rows| rows.len()).sum::<usize>() * ROWS_PER_TEST > rows {
             return None;
         }
         let (mut selected, row_codes) = (Bitmap::empty(rows), self.column.codes());
-        for &row in found.into_iter().flatten() {
+        for row in found.into_iter().flatten() {
             // Equal hashes, and for some types equal values, may have other codes.
             selected.set(row as usize, self.codes.contains(row_codes.get(row as usize)));
         }

@@ -57,9 +57,7 @@ pub(super) fn merged(
     if is_contradicted(&partitions().collect::<Vec<_>>(), merged.rough_rows()) {
         return None;
     }
-    let code_of = |partition: &Partition| {
-        Some(column.dictionary.integers().binary_search(&partition.id).ok()? as u32 + 1)
-    };
+    let code_of = |partition: &Partition| column.dictionary.codes_of_integer(partition.id).next();
     if partitions().filter_map(code_of).count() < column.dictionary.len() as usize {
         let codes = CodeSet::from_ranges(partitions().filter_map(code_of).map(|code| code..code + 1));
         let (in_covered, mut passing) =

@@ -1,8 +1,10 @@
 //! A sampled column: a sorted dictionary, and one code for each row.
 
-use crate::codec::{Damage, Reader, Writer, ensure, verify};
+use crate::codec::{Damage, Reader, Writer, ensure, unit_of, verify};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
+use crate::util::packed::{Blocks, Packed, partition_point};
 use crate::value::{Kind, MAX_VALUE_BYTES, Value};
+use std::ops::Range;
 
 /// Values take the codes from 1 in dictionary order, and omitted values the code after them.
 pub const NULL_CODE: u32 = 0;
@@ -29,8 +31,11 @@ impl Codes<'_> {
 /// Distinct values: integers ascending, decimals by position, other bytes in byte order.
 #[derive(Clone)]
 pub struct Dictionary {
-    integers: Array<i64>,
-    ends: Array<u32>,
+    /// Integers are held as multiples of `unit` above `first`.
+    multiples: Packed<u64>,
+    first: i64,
+    unit: u64,
+    ends: Packed<u32>,
     bytes: Array<u8>,
     len: u32,
 }
@@ -48,9 +53,17 @@ impl Dictionary {
         self.len + 1
     }
 
-    /// The values of a kind held as integers: index `i` has code `i + 1`.
-    pub fn integers(&self) -> &[i64] {
-        &self.integers
+    /// The value of a code, in a kind that is held as integers.
+    #[inline]
+    pub fn integer(&self, code: u32) -> Option<i64> {
+        let multiple = self.multiples.view().get(code.wrapping_sub(1))?;
+        Some(self.first.wrapping_add(multiple.wrapping_mul(self.unit) as i64))
+    }
+
+    /// The codes that have this integer, or else none, at its place in the order.
+    pub fn codes_of_integer(&self, sought: i64) -> Range<u32> {
+        let start = self.first_code(|code| self.integer(code) < Some(sought));
+        start..start + u32::from(self.integer(start) == Some(sought))
     }
 
     #[inline]
@@ -58,14 +71,12 @@ impl Dictionary {
         if code == NULL_CODE {
             return Value::Null;
         }
-        let index = code as usize - 1;
-        if let Some(&value) = self.integers.get(index) {
+        if let Some(value) = self.integer(code) {
             return Value::Integer(value);
         }
-        let ends = &*self.ends;
-        let Some(&end) = ends.get(index) else { return Value::Omitted };
-        let start = index.checked_sub(1).map_or(0, |before| ends[before]);
-        Value::Bytes(&self.bytes[start as usize..end as usize])
+        let ends = self.ends.view();
+        let Some(end) = ends.get(code - 1) else { return Value::Omitted };
+        Value::Bytes(&self.bytes[ends.get(code.wrapping_sub(2)).unwrap_or(0) as usize..end as usize])
     }
 
     /// The length of all values together.
@@ -75,13 +86,13 @@ impl Dictionary {
 
     /// The ascending codes of the values in which `needle` starts. It may run on into the next value.
     pub fn search(&self, needle: &[u8]) -> impl Iterator<Item = u32> {
-        let (finder, bytes, ends) = (memchr::memmem::Finder::new(needle), &*self.bytes, &*self.ends);
+        let (finder, bytes, ends) = (memchr::memmem::Finder::new(needle), &*self.bytes, self.ends.view());
         let mut offset = 0;
         std::iter::from_fn(move || {
             let start = offset + finder.find(&bytes[offset..])?;
-            let index = ends.partition_point(|&end| end as usize <= start);
-            offset = *ends.get(index)? as usize;
-            Some(index as u32 + 1)
+            let index = partition_point(0..self.len, |index| ends.at(index) as usize <= start);
+            offset = ends.get(index)? as usize;
+            Some(index + 1)
         })
     }
 
@@ -91,13 +102,8 @@ impl Dictionary {
     }
 
     /// The same for a test of codes.
-    pub fn first_code(&self, mut before: impl FnMut(u32) -> bool) -> u32 {
-        let (mut low, mut high) = (1, self.len + 1);
-        while low < high {
-            let middle = low + (high - low) / 2;
-            if before(middle) { low = middle + 1 } else { high = middle }
-        }
-        low
+    pub fn first_code(&self, before: impl FnMut(u32) -> bool) -> u32 {
+        partition_point(1..self.len + 1, before)
     }
 }
 
@@ -127,8 +133,10 @@ impl Column {
 
     pub(crate) fn open(kind: Kind, frame: Buffer) -> Option<Self> {
         let mut frame = FrameReader::new(frame);
-        let (integers, ends, bytes) = (frame.array::<i64>()?, frame.array::<u32>()?, frame.array()?);
-        let dictionary = Dictionary { len: (integers.len() + ends.len()) as u32, integers, ends, bytes };
+        let (first, unit, multiples) = (frame.scalar()?, frame.scalar()?, frame.packed::<u64>()?);
+        let (ends, bytes) = (frame.packed::<u32>()?, frame.array()?);
+        let len = (multiples.view().len() + ends.view().len()) as u32;
+        let dictionary = Dictionary { multiples, first, unit, ends, bytes, len };
         let omitted_rows = frame.scalar::<u64>()? as usize;
         let (narrow, medium, wide) = (frame.array()?, frame.array()?, frame.array()?);
         Some(Self { kind, dictionary, omitted_rows, narrow, medium, wide })
@@ -238,9 +246,14 @@ impl StoredColumn {
             0x100..=0xffff => medium.extend(codes.map(|code| code as u16)),
             _ => wide.extend(codes),
         }
+        let integers = &self.values.integers;
+        let (first, unit) = (integers.first().copied().unwrap_or(0), unit_of(integers));
+        let multiples = integers.iter().map(|value| value.wrapping_sub(first) as u64 / unit);
         FrameWriter::default()
-            .array(&self.values.integers)
-            .array(&ends.collect::<Vec<u32>>())
+            .scalar(first)
+            .scalar(unit)
+            .packed(&multiples.collect::<Vec<u64>>(), Blocks::Many)
+            .packed(&ends.collect::<Vec<u32>>(), Blocks::Many)
             .array(&self.values.bytes)
             .scalar(self.codes.iter().filter(|&&code| code == omitted).count() as u64)
             .array(&narrow)

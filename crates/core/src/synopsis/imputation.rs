@@ -3,6 +3,8 @@
 use super::Degrees;
 use crate::util::frame::{Array, FrameReader, FrameWriter};
 use crate::util::hash::evenly_spread;
+use crate::util::packed::{Blocks, Integers, Packed};
+use std::ops::Range;
 
 /// Keys of like degree: 1, up to 4, up to 16, and so on.
 pub const DEGREE_CLASSES: usize = 8;
@@ -10,6 +12,9 @@ const POOL_ROWS: usize = 4096;
 /// A rare row is sampled almost surely, and says little about its key's other rows. So a key's rows
 /// stand in for at most this many times the rows that their weights account for.
 const MAX_STRETCH: f32 = 2.0;
+/// An excess keeps the 8 bits of mantissa that the weights have, and 5 of its exponent.
+const EXCESS_BITS: u32 = 13;
+const DROPPED_BITS: u32 = 15;
 
 /// How a key's degree divides between its own sampled rows and those of other keys.
 #[derive(Clone, Copy, Debug, Default)]
@@ -21,12 +26,20 @@ pub struct KeyMass {
     /// The odds against the key having been sampled: how many unsampled keys it can speak for.
     pub odds: f32,
     pub class: u32,
+    /// The factor on the excess of each of its sampled rows that makes their weights add up to `own`.
+    pub stretch: f32,
+}
+
+/// What a sampled row of this weight stands for among the rows of its key.
+#[inline]
+pub fn stretched(weight: f32, stretch: f32) -> f32 {
+    1.0 + stretch * (weight - 1.0)
 }
 
 impl KeyMass {
     /// For a key of this `degree`, whose `sampled` rows stand for `excess` more by their weights.
     #[inline]
-    fn new(sampled: usize, [degree, excess]: [f32; 2]) -> Self {
+    fn new(sampled: usize, degree: f32, excess: f32) -> Self {
         let sampled = sampled as f32;
         let unsampled = (degree - sampled).max(0.0);
         let stretched = unsampled.min(MAX_STRETCH * excess);
@@ -36,6 +49,7 @@ impl KeyMass {
             // Whatever the weights claim beyond the key's own degree belongs to keys that were not sampled.
             odds: (excess - stretched).max(0.0) / (sampled + stretched).max(1.0),
             class: degree_class(degree),
+            stretch: if excess > 0.0 { stretched / excess } else { 0.0 },
         }
     }
 
@@ -44,33 +58,68 @@ impl KeyMass {
     }
 }
 
+/// A key's degree if it was counted, and the excess of its sampled rows, in one number.
+#[derive(Clone, Copy)]
+struct Key(u64);
+
+impl Key {
+    fn new(counted: Option<u64>, excess: f32) -> Self {
+        let rounded = (1.0 + excess).to_bits() - 1f32.to_bits() + (1 << (DROPPED_BITS - 1));
+        let excess = u64::from(rounded >> DROPPED_BITS).min((1 << EXCESS_BITS) - 1);
+        Self(counted.map_or(0, |degree| degree.min(1 << 50) + 1) << EXCESS_BITS | excess)
+    }
+
+    #[inline]
+    fn excess(self) -> f32 {
+        f32::from_bits(1f32.to_bits() + (((self.0 % (1 << EXCESS_BITS)) as u32) << DROPPED_BITS)) - 1.0
+    }
+
+    /// `unknown_degree` is NaN if no degrees were counted.
+    #[inline]
+    fn degree(self, unknown_degree: f32, sampled: impl FnOnce() -> usize) -> f32 {
+        match (self.0 >> EXCESS_BITS).checked_sub(1) {
+            Some(counted) => counted as f32,
+            None if unknown_degree.is_nan() => sampled() as f32 + self.excess(),
+            None => unknown_degree.max(sampled() as f32),
+        }
+    }
+
+    #[inline]
+    fn mass(self, unknown_degree: f32, sampled: usize) -> KeyMass {
+        KeyMass::new(sampled, self.degree(unknown_degree, || sampled), self.excess())
+    }
+}
+
 pub struct Imputation {
-    /// Whether weights were fitted to counted degrees. If not, they are the rows' own.
-    pub calibrated: bool,
-    /// By slot: see `KeyMass::new`.
-    keys: Array<[f32; 2]>,
-    weight_of_row: Array<f32>,
+    unknown_degree: f32,
+    /// By slot.
+    keys: Packed<u64>,
     pool_starts: Array<u32>,
     pools: Array<u32>,
 }
 
 impl Imputation {
-    pub(super) fn degree(&self, slot: u32) -> f32 {
-        self.keys[slot as usize][0]
+    /// Whether weights were fitted to counted degrees. If not, they are the rows' own.
+    pub fn is_calibrated(&self) -> bool {
+        !self.unknown_degree.is_nan()
+    }
+
+    pub(super) fn degree(&self, slot: u32, sampled: impl FnOnce() -> usize) -> f32 {
+        Key(self.keys.view().at(slot)).degree(self.unknown_degree, sampled)
     }
 
     /// A function from a slot to its mass. `starts` are those of the index.
-    pub fn masses<'a>(&'a self, starts: &'a [u32]) -> impl Fn(u32) -> KeyMass + 'a {
-        let keys = &*self.keys;
+    pub fn masses<'a>(&'a self, starts: Integers<'a, u32>) -> impl Fn(u32) -> KeyMass + 'a {
+        let keys = self.keys.view();
         move |slot| {
-            let slot = slot as usize;
-            KeyMass::new((starts[slot + 1] - starts[slot]) as usize, keys[slot])
+            Key(keys.at(slot)).mass(self.unknown_degree, (starts.at(slot + 1) - starts.at(slot)) as usize)
         }
     }
 
-    /// The weight of each row, given its key. Those of a slot sum to its `own`.
-    pub fn weight_of_row(&self) -> &[f32] {
-        &self.weight_of_row
+    /// The same for many slots, whose sampled rows are at `ranges`.
+    pub fn masses_of(&self, slots: &[u32], ranges: &[Range<u32>]) -> Vec<KeyMass> {
+        let mass = |(key, range): (u64, &Range<u32>)| Key(key).mass(self.unknown_degree, range.len());
+        self.keys.view().gather(slots).into_iter().zip(ranges).map(mass).collect()
     }
 
     /// An equally weighted sample, in random order, of the unsampled rows of a class's keys.
@@ -80,9 +129,8 @@ impl Imputation {
 
     pub(super) fn read(frame: &mut FrameReader) -> Option<Self> {
         Some(Self {
-            calibrated: frame.scalar::<u8>()? == 1,
-            keys: frame.array()?,
-            weight_of_row: frame.array()?,
+            unknown_degree: frame.scalar()?,
+            keys: frame.packed()?,
             pool_starts: frame.array()?,
             pools: frame.array()?,
         })
@@ -91,36 +139,27 @@ impl Imputation {
 
 pub(super) struct ImputationBuilder<'a> {
     row_weights: &'a [f32],
-    unknown_degree: Option<f32>,
-    keys: Vec<[f32; 2]>,
-    weight_of_row: Vec<f32>,
+    unknown_degree: f32,
+    keys: Vec<u64>,
     donors: [Vec<u32>; DEGREE_CLASSES],
     lacks_rows: [bool; DEGREE_CLASSES],
 }
 
 impl<'a> ImputationBuilder<'a> {
     pub fn new(row_weights: &'a [f32], degrees: Option<&Degrees>) -> Self {
-        let unknown_degree = degrees.map(|degrees| degrees.unknown_degree() as f32);
+        let unknown_degree = degrees.map_or(f32::NAN, |degrees| degrees.unknown_degree() as f32);
         let (keys, donors, lacks_rows) = Default::default();
-        Self { row_weights, unknown_degree, keys, weight_of_row: row_weights.to_vec(), donors, lacks_rows }
+        Self { row_weights, unknown_degree, keys, donors, lacks_rows }
     }
 
     pub fn add_key(&mut self, rows: &[u32], counted: Option<u64>) {
-        let sampled = rows.len() as f32;
-        let excess = rows.iter().map(|&row| excess_of(self.weight_of_row[row as usize])).sum::<f64>() as f32;
-        let degree = counted.map(|degree| degree as f32).or(self.unknown_degree).unwrap_or(sampled + excess);
-        let key = [degree.max(sampled), excess];
-        let mass = KeyMass::new(rows.len(), key);
-        let stretch = if excess > 0.0 { (mass.own - sampled) / excess } else { 0.0 };
-        for &row in rows {
-            let weight = &mut self.weight_of_row[row as usize];
-            if *weight > 1.0 {
-                self.donors[mass.class as usize].push(row);
-            }
-            *weight = 1.0 + stretch * (*weight - 1.0);
-        }
+        let excess = |row: &u32| excess_of(self.row_weights[*row as usize]);
+        let counted = counted.map(|degree| degree.max(rows.len() as u64));
+        let key = Key::new(counted, rows.iter().map(excess).sum::<f64>() as f32);
+        let mass = key.mass(self.unknown_degree, rows.len());
+        self.donors[mass.class as usize].extend(rows.iter().filter(|row| excess(row) > 0.0));
         self.lacks_rows[mass.class as usize] |= mass.missing > 0.0;
-        self.keys.push(key);
+        self.keys.push(key.0);
     }
 
     pub fn write(mut self, frame: FrameWriter) -> FrameWriter {
@@ -134,12 +173,7 @@ impl<'a> ImputationBuilder<'a> {
             }
             starts.push(pools.len() as u32);
         }
-        frame
-            .scalar(u8::from(self.unknown_degree.is_some()))
-            .array(&self.keys)
-            .array(&self.weight_of_row)
-            .array(&starts)
-            .array(&pools)
+        frame.scalar(self.unknown_degree).packed(&self.keys, Blocks::One).array(&starts).array(&pools)
     }
 
     /// Draws rows in proportion to their excess, from the nearest classes that have enough of them.

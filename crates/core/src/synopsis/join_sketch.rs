@@ -79,7 +79,8 @@ impl JoinSketch {
         let degree =
             |slot: u32| target.degree(slot) * if slot == target.unknown() { match_rate } else { 1.0 };
         let rows = table.sampled_rows().min(if has_buckets { BUCKETED_ROWS } else { GRID_ROWS });
-        let slots = Link::translate(source, target, &source.slot_of_row()[..rows]);
+        let slots =
+            Link::translate(source, target, &source.slot_of_row().iter().take(rows).collect::<Vec<_>>());
         let degrees: Vec<f32> = slots.into_iter().map(|slot| degree(slot) as f32).collect();
         let weights_of = |rows| {
             (0..rows).map(table.order().prefix_weights(rows)).map(|weight| weight as f32).collect::<Vec<_>>()
@@ -131,10 +132,10 @@ fn product_of_degrees(source: &KeyIndex, target: &KeyIndex, degree: impl Fn(u32)
     const HEAVY_FACTOR: f64 = 4.0;
     let (known_below, find) = (source.known_below.min(target.known_below), target.finder());
     let heavy = [source, target].map(|index| HEAVY_FACTOR * index.degree(index.unknown()).max(1.0));
-    let rows_of = |(slot, &hash): (u32, &u64)| match [source.degree(slot), degree(find(hash))] {
+    let rows_of = |(slot, hash): (u32, u64)| match [source.degree(slot), degree(find(hash))] {
         [ours, theirs] if ours > heavy[0] || theirs > heavy[1] => ours * theirs,
         [ours, theirs] if hash < known_below => ours * theirs / hash_fraction(known_below),
         _ => 0.0,
     };
-    (0..).zip(source.hashes()).map(rows_of).sum()
+    (0..).zip(source.hashes().iter()).map(rows_of).sum()
 }

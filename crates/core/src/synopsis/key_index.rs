@@ -4,6 +4,7 @@ use super::imputation::{Imputation, ImputationBuilder};
 use super::{Degrees, RowOrder};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
 use crate::util::hash::{HASH_BITS, HASH_RANGE, sort_uniform};
+use crate::util::packed::{Blocks, Integers, Packed};
 use std::ops::Range;
 
 /// A key that is not among so many has less than a thirtieth of the sampled rows.
@@ -16,15 +17,17 @@ pub struct KeyIndex {
     pub fingerprint: u64,
     /// Keys with a smaller hash and no slot are not in the table.
     pub known_below: u64,
+    /// The slots that have such a hash, which are the first.
+    pub known_slots: u32,
     /// Present unless the table is whole.
     pub imputation: Option<Imputation>,
     keys: u32,
-    hashes: Array<u64>,
+    hashes: Packed<u64>,
     /// The first slot for each value of a hash's top bits.
-    directory: Array<u32>,
-    slot_of_row: Array<u32>,
-    starts: Array<u32>,
-    rows: Array<u32>,
+    directory: Packed<u32>,
+    slot_of_row: Packed<u32>,
+    starts: Packed<u32>,
+    rows: Packed<u32>,
     heavy_slots: Array<u32>,
 }
 
@@ -45,70 +48,76 @@ impl KeyIndex {
     }
 
     /// The hash of each slot's key, ascending.
-    pub fn hashes(&self) -> &[u64] {
-        &self.hashes
+    pub fn hashes(&self) -> Integers<'_, u64> {
+        self.hashes.view()
     }
 
     /// The hashes of the keys with the most sampled rows.
     pub fn heavy_keys(&self) -> impl Iterator<Item = u64> {
-        self.heavy_slots.iter().map(|&slot| self.hashes[slot as usize])
+        self.heavy_slots.iter().map(|&slot| self.hashes().at(slot))
     }
 
-    pub fn slot_of_row(&self) -> &[u32] {
-        &self.slot_of_row
+    pub fn slot_of_row(&self) -> Integers<'_, u32> {
+        self.slot_of_row.view()
     }
 
     /// Where each slot's rows start in `rows`, and a last entry for the end.
-    pub fn starts(&self) -> &[u32] {
-        &self.starts
+    pub fn starts(&self) -> Integers<'_, u32> {
+        self.starts.view()
     }
 
     /// The sampled rows that have a key: by slot, and in priority order within one.
-    pub fn rows(&self) -> &[u32] {
-        &self.rows
+    pub fn rows(&self) -> Integers<'_, u32> {
+        self.rows.view()
     }
 
-    pub fn range(&self, slot: u32) -> Range<usize> {
+    pub fn range(&self, slot: u32) -> Range<u32> {
         let starts = self.starts();
-        starts[slot as usize] as usize..starts[slot as usize + 1] as usize
+        starts.at(slot)..starts.at(slot + 1)
     }
 
-    pub fn rows_of(&self, slot: u32) -> &[u32] {
-        &self.rows[self.range(slot)]
+    pub fn ranges(&self, slots: &[u32]) -> Vec<Range<u32>> {
+        let starts = self.starts();
+        let end = |(start, slot): (u32, &u32)| start..starts.at(slot + 1);
+        starts.gather(slots).into_iter().zip(slots).map(end).collect()
+    }
+
+    pub fn rows_of(&self, slot: u32) -> impl ExactSizeIterator<Item = u32> + Clone {
+        self.rows().range(self.range(slot))
     }
 
     /// The key's rows in the table: exact for a whole table, and for a key whose degree was counted.
     pub fn degree(&self, slot: u32) -> f64 {
-        match &self.imputation {
-            None => self.range(slot).len() as f64,
-            Some(imputation) => imputation.degree(slot).into(),
-        }
+        let sampled = || self.range(slot).len();
+        self.imputation.as_ref().map_or_else(|| sampled() as f64, |all| all.degree(slot, sampled).into())
+    }
+
+    /// A function from a key's hash to the slots that may have it.
+    fn buckets(&self) -> impl Fn(u64) -> Range<u32> {
+        let directory = self.directory.view();
+        let shift = HASH_BITS - (directory.len() - 1).trailing_zeros();
+        move |hash| directory.at((hash >> shift) as u32)..directory.at((hash >> shift) as u32 + 1)
+    }
+
+    #[inline]
+    fn find_among(&self, hashes: Integers<u64>, mut slots: Range<u32>, hash: u64) -> u32 {
+        let found = slots.find(|&slot| hashes.at(slot) == hash);
+        found.unwrap_or(self.absent() + u32::from(hash >= self.known_below))
     }
 
     /// A function from a key's hash to its slot.
     pub fn finder(&self) -> impl Fn(u64) -> u32 {
-        let (hashes, directory) = (self.hashes(), &*self.directory);
-        let shift = HASH_BITS - (directory.len() - 1).trailing_zeros();
-        let (absent, known_below) = (self.absent(), self.known_below);
-        move |hash| {
-            let bucket = (hash >> shift) as usize;
-            let found =
-                (directory[bucket]..directory[bucket + 1]).find(|&slot| hashes[slot as usize] == hash);
-            found.unwrap_or(absent + u32::from(hash >= known_below))
-        }
+        let (hashes, bucket) = (self.hashes(), self.buckets());
+        move |hash| self.find_among(hashes, bucket(hash), hash)
     }
 
     /// The same for many keys, of which NULL has no hash. Each stage is a loop of its own, so that its cache misses overlap.
-    pub fn find_all(&self, hashes: &[Option<u64>]) -> Vec<u32> {
-        let (known, directory) = (self.hashes(), &*self.directory);
-        let shift = HASH_BITS - (directory.len() - 1).trailing_zeros();
-        let starts: Vec<u32> =
-            hashes.iter().map(|hash| directory[(hash.unwrap_or(0) >> shift) as usize]).collect();
-        std::hint::black_box(
-            starts.iter().filter_map(|&start| known.get(start as usize)).fold(0, |all, hash| all ^ hash),
-        );
-        let find = self.finder();
-        hashes.iter().map(|hash| hash.map_or(self.absent(), &find)).collect()
+    pub fn find_all(&self, sought: &[Option<u64>]) -> Vec<u32> {
+        let (hashes, bucket) = (self.hashes(), self.buckets());
+        let buckets: Vec<Range<u32>> = sought.iter().map(|hash| bucket(hash.unwrap_or(0))).collect();
+        std::hint::black_box(buckets.iter().fold(0, |all, slots| all ^ hashes.get(slots.start).unwrap_or(0)));
+        let find = |(hash, slots): (&Option<u64>, _)| Some(self.find_among(hashes, slots, (*hash)?));
+        sought.iter().zip(buckets).map(|key| find(key).unwrap_or(self.absent())).collect()
     }
 
     pub fn find(&self, hash: u64) -> u32 {
@@ -155,13 +164,15 @@ impl KeyIndex {
             heavy_slots.select_nth_unstable_by_key(HEAVY_KEYS, sampled);
             heavy_slots.truncate(HEAVY_KEYS);
         }
+        let known_below = degrees.map_or(HASH_RANGE, Degrees::known_below);
         let frame = FrameWriter::default()
-            .scalar(degrees.map_or(HASH_RANGE, Degrees::known_below))
-            .array(&hashes)
-            .array(&directory(&hashes))
-            .array(&slot_of_row)
-            .array(&starts)
-            .array(&rows)
+            .scalar(known_below)
+            .scalar(hashes.partition_point(|&hash| hash < known_below) as u32)
+            .packed(&hashes, Blocks::Many)
+            .packed(&directory(&hashes), Blocks::Many)
+            .packed(&slot_of_row, Blocks::One)
+            .packed(&starts, Blocks::Many)
+            .packed(&rows, Blocks::One)
             .array(&heavy_slots);
         match imputation {
             Some(imputation) => imputation.write(frame).finish(),
@@ -171,17 +182,18 @@ impl KeyIndex {
 
     pub(super) fn open(fingerprint: u64, frame: Buffer) -> Option<Self> {
         let mut frame = FrameReader::new(frame);
-        let known_below = frame.scalar()?;
-        let hashes = frame.array::<u64>()?;
+        let (known_below, known_slots) = (frame.scalar()?, frame.scalar()?);
+        let hashes = frame.packed::<u64>()?;
         Some(Self {
             fingerprint,
             known_below,
-            keys: hashes.len() as u32,
+            known_slots,
+            keys: hashes.view().len() as u32,
             hashes,
-            directory: frame.array()?,
-            slot_of_row: frame.array()?,
-            starts: frame.array()?,
-            rows: frame.array()?,
+            directory: frame.packed()?,
+            slot_of_row: frame.packed()?,
+            starts: frame.packed()?,
+            rows: frame.packed()?,
             heavy_slots: frame.array()?,
             imputation: Imputation::read(&mut frame),
         })
@@ -189,8 +201,8 @@ impl KeyIndex {
 }
 
 fn directory(hashes: &[u64]) -> Vec<u32> {
-    // The two to four hashes of a bucket mostly lie in one cache line.
-    let buckets = (hashes.len() / 4).next_power_of_two();
+    // With one or two hashes in a bucket, a search mostly ends at the first, and the directory adds a fifth to them.
+    let buckets = (hashes.len() / 2).next_power_of_two();
     let shift = HASH_BITS - buckets.trailing_zeros();
     let mut directory = vec![0; buckets + 1];
     hashes.iter().for_each(|hash| directory[(hash >> shift) as usize + 1] += 1);

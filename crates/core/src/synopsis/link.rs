@@ -26,18 +26,18 @@ impl Link {
     /// The slots of `target` for those of `source`.
     pub fn translate(source: &KeyIndex, target: &KeyIndex, slots: &[u32]) -> Vec<u32> {
         let hashes = source.hashes();
-        target.find_all(&slots.iter().map(|&slot| hashes.get(slot as usize).copied()).collect::<Vec<_>>())
+        target.find_all(&slots.iter().map(|&slot| hashes.get(slot)).collect::<Vec<_>>())
     }
 
     /// A function from a slot of `source` to that of `target`.
     pub fn translator<'a>(source: &'a KeyIndex, target: &'a KeyIndex) -> impl Fn(u32) -> u32 + 'a {
         let (hashes, find) = (source.hashes(), target.finder());
-        move |slot| hashes.get(slot as usize).map_or(target.absent(), |&hash| find(hash))
+        move |slot| hashes.get(slot).map_or(target.absent(), &find)
     }
 }
 
 fn rates(source: &KeyIndex, target: &KeyIndex) -> [f64; 2] {
-    let hashes = &source.hashes()[..source.keys().min(SAMPLED_KEYS)];
+    let hashes: Vec<u64> = source.hashes().iter().take(SAMPLED_KEYS).collect();
     let slots: Vec<u32> = hashes.iter().copied().map(target.finder()).collect();
     // Below the threshold both sides are known, and hashes are blind to what matches.
     let comparable = &slots[..hashes.partition_point(|&hash| hash < target.known_below)];
@@ -45,7 +45,9 @@ fn rates(source: &KeyIndex, target: &KeyIndex) -> [f64; 2] {
     // A few heavy keys can make most of a join, so they are counted apart.
     let heavy: BTreeSet<u64> = source.heavy_keys().chain(target.heavy_keys()).collect();
     let joined = |hash: u64| source.range(source.find(hash)).len() as f64 * target.degree(target.find(hash));
-    let light: f64 = hashes.iter().copied().filter(|hash| !heavy.contains(hash)).map(joined).sum();
+    let is_light = |&slot: &u32| !heavy.contains(&hashes[slot as usize]);
+    let of_slot = |slot: u32| source.range(slot).len() as f64 * target.degree(slots[slot as usize]);
+    let light: f64 = (0..slots.len() as u32).filter(is_light).map(of_slot).sum();
     let rows = light * source.keys() as f64 / hashes.len().max(1) as f64
         + heavy.into_iter().map(joined).sum::<f64>();
     [

@@ -17,7 +17,7 @@ mod value_index;
 pub use codebook::Codebook;
 pub use column::{Codes, Column, Dictionary, NULL_CODE, StoredColumn, StoredValues};
 pub use degrees::Degrees;
-pub use imputation::{DEGREE_CLASSES, Imputation, KeyMass};
+pub use imputation::{DEGREE_CLASSES, Imputation, KeyMass, stretched};
 pub use join_sketch::JoinSketch;
 pub use key_degrees::KeyDegrees;
 pub use key_index::KeyIndex;

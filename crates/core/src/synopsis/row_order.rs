@@ -4,6 +4,7 @@ use super::Manifest;
 use crate::codec::{Damage, Reader, Writer, ensure, verify};
 use crate::util::frame::{Array, Buffer, FrameReader, FrameWriter};
 use crate::util::hash::{Stage, evenly_spread, evenly_spread_again, sort_uniform};
+use crate::util::packed::{Blocks, Integers, Packed};
 
 /// Weights keep 8 bits of mantissa: an error of 0.2% at most, in either direction.
 const DROPPED_WEIGHT_BITS: u32 = 15;
@@ -56,7 +57,7 @@ impl StoredRows {
         let stored: Vec<u32> = rows.iter().map(|row| row.1).collect();
         let weights = stored.iter().filter_map(|&row| self.weights.get(row as usize).copied());
         FrameWriter::default()
-            .array(&stored)
+            .packed(&stored, Blocks::One)
             .array(&weights.collect::<Vec<f32>>())
             .array(&stored.iter().map(|&row| self.importance[row as usize]).collect::<Vec<u8>>())
             .scalar(stored.iter().map(|&row| f64::from(weight(row as usize))).sum::<f64>())
@@ -75,7 +76,7 @@ fn priority(stored_row: usize, weight: f32, importance: u8, is_sample: bool) -> 
 /// priority sample (Duffield, Lund and Thorup) that favours the rows that joins multiply.
 #[derive(Clone)]
 pub struct RowOrder {
-    stored: Array<u32>,
+    stored: Packed<u32>,
     weights: Array<f32>,
     importance: Array<u8>,
     total_weight: f64,
@@ -88,7 +89,7 @@ pub struct RowOrder {
 impl RowOrder {
     pub(crate) fn open(frame: Buffer) -> Option<Self> {
         let mut frame = FrameReader::new(frame);
-        let (stored, weights, importance) = (frame.array()?, frame.array()?, frame.array()?);
+        let (stored, weights, importance) = (frame.packed()?, frame.array()?, frame.array()?);
         Some(Self {
             stored,
             weights,
@@ -120,12 +121,12 @@ impl RowOrder {
     pub fn important_rows(&self) -> u32 {
         const GREAT_IMPORTANCE: u8 = 4;
         let has_any = self.importance.iter().take(16).any(|&level| level >= GREAT_IMPORTANCE);
-        if has_any { self.stored.len().div_ceil(32) as u32 } else { 0 }
+        if has_any { self.importance.len().div_ceil(32) as u32 } else { 0 }
     }
 
     /// Where each row stands in the stored columns.
-    pub fn stored_rows(&self) -> &[u32] {
-        &self.stored
+    pub fn stored_rows(&self) -> Integers<'_, u32> {
+        self.stored.view()
     }
 
     /// How many rows of the table each sampled row stands for. Empty for a whole table.
@@ -141,9 +142,10 @@ impl RowOrder {
     pub fn prefix_weights(&self, rows: usize) -> impl Fn(usize) -> f64 {
         let (weights, importance) = (&*self.weights, &*self.importance);
         let weight = move |row: usize| weights.get(row).copied().unwrap_or(1.0);
-        let threshold = self.stored.get(rows).map(|&next| {
-            priority(next as usize, self.ranking_weight(rows), importance[rows], self.is_sample)
-        });
+        let threshold = self
+            .stored_rows()
+            .get(rows as u32)
+            .map(|next| priority(next as usize, self.ranking_weight(rows), importance[rows], self.is_sample));
         let unimportant = threshold.map_or(0.0, |threshold| 1.0 / threshold.max(1e-18));
         move |row| {
             let halvings = f64::from_bits((1023 - u64::from(importance[row])) << 52);
@@ -159,7 +161,7 @@ impl RowOrder {
     pub(crate) fn prefix(&self, rows: usize) -> Buffer {
         let weight = self.prefix_weights(rows);
         FrameWriter::default()
-            .array(&self.stored[..rows])
+            .packed(&self.stored_rows().iter().take(rows).collect::<Vec<_>>(), Blocks::One)
             .array(&(0..rows).map(|row| weight(row) as f32).collect::<Vec<_>>())
             .array(&self.importance[..rows])
             .scalar((0..rows).map(&weight).sum::<f64>())
@@ -183,7 +185,7 @@ mod tests {
         }
         let prefix = RowOrder::open(order.prefix(4000)).unwrap();
         assert!((0..500).map(prefix.prefix_weights(500)).eq((0..500).map(order.prefix_weights(500))));
-        let important = order.stored_rows()[..4000].iter().filter(|&&row| row % 100 == 0).count();
+        let important = order.stored_rows().range(0..4000).filter(|row| row % 100 == 0).count();
         assert_eq!(important, 200);
     }
 }

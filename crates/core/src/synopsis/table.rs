@@ -109,7 +109,7 @@ impl Table {
     ) -> Option<Self> {
         let (order, mut loaded) = (RowOrder::open(rows.to_frame())?, Map::<_, Rc<dyn Any>>::default());
         for (info, stored) in manifest.columns.iter().zip(columns) {
-            let frame = stored.to_frame(order.stored_rows().iter().map(|&row| row as usize));
+            let frame = stored.to_frame(order.stored_rows().iter().map(|row| row as usize));
             let name = (TypeId::of::<Column>(), key_of(&Frame::Column(info.id)));
             loaded.insert(name, Rc::new(Column::open(info.kind, frame)?));
         }
@@ -235,8 +235,8 @@ impl Table {
         let build = || {
             let (stored, rows) = (self.stored_column(id)?, self.order().stored_rows());
             Some(match self.is_cut() {
-                true => stored.of_rows(rows).to_frame(0..rows.len()),
-                false => stored.to_frame(rows.iter().map(|&row| row as usize)),
+                true => stored.of_rows(&rows.iter().collect::<Vec<_>>()).to_frame(0..rows.len()),
+                false => stored.to_frame(rows.iter().map(|row| row as usize)),
             })
         };
         self.framed(Frame::Column(id), build, |frame| Column::open(kind, frame))

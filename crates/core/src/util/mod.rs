@@ -5,5 +5,6 @@ pub mod byte_sort;
 pub mod cache;
 pub mod frame;
 pub mod hash;
+pub mod packed;
 pub mod patterns;
 pub mod relation_set;

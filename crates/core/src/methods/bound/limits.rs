@@ -59,7 +59,7 @@ impl Limits {
         for columns in joined_keys(graph, hypergraph, number) {
             let Some(index) = exact_index(table, &columns) else { continue };
             let (mut degrees, slots) = (vec![0u32; index.keys() + 2], index.slot_of_row());
-            candidates.ones().for_each(|row| degrees[slots[row] as usize] += 1);
+            candidates.ones().for_each(|row| degrees[slots.at(row as u32) as usize] += 1);
             let max_degree = degrees[..index.keys()].iter().copied().max().unwrap_or(0);
             self.add_key(graph, number, columns, max_degree.into());
         }

@@ -149,7 +149,7 @@ impl Sketch<'_> {
             sampled.as_ref().filter(|_| self.graph.table(relation).is_whole())
         {
             let mut partitions = sized(index.keys());
-            index.hashes().iter().zip(joined).for_each(|(&hash, &rows)| partitions.raise(hash, rows));
+            index.hashes().iter().zip(joined).for_each(|(hash, &rows)| partitions.raise(hash, rows));
             return partitions;
         }
         let Some(degrees) = self.degrees(relation, key) else {
@@ -178,7 +178,7 @@ impl Sketch<'_> {
         let (weights, index) = (weights?, exact_index(self.graph.table(relation), key)?);
         let (mut joined, slots) = (vec![0.0; index.keys() + 2], index.slot_of_row());
         let rows = self.candidates[relation].ones();
-        rows.zip(weights).for_each(|(row, weight)| joined[slots[row] as usize] += weight);
+        rows.zip(weights).for_each(|(row, weight)| joined[slots.at(row as u32) as usize] += weight);
         Some(SampledKeys { index, joined })
     }
 
@@ -190,7 +190,7 @@ impl Sketch<'_> {
             let index = exact_index(table, key)?;
             let (hashes, slots) = (index.hashes(), index.slot_of_row());
             for (row, weight) in self.candidates[relation].ones().zip(&mut weights) {
-                *weight *= hashes.get(slots[row] as usize).map_or(0.0, |&hash| partitions.at(hash));
+                *weight *= hashes.get(slots.at(row as u32)).map_or(0.0, |hash| partitions.at(hash));
             }
         }
         Some(weights)

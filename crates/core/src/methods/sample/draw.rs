@@ -2,6 +2,7 @@
 
 use crate::heuristics::counting::FAVOUR;
 use crate::util::hash::uniform;
+use crate::util::packed::partition_point;
 
 /// The matches of one tuple: consecutive entries of an index, each of the same weight.
 #[derive(Clone, Copy)]
@@ -89,16 +90,21 @@ fn take_all(spans: &[Span], count: usize) -> Picks {
 
 /// As `pick`, but draws the rows below `important_rows` more often. Rows are numbered in priority order,
 /// so those are at the head of each span, and include all that later joins multiply the most.
-pub fn pick_favouring(spans: &[Span], rows: &[u32], important_rows: u32, budget: usize, seed: u64) -> Picks {
+pub fn pick_favouring(
+    spans: &[Span],
+    row: impl Fn(u32) -> u32,
+    important_rows: u32,
+    budget: usize,
+    seed: u64,
+) -> Picks {
     /// A shorter span is not worth the cache miss of looking into it.
     const MIN_SPLIT: u32 = 12;
     if spans.iter().map(|span| span.len as usize).sum::<usize>() <= budget {
         return pick(spans, budget, seed);
     }
     let split = |span: &Span| {
-        let entries =
-            if span.len >= MIN_SPLIT { &rows[span.start as usize..][..span.len as usize] } else { &[] };
-        let head = entries.partition_point(|&row| row < important_rows) as u32;
+        let entries = span.start..span.start + if span.len >= MIN_SPLIT { span.len } else { 0 };
+        let head = partition_point(entries, |entry| row(entry) < important_rows) - span.start;
         [
             Span { len: head, weight: span.weight * FAVOUR, ..*span },
             Span { start: span.start + head, len: span.len - head, ..*span },

@@ -160,21 +160,24 @@ impl Search<'_> {
     fn visit(&mut self, join: &Join, slot: Option<u32>, rest: Remaining, wanted: u8) -> (u8, usize, usize) {
         let filter = &self.graph.relations[join.relation].filter;
         let narrowed = self.narrowed[join.relation].clone();
-        let listed: Option<&[u32]> = match (&join.access, slot, &narrowed) {
+        let entries = match (&join.access, slot, &narrowed) {
             (Access::Key(..), Some(slot), Some(narrowed)) => {
                 let (start, len) = narrowed.span(slot);
-                Some(&narrowed.rows[start as usize..][..len as usize])
+                start..start + len
             }
-            (Access::Key(index, _), Some(slot), None) => Some(index.rows_of(slot)),
-            (Access::Range(probe), ..) => {
-                Some(&probe.index.rows()[probe.range(|relation| self.rows[relation])])
-            }
-            _ => None,
+            (Access::Key(index, _), Some(slot), None) => index.range(slot),
+            (Access::Range(probe), ..) => probe.range(|relation| self.rows[relation]),
+            _ => 0..self.graph.table(join.relation).sampled_rows() as u32,
         };
-        let count = listed.map_or(self.graph.table(join.relation).sampled_rows(), <[u32]>::len);
-        let (mut matches, mut visited) = (0, 0);
+        let (count, mut matches, mut visited) = (entries.len(), 0, 0);
         while matches < wanted && visited < count && self.work > 0 {
-            let row = listed.map_or(visited as u32, |rows| rows[visited]);
+            let entry = entries.start + visited as u32;
+            let row = match (&join.access, &narrowed) {
+                (Access::Key(..), Some(narrowed)) => narrowed.rows[entry as usize],
+                (Access::Key(index, _), None) => index.rows().at(entry),
+                (Access::Range(probe), _) => probe.index.rows()[entry as usize],
+                (Access::Scan, _) => entry,
+            };
             self.rows[join.relation] = row;
             self.work -= 1;
             visited += 1;

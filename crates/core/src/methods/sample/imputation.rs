@@ -2,43 +2,32 @@
 
 use super::batch::Batch;
 use super::draw::Span;
-use super::join::{Entries, multiply};
+use super::join::{Entries, Keys, multiply};
 use super::plan::{Join, Probe};
 use super::run::Run;
 use crate::heuristics::counting::{DONORS_WORTH_A_POOL, NEARLY_EMPTY_FACTOR, POOL_ROWS};
 use crate::heuristics::widening::{IMPUTATION_VARIANCE, REASSURING_TUPLES};
-use crate::synopsis::{DEGREE_CLASSES, Imputation, KeyIndex, KeyMass};
+use crate::synopsis::{DEGREE_CLASSES, Imputation, KeyMass};
 use crate::util::hash::Set;
 use crate::util::relation_set::RelationSet;
+use std::ops::Range;
 
 impl Run<'_> {
     /// Decides the keys that the degrees are silent on, whose `masses` assume a match.
-    pub fn settle_unknown_keys(
-        &mut self,
-        batch: &mut Batch,
-        masses: &mut [KeyMass],
-        slots: &[u32],
-        (index, probe): (&KeyIndex, &Probe),
-        match_rate: f64,
-    ) {
-        let unknown = slots.iter().filter(|&&slot| slot == index.unknown()).count();
-        if unknown == 0 {
+    pub fn settle_unknown_keys(&mut self, batch: &mut Batch, keys: &mut Keys, match_rate: f64) {
+        let Keys { index, probe, .. } = *keys;
+        if !keys.slots.contains(&index.unknown()) {
             return;
         }
         // Keys put together from several rows mostly match nothing, so the few that could be checked must
         // stand for the rest, and a larger batch checks more.
         let is_rare = matches!(probe, Probe::Hashed(_));
         let coverage = crate::util::hash::hash_fraction(index.known_below);
-        let hashes = index.hashes();
-        let fit = if is_rare {
-            0.0
-        } else {
-            self.fraction_of_usual_matches(batch, slots, index, probe, match_rate)
-        };
-        for ((mass, &slot), weight) in masses.iter_mut().zip(slots).zip(&mut batch.weights) {
+        let fit = if is_rare { 0.0 } else { self.fraction_of_usual_matches(batch, keys, match_rate) };
+        for ((mass, &slot), weight) in keys.masses.iter_mut().zip(&keys.slots).zip(&mut batch.weights) {
             if slot == index.unknown() {
                 mass.missing *= (match_rate * fit) as f32;
-            } else if is_rare && hashes.get(slot as usize).is_some_and(|&hash| hash < index.known_below) {
+            } else if is_rare && slot < index.known_slots {
                 *weight /= coverage;
             } else if is_rare && mass.degree() <= 1.0 {
                 *weight = 0.0;
@@ -52,33 +41,21 @@ impl Run<'_> {
 
     /// The fraction of the usual matches that the tuples' unknown keys have. A hash decides which keys are counted, so
     /// the counted ones are a fair sample: if hardly any of those has a match, the join is nearly empty.
-    fn fraction_of_usual_matches(
-        &mut self,
-        batch: &Batch,
-        slots: &[u32],
-        index: &KeyIndex,
-        probe: &Probe,
-        match_rate: f64,
-    ) -> f64 {
-        let Probe::Linked { relation, index: source, .. } = probe else { return 1.0 };
-        let own_slot =
-            |tuple: usize| source.slot_of_row().get(batch.rows(*relation)[tuple] as usize).copied();
-        // The distinct counted keys without a sampled row, among those that match or those that do not.
-        let keys = |matches: bool| {
-            let is_one = move |slot: u32| match index.hashes().get(slot as usize) {
-                Some(&hash) => matches && hash < index.known_below && index.range(slot).is_empty(),
-                None => !matches && slot == index.absent(),
-            };
-            (0..slots.len())
-                .filter(move |&tuple| is_one(slots[tuple]))
-                .filter_map(own_slot)
-                .filter(|&source_slot| source_slot < source.absent())
+    fn fraction_of_usual_matches(&mut self, batch: &Batch, keys: &Keys, match_rate: f64) -> f64 {
+        let Keys { index, probe: Probe::Linked { relation, index: source, .. }, slots, ranges, .. } = keys
+        else {
+            return 1.0;
         };
-        let (matched, unmatched) = (keys(true).count() as f64, keys(false).count() as f64);
-        if matched * NEARLY_EMPTY_FACTOR >= (matched + unmatched) * match_rate {
+        // Only counted keys without a sampled row are compared, and NULL is not among them.
+        let is_match = |&(&slot, range): &(&u32, &Range<u32>)| slot < index.known_slots && range.is_empty();
+        let matched = slots.iter().zip(ranges).filter(is_match).count() as f64;
+        let (rows, slot_of_row) = (batch.rows(*relation).iter().zip(slots), source.slot_of_row());
+        let unmatched = rows.filter(|row| *row.1 == index.absent()).filter_map(|row| slot_of_row.get(*row.0));
+        let unmatched = unmatched.filter(|&source_slot| source_slot < source.absent());
+        if matched * NEARLY_EMPTY_FACTOR >= (matched + unmatched.clone().count() as f64) * match_rate {
             return 1.0;
         }
-        let expected = (matched + keys(false).collect::<Set<u32>>().len() as f64) * match_rate;
+        let expected = (matched + unmatched.collect::<Set<u32>>().len() as f64) * match_rate;
         if (matched + 1.0) * NEARLY_EMPTY_FACTOR > expected {
             return 1.0;
         }
@@ -94,10 +71,10 @@ impl Run<'_> {
         join: &Join,
         live: RelationSet,
         mut batch: Batch,
-        (index, imputation): (&KeyIndex, &Imputation),
-        (slots, mut masses): (&[u32], Vec<KeyMass>),
-        finds_itself: bool,
+        imputation: &Imputation,
+        mut keys: Keys,
     ) -> Batch {
+        let (index, finds_itself, masses) = (keys.index, keys.probe.finds_itself(), &mut keys.masses);
         let filter = &self.graph.relations[join.relation].filter;
         if filter.passes_all() && !live.contains(join.relation) {
             self.note_sampling(join.relation, usize::MAX);
@@ -105,11 +82,9 @@ impl Run<'_> {
         }
 
         let imputes = join.imputes_rows && !self.unimputed.contains(join.relation);
-        // A tuple that would find nothing but its own row knows nothing of its key.
-        let is_lone =
-            |slot: u32, mass: &KeyMass| finds_itself && mass.degree() > 1.0 && index.range(slot).len() == 1;
-        for (mass, &slot) in masses.iter_mut().zip(slots) {
-            if is_lone(slot, mass) {
+        for (mass, range) in masses.iter_mut().zip(&keys.ranges) {
+            // A tuple that would find nothing but its own row knows nothing of its key.
+            if finds_itself && mass.degree() > 1.0 && range.len() == 1 {
                 *mass = KeyMass { own: 0.0, missing: mass.degree(), ..*mass };
             } else if finds_itself {
                 mass.odds = 1.0;
@@ -160,8 +135,13 @@ impl Run<'_> {
             let spans: Vec<Span> = masses.iter().zip(&batch.weights).map(span).collect();
             pooled = Some(if live.contains(join.relation) {
                 let was_limited = self.was_limited;
-                let entries =
-                    Entries { rows: &pool_rows, weights: &[], passing: None, are_in_row_order: false };
+                let entries = Entries {
+                    row: &|entry| pool_rows[entry as usize],
+                    weights: &[],
+                    masses: &[],
+                    passing: None,
+                    are_in_row_order: false,
+                };
                 let pooled = self.extend(join.relation, live, &batch, &spans, entries);
                 self.was_limited = was_limited;
                 pooled
@@ -180,7 +160,7 @@ impl Run<'_> {
                 *weight *= 1.0 + odds(mass) * from_batch[class] * missing[class] / offered[class];
             }
         }
-        let mut joined = self.join_own_rows(join.relation, live, batch, index, slots);
+        let mut joined = self.join_own_rows(join.relation, live, batch, &keys);
         self.note_sampling(join.relation, self.evidence);
         let (own_weight, own_tuples) = (joined.total_weight(), joined.len() as f64);
         if let Some(pooled) = pooled {

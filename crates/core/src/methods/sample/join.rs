@@ -3,24 +3,38 @@
 use super::batch::{Batch, CERTAIN, gather, positions};
 use super::draw::{Picks, Span, pick, pick_favouring};
 use super::narrowed::Narrowed;
-use super::plan::{Access, Join};
+use super::plan::{Access, Join, Probe};
 use super::run::Run;
 use crate::heuristics::counting::MAX_OVERDRAW;
-use crate::synopsis::{Imputation, KeyIndex};
+use crate::synopsis::{KeyIndex, KeyMass, stretched};
 use crate::util::bitmap::Bitmap;
 use crate::util::hash::Map;
 use crate::util::relation_set::RelationSet;
+use std::ops::Range;
 use std::rc::Rc;
 
 /// The rows that spans point into.
 pub struct Entries<'a> {
-    pub rows: &'a [u32],
+    pub row: &'a dyn Fn(u32) -> u32,
     /// By row. Empty if every row weighs one.
     pub weights: &'a [f32],
+    /// By span, if the weights are to be fitted to each key's degree.
+    pub masses: &'a [KeyMass],
     /// `None` if every entry passes.
     pub passing: Option<&'a Bitmap>,
     /// Whether each span's rows ascend.
     pub are_in_row_order: bool,
+}
+
+/// What an index has of each tuple's key.
+pub struct Keys<'a> {
+    pub index: &'a KeyIndex,
+    pub probe: &'a Probe,
+    pub slots: Vec<u32>,
+    /// The entries of its sampled rows.
+    pub ranges: Vec<Range<u32>>,
+    /// Empty for a whole table.
+    pub masses: Vec<KeyMass>,
 }
 
 impl Run<'_> {
@@ -31,10 +45,10 @@ impl Run<'_> {
         match &join.access {
             Access::Scan => {
                 let all = self.start(join.relation);
+                let rows = all.rows(join.relation);
                 let mut weights = vec![0.0; relation.table.sampled_rows()];
                 let mean = all.total_weight() / all.len().max(1) as f64;
-                all.rows(join.relation)
-                    .iter()
+                rows.iter()
                     .zip(&all.weights)
                     .for_each(|(&row, &w)| weights[row as usize] = (w / mean) as f32);
                 let spans = batch.weights.iter().map(|weight| Span {
@@ -43,7 +57,8 @@ impl Run<'_> {
                     weight: weight * mean,
                 });
                 let entries = Entries {
-                    rows: all.rows(join.relation),
+                    row: &|entry| rows[entry as usize],
+                    masses: &[],
                     weights: &weights,
                     passing: None,
                     are_in_row_order: false,
@@ -53,11 +68,12 @@ impl Run<'_> {
             Access::Range(probe) => {
                 let span = |(tuple, &weight): (usize, &f64)| {
                     let range = probe.range(|relation| batch.rows(relation)[tuple]);
-                    Span { start: range.start as u32, len: range.len() as u32, weight }
+                    Span { start: range.start, len: range.len() as u32, weight }
                 };
                 let spans: Vec<Span> = batch.weights.iter().enumerate().map(span).collect();
                 let entries = Entries {
-                    rows: probe.index.rows(),
+                    row: &|entry| probe.index.rows()[entry as usize],
+                    masses: &[],
                     weights: relation.table.order().weights(),
                     passing,
                     are_in_row_order: false,
@@ -68,25 +84,15 @@ impl Run<'_> {
             }
             Access::Key(index, probe) => {
                 let (slots, match_rate) = probe.slots(index, &batch);
-                match &index.imputation {
-                    None => {
-                        self.note_sampling(join.relation, usize::MAX);
-                        self.join_own_rows(join.relation, live, batch, index, &slots)
-                    }
-                    Some(imputation) => {
-                        let mut masses: Vec<_> =
-                            slots.iter().copied().map(imputation.masses(index.starts())).collect();
-                        self.settle_unknown_keys(&mut batch, &mut masses, &slots, (index, probe), match_rate);
-                        self.join_sampled(
-                            join,
-                            live,
-                            batch,
-                            (index, imputation),
-                            (&slots, masses),
-                            probe.finds_itself(),
-                        )
-                    }
-                }
+                let ranges = index.ranges(&slots);
+                let masses = index.imputation.as_ref().map(|all| all.masses_of(&slots, &ranges));
+                let mut keys = Keys { index, probe, slots, ranges, masses: masses.unwrap_or_default() };
+                let Some(imputation) = &index.imputation else {
+                    self.note_sampling(join.relation, usize::MAX);
+                    return self.join_own_rows(join.relation, live, batch, &keys);
+                };
+                self.settle_unknown_keys(&mut batch, &mut keys, match_rate);
+                self.join_sampled(join, live, batch, imputation, keys)
             }
         }
     }
@@ -98,43 +104,30 @@ impl Run<'_> {
         if is_cheap { Some(self.messages.narrowed(relation, index, filter.passing()?)) } else { None }
     }
 
-    pub fn join_own_rows(
-        &mut self,
-        relation: usize,
-        live: RelationSet,
-        batch: Batch,
-        index: &KeyIndex,
-        slots: &[u32],
-    ) -> Batch {
-        let filter = &self.graph.relations[relation].filter;
-        let starts = index.starts();
-        let span = |(&slot, &weight): (&u32, &f64)| {
-            let start = starts[slot as usize];
-            Span { start, len: starts[slot as usize + 1] - start, weight }
-        };
-        let mut spans: Vec<Span> = slots.iter().zip(&batch.weights).map(span).collect();
-        let weights = index.imputation.as_ref().map_or(&[][..], Imputation::weight_of_row);
+    pub fn join_own_rows(&mut self, relation: usize, live: RelationSet, batch: Batch, keys: &Keys) -> Batch {
+        let Keys { index, slots, ranges, masses, .. } = keys;
+        let (filter, rows) = (&self.graph.relations[relation].filter, index.rows());
+        let span =
+            |(range, &weight): (&Range<u32>, _)| Span { start: range.start, len: range.len() as u32, weight };
+        let mut spans: Vec<Span> = ranges.iter().zip(&batch.weights).map(span).collect();
+        let weights = self.graph.table(relation).order().weights();
         let mut entries = Entries {
-            rows: index.rows(),
+            row: &|entry| rows.at(entry),
             weights,
+            masses,
             passing: filter.passing_unless_all(),
             are_in_row_order: true,
         };
         let candidates: usize = spans.iter().map(|span| span.len as usize).sum();
         let narrowed = self.narrowed(relation, index, candidates.min(self.tuples * 4) / 2);
+        let narrowed_row;
         if let Some(narrowed) = &narrowed {
             spans
                 .iter_mut()
                 .zip(slots)
                 .for_each(|(span, &slot)| (span.start, span.len) = narrowed.span(slot));
-            (entries.rows, entries.passing) = (&narrowed.rows, None);
-        }
-        if let Some(imputation) = &index.imputation
-            && filter.passes_all()
-            && !live.contains(relation)
-        {
-            let mass = imputation.masses(starts);
-            return multiply(batch, live, slots.iter().map(|&slot| mass(slot).own.into()));
+            narrowed_row = |entry: u32| narrowed.rows[entry as usize];
+            (entries.row, entries.passing) = (&narrowed_row, None);
         }
         if entries.passing.is_none() && weights.is_empty() && !live.contains(relation) {
             return multiply(batch, live, spans.iter().map(|span| span.len.into()));
@@ -158,11 +151,11 @@ impl Run<'_> {
         let (important_rows, seed) = (self.graph.table(relation).order().important_rows(), self.next_seed());
         let Picks { mut parents, entries: picked, mut weights, were_drawn, drawn_weight } =
             if entries.are_in_row_order && live.contains(relation) && important_rows > 0 {
-                pick_favouring(spans, entries.rows, important_rows, budget, seed)
+                pick_favouring(spans, entries.row, important_rows, budget, seed)
             } else {
                 pick(spans, budget, seed)
             };
-        let mut rows = gather(entries.rows, &picked);
+        let mut rows: Vec<u32> = picked.into_iter().map(entries.row).collect();
         let mut draws = gather(&batch.draws, &parents);
         if drawn_weight > 0.0 {
             self.was_limited = true;
@@ -180,11 +173,17 @@ impl Run<'_> {
             (weights, draws) = (gather(&weights, &kept), gather(&draws, &kept));
         }
         if !entries.weights.is_empty() {
-            self.evidence = effective_rows(&rows, &weights, entries.weights);
+            let mut row_weights = gather(entries.weights, &rows);
+            for (weight, &parent) in
+                row_weights.iter_mut().zip(&parents).filter(|_| !entries.masses.is_empty())
+            {
+                *weight = stretched(*weight, entries.masses[parent as usize].stretch);
+            }
+            self.evidence = effective_rows(&rows, &weights, &row_weights);
             self.draws.begin_round();
-            for ((weight, draw), &row) in weights.iter_mut().zip(&mut draws).zip(&rows) {
-                *weight *= f64::from(entries.weights[row as usize]);
-                if *draw == CERTAIN && entries.weights[row as usize] != 1.0 && live.contains(relation) {
+            for ((weight, draw), row_weight) in weights.iter_mut().zip(&mut draws).zip(row_weights) {
+                *weight *= f64::from(row_weight);
+                if *draw == CERTAIN && row_weight != 1.0 && live.contains(relation) {
                     *draw = self.draws.add(*weight);
                 }
             }
@@ -219,11 +218,12 @@ pub fn multiply(mut batch: Batch, live: RelationSet, factors: impl Iterator<Item
 /// Kish's effective number of the sampled rows behind some tuples. A row that stands only for itself is
 /// no guess, and one that many tuples share counts once.
 fn effective_rows(rows: &[u32], tuple_weights: &[f64], row_weights: &[f32]) -> usize {
-    let mut by_row: Map<u32, f64> = Map::with_capacity_and_hasher(rows.len(), Default::default());
-    rows.iter().zip(tuple_weights).for_each(|(&row, weight)| *by_row.entry(row).or_default() += weight);
+    let mut by_row: Map<u32, (f64, f64)> = Map::with_capacity_and_hasher(rows.len(), Default::default());
+    for ((&row, joined), &weight) in rows.iter().zip(tuple_weights).zip(row_weights) {
+        by_row.entry(row).or_insert((0.0, weight.into())).0 += joined;
+    }
     let (mut total, mut variance) = (0.0, 0.0);
-    for (row, joined) in by_row {
-        let weight = f64::from(row_weights[row as usize]);
+    for (joined, weight) in by_row.into_values() {
         total += joined * weight;
         variance += joined * joined * weight * (weight - 1.0).max(0.0);
     }

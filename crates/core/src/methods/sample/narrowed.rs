@@ -15,7 +15,7 @@ impl Narrowed {
     pub fn new(index: &KeyIndex, passing: &Bitmap) -> Self {
         let (slot_of_row, absent) = (index.slot_of_row(), index.absent());
         let mut entries: Vec<(u32, u32)> = passing.ones().map(|row| (0, row as u32)).collect();
-        entries.iter_mut().for_each(|entry| entry.0 = slot_of_row[entry.1 as usize]);
+        entries.iter_mut().for_each(|entry| entry.0 = slot_of_row.at(entry.1));
         entries.retain(|entry| entry.0 != absent);
         let mut occupied = vec![(0u64, 0u32); (index.keys() + 2).div_ceil(64)];
         entries.iter().for_each(|&(slot, _)| occupied[slot as usize / 64].0 |= 1 << (slot % 64));

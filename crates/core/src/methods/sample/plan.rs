@@ -68,8 +68,7 @@ impl Probe {
             Probe::Linked { relation, index, link } => {
                 let (slot_of_row, absent) = (index.slot_of_row(), index.absent());
                 let rows = batch.rows(*relation).iter();
-                let slots: Vec<u32> =
-                    rows.map(|&row| slot_of_row.get(row as usize).copied().unwrap_or(absent)).collect();
+                let slots: Vec<u32> = rows.map(|&row| slot_of_row.get(row).unwrap_or(absent)).collect();
                 match link {
                     Some(link) => (Link::translate(index, target, &slots), link.unknown_match_rate),
                     None => (slots, 1.0),
@@ -101,7 +100,7 @@ impl Probe {
         match self {
             Probe::Linked { relation, .. } if rows[*relation] == NULL_ROW => target.absent(),
             Probe::Linked { relation, index, link } => {
-                let slot = index.slot_of_row()[rows[*relation] as usize];
+                let slot = index.slot_of_row().at(rows[*relation]);
                 if link.is_some() { Link::translator(index, target)(slot) } else { slot }
             }
             Probe::Hashed(operands) => {
@@ -139,7 +138,7 @@ pub struct Bound {
 
 impl RangeProbe {
     /// The matching entries of `ValueIndex::rows`, given the tuple's row of each relation.
-    pub fn range(&self, row_of: impl Fn(usize) -> u32) -> Range<usize> {
+    pub fn range(&self, row_of: impl Fn(usize) -> u32) -> Range<u32> {
         let (codebook, dictionary) = (&self.column.codebook, &self.column.codebook.column.dictionary);
         let (mut low, mut high) = (0, dictionary.len() as usize);
         for bound in &self.bounds {
@@ -153,7 +152,7 @@ impl RangeProbe {
             if bound.is_upper { high = high.min(before) } else { low = low.max(before) }
         }
         let starts = self.index.starts();
-        starts[low + 1] as usize..starts[high.max(low) + 1] as usize
+        starts[low + 1]..starts[high.max(low) + 1]
     }
 }
 

@@ -3,7 +3,7 @@
 use super::FirstRows;
 use crate::graph::Relation;
 use crate::heuristics::derived::{MAX_INDEXED_ROWS, ROWS_PER_GROUP};
-use crate::synopsis::{Imputation, NULL_CODE};
+use crate::synopsis::{NULL_CODE, stretched};
 use crate::value::ColumnId;
 use std::collections::BTreeMap;
 
@@ -35,16 +35,18 @@ impl Tuples {
         let (index, first) = (table.key_index(key)?, FirstRows::new(relation, tuples));
         let mut by_slot: BTreeMap<u32, f64> = BTreeMap::new();
         for (&row, weight) in first.rows.iter().zip(&first.weights) {
-            *by_slot.entry(index.slot_of_row()[row as usize]).or_default() += weight;
+            *by_slot.entry(index.slot_of_row().at(row)).or_default() += weight;
         }
 
-        let weights = index.imputation.as_ref().map(Imputation::weight_of_row);
+        let (masses, weights) =
+            (index.imputation.as_ref().map(|all| all.masses(index.starts())), table.order().weights());
         let (mut found, mut rows) = (Self::default(), Vec::new());
         let most_each = (2 * tuples / by_slot.len().max(1)).clamp(2, ROWS_PER_GROUP);
         for (slot, first_weight) in by_slot {
             let (mut members, mut all, mut passing) = (Vec::new(), 0.0, 0.0);
-            for &row in index.rows_of(slot) {
-                let weight = weights.map_or(1.0, |weights| f64::from(weights[row as usize]));
+            let stretch = masses.as_ref().map(|mass| mass(slot).stretch);
+            for row in index.rows_of(slot) {
+                let weight = stretch.map_or(1.0, |by| f64::from(stretched(weights[row as usize], by)));
                 all += weight;
                 if relation.filter.passes(row as usize) {
                     passing += weight;
@@ -54,12 +56,8 @@ impl Tuples {
             let mut size = passing * index.degree(slot) / all;
             // NULL has no slot, and is one group.
             if slot == index.absent() {
-                members = first
-                    .rows
-                    .iter()
-                    .copied()
-                    .filter(|&row| index.slot_of_row()[row as usize] == slot)
-                    .collect();
+                members =
+                    first.rows.iter().copied().filter(|&row| index.slot_of_row().at(row) == slot).collect();
                 size = first_weight;
             }
             let (kept, group_weight) = (members.len().min(most_each), first_weight / size);

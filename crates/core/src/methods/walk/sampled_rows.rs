@@ -3,7 +3,7 @@
 use super::source::{Candidates, Fanout, Fetched, Key, RowSource, Spent, Steps};
 use crate::graph::{Attribute, JoinGraph, Relation, Test};
 use crate::methods::sample::FirstRows;
-use crate::synopsis::{Codebook, DEGREE_CLASSES, Imputation, KeyIndex, KeyInfo, NULL_CODE, Table};
+use crate::synopsis::{Codebook, DEGREE_CLASSES, Imputation, KeyIndex, KeyInfo, NULL_CODE, Table, stretched};
 use crate::util::hash::{Map, hash_integer, hash_key, mix};
 use crate::value::{ColumnId, KeyColumns};
 use std::cell::{OnceCell, RefCell};
@@ -169,12 +169,14 @@ impl SampledRows {
         let index = access.index.clone();
         let slot = index.find(hash);
         let passes = |entry: &(u32, f32)| self.relation.filter.passes(entry.0 as usize);
-        let rows = index.rows_of(slot).iter().copied();
+        let rows = index.rows_of(slot);
         let Some(imputation) = &index.imputation else {
             return self.list(rows.map(|row| (row, 1.0)).filter(passes), true);
         };
-        let members = rows.map(|row| (row, imputation.weight_of_row()[row as usize])).filter(passes);
-        let is_complete = imputation.calibrated
+        let (mass, weights) =
+            (imputation.masses(index.starts())(slot), self.relation.table.order().weights());
+        let members = rows.map(|row| (row, stretched(weights[row as usize], mass.stretch))).filter(passes);
+        let is_complete = imputation.is_calibrated()
             && slot != index.unknown()
             && index.degree(slot) < index.range(slot).len() as f64 + 0.5;
         self.list(members.chain(self.imputed_rows(access, imputation, slot, hash)), is_complete)

@@ -71,7 +71,7 @@ impl Planner<'_> {
         let key: Equalities = columns.iter().map(&mut take).collect::<Option<_>>()?;
         let index = table.key_index(&columns)?;
         // Two samples meet by chance far less often than their weights assume, or far more.
-        let is_blind = index.imputation.as_ref().is_some_and(|imputation| !imputation.calibrated);
+        let is_blind = index.imputation.as_ref().is_some_and(|imputation| !imputation.is_calibrated());
         if is_blind && key.iter().any(|equality| !self.graph.table(equality.source.relation).is_whole()) {
             return None;
         }
