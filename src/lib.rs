@@ -38,6 +38,7 @@ pub extern "C-unwind" fn _PG_init() {
     pg::planner::explain_option::install(api::explain_option::EXPLAINER);
     pg::planner::join_search::install(pg::planner::join_search::Decider {
         spares_index_ends: planner::spares_index_ends,
+        prepares: planner::prepare_search,
         is_refuted: planner::is_plan_refuted,
         widens: planner::is_wider_search_repaid,
     });

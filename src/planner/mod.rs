@@ -95,6 +95,22 @@ pub fn spares_index_ends(root: Root) -> bool {
         && Level::of(root).is_some_and(|level| level.counts.has_estimates())
 }
 
+pub fn prepare_search(root: Root) {
+    if !record::is_active() || !settings::corrects_costs() {
+        return;
+    }
+    let planning = Planning::of(root);
+    let prepare = || {
+        match planning.known_tier(root).ok_or(NO_ANSWER)?? {
+            Tier::Cheap(..) if cache::is_installed() => apply::equalities::assume_whole_merges(root),
+            Tier::Counted(_, counts) if counts.has_estimates() => apply::equalities::recall(root),
+            _ => {}
+        }
+        Ok(())
+    };
+    planning.ask(root, prepare).unwrap_or_default();
+}
+
 /// Whether closer counts of the plan that a search has found call for another.
 pub fn is_plan_refuted(root: Root, join: &PathList, may_search: bool) -> bool {
     prediction::on_paths(root, join);
@@ -121,10 +137,6 @@ fn on_scan(root: Root, paths: &mut PathList) {
     }
     if generic::depends_on_parameter(root, paths) {
         Planning::of(root).wants_parameters.set(true);
-    }
-    let is_last_of_join = root.base_rels().skip(1).last() == Some(rel);
-    if is_last_of_join && estimated.is_none() && cache::is_installed() && Planning::of(root).is_cheap(root) {
-        apply::join_costs::spare_merge_ranges(root);
     }
     let Some((level, _)) = estimated else { return };
     if !root.is_plain_table(rel) {

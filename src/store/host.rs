@@ -44,6 +44,8 @@ pub struct TableHost {
     damage: Cell<Option<Damage>>,
     /// Each frame, and whether it holds values that only the server can interpret.
     mapped: RefCell<Vec<(Rc<MappedFrame>, bool)>>,
+    /// Those that the present planning does without. Each of its joins would look for their files again.
+    missing: RefCell<Vec<Frame>>,
 }
 
 impl TableHost {
@@ -55,7 +57,7 @@ impl TableHost {
         columns: Columns,
         expressions: Vec<SampledColumn>,
     ) -> Rc<Self> {
-        let (damage, mapped, is_outdated) = Default::default();
+        let (damage, mapped, missing, is_outdated) = Default::default();
         let noted = (sampled_rows >= MIN_PREPARED_ROWS).then(|| frame_files::held_rows(table, generation));
         let held_rows = noted.flatten().unwrap_or(sampled_rows).min(sampled_rows);
         Rc::new(Self {
@@ -69,6 +71,7 @@ impl TableHost {
             expressions,
             damage,
             mapped,
+            missing,
         })
     }
 
@@ -101,8 +104,15 @@ impl TableHost {
         !self.is_outdated.get() && self.mapped.borrow().iter().all(is_sound)
     }
 
+    pub(super) fn forget_missing_frames(&self) {
+        self.missing.take();
+    }
+
     /// Planning leaves a large frame to the worker. Without one, it builds it unless another process is at such work.
     fn share_in_file(&self, wanted: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+        if is_in_guard() && self.missing.borrow().contains(wanted) {
+            return None;
+        }
         let is_large = self.sampled_rows >= MIN_PREPARED_ROWS;
         let file = || FrameFile::new(self.table, self.generation, self.held_rows, wanted);
         if let Some(frame) = is_large.then(|| file().map()).flatten() {
@@ -140,6 +150,7 @@ impl TableHost {
             })
         };
         if built.is_none() && self.damage().is_none() {
+            self.missing.borrow_mut().push(wanted.clone());
             wanted::note(self.table, wanted);
             reasons::note("a part of a synopsis is not decoded yet");
         }

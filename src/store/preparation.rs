@@ -8,6 +8,7 @@ use crate::pg::catalog::relation::{Lock, Relation, invalidate};
 use crate::pg::process::background::on_rollback;
 use crate::settings;
 use cardest_core::discovery::{Key, domain_of};
+use cardest_core::sketch::ColumnSketch;
 use cardest_core::synopsis::{Frame, Manifest, Table, rows_that_fit};
 use cardest_core::util::hash::{Map, Set};
 use pgrx::pg_sys::Oid;
@@ -41,7 +42,10 @@ pub fn prepare_wanted(frames: Vec<(Oid, Frame)>, mut pause: impl FnMut()) -> io:
     let room = Room::new(frame_files::spare_bytes());
     for (table, frame) in frames {
         pause();
-        with_table(table, &room, |sample| sample.prepare(&frame));
+        with_table(table, &room, |sample| match frame {
+            Frame::Sketch(column, key) => drop(ColumnSketch::of_whole_table(sample, column, key)),
+            _ => sample.prepare(&frame),
+        });
     }
     room.outcome()
 }

@@ -121,6 +121,11 @@ impl Synopsis {
         self.host.has_sound_files()
     }
 
+    /// The worker may have built what an earlier planning did without.
+    pub fn begin_planning(&self) {
+        self.host.forget_missing_frames();
+    }
+
     /// Whether any connection has found a part damaged.
     pub fn is_known_damaged(&self) -> bool {
         Note::Damaged.exists(self.oid, self.host.generation)

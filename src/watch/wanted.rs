@@ -26,7 +26,9 @@ pub fn note(table: Oid, frame: &Frame) {
     let (plain, key) = match frame {
         Frame::Key(key) if key.len() > MAX_KEY_COLUMNS => return,
         Frame::Key(key) => (None, SmallVec::from_slice(key)),
-        Frame::Order | Frame::Column(_) | Frame::Values(_) => (Some(frame.clone()), SmallVec::new()),
+        Frame::Order | Frame::Column(_) | Frame::Values(_) | Frame::Sketch(..) => {
+            (Some(frame.clone()), SmallVec::new())
+        }
         Frame::KeyDegrees(_) | Frame::JoinSketch(_) => return,
     };
     let new = || Wanted { database: database(), table, frame: plain, key, plannings: 0 };

@@ -141,7 +141,7 @@ fn a_fraction_of_a_huge_table_is_counted_and_scaled() {
     assert!(
         (count(&sketch.histogram, &values).likely / true_count(&table, &[(1, &values)]) - 1.0).abs() < 0.05
     );
-    let keys = sketch.by_key(&opened, 1, &[0]).unwrap().select_all().distinct().likely;
+    let keys = ColumnSketch::by_key(&opened, 1, &[0]).unwrap().select_all().distinct().likely;
     assert!((keys / 20_000.0 - 1.0).abs() < 0.25, "{keys}");
 }
 

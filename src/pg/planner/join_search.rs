@@ -1,6 +1,6 @@
 //! The search for a join order, its repetition on better counts, and a second one over all of a level's relations.
 
-use super::merge_ranges::HiddenEnds;
+use super::equalities::HiddenEnds;
 use super::{Rel, Root};
 use crate::pg::errors::guard::{at_boundary, is_in_guard};
 use crate::pg::nodes::handles::{cells, list_of};
@@ -15,6 +15,8 @@ use std::sync::OnceLock;
 pub struct Decider {
     /// Whether merge joins are costed without reading the ends of indexes.
     pub spares_index_ends: fn(Root) -> bool,
+    /// Comes before a level's first search, while those ends are not read.
+    pub prepares: fn(Root),
     /// Checks the join that a search has made. Returns whether to search again, if the flag allows that.
     pub is_refuted: fn(Root, &PathList, bool) -> bool,
     /// Whether to search again without the limit that has confined the search.
@@ -91,6 +93,9 @@ unsafe fn search(root: *mut PlannerInfo, rels: *mut List) -> *mut RelOptInfo {
             at_boundary(|| {
                 if (decider.spares_index_ends)(level) {
                     hidden = HiddenEnds::hide(level);
+                }
+                if level.joins().next().is_none() {
+                    (decider.prepares)(level);
                 }
             });
         }

@@ -186,20 +186,6 @@ impl Root {
         unguarded(|| unsafe { pg_sys::estimate_num_groups(self.as_ptr(), keys, rows, none, none.cast()) })
     }
 
-    /// The values that PostgreSQL expects a column to have in its whole table.
-    pub fn stock_values(self, column: Expr) -> f64 {
-        let (mut statistics, mut is_default) = (pg_sys::VariableStatData::default(), false);
-        // SAFETY: an expression of this query. The row of statistics is released as ReleaseVariableStats does.
-        unsafe {
-            pg_sys::examine_variable(self.as_ptr(), column.as_ptr(), 0, &mut statistics);
-            let values = pg_sys::get_variable_numdistinct(&mut statistics, &mut is_default);
-            if let Some(release) = statistics.freefunc.filter(|_| !statistics.statsTuple.is_null()) {
-                pg_sys::ffi::pg_guard_ffi_boundary(|| release(statistics.statsTuple));
-            }
-            values
-        }
-    }
-
     /// Whether the relation is one table of this database, scanned by the planner's own paths.
     pub fn is_plain_table(self, rel: Rel) -> bool {
         rel.fdwroutine.is_null() && matches!(self.source(rel), Source::Table { has_children: false, .. })

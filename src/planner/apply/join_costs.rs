@@ -6,7 +6,7 @@
 use crate::pg::paths::joins::{JoinPair, JoinPath};
 use crate::pg::paths::list::{Path, PathList};
 use crate::pg::paths::rows::clamp_rows;
-use crate::pg::planner::{Clause, Root};
+use crate::pg::planner::Root;
 use crate::planner::costs::joins::Buckets;
 use cardest_core::heuristics::plans::{NEGLIGIBLE_COST_ERROR, TOLERATED_COST_ERROR};
 use pgrx::pg_sys::NodeTag;
@@ -66,10 +66,4 @@ pub fn correct(
 
 fn cheapest_cost(paths: &PathList) -> Option<f64> {
     paths.cheapest().map(Path::ranked_cost)
-}
-
-/// To see whether a merge join could end early, the planner reads both ends of both columns' indexes. That is a
-/// quarter of a lookup's planning, and a query that is cheap by its keys has no use for the answer.
-pub fn spare_merge_ranges(root: Root) {
-    root.merge_clauses().for_each(Clause::assume_whole_merge);
 }

@@ -7,6 +7,7 @@ use crate::planner::statement::Planning;
 use crate::planner::translate::size;
 use crate::store::cache;
 use cardest_core::auto::search;
+use cardest_core::estimate::NO_ANSWER;
 use cardest_core::graph::connected_sets;
 use cardest_core::operators::cheap;
 
@@ -17,9 +18,11 @@ pub fn is_repaid(root: Root, join: &PathList) -> bool {
         return false;
     };
     let policy = &planning.estimation.policy;
-    let translated = planning
-        .ask(root, || size::check_genetic(rels.len(), policy).and_then(|()| planning.translator.join(root)));
-    let Some(joined) = translated.ok().filter(|_| cache::is_installed()) else { return false };
+    let translate = || {
+        size::check_genetic(rels.len(), policy)?;
+        if cache::is_installed() { planning.translator.join(root) } else { Err(NO_ANSWER) }
+    };
+    let Ok(joined) = planning.ask(root, translate) else { return false };
     let neighbours = cheap::neighbours(joined.join());
     let joins = |limit| if is_genetic(rels.len()) { None } else { Some(connected_sets(&neighbours, limit)) };
     // A join that never drops rows has about as many in any order.

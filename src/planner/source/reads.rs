@@ -49,7 +49,10 @@ pub(super) struct OpenTable {
 impl OpenTable {
     fn stored(&self) -> Option<&Rc<synopsis::Synopsis>> {
         let open = || {
-            cache::synopsis(self.oid).inspect(|found| self.catalog.opened.borrow_mut().push(found.clone()))
+            let found = cache::synopsis(self.oid)?;
+            found.begin_planning();
+            self.catalog.opened.borrow_mut().push(found.clone());
+            Some(found)
         };
         self.synopsis.get_or_init(open).as_ref()
     }

@@ -21,6 +21,9 @@ pub const MAX_LEVELS: usize = 32;
 
 // These hold at any effort.
 
+/// The columns of an equivalence class whose pairs are all estimated ahead of the search. By default PostgreSQL searches
+/// so many relations at a time, and then meets every pair anyway.
+pub const MAX_RECALLED_MEMBERS: usize = 8;
 /// The branches of a union, or the partitions without a merged synopsis. Each is counted apart.
 pub const MAX_PARTS: usize = 16;
 /// Their combinations in one join, each of which is a join graph of its own.

@@ -1,9 +1,11 @@
-//! All sketches of one column: a stored part, or for a whole table derived from its rows.
+//! All sketches of one column: a stored part, or for a whole table a frame that is made once of its rows.
 
 use super::{BucketSketch, Histogram, PairHistogram};
 use crate::codec::{Damage, Reader, Writer, verify};
-use crate::synopsis::{PartId, Table};
-use crate::util::hash::{hash_integer, mix};
+use crate::synopsis::{Frame, PartId, Table};
+use crate::util::cache::key_of;
+use crate::util::frame::{FrameReader, FrameWriter};
+use crate::util::hash::hash_integer;
 use crate::value::{ColumnId, KeyColumns};
 use std::rc::Rc;
 
@@ -23,7 +25,7 @@ impl ColumnSketch {
     /// The sketches of a column, if it has any. A whole table needs no pairs: its rows tell more.
     pub fn of(table: &Table, column: ColumnId) -> Option<Rc<Self>> {
         let load = || match table.is_whole() {
-            true => derive_histogram(table, column).map(Self::new),
+            true => Self::of_whole_table(table, column, None),
             false => table.read(PartId::Sketch(column), |blob| Self::read(blob, false)),
         };
         Option::clone(&*table.cached(column as u64, || Some(load().map(Rc::new)))?)
@@ -37,21 +39,34 @@ impl ColumnSketch {
         is_usable.then_some(pair)
     }
 
-    /// The bucket sketch of `key`. This must be the sketch of `column` in `table`.
-    pub fn by_key(&self, table: &Table, column: ColumnId, key: &[ColumnId]) -> Option<Rc<BucketSketch>> {
-        if !table.is_whole() {
-            let all = table
-                .cached(column as u64, || Some(table.read(PartId::Sketch(column), Self::decode)?.keys))?;
-            return all.iter().find(|stored| stored.0.as_slice() == key).map(|stored| stored.1.clone());
-        }
-        let name = key.iter().fold(mix(column as u64), |name, &part| mix(name ^ part as u64));
-        table.cached(name, || {
-            let mut sketch = BucketSketch::new(self.histogram.buckets(), BucketSketch::REGISTERS);
-            for (&bucket, hash) in self.row_buckets(table, column)?.iter().zip(table.row_hashes(key)?) {
-                hash.into_iter().for_each(|hash| sketch.insert(bucket.into(), hash, 1));
+    /// The bucket sketch of a join key, by the buckets of a column's histogram.
+    pub fn by_key(table: &Table, column: ColumnId, key: &[ColumnId]) -> Option<Rc<BucketSketch>> {
+        let number = table.manifest.key_number(key)? as u16;
+        let load = || match table.is_whole() {
+            true => Self::of_whole_table(table, column, Some(number)),
+            false => table.read(PartId::Sketch(column), Self::decode),
+        };
+        let sketch = || Some(load().and_then(|all| all.stored_key(key).cloned()));
+        Option::clone(&*table.cached(key_of(&(column, number)), sketch)?)
+    }
+
+    /// A column's histogram, with the bucket sketch of the key of this number.
+    pub fn of_whole_table(table: &Table, column: ColumnId, key: Option<u16>) -> Option<Self> {
+        let mut build = || {
+            let mut all = Self::new(derive_histogram(table, column)?);
+            if let Some(number) = key {
+                let key = &table.manifest.keys.get(usize::from(number))?.columns;
+                let mut sketch = BucketSketch::new(all.histogram.buckets(), BucketSketch::REGISTERS);
+                for (bucket, hash) in all.row_buckets(table, column)?.into_iter().zip(table.row_hashes(key)?)
+                {
+                    hash.into_iter().for_each(|hash| sketch.insert(bucket.into(), hash, 1));
+                }
+                all.keys.push((key.clone(), sketch.into()));
             }
-            Some(sketch)
-        })
+            Some(FrameWriter::default().array(&all.encode()).finish())
+        };
+        let frame = table.needed_frame(&Frame::Sketch(column, key), &mut build)?;
+        Self::decode(&FrameReader::new(frame).array()?).ok()
     }
 
     pub(super) fn stored_key(&self, key: &[ColumnId]) -> Option<&Rc<BucketSketch>> {

@@ -27,7 +27,7 @@ fn keys_of(graph: &JoinGraph, member: &Member) -> Option<[KeySelection; 2]> {
     let sketched = |predicate: &Predicate| {
         let (column, values) = predicate.column.zip(predicate.values.as_ref())?;
         let sketch = ColumnSketch::of(&relation.table, column)?;
-        let keys = sketch.by_key(&relation.table, column, &member.key)?;
+        let keys = ColumnSketch::by_key(&relation.table, column, &member.key)?;
         Some((keys.select(&sketch.histogram.fractions(values)), keys))
     };
     let all = relation.filter.predicates().iter().filter_map(sketched);
