@@ -8,7 +8,7 @@ use crate::pg::paths::list::{Path, PathList};
 use crate::pg::paths::rows::clamp_rows;
 use crate::pg::planner::{Root, join_search};
 use cardest_core::auto::search::repays_another;
-use cardest_core::auto::{JoinMethod, Plan, PlannedJoin};
+use cardest_core::auto::{Demand, JoinMethod, Plan, PlannedJoin};
 use pgrx::pg_sys::NodeTag;
 
 /// Returns whether to search again, which is only asked if it `may_search`.
@@ -19,7 +19,8 @@ pub fn is_refuted(root: Root, join: &PathList, may_search: bool) -> Option<bool>
         size::check_genetic(inputs, &level.planning.estimation.policy).ok()?;
     }
     let (plan, pairs) = (plan_of(&level, path)?, level.planning.joined_pairs.take());
-    let checked = level.ask(|pipeline| Some(pipeline.check(&plan, fraction)))?;
+    let demand = Demand { fraction, is_summed: root.returns_only_totals() };
+    let checked = level.ask(|pipeline| Some(pipeline.check(&plan, demand)))?;
     write_counts(&level, path);
     // A foreign server would be asked for its costs again.
     let is_local = level.numbering().rels.iter().all(|rel| rel.fdwroutine.is_null());
@@ -29,7 +30,9 @@ pub fn is_refuted(root: Root, join: &PathList, may_search: bool) -> Option<bool>
         return Some(true);
     }
     if root.is_whole_join(join.rel()) {
-        apply::rows::make_inputs_agree(path);
+        // Under a LIMIT, the steps above may well prefer another path for its order. Paths share inputs, so ours is last.
+        let others = join.whole().filter(|&other| root.may_end_early() && other.order().is_some());
+        others.chain([path]).for_each(apply::rows::make_inputs_agree);
     }
     Some(false)
 }

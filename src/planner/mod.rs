@@ -309,11 +309,8 @@ fn count_set_operation(root: Root, rel: Rel) -> Verdict {
 /// Whether a statement only sums up the rows of one table that no index can help with. No count changes its plan, and
 /// none is an input to anything.
 fn has_one_plan(root: Root, rel: Rel) -> bool {
-    let query = root.query();
-    let has_one_row = query.aggregates() && query.groupClause.is_null() && query.groupingSets.is_null();
-    has_one_row
-        && root.parent().is_none()
-        && !query.hasSubLinks
+    root.returns_only_totals()
+        && !root.query().hasSubLinks
         && choice::is_traffic()
         && settings::policy().is_tiered()
         && indexed::index_conditions(rel).is_empty()

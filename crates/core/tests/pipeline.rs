@@ -5,7 +5,7 @@
 mod fixtures;
 
 use cardest_core::auto::changes::{Changes, IndexCount, LiveCounts, check};
-use cardest_core::auto::{Assumed, Findings, Indexes, Input, JoinTerm, Pipeline, Policy};
+use cardest_core::auto::{Assumed, Demand, Findings, Indexes, Input, JoinTerm, Pipeline, Policy};
 use cardest_core::auto::{JoinMethod, Paths, Plan, PlannedJoin};
 use cardest_core::estimate::{Effort, Estimate, Estimator, Method};
 use cardest_core::filter::ValueSet;
@@ -228,10 +228,32 @@ fn in_a_checked_plan_no_join_to_a_unique_key_has_more_rows_than_its_outer_side()
             ..Query::default()
         };
         let mut pipeline = searched(&query.graph(WHOLE), 1.0);
-        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::single(2)), 1.0);
+        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::single(2)), Demand::ALL);
         let [part, all] = [2, 3].map(|relations| pipeline.estimate(RelationSet::first(relations)).unwrap());
         assert!(all.rows <= part.rows, "seed {seed}: {all:?} of {part:?}");
     }
+}
+
+#[test]
+fn a_join_that_is_only_summed_up_gets_less_work_than_one_whose_rows_are_used() {
+    // Most keys have one partner and a few have hundreds, so no batch is precise.
+    let skewed = (0..60_000).map(|row| if row < 30_000 { row } else { row % 60 * 500 }).collect();
+    let query = Query {
+        tables: vec![
+            table(vec![(0..30_000).collect(), (0..30_000).map(|row| row % 7).collect()]),
+            table(vec![skewed, (0..60_000).map(|row| mix(row) as i64 % 3).collect()]),
+        ],
+        filters: vec![(at(0, 1), ValueSet::at_least(1.0)), (at(1, 1), ValueSet::at_least(1.0))],
+        classes: vec![vec![at(0, 0), at(1, 0)]],
+        ..Query::default()
+    };
+    let graph = query.graph(6000);
+    let [used, summed] = [false, true].map(|is_summed| {
+        let mut pipeline = searched(&graph, 5e4);
+        pipeline.check(&left_deep(&[0, 1], RelationSet::EMPTY), Demand { is_summed, ..Demand::ALL });
+        pipeline.known(graph.all()).unwrap().1.steps
+    });
+    assert!(summed < used, "{summed} against {used}");
 }
 
 #[test]
@@ -253,7 +275,7 @@ fn only_a_slow_plan_has_the_joins_checked_that_it_avoids() {
     let (graph, avoided) = (query.graph(1500), RelationSet(0b101));
     let tiers = [1e-4, 1.0].map(|fraction| {
         let mut pipeline = searched(&graph, 1e8);
-        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::EMPTY), fraction);
+        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::EMPTY), Demand { fraction, ..Demand::ALL });
         pipeline.known(avoided).unwrap().1.tier
     });
     assert_eq!(tiers, [2, 3]);
@@ -284,14 +306,14 @@ fn a_check_counts_only_the_chosen_joins_and_the_next_search_agrees_with_them() {
     let (mut pipeline, filtered) = (searched(&graph, 3e5), RelationSet::first(5));
     let plan = left_deep(&Vec::from_iter(0..10), RelationSet::first(9));
     let first = pipeline.estimate(filtered).unwrap();
-    pipeline.check(&plan, 1.0);
+    pipeline.check(&plan, Demand::ALL);
     let checked = pipeline.estimate(filtered).unwrap();
     assert!(
         q_error(first.rows, 2500.0) > 2.0 && q_error(checked.rows, 2500.0) < 1.4,
         "{first:?}, then {checked:?}"
     );
     assert_eq!(pipeline.known(RelationSet(0b10001)).unwrap().1.tier, 2);
-    assert!(!pipeline.check(&plan, 1.0).is_refuted);
+    assert!(!pipeline.check(&plan, Demand::ALL).is_refuted);
     pipeline.forget_unchecked();
     for relations in subsets(graph.all().without(9)).filter(|set| set.contains(0)) {
         assert!(pipeline.estimate(relations).unwrap().rows >= checked.rows, "{relations:?}");

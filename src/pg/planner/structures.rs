@@ -406,6 +406,15 @@ impl Root {
             && (!self.query().aggregates() || grouped.any(|key| first.is_none_or(|first| first == key)))
     }
 
+    /// Whether it is a statement that aggregates all its rows into one.
+    pub fn returns_only_totals(self) -> bool {
+        let query = self.query();
+        self.parent().is_none()
+            && query.aggregates()
+            && query.groupClause.is_null()
+            && query.groupingSets.is_null()
+    }
+
     /// The first key of the order that the join is wanted in.
     pub fn order(self) -> Option<Order> {
         // SAFETY: see above.

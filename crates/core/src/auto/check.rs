@@ -7,8 +7,23 @@ use super::budget::{Budget, first_work};
 use super::cost::{Paths, Plan};
 use crate::estimate::Estimate;
 use crate::heuristics::plans::PROBABLY_EMPTY_ROWS;
-use crate::heuristics::tiers::{NOTICED_COST_FACTOR, RIVALLED_MICROS, RIVALS_FRACTION, TOLERATED_ERROR};
+use crate::heuristics::tiers::{
+    NOTICED_COST_FACTOR, PARTS_FRACTION, RIVALLED_MICROS, RIVALS_FRACTION, TOLERATED_ERROR,
+};
 use crate::util::relation_set::RelationSet;
+
+/// What the query does with the rows of its join.
+#[derive(Clone, Copy)]
+pub struct Demand {
+    /// Of the plan that a LIMIT leaves to run.
+    pub fraction: f64,
+    /// Whether they only make up one row of totals, so that no later choice depends on their number.
+    pub is_summed: bool,
+}
+
+impl Demand {
+    pub const ALL: Self = Self { fraction: 1.0, is_summed: false };
+}
 
 /// What the check of a plan has found.
 #[derive(Clone, Copy, Debug)]
@@ -28,8 +43,8 @@ impl Pipeline {
         self.awaits_check = self.policy.is_tiered() && self.graph().relations.len() > 1;
     }
 
-    /// Counts the plan's steps more closely, as far as its time repays that. A LIMIT leaves `fraction` of it to run.
-    pub fn check(&mut self, plan: &Plan, fraction: f64) -> Checked {
+    /// Counts the plan's steps more closely, as far as its time repays that.
+    pub fn check(&mut self, plan: &Plan, Demand { fraction, is_summed }: Demand) -> Checked {
         let steps: Vec<RelationSet> = plan.steps().iter().map(|step| step.relations).collect();
         let paths = self.paths();
         let believed_micros = fraction * self.micros_of(plan, &paths, |_, estimate| estimate.rows);
@@ -39,6 +54,7 @@ impl Pipeline {
             .map(|&set| self.essential(set))
             .filter(|set| self.awaits_check && !self.checked.contains(set))
             .collect();
+        let joins = unchecked.iter().filter(|set| set.len() > 1).count();
         for &set in &unchecked {
             let micros = fraction * self.micros_of(plan, &paths, |_, estimate| estimate.halfway_up());
             let at = |end: fn(&Estimate) -> f64| {
@@ -46,20 +62,16 @@ impl Pipeline {
                     |other, estimate: Estimate| if other == set { end(&estimate) } else { estimate.rows };
                 self.micros_of(plan, &paths, rows)
             };
-            // The whole join is the input of everything above it.
-            let worst = at(|estimate| estimate.high);
-            let matters =
-                self.is_whole_join(set) || worst > NOTICED_COST_FACTOR * at(|estimate| estimate.low);
+            // The whole join is the input of everything above it. A part only has to be ranked among its rivals.
+            let (worst, is_whole_join) = (at(|estimate| estimate.high), self.is_whole_join(set));
+            let is_result = is_whole_join && !is_summed;
+            let matters = is_result || worst > NOTICED_COST_FACTOR * at(|estimate| estimate.low);
             if self.checked.insert(set) {
-                let budget = if self.is_whole_join(set) {
-                    Budget::new(self.policy.effort, micros, 1).at_worst(fraction * worst)
-                } else {
-                    Budget::new(
-                        self.policy.effort,
-                        micros,
-                        unchecked.iter().filter(|set| set.len() > 1).count(),
-                    )
+                let budget = match is_result {
+                    true => Budget::new(self.policy.effort, micros, 1),
+                    false => Budget::new(self.policy.effort, PARTS_FRACTION * micros, joins),
                 };
+                let budget = if is_whole_join { budget.at_worst(fraction * worst) } else { budget };
                 let outcome = self.run_steps(set, Some((budget, matters)));
                 self.known.insert(set, outcome);
             }

@@ -42,7 +42,7 @@ pub mod skew;
 mod terms;
 mod widen;
 
-pub use check::Checked;
+pub use check::{Checked, Demand};
 pub use cost::{JoinMethod, Paths, Plan, PlannedJoin, of_probes};
 pub use count::{Counter, surviving_rows};
 pub use distinct::{keys_of, selectivity_of_unread_key};
