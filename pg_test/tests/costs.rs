@@ -192,6 +192,54 @@ fn merge_joins_are_costed_without_reading_indexes_and_still_end_early() {
 }
 
 #[test]
+fn what_a_connection_recalls_of_an_equality_follows_the_statistics() {
+    let database = Database::new();
+    let mut session = database.connect();
+    session.run(
+        "CREATE TABLE a AS SELECT 'k' || i % 500 AS key FROM generate_series(1, 20000) i;
+         CREATE TABLE b AS SELECT 'k' || i % 50 AS key FROM generate_series(1, 20000) i;
+         CREATE TABLE c AS SELECT 'k' || i % 3 AS key FROM generate_series(1, 20000) i;
+         CREATE INDEX ON a (key); CREATE INDEX ON b (key); CREATE INDEX ON c (key);
+         ANALYZE; SELECT cardest_analyze()",
+    );
+    let mut costs = Vec::new();
+    for target in [100, 1, 1000] {
+        session.run(&format!(
+            "SET default_statistics_target = {target}; ANALYZE a, b, c; SELECT cardest_analyze()"
+        ));
+        for tables in
+            ["a JOIN b USING (key)", "c JOIN b USING (key) JOIN a USING (key)", "b JOIN a USING (key)"]
+        {
+            let [used, new] = [&mut session, &mut database.connect()].map(|session| {
+                session.run("SET enable_hashjoin = off; SET enable_nestloop = off");
+                session.text(&format!("EXPLAIN SELECT FROM {tables}"))
+            });
+            assert_eq!(used, new);
+            costs.push(used);
+        }
+    }
+    assert_ne!(costs[0], costs[3], "other statistics must give other costs");
+}
+
+#[test]
+fn a_merge_join_has_the_cost_that_postgresql_gives_it_whichever_side_ends_first() {
+    let mut session = analyzed(
+        "CREATE TABLE early AS SELECT i AS id FROM generate_series(1, 10000) i; CREATE UNIQUE INDEX ON early (id);
+         CREATE TABLE all_time AS SELECT i AS id FROM generate_series(-20000, 10000) i; CREATE INDEX ON all_time (id);
+         SET enable_hashjoin = off; SET enable_nestloop = off",
+    );
+    for tables in ["early JOIN all_time USING (id)", "all_time JOIN early USING (id)"] {
+        for cost in ["Startup Cost", "Total Cost"] {
+            let [stock, ours] = ["off", "on"].map(|setting| {
+                session.run(&format!("SET cardest.enabled = {setting}"));
+                session.plan(&format!("SELECT FROM {tables}"))[cost].as_f64().unwrap()
+            });
+            assert!(pg_test::q_error(ours, stock) < 1.1, "{cost} {ours} for {stock}, of {tables}");
+        }
+    }
+}
+
+#[test]
 fn a_whole_table_is_read_through_an_index_only_if_it_has_its_order() {
     let mut session = analyzed(
         "CREATE TABLE visits AS

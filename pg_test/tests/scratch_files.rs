@@ -133,6 +133,26 @@ fn with_a_worker_planning_decodes_nothing_and_keeps_no_count_that_lacked_a_part(
 }
 
 #[test]
+fn the_sketches_of_a_whole_table_are_made_once_by_the_worker() {
+    let database = preloaded("1h");
+    let mut session = database.connect();
+    // Both filters keep the same tenth of the keys, which only the sketches of their keys tell.
+    session.run(
+        "CREATE TABLE t AS SELECT i % 5000 AS k, i % 10 AS a FROM generate_series(1, 20000) i;
+         CREATE TABLE u AS SELECT i % 5000 AS k, i % 10 AS b FROM generate_series(1, 20000) i;
+         SELECT cardest_add_join('t', '{k}', 'u', '{k}'); ANALYZE; SELECT cardest_analyze()",
+    );
+    let first_estimate = || {
+        let mut session = database.connect_with("postgres", "-c cardest.method=bucket_sketch");
+        session.estimate("SELECT FROM t JOIN u USING (k) WHERE a = 7 AND b = 7")
+    };
+    let (files, independent) = (decoded_files(&database).len(), first_estimate());
+    assert!(pg_test::q_error(independent, 800.0) < 1.2, "{independent}");
+    pg_test::wait_until("a new connection sees the overlap", || first_estimate() > 4.0 * independent);
+    assert_eq!(decoded_files(&database).len(), files + 4);
+}
+
+#[test]
 fn a_cache_that_cannot_be_written_is_logged_once_and_shown() {
     let database = preloaded("100ms");
     let mut session = joined(&database);

@@ -13,6 +13,7 @@ use cardest_core::heuristics::sizes::MAX_OPENED_PARTITIONS;
 use cardest_core::operators::{JoinCounts, WeightedRows, cheap};
 use cardest_core::tree::{Column, Node, Tree};
 use cardest_core::util::relation_set::RelationSet;
+use smallvec::SmallVec;
 use std::rc::Rc;
 
 /// A level that is not cheap.
@@ -156,7 +157,8 @@ impl Level {
 
     /// See `Pipeline::values_in`.
     pub fn values_in(&self, key: &[Expr], rel: Rel) -> Option<f64> {
-        let key: Vec<Attribute> = key.iter().map(|&expr| self.attribute(expr)).collect::<Option<_>>()?;
+        let key: SmallVec<[Attribute; 2]> =
+            key.iter().map(|&expr| self.attribute(expr)).collect::<Option<_>>()?;
         let relations = self.numbering().set_of(rel.relations())?;
         self.ask(|pipeline| pipeline.values_in(&key, relations))
     }

@@ -138,8 +138,8 @@ impl TableHost {
         if !is_large || !is_in_guard() {
             return build_file();
         }
-        // Planning makes do without these: with the key's stored summary, and with the join's grid alone.
-        if matches!(wanted, Frame::KeyDegrees(_) | Frame::JoinSketch(_)) {
+        // Planning makes do without these: with their small stored parts, and with the join's grid alone.
+        if matches!(wanted, Frame::KeyDegrees(_) | Frame::Sketch(_) | Frame::JoinSketch(_)) {
             return None;
         }
         let built = if wanted::has_worker() {

@@ -42,10 +42,7 @@ pub fn prepare_wanted(frames: Vec<(Oid, Frame)>, mut pause: impl FnMut()) -> io:
     let room = Room::new(frame_files::spare_bytes());
     for (table, frame) in frames {
         pause();
-        with_table(table, &room, |sample| match frame {
-            Frame::Sketch(column, key) => drop(ColumnSketch::of_whole_table(sample, column, key)),
-            _ => sample.prepare(&frame),
-        });
+        prepare_frame(table, &frame, &room);
     }
     room.outcome()
 }
@@ -133,10 +130,12 @@ fn prepare(tables: Option<&[Oid]>, mut pause: impl FnMut()) -> io::Result<()> {
         let is_partition = roots.get(table).is_some_and(|root| root != table);
         let mut add = |rank: u8, frame| frames.push(((is_partition, rank), *table, frame));
         (0..manifest.keys.len() as u16).for_each(|number| add(0, Frame::KeyDegrees(number)));
-        manifest
-            .columns
-            .iter()
-            .for_each(|column| add(if column.kind.is_ordered() { 0 } else { 2 }, Frame::Column(column.id)));
+        for column in &manifest.columns {
+            add(if column.kind.is_ordered() { 0 } else { 2 }, Frame::Column(column.id));
+            if !manifest.is_whole() {
+                add(2, Frame::Sketch(column.id));
+            }
+        }
         for key in manifest.keys.iter().map(|key| Key { table: table.to_u32(), columns: key.columns.clone() })
         {
             let (direct, domain) = (partners.get(&key), domain_of(&key, &partners));
@@ -159,7 +158,7 @@ fn prepare(tables: Option<&[Oid]>, mut pause: impl FnMut()) -> io::Result<()> {
     // Each frame leaves memory before the next.
     for (_, table, frame) in first {
         pause();
-        with_table(*table, &room, |sample| sample.prepare(frame));
+        prepare_frame(*table, frame, &room);
     }
     for (a, b) in &links {
         pause();
@@ -167,7 +166,7 @@ fn prepare(tables: Option<&[Oid]>, mut pause: impl FnMut()) -> io::Result<()> {
     }
     for (_, table, frame) in last {
         pause();
-        with_table(*table, &room, |sample| sample.prepare(frame));
+        prepare_frame(*table, frame, &room);
     }
     room.outcome()
 }
@@ -204,6 +203,14 @@ fn with_table<T>(table: Oid, room: &Rc<Room>, work: impl FnOnce(&Table) -> T) ->
     let synopsis = cache::synopsis(table)?;
     let is_wanted = !room.is_used_up() && !Relation::open(table)?.is_temporary();
     is_wanted.then(|| work(&synopsis.sharing_table(room)))
+}
+
+fn prepare_frame(table: Oid, frame: &Frame, room: &Rc<Room>) {
+    with_table(table, room, |sample| match *frame {
+        Frame::Sketch(column) => drop(ColumnSketch::of_sampled_table(sample, column)),
+        Frame::WholeSketch(column, key) => drop(ColumnSketch::of_whole_table(sample, column, key)),
+        _ => sample.prepare(frame),
+    });
 }
 
 fn link(a: &Key, b: &Key, room: &Rc<Room>) {

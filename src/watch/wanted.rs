@@ -26,10 +26,10 @@ pub fn note(table: Oid, frame: &Frame) {
     let (plain, key) = match frame {
         Frame::Key(key) if key.len() > MAX_KEY_COLUMNS => return,
         Frame::Key(key) => (None, SmallVec::from_slice(key)),
-        Frame::Order | Frame::Column(_) | Frame::Values(_) | Frame::Sketch(..) => {
+        Frame::Order | Frame::Column(_) | Frame::Values(_) | Frame::WholeSketch(..) => {
             (Some(frame.clone()), SmallVec::new())
         }
-        Frame::KeyDegrees(_) | Frame::JoinSketch(_) => return,
+        Frame::KeyDegrees(_) | Frame::JoinSketch(_) | Frame::Sketch(_) => return,
     };
     let new = || Wanted { database: database(), table, frame: plain, key, plannings: 0 };
     let hash = key_of(&(database(), table.to_u32(), frame));

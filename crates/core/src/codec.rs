@@ -103,6 +103,11 @@ pub struct Writer {
 }
 
 impl Writer {
+    /// Neither compressed nor checksummed.
+    pub fn body(&self) -> &[u8] {
+        &self.body
+    }
+
     pub fn value<T: Serialize>(&mut self, value: &T) {
         bincode::serde::encode_into_std_write(value, &mut self.body, bincode::config::standard())
             .expect("serialization into memory");

@@ -236,20 +236,19 @@ fn in_a_checked_plan_no_join_to_a_unique_key_has_more_rows_than_its_outer_side()
 
 #[test]
 fn a_join_that_is_only_summed_up_gets_less_work_than_one_whose_rows_are_used() {
-    // Most keys have one partner and a few have hundreds, so no batch is precise.
-    let skewed = (0..60_000).map(|row| if row < 30_000 { row } else { row % 60 * 500 }).collect();
+    // One key in a hundred has any partners, so no small batch is precise.
     let query = Query {
         tables: vec![
             table(vec![(0..30_000).collect(), (0..30_000).map(|row| row % 7).collect()]),
-            table(vec![skewed, (0..60_000).map(|row| mix(row) as i64 % 3).collect()]),
+            table(vec![(0..60_000).map(|row| row % 30_000 + row % 100 * 30_000).collect()]),
         ],
-        filters: vec![(at(0, 1), ValueSet::at_least(1.0)), (at(1, 1), ValueSet::at_least(1.0))],
+        filters: vec![(at(0, 1), ValueSet::at_least(1.0))],
         classes: vec![vec![at(0, 0), at(1, 0)]],
         ..Query::default()
     };
-    let graph = query.graph(6000);
+    let graph = query.graph(WHOLE);
     let [used, summed] = [false, true].map(|is_summed| {
-        let mut pipeline = searched(&graph, 5e4);
+        let mut pipeline = searched(&graph, 2e4);
         pipeline.check(&left_deep(&[0, 1], RelationSet::EMPTY), Demand { is_summed, ..Demand::ALL });
         pipeline.known(graph.all()).unwrap().1.steps
     });

@@ -224,17 +224,17 @@ impl JoinPair {
     fn hash_fraction_caches(&self) -> Option<[*mut f64; 2]> {
         // SAFETY: the planner's arguments, and the clause's own caches.
         unsafe {
-            let only = Clause::list((*self.extra).restrictlist).next().filter(|_| self.clauses() == 1)?;
-            let is_right =
-                members(only.right_relids).all(|relid| members((*self.inner).relids).any(|has| has == relid));
+            let is_plain = self.is_inner_join() && !(*self.extra).inner_unique && self.clauses() == 1;
+            let only = Clause::list((*self.extra).restrictlist).next().filter(|_| is_plain)?;
+            let right = members(only.right_relids).next()?;
+            let is_right = members((*self.inner).relids).any(|relid| relid == right);
             let clause = only.as_ptr();
             let bucket = if is_right {
                 &raw mut (*clause).right_bucketsize
             } else {
                 &raw mut (*clause).left_bucketsize
             };
-            (self.kind == pg_sys::JoinType::JOIN_INNER && !(*self.extra).inner_unique && *bucket > 0.0)
-                .then_some([bucket, &raw mut (*clause).norm_selec])
+            (*bucket > 0.0).then_some([bucket, &raw mut (*clause).norm_selec])
         }
     }
 

@@ -18,13 +18,15 @@ pub fn cached_fraction(root: Root, rel: Rel) -> f64 {
     if is_cold { 0.0 } else { (Costs::current().shared_buffers / root.total_table_pages.max(1.0)).min(1.0) }
 }
 
+/// A bitmap's start includes its pages, but a descent of the same index is much the same for any scan.
+pub fn cost_of_cached_descent(path: Path) -> f64 {
+    let (costs, height) = (Costs::current(), path.index_scan().map_or(1, |scan| scan.index.levels()) as f64);
+    (path.rel().tuples.max(2.0).log2() + 50.0 * height) * costs.operator + CACHED_PAGE_TUPLES * costs.tuple
+}
+
 /// One probe that fetches `rows` rows, of which the other restrictions then test each.
 pub fn cost_of_cached_probe(path: Path, rows: f64) -> f64 {
-    let (costs, scan) = (Costs::current(), path.index_scan());
-    // A bitmap's start includes its pages, but a descent of the same index is much the same for any scan.
-    let height = scan.map_or(1, |scan| scan.index.levels()) as f64;
-    let descent = (path.rel().tuples.max(2.0).log2() + 50.0 * height) * costs.operator;
-    let descent = descent + CACHED_PAGE_TUPLES * costs.tuple;
+    let (descent, scan) = (cost_of_cached_descent(path), path.index_scan());
     // A search that is not a matter of descents takes work that its rows do not tell, up to the whole index.
     let search = scan.map_or(0.0, |scan| scan.descents().map_or(scan.index_cost, |count| count * descent));
     // A bitmap gets no discount for sharing pages, since the sequential scan that it competes with gets none.

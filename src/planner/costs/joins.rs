@@ -1,6 +1,8 @@
 //! What an inner join costs beyond its price, where the cost model assumes what a corrected row count refutes.
 
-use super::fetches::{cached_fraction, cost_of_cached_probe, cost_of_fetched_row, cost_of_fetches};
+use super::fetches::{
+    cached_fraction, cost_of_cached_descent, cost_of_cached_probe, cost_of_fetched_row, cost_of_fetches,
+};
 use super::memoize::cost_of_misses;
 use crate::pg::paths::joins::{HashFractions, JoinPair, JoinPath};
 use crate::pg::paths::list::Path;
@@ -51,6 +53,10 @@ pub fn lighter_probe(
 ) -> Option<(f64, f64)> {
     let root = level.root;
     let rows = most_rows / pair.outer().rows.max(1.0);
+    // Each probe costs a descent at least, which rules most loops of a search out.
+    if cheapest.is_some_and(|cheapest| cost_of_cached_descent(probe) * pair.outer().rows >= cheapest) {
+        return None;
+    }
     // A clause that the index does not apply rejects rows only after they have been fetched.
     let applies_all = |probe: Path| {
         probe
@@ -64,7 +70,11 @@ pub fn lighter_probe(
         let scaled =
             probe.startup_cost + fraction.max(1.0 / fetched) * (probe.total_cost - probe.startup_cost);
         let cached = cost_of_cached_probe(probe, fraction * fetched);
-        cached + (1.0 - cached_fraction(root, probe.rel())) * (scaled - cached).max(0.0)
+        if scaled <= cached {
+            cached
+        } else {
+            cached + (1.0 - cached_fraction(root, probe.rel())) * (scaled - cached)
+        }
     };
     let could_win = |cost: f64| {
         cost * LIGHTER_FACTOR < probe.total_cost

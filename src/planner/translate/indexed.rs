@@ -31,6 +31,7 @@ pub fn describe(root: Root, rel: Rel) -> Vec<IndexScan> {
             columns: (0..index.key_columns())
                 .map(|position| (index.column(position), values(position)))
                 .collect(),
+            is_read_whole: applied.is_empty(),
             is_unique: index.unique,
             is_ordered: ordered.iter().any(|found| found.0 == index && found.1 == 0),
             is_inverted: index.relam == pgrx::pg_sys::GIN_AM_OID && !applied.is_empty(),

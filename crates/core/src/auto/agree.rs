@@ -74,11 +74,13 @@ fn refers_to(graph: &JoinGraph, column: Attribute, key: Attribute) -> Option<boo
 impl Pipeline {
     /// The part of a join that has as many rows as all of it.
     pub(super) fn essential(&self, mut relations: RelationSet) -> RelationSet {
-        while let Some(lookup) = self.lookups.iter().find(|lookup| {
-            relations.contains(lookup.relation)
-                && relations.overlaps(lookup.partners)
-                && !relations.overlaps(lookup.others)
-        }) {
+        while relations.only().is_none()
+            && let Some(lookup) = self.lookups.iter().find(|lookup| {
+                relations.contains(lookup.relation)
+                    && relations.overlaps(lookup.partners)
+                    && !relations.overlaps(lookup.others)
+            })
+        {
             relations = relations.without(lookup.relation);
         }
         relations

@@ -8,6 +8,7 @@ use crate::heuristics::plans::MAX_PROBING_RELATIONS;
 use crate::methods::remember::Remembered;
 use crate::methods::sample::Sample;
 use crate::synopsis::Table;
+use crate::util::cache::key_of;
 use crate::util::relation_set::RelationSet;
 use crate::value::{ColumnId, KeyColumns};
 use std::rc::Rc;
@@ -41,22 +42,30 @@ impl Pipeline {
 
     /// The values that the columns `key` have in the join of `relations`, if that picks each table's rows at random.
     /// Of the tables that have these columns or equal ones, that with the fewest decides.
-    pub fn values_in(&self, key: &[Attribute], relations: RelationSet) -> Option<f64> {
-        let (graph, joined_rows) = (self.graph(), self.known(relations)?.0.rows);
+    pub fn values_in(&mut self, key: &[Attribute], relations: RelationSet) -> Option<f64> {
+        let (graph, joined_rows) = (self.graph().clone(), self.known(relations)?.0.rows);
         let of_relation = |relation: usize| {
             let equal_column = |attribute: &Attribute| {
                 let class = graph.classes.iter().find(|class| class.contains(attribute));
                 let mut members = [attribute].into_iter().chain(class.into_iter().flatten());
                 Some(members.find(|member| member.relation == relation)?.column)
             };
-            let (sampled, columns) =
-                (&graph.relations[relation], key.iter().map(equal_column).collect::<Option<KeyColumns>>()?);
-            let (table, rows) = (&sampled.table, self.known(RelationSet::single(relation))?.0.rows.max(1.0));
-            let (table_rows, values) = (table.rows().max(rows), values_of(table, &columns)?.max(1.0));
+            let columns = key.iter().map(equal_column).collect::<Option<KeyColumns>>()?;
+            Some((relation, values_of(graph.table(relation), &columns)?.max(1.0)))
+        };
+        // A search asks for the same key in every join that it makes.
+        let holders = self
+            .key_holders
+            .entry(key_of(&key))
+            .or_insert_with(|| graph.all().iter().filter_map(of_relation).collect())
+            .clone();
+        let in_join = |&(relation, values): &(usize, f64)| {
+            let rows = self.known(RelationSet::single(relation))?.0.rows.max(1.0);
+            let table_rows = graph.table(relation).rows().max(rows);
             let kept = (joined_rows.min(rows) / table_rows).min(1.0);
             Some(values * (1.0 - (1.0 - kept).powf(table_rows / values)))
         };
-        relations.iter().filter_map(of_relation).reduce(f64::min)
+        holders.iter().filter(|holder| relations.contains(holder.0)).filter_map(in_join).reduce(f64::min)
     }
 
     /// The fraction of the pairs of rows of two `sides` that agree in `key`, which has a column of each.

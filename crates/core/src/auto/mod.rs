@@ -102,6 +102,8 @@ pub struct Pipeline {
     first_counts: Map<RelationSet, Result<Counted, Reason>>,
     /// By the relation that each takes without its filter.
     unfiltered_counters: Map<usize, Remembered<Sample>>,
+    /// By the hash of a key: each relation that has it, and its values there.
+    key_holders: Map<u64, Rc<[(usize, f64)]>>,
     lookups: Vec<agree::Lookup>,
     /// By the `essential` part of each join.
     known: Map<RelationSet, Result<(Estimate, Spent), Reason>>,
@@ -133,6 +135,7 @@ impl Pipeline {
             is_searched_again: false,
             first_counts: Map::default(),
             unfiltered_counters: Map::default(),
+            key_holders: Map::default(),
             lookups,
             known: Map::default(),
             policy,

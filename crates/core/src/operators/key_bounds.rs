@@ -213,7 +213,8 @@ impl<'a> Table<'a> {
 
     /// `None` if the index is not read, and `Some(None)` if it has too many entries.
     fn count(&self, position: usize, stock_rows: f64) -> Option<Option<Estimate>> {
-        let source = (stock_rows < FEW_ENTRIES as f64).then(|| self.source())??;
+        let is_searched = !self.scan.table.indexes()[position].is_read_whole;
+        let source = (is_searched && stock_rows < FEW_ENTRIES as f64).then(|| self.source())??;
         let entries = source.entries(Search::In(position), FEW_ENTRIES)?.addresses.len();
         Some((entries < FEW_ENTRIES).then(|| at_most(entries as f64, entries as f64)))
     }

@@ -1,10 +1,10 @@
-//! All sketches of one column: a stored part, or for a whole table a frame that is made once of its rows.
+//! All sketches of one column. A sampled table stores them, and those of a whole one are made once of its rows.
 
 use super::{BucketSketch, Histogram, PairHistogram};
 use crate::codec::{Damage, Reader, Writer, verify};
 use crate::synopsis::{Frame, PartId, Table};
-use crate::util::cache::key_of;
-use crate::util::frame::{FrameReader, FrameWriter};
+use crate::util::cache::{key_of, note_missing_input};
+use crate::util::frame::{Buffer, FrameReader, FrameWriter};
 use crate::util::hash::hash_integer;
 use crate::value::{ColumnId, KeyColumns};
 use std::rc::Rc;
@@ -26,7 +26,7 @@ impl ColumnSketch {
     pub fn of(table: &Table, column: ColumnId) -> Option<Rc<Self>> {
         let load = || match table.is_whole() {
             true => Self::of_whole_table(table, column, None),
-            false => table.read(PartId::Sketch(column), |blob| Self::read(blob, false)),
+            false => Self::of_sampled_table(table, column),
         };
         Option::clone(&*table.cached(column as u64, || Some(load().map(Rc::new)))?)
     }
@@ -63,10 +63,24 @@ impl ColumnSketch {
                 }
                 all.keys.push((key.clone(), sketch.into()));
             }
-            Some(FrameWriter::default().array(&all.encode()).finish())
+            Some(all.to_frame())
         };
-        let frame = table.needed_frame(&Frame::Sketch(column, key), &mut build)?;
-        Self::decode(&FrameReader::new(frame).array()?).ok()
+        Self::open(table.frame(&Frame::WholeSketch(column, key), &mut build).or_else(note_missing_input)?)
+    }
+
+    /// A column's histograms. Their part is small, so where the frame is missing it is decoded all the same.
+    pub fn of_sampled_table(table: &Table, column: ColumnId) -> Option<Self> {
+        let stored = || table.read(PartId::Sketch(column), |blob| Self::read(&verify(blob)?, false));
+        let shared = table.frame(&Frame::Sketch(column), &mut || Some(stored()?.to_frame()));
+        shared.and_then(Self::open).or_else(stored)
+    }
+
+    fn to_frame(&self) -> Buffer {
+        FrameWriter::default().array(self.write().body()).finish()
+    }
+
+    fn open(frame: Buffer) -> Option<Self> {
+        Self::read(&FrameReader::new(frame).array()?, true).ok()
     }
 
     pub(super) fn stored_key(&self, key: &[ColumnId]) -> Option<&Rc<BucketSketch>> {
@@ -91,6 +105,10 @@ impl ColumnSketch {
     }
 
     pub fn encode(&self) -> Vec<u8> {
+        self.write().finish()
+    }
+
+    fn write(&self) -> Writer {
         let mut writer = Writer::default();
         self.histogram.write(&mut writer);
         writer.value(&(self.pairs.len() as u8, self.keys.len() as u8));
@@ -102,16 +120,15 @@ impl ColumnSketch {
             writer.value(key);
             sketch.write(&mut writer);
         }
-        writer.finish()
+        writer
     }
 
     pub fn decode(blob: &[u8]) -> Result<Self, Damage> {
-        Self::read(blob, true)
+        Self::read(&verify(blob)?, true)
     }
 
-    fn read(blob: &[u8], has_keys: bool) -> Result<Self, Damage> {
-        let body = verify(blob)?;
-        let mut reader = Reader::new(&body);
+    fn read(body: &[u8], has_keys: bool) -> Result<Self, Damage> {
+        let mut reader = Reader::new(body);
         let mut sketch = Self::new(Histogram::read(&mut reader)?);
         let (pairs, keys): (u8, u8) = reader.value()?;
         for _ in 0..pairs {

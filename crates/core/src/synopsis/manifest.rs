@@ -75,7 +75,7 @@ impl Manifest {
     /// About the bytes of all frames, if at most `rows` rows are held. The stored parts take `stored_bytes`.
     pub fn frame_bytes(&self, stored_bytes: usize, rows: usize) -> usize {
         /// A row's place in the order, a column's code, and a key index's row and slot.
-        const BYTES: [usize; 4] = [9, 3, 12, 21];
+        const BYTES: [usize; 4] = [8, 3, 6, 13];
         let rows = rows.min(self.sampled_rows);
         // An index has slots for counted keys without a sampled row too.
         let slots: usize = self.keys.iter().map(|key| (key.distinct as usize).min(2 * rows)).sum();

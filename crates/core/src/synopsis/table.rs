@@ -41,8 +41,10 @@ pub enum Frame {
     Values(ColumnId),
     /// Of the two key indexes with these fingerprints.
     JoinSketch([u64; 2]),
+    /// The stored histograms of a column.
+    Sketch(ColumnId),
     /// A whole table's histogram of a column, with the bucket sketch of the key of this number.
-    Sketch(ColumnId, Option<u16>),
+    WholeSketch(ColumnId, Option<u16>),
 }
 
 /// A getter returns `None` for a column that the synopsis lacks, for a damaged part, and for a frame that is
@@ -204,18 +206,10 @@ impl Table {
         mut build: impl FnMut() -> Option<Buffer>,
         open: impl FnOnce(Buffer) -> Option<T>,
     ) -> Option<Rc<T>> {
-        self.cached(key_of(&frame), || open(self.needed_frame(&frame, &mut build)?))
+        self.cached(key_of(&frame), || open(self.frame(&frame, &mut build).or_else(note_missing_input)?))
     }
 
-    pub(crate) fn needed_frame(
-        &self,
-        frame: &Frame,
-        build: &mut dyn FnMut() -> Option<Buffer>,
-    ) -> Option<Buffer> {
-        self.frame(frame, build).or_else(note_missing_input)
-    }
-
-    fn frame(&self, frame: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
+    pub(crate) fn frame(&self, frame: &Frame, build: &mut dyn FnMut() -> Option<Buffer>) -> Option<Buffer> {
         self.stored_order()?;
         if self.base.is_some() { build() } else { self.host.share(frame, build) }
     }
@@ -225,10 +219,11 @@ impl Table {
         self.base.as_deref().filter(|base| columns.iter().all(|&id| base.manifest.column(id).is_some()))
     }
 
-    /// Has the host share a frame. That of a join is made by `prepare_join`, and a sketch by `ColumnSketch::of_whole_table`.
+    /// Has the host share a frame. That of a join is made by `prepare_join`, and a sketch by `ColumnSketch`.
     pub fn prepare(&self, frame: &Frame) {
         match frame {
-            Frame::Order | Frame::JoinSketch(_) | Frame::Sketch(..) => drop(self.stored_order()),
+            Frame::JoinSketch(_) | Frame::Sketch(_) | Frame::WholeSketch(..) => {}
+            Frame::Order => drop(self.stored_order()),
             Frame::Column(id) => drop(self.column(*id)),
             Frame::Key(key) => drop(self.key_index(key)),
             Frame::KeyDegrees(number) => drop(self.key_degrees(*number)),

@@ -34,6 +34,8 @@ pub enum Rights {
 pub struct IndexScan {
     /// Each key column, or zero for an expression, and how many values the conditions make it equal.
     pub columns: SmallVec<[(ColumnId, Option<usize>); 2]>,
+    /// Whether it applies no condition, so that only its own predicate narrows it.
+    pub is_read_whole: bool,
     pub is_unique: bool,
     pub is_inverted: bool,
     /// Whether it has the order that the query wants.
