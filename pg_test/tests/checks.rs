@@ -94,6 +94,31 @@ fn a_join_along_a_foreign_key_has_the_rows_of_its_filtered_child() {
 }
 
 #[test]
+fn the_counts_of_a_plan_agree_even_if_a_limit_on_groups_prefers_it_to_the_checked_one() {
+    let mut session = analyzed(
+        "CREATE TABLE items AS SELECT id, 'item' || id AS name FROM generate_series(1, 2000) id;
+         CREATE TABLE days AS SELECT id, id % 5 AS year FROM generate_series(1, 500) id;
+         CREATE TABLE buyers AS SELECT id, id % 70 AS kind FROM generate_series(1, 20000) id;
+         CREATE TABLE offers AS SELECT generate_series(1, 300) AS id;
+         CREATE TABLE sales AS SELECT 1 + abs(hashint4(i)) % 2000 AS item_id, 1 + i % 500 AS day_id,
+                                      1 + i % 20000 AS buyer_id, 1 + i % 300 AS offer_id FROM generate_series(1, 200000) i;
+         ALTER TABLE items ADD PRIMARY KEY (id); ALTER TABLE days ADD PRIMARY KEY (id);
+         ALTER TABLE buyers ADD PRIMARY KEY (id); ALTER TABLE offers ADD PRIMARY KEY (id);
+         CREATE INDEX ON items (name); CREATE INDEX ON sales (item_id)",
+    );
+    let plan = session.plan(
+        "SELECT name, count(*) FROM sales JOIN items i ON i.id = item_id JOIN days d ON d.id = day_id
+         JOIN buyers b ON b.id = buyer_id JOIN offers o ON o.id = offer_id
+         WHERE year = 2 AND kind = 7 AND o.id < 290 AND i.id > 10 GROUP BY name ORDER BY name LIMIT 3",
+    );
+    let lookups: Vec<&Value> = nodes(&plan).into_iter().filter(|node| node["Inner Unique"] == true).collect();
+    assert!(lookups.len() >= 3, "{plan}");
+    for join in lookups {
+        assert!(join["Plan Rows"].as_f64() <= join["Plans"][0]["Plan Rows"].as_f64(), "{plan}");
+    }
+}
+
+#[test]
 fn the_rows_of_a_probe_times_the_probes_are_those_of_the_join() {
     let mut session = analyzed(
         "CREATE TABLE planes AS SELECT i AS id, i <= 200 AS regional FROM generate_series(1, 3000) i;
