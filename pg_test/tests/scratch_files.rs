@@ -227,14 +227,14 @@ fn a_view_shows_the_use_of_the_cache_and_the_tables_that_do_not_fit() {
 fn when_not_all_fits_each_table_keeps_the_first_rows_of_its_sample() {
     let database = Database::new();
     let mut session = database.connect();
-    session.run("SET cardest.cache_size = 8");
+    session.run("SET cardest.cache_size = 5");
     let tables = ["t1", "t2", "t3", "t4"];
     for table in tables {
         create(&mut session, table, 100_000);
         session.run(&format!("SELECT cardest_analyze('{table}')"));
     }
     let files = decoded_files(&database);
-    assert!(files.iter().map(|path| length(path)).sum::<u64>() <= 8 << 20);
+    assert!(files.iter().map(|path| length(path)).sum::<u64>() <= 5 << 20);
     assert_ne!(session.text("SELECT partly_held FROM cardest_cache"), "{}");
     for mut session in [session, database.connect()] {
         tables.into_iter().for_each(|table| assert_in_use(&mut session, table));
