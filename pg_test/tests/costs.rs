@@ -266,6 +266,39 @@ fn probes_are_priced_for_the_keys_that_they_will_have() {
 }
 
 #[test]
+fn a_probe_of_cached_pages_still_pays_for_the_subqueries_of_its_join_clauses() {
+    let mut session = analyzed(
+        "CREATE TABLE items AS SELECT id, id % 500 AS maker FROM generate_series(1, 2000) id;
+         CREATE TABLE sales AS SELECT 1 + i % 2000 AS item_id, i % 97 AS price FROM generate_series(1, 200000) i;
+         CREATE TABLE prices AS SELECT 1 + i % 2000 AS item_id, i % 89 AS price FROM generate_series(1, 20000) i;
+         CREATE INDEX ON sales (item_id); SET enable_hashjoin = off; SET enable_mergejoin = off; SET jit = off",
+    );
+    let usual = "(SELECT max(price) FROM prices p WHERE p.item_id = i.id)";
+    // The first is tested on every fetched row, and the second gives the index its key.
+    for (clause, calls) in
+        [(format!("item_id = id AND price > {usual}"), 400.0), (format!("item_id = {usual}"), 4.0)]
+    {
+        let query = format!("SELECT FROM items i JOIN sales ON {clause} WHERE maker = 7");
+        let cost = |session: &mut Session, query: &str| session.plan(query)["Total Cost"].as_f64().unwrap();
+        let one_call = cost(&mut session, "SELECT max(price) FROM prices WHERE item_id = 7");
+        assert!(cost(&mut session, &query) > 0.9 * calls * one_call, "{query}");
+    }
+}
+
+#[test]
+fn a_left_join_pays_for_heavy_keys_as_an_inner_one_does() {
+    let mut session = analyzed(
+        "CREATE TABLE accounts AS SELECT id, id <= 20 AS is_large FROM generate_series(1, 5000) id;
+         CREATE TABLE events AS SELECT CASE WHEN i % 5 = 0 THEN 1 + i % 4999 ELSE 1 + i % 19 END AS account_id, i AS payload
+         FROM generate_series(1, 300000) i;
+         CREATE INDEX ON events (account_id)",
+    );
+    let query = "SELECT sum(payload) FROM accounts LEFT JOIN events ON account_id = id WHERE is_large";
+    let plan = session.text(&format!("EXPLAIN {query}"));
+    assert!(plan.contains("Seq Scan on events"), "{plan}");
+}
+
+#[test]
 fn a_probe_pays_for_the_entries_that_it_passes_over() {
     let mut session = analyzed(
         "CREATE TABLE vendors AS SELECT i AS id, i % 25 AS country FROM generate_series(1, 3000) i;

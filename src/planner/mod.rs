@@ -205,6 +205,8 @@ fn on_join(root: Root, paths: &mut PathList, pair: &JoinPair) {
             rescans
                 + joins::cost_of_late_end(&level, join, estimate)
                 + joins::overlooked_cost(root, join, &level)
+        } else if pair.is_left_join() && join.path.pathtype == pgrx::pg_sys::NodeTag::T_NestLoop {
+            rescans + joins::overlooked_cost(root, join, &level)
         } else {
             rescans
         }

@@ -40,6 +40,13 @@ impl IndexScan {
         self.placed_clauses().map(|(_, clause)| clause)
     }
 
+    /// Whether it applies the clause, or another way to write the same equality.
+    pub fn applies(self, clause: Clause) -> bool {
+        self.clauses().any(|applied| {
+            applied == clause || !clause.parent_ec.is_null() && applied.parent_ec == clause.parent_ec
+        })
+    }
+
     /// Each with the position of its key column.
     fn placed_clauses(self) -> impl Iterator<Item = (i16, Clause)> + Clone {
         // SAFETY: the path's own list.

@@ -161,6 +161,10 @@ impl JoinPair {
         self.kind == pg_sys::JoinType::JOIN_INNER
     }
 
+    pub fn is_left_join(&self) -> bool {
+        self.kind == pg_sys::JoinType::JOIN_LEFT
+    }
+
     /// Whether a hash join could do it.
     pub fn is_hashable(&self) -> bool {
         // SAFETY: the planner's argument, and reads a setting.

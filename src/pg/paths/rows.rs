@@ -2,7 +2,7 @@
 
 use super::list::Path;
 use crate::pg::nodes::handles::handle;
-use crate::pg::planner::{Rel, Root};
+use crate::pg::planner::{Clause, Rel, Root};
 use pgrx::pg_sys;
 
 handle!(
@@ -24,6 +24,17 @@ impl Parameters {
     pub fn set_rows(self, rows: f64) {
         // SAFETY: the node's own field.
         unsafe { (*self.as_ptr()).ppi_rows = rows }
+    }
+
+    pub fn clauses(self) -> impl Iterator<Item = Clause> {
+        // SAFETY: the node's own list.
+        unsafe { Clause::list(self.ppi_clauses) }
+    }
+
+    /// Has each clause keep its cost, which the planner has not needed yet of one that an index applies.
+    pub fn cost_clauses(self, root: Root) {
+        // SAFETY: clauses of this query.
+        unsafe { pg_sys::cost_qual_eval(&mut pg_sys::QualCost::default(), self.ppi_clauses, root.as_ptr()) }
     }
 
     /// The fraction of the base relation's rows that the join clauses leave, by PostgreSQL's statistics.

@@ -44,6 +44,7 @@ pub fn price_probes_as_cached(root: Root, paths: &mut PathList) {
         path.index_scan().filter(|scan| is_probe(scan) && !path.is_disabled())
     };
     let Some(fraction) = paths.iter().find_map(probe_of).map(|_| cached_fraction(root, rel)) else { return };
+    rel.parameterizations().for_each(|parameters| parameters.cost_clauses(root));
     if fraction == 1.0 {
         // A bitmap pays by reading pages once and in order. With few rows, all cached, it only adds its own work.
         paths.replace_bitmap_probes(is_short);

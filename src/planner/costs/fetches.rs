@@ -2,7 +2,7 @@
 
 use crate::pg::paths::list::Path;
 use crate::pg::planner::costs::Costs;
-use crate::pg::planner::{Rel, Root};
+use crate::pg::planner::{Clause, Rel, Root};
 use crate::planner::source::coldness;
 use crate::planner::statement::Planning;
 use cardest_core::heuristics::changes::LARGE_BLOCKS;
@@ -30,7 +30,7 @@ pub fn cost_of_cached_probe(path: Path, rows: f64) -> f64 {
     // A search that is not a matter of descents takes work that its rows do not tell, up to the whole index.
     let search = scan.map_or(0.0, |scan| scan.descents().map_or(scan.index_cost, |count| count * descent));
     // A bitmap gets no discount for sharing pages, since the sequential scan that it competes with gets none.
-    search.max(descent) + rows.max(1.0) * cost_of_fetched_row(path)
+    search.max(descent) + cost_of_join_clauses(path, true) + rows.max(1.0) * cost_of_fetched_row(path)
 }
 
 /// What the rows cost that one scan fetches through an index, from cached pages.
@@ -52,5 +52,21 @@ pub fn cost_of_fetched_row(path: Path) -> f64 {
 
 fn cost_of_tested_row(path: Path) -> f64 {
     let costs = Costs::current();
-    costs.index_tuple + costs.operator + costs.tuple + path.rel().baserestrictcost.per_tuple
+    costs.index_tuple
+        + costs.operator
+        + costs.tuple
+        + path.rel().baserestrictcost.per_tuple
+        + cost_of_join_clauses(path, false)
+}
+
+/// What a probe's join clauses cost beyond a simple operator each, as one with a subquery does. Those that the index
+/// applies are evaluated once for the probe, and the others for each row.
+fn cost_of_join_clauses(path: Path, are_applied: bool) -> f64 {
+    let (operator, clauses) =
+        (Costs::current().operator, path.parameters().into_iter().flat_map(|all| all.clauses()));
+    let is_costly =
+        |clause: &Clause| clause.eval_cost.startup >= 0.0 && clause.eval_cost.per_tuple > operator;
+    let is_meant =
+        |&clause: &Clause| path.index_scan().is_some_and(|scan| scan.applies(clause)) == are_applied;
+    clauses.filter(is_costly).filter(is_meant).map(|clause| clause.eval_cost.per_tuple - operator).sum()
 }

@@ -1,4 +1,4 @@
-//! What an inner join costs beyond its price, where the cost model assumes what a corrected row count refutes.
+//! What a join costs beyond its price, where the cost model assumes what a corrected row count refutes.
 
 use super::fetches::{
     cached_fraction, cost_of_cached_descent, cost_of_cached_probe, cost_of_fetched_row, cost_of_fetches,
@@ -111,6 +111,17 @@ fn cost_of_heavier_keys(level: &Level, JoinPath { outer, inner, .. }: JoinPath, 
     };
     let probes = outer.rows.max(1.0);
     probes * (cost_of_fetches(inner, expected + surplus / probes) - cost_of_fetches(inner, expected))
+        + surplus * cost_of_further_probes(inner)
+}
+
+/// If what is probed is a loop itself, each further row that it finds takes probes of its own.
+fn cost_of_further_probes(path: Path) -> f64 {
+    match path.join_inputs() {
+        Some([outer, inner]) if path.pathtype == NodeTag::T_NestLoop && inner.parameters().is_some() => {
+            (inner.total_cost + cost_of_further_probes(outer)) / inner.rows.max(1.0)
+        }
+        _ => 0.0,
+    }
 }
 
 /// What a nested loop risks that scans a whole input again for each outer row, if those are not surely few.

@@ -6,7 +6,8 @@ use crate::estimate::{Effort, Work};
 use crate::heuristics::costs::{PAGE_STEPS, STEP_MICROS, WHOLE_TABLE_SPEEDUP};
 use crate::heuristics::tiers::{
     FIRST_SUB_TUPLES, FIRST_WHOLE_TUPLES, GROUPING_TUPLES, MAX_ROOTS, MIN_GROUPING_TUPLES, MIN_PROBE_PAGES,
-    MOST_TUPLES, PROBE_FRACTION, PROBE_PAGES, REPAID_FRACTION, ROOT_TUPLES, SUB_PLAN_ERROR, WHOLE_JOIN_ERROR,
+    MOST_TUPLES, PART_FRACTION, PROBE_FRACTION, PROBE_PAGES, REPAID_FRACTION, ROOT_TUPLES, SUB_PLAN_ERROR,
+    WHOLE_JOIN_ERROR,
 };
 
 /// What one count may take, for larger batches. Its probes get a part as much again.
@@ -14,6 +15,8 @@ use crate::heuristics::tiers::{
 pub struct Budget {
     effort: Effort,
     steps: f64,
+    /// The fraction of them that its batches may take.
+    batch_fraction: f64,
     /// Whether the worst case would repay a probe, even if the likely one does not.
     is_risky: bool,
 }
@@ -30,8 +33,14 @@ impl Budget {
         Self {
             effort,
             steps: micros * REPAID_FRACTION * effort.0 / STEP_MICROS / counts.max(1) as f64,
+            batch_fraction: 1.0,
             is_risky: false,
         }
+    }
+
+    /// For a count that only has to be ranked among its rivals. Its probes are not cut, since they find the far larger errors.
+    pub fn for_part(self) -> Self {
+        Self { batch_fraction: PART_FRACTION, ..self }
     }
 
     /// Allows the smallest probe if the query might run for `micros`, and would then repay one.
@@ -42,7 +51,7 @@ impl Budget {
     /// Larger batches for a join of `relations` relations, if they are affordable.
     pub fn more_work(self, is_whole_join: bool, relations: usize, is_sampled: bool) -> Option<Work> {
         let first = first_work(self.effort, is_whole_join).first;
-        let steps = self.steps * if is_sampled { 1.0 } else { WHOLE_TABLE_SPEEDUP };
+        let steps = self.steps * self.batch_fraction * if is_sampled { 1.0 } else { WHOLE_TABLE_SPEEDUP };
         let affordable = (steps as usize / relations).min(self.effort.scale(MOST_TUPLES));
         // Sizes are rounded, so that statements of like cost share their counts.
         let most = 1 << affordable.max(1).ilog2();

@@ -7,9 +7,7 @@ use super::budget::{Budget, first_work};
 use super::cost::{Paths, Plan};
 use crate::estimate::Estimate;
 use crate::heuristics::plans::PROBABLY_EMPTY_ROWS;
-use crate::heuristics::tiers::{
-    NOTICED_COST_FACTOR, PARTS_FRACTION, RIVALLED_MICROS, RIVALS_FRACTION, TOLERATED_ERROR,
-};
+use crate::heuristics::tiers::{NOTICED_COST_FACTOR, RIVALLED_MICROS, RIVALS_FRACTION, TOLERATED_ERROR};
 use crate::util::relation_set::RelationSet;
 
 /// What the query does with the rows of its join.
@@ -62,14 +60,14 @@ impl Pipeline {
                     |other, estimate: Estimate| if other == set { end(&estimate) } else { estimate.rows };
                 self.micros_of(plan, &paths, rows)
             };
-            // The whole join is the input of everything above it. A part only has to be ranked among its rivals.
+            // The whole join is the input of everything above it.
             let (worst, is_whole_join) = (at(|estimate| estimate.high), self.is_whole_join(set));
             let is_result = is_whole_join && !is_summed;
             let matters = is_result || worst > NOTICED_COST_FACTOR * at(|estimate| estimate.low);
             if self.checked.insert(set) {
                 let budget = match is_result {
                     true => Budget::new(self.policy.effort, micros, 1),
-                    false => Budget::new(self.policy.effort, PARTS_FRACTION * micros, joins),
+                    false => Budget::new(self.policy.effort, micros, joins).for_part(),
                 };
                 let budget = if is_whole_join { budget.at_worst(fraction * worst) } else { budget };
                 let outcome = self.run_steps(set, Some((budget, matters)));

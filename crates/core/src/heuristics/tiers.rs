@@ -52,10 +52,10 @@ pub const COMPOSING_EFFORT: f64 = 8.0;
 /// The fraction of a query's cost that larger batches may take for the whole join.
 pub const REPAID_FRACTION: f64 = 0.04;
 /// All parts of its plan share this fraction of that. Twice as much changes few plans, and gains less than it takes.
-pub const PARTS_FRACTION: f64 = 0.5;
-/// Probes get this fraction of that, since their first reads of a page take several times as long as a step.
+pub const PART_FRACTION: f64 = 0.5;
+/// Probes get this fraction of `REPAID_FRACTION`, since their first reads of a page take several times as long as a step.
 pub const PROBE_FRACTION: f64 = 0.25;
-/// The joins that a plan has avoided share this fraction of that. Four times as much finds no better plans.
+/// The joins that a plan has avoided share this fraction of it. Four times as much finds no better plans.
 pub const RIVALS_FRACTION: f64 = 0.125;
 /// A plan that takes longer gets no more for them, which bounds that work at some 20 ms.
 pub const RIVALLED_MICROS: f64 = 4e6;
