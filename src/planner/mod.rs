@@ -36,6 +36,7 @@ use crate::pg::process::usage;
 use crate::settings;
 use crate::store::cache;
 use crate::watch::{choice, reasons};
+use apply::equalities;
 use cardest_core::estimate::{Estimate, NO_ANSWER, Reason, Verdict};
 use cardest_core::heuristics::sizes::MAX_PARTS;
 use costs::{generic, joins, scans, search};
@@ -95,20 +96,18 @@ pub fn spares_index_ends(root: Root) -> bool {
         && Level::of(root).is_some_and(|level| level.counts.has_estimates())
 }
 
+/// Spares the search its work on the level's equalities.
 pub fn prepare_search(root: Root) {
     if !record::is_active() || !settings::corrects_costs() {
         return;
     }
     let planning = Planning::of(root);
-    let prepare = || {
-        match planning.known_tier(root).ok_or(NO_ANSWER)?? {
-            Tier::Cheap(..) if cache::is_installed() => apply::equalities::assume_whole_merges(root),
-            Tier::Counted(_, counts) if counts.has_estimates() => apply::equalities::recall(root),
-            _ => {}
-        }
-        Ok(())
+    let prepare: fn(Root) = match planning.known_tier(root) {
+        Some(Ok(Tier::Cheap(..))) if root.merge_clauses().next().is_some() => equalities::assume_whole_merges,
+        Some(Ok(Tier::Counted(_, counts))) if counts.has_estimates() => equalities::recall,
+        _ => return,
     };
-    planning.ask(root, prepare).unwrap_or_default();
+    planning.ask(root, || Ok(cache::is_installed().then(|| prepare(root)))).unwrap_or_default();
 }
 
 /// Whether closer counts of the plan that a search has found call for another.
