@@ -14,7 +14,7 @@ use pgrx::pg_sys::NodeTag;
 /// Returns whether to search again, which is only asked if it `may_search`.
 pub fn is_refuted(root: Root, join: &PathList, may_search: bool) -> Option<bool> {
     let (level, (path, fraction)) = (Level::of(root)?, likely_path(root, join)?);
-    let inputs = join_search::inputs(root);
+    let inputs = join_search::inputs(root).count();
     if join_search::is_genetic(inputs) {
         size::check_genetic(inputs, &level.planning.estimation.policy).ok()?;
     }

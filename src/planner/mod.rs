@@ -96,7 +96,7 @@ pub fn spares_index_ends(root: Root) -> bool {
         && Level::of(root).is_some_and(|level| level.counts.has_estimates())
 }
 
-/// Spares the search its work on the level's equalities.
+/// Spares the search its work on the equalities between its inputs.
 pub fn prepare_search(root: Root) {
     if !record::is_active() || !settings::corrects_costs() {
         return;

@@ -201,6 +201,8 @@ fn left_deep(order: &[usize], lookups: RelationSet) -> Plan {
     })
 }
 
+const ALL_ROWS: Demand = Demand { fraction: 1.0, is_summed: false };
+
 /// As a search leaves it that has asked for every join with the first relation.
 fn searched(graph: &Rc<JoinGraph>, scanned_rows: f64) -> Pipeline {
     let mut pipeline = pipeline_at(Effort::DEFAULT, graph, Assumed::NOTHING, Present(None, scanned_rows));
@@ -228,7 +230,7 @@ fn in_a_checked_plan_no_join_to_a_unique_key_has_more_rows_than_its_outer_side()
             ..Query::default()
         };
         let mut pipeline = searched(&query.graph(WHOLE), 1.0);
-        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::single(2)), Demand::ALL);
+        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::single(2)), ALL_ROWS);
         let [part, all] = [2, 3].map(|relations| pipeline.estimate(RelationSet::first(relations)).unwrap());
         assert!(all.rows <= part.rows, "seed {seed}: {all:?} of {part:?}");
     }
@@ -249,7 +251,7 @@ fn a_join_that_is_only_summed_up_gets_less_work_than_one_whose_rows_are_used() {
     let graph = query.graph(WHOLE);
     let [used, summed] = [false, true].map(|is_summed| {
         let mut pipeline = searched(&graph, 2e4);
-        pipeline.check(&left_deep(&[0, 1], RelationSet::EMPTY), Demand { is_summed, ..Demand::ALL });
+        pipeline.check(&left_deep(&[0, 1], RelationSet::EMPTY), Demand { is_summed, ..ALL_ROWS });
         pipeline.known(graph.all()).unwrap().1.steps
     });
     assert!(summed < used, "{summed} against {used}");
@@ -274,7 +276,7 @@ fn only_a_slow_plan_has_the_joins_checked_that_it_avoids() {
     let (graph, avoided) = (query.graph(1500), RelationSet(0b101));
     let tiers = [1e-4, 1.0].map(|fraction| {
         let mut pipeline = searched(&graph, 1e8);
-        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::EMPTY), Demand { fraction, ..Demand::ALL });
+        pipeline.check(&left_deep(&[0, 1, 2], RelationSet::EMPTY), Demand { fraction, ..ALL_ROWS });
         pipeline.known(avoided).unwrap().1.tier
     });
     assert_eq!(tiers, [2, 3]);
@@ -305,14 +307,14 @@ fn a_check_counts_only_the_chosen_joins_and_the_next_search_agrees_with_them() {
     let (mut pipeline, filtered) = (searched(&graph, 3e5), RelationSet::first(5));
     let plan = left_deep(&Vec::from_iter(0..10), RelationSet::first(9));
     let first = pipeline.estimate(filtered).unwrap();
-    pipeline.check(&plan, Demand::ALL);
+    pipeline.check(&plan, ALL_ROWS);
     let checked = pipeline.estimate(filtered).unwrap();
     assert!(
         q_error(first.rows, 2500.0) > 2.0 && q_error(checked.rows, 2500.0) < 1.4,
         "{first:?}, then {checked:?}"
     );
     assert_eq!(pipeline.known(RelationSet(0b10001)).unwrap().1.tier, 2);
-    assert!(!pipeline.check(&plan, Demand::ALL).is_refuted);
+    assert!(!pipeline.check(&plan, ALL_ROWS).is_refuted);
     pipeline.forget_unchecked();
     for relations in subsets(graph.all().without(9)).filter(|set| set.contains(0)) {
         assert!(pipeline.estimate(relations).unwrap().rows >= checked.rows, "{relations:?}");

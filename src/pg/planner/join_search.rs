@@ -15,7 +15,7 @@ use std::sync::OnceLock;
 pub struct Decider {
     /// Whether merge joins are costed without reading the ends of indexes.
     pub spares_index_ends: fn(Root) -> bool,
-    /// Comes before a level's first search, while those ends are not read.
+    /// Comes before a search, while those ends are not read.
     pub prepares: fn(Root),
     /// Checks the join that a search has made. Returns whether to search again, if the flag allows that.
     pub is_refuted: fn(Root, &PathList, bool) -> bool,
@@ -54,16 +54,16 @@ pub fn is_genetic(relations: usize) -> bool {
     unsafe { pg_sys::enable_geqo && relations >= pg_sys::geqo_threshold as usize }
 }
 
-/// The relations and joins that the level's latest search has started from.
-pub fn inputs(root: Root) -> usize {
+/// The relations and joins that the level's latest search starts from.
+pub fn inputs(root: Root) -> impl Iterator<Item = Rel> {
     // SAFETY: the level's own list.
-    unsafe { cells(root.initial_rels) }.len()
+    unsafe { Rel::list(root.initial_rels) }
 }
 
 /// The relations that a genetic search is now joining, or zero outside of one.
 pub fn genetic_relations(root: Root) -> usize {
-    // Only GEQO keeps private data there, for as long as it runs.
-    if root.join_search_private.is_null() { 0 } else { inputs(root) }
+    // SAFETY: the level's own list. Only GEQO keeps private data there, for as long as it runs.
+    if root.join_search_private.is_null() { 0 } else { unsafe { cells(root.initial_rels) }.len() }
 }
 
 /// Whether nobody has set the limits on the search.
@@ -94,9 +94,7 @@ unsafe fn search(root: *mut PlannerInfo, rels: *mut List) -> *mut RelOptInfo {
                 if (decider.spares_index_ends)(level) {
                     hidden = HiddenEnds::hide(level);
                 }
-                if level.joins().next().is_none() {
-                    (decider.prepares)(level);
-                }
+                (decider.prepares)(level);
             });
         }
         let (earlier_joins, mut searches) = (cells((*root).join_rel_list).len() as c_int, 0);

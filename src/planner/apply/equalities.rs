@@ -1,12 +1,12 @@
 //! Spares the planner its work on the equalities between tables.
 //!
 //! For each, it compares every common value of one column with every one of the other, and searches both histograms.
-//! It does so again for each way to write the equality, in every statement. On text keys that is half of its planning.
+//! It does so again for each way to write the equality, in every statement. On text keys that can be most of its work.
 
 use crate::pg::calls::is_built_in;
-use crate::pg::nodes::expr::{EquivalenceClass, Shape};
+use crate::pg::nodes::expr::{EquivalenceClass, Expr, Shape};
 use crate::pg::planner::equalities::{MergeRanges, WHOLE_MERGE};
-use crate::pg::planner::{Clause, Rel, Root};
+use crate::pg::planner::{Clause, Rel, Root, join_search};
 use bytemuck::{Pod, Zeroable};
 use cardest_core::heuristics::sizes::MAX_RECALLED_MEMBERS;
 use cardest_core::util::cache::{Keyed, cached_count, key_of};
@@ -32,7 +32,7 @@ pub fn assume_whole_merges(root: Root) {
 pub fn recall(root: Root) {
     let is_of_any_join = root.special_joins().all(|join| ![JOIN_SEMI, JOIN_ANTI].contains(&join.jointype));
     for class in root.classes().filter(|class| !class.ec_has_const && !class.ec_broken) {
-        let columns = columns_of(root, class).unwrap_or_default();
+        let columns = columns_of(root, class);
         for (position, &first) in columns.iter().enumerate() {
             for &second in &columns[position + 1..] {
                 recall_pair(root, class, [first, second], is_of_any_join);
@@ -41,16 +41,20 @@ pub fn recall(root: Root) {
     }
 }
 
-/// The relation of each member, and the key of its statistics, if each is a column of another relation.
-fn columns_of(root: Root, class: EquivalenceClass) -> Option<SmallVec<[(Rel, u64); 4]>> {
+/// The members whose relations the search joins directly, each with the key of its statistics. All must be columns of
+/// different relations, or the planner might join two of these by another member.
+fn columns_of(root: Root, class: EquivalenceClass) -> SmallVec<[(Rel, u64); 4]> {
     let members = class.members().count();
-    if !(2..=MAX_RECALLED_MEMBERS).contains(&members) || class.relations().count() != members {
-        return None;
+    let has_one_each =
+        class.relations().count() == members && class.members().all(|member| member.as_var().is_some());
+    if !(2..=MAX_RECALLED_MEMBERS).contains(&members) || !has_one_each {
+        return SmallVec::new();
     }
-    class
-        .members()
-        .map(|member| Some((root.rel(member.as_var()?.relation)?, root.statistics_key(member)?)))
-        .collect()
+    let column = |member: Expr| {
+        let relation = member.as_var()?.relation;
+        Some((join_search::inputs(root).find(|rel| rel.index() == relation)?, root.statistics_key(member)?))
+    };
+    class.members().filter_map(column).collect()
 }
 
 /// Version 15 has a clause for each order of the operands, and later ones have one for both.

@@ -38,7 +38,7 @@ impl Budget {
         }
     }
 
-    /// For a count that only has to be ranked among its rivals. Its probes are not cut, since they find the far larger errors.
+    /// For a count that only has to be ranked among its rivals. It keeps its probes, which find the largest errors.
     pub fn for_part(self) -> Self {
         Self { batch_fraction: PART_FRACTION, ..self }
     }

@@ -19,10 +19,6 @@ pub struct Demand {
     pub is_summed: bool,
 }
 
-impl Demand {
-    pub const ALL: Self = Self { fraction: 1.0, is_summed: false };
-}
-
 /// What the check of a plan has found.
 #[derive(Clone, Copy, Debug)]
 pub struct Checked {

@@ -21,8 +21,8 @@ pub const MAX_LEVELS: usize = 32;
 
 // These hold at any effort.
 
-/// The columns of an equivalence class whose pairs are all estimated ahead of the search. By default PostgreSQL searches
-/// so many relations at a time, and then meets every pair anyway.
+/// The columns of an equivalence class whose pairs are all estimated ahead of the search. A larger class has so many pairs
+/// that a genetic search may not meet them all.
 pub const MAX_RECALLED_MEMBERS: usize = 8;
 /// The branches of a union, or the partitions without a merged synopsis. Each is counted apart.
 pub const MAX_PARTS: usize = 16;
