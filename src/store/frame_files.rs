@@ -8,7 +8,7 @@
 //! past, which any write replaces.
 
 use crate::pg::process::background::databases;
-use crate::pg::storage::mapping::{Mapping, database, disk_bytes, scratch_folder};
+use crate::pg::storage::mapping::{Mapping, database, disk_bytes, last_word, scratch_folder};
 use crate::settings;
 use cardest_core::synopsis::Frame;
 use cardest_core::util::cache::key_of;
@@ -43,21 +43,18 @@ pub struct FrameFile {
 
 pub struct MappedFrame {
     file: FrameFile,
-    mapping: Mapping,
+    bytes: Buffer,
     was_overwritten: Cell<bool>,
 }
 
-impl AsRef<[u8]> for MappedFrame {
-    fn as_ref(&self) -> &[u8] {
-        let bytes = self.mapping.bytes();
-        &bytes[..bytes.len() - size_of::<u64>()]
-    }
-}
-
 impl MappedFrame {
+    pub fn frame(&self) -> Buffer {
+        self.bytes.slice(..self.bytes.len() - size_of::<u64>())
+    }
+
     /// Makes no system call.
     pub fn is_complete(&self) -> bool {
-        self.mapping.last_word() == Some(self.file.trailer) && !self.was_overwritten.get()
+        last_word(&self.bytes) == Some(self.file.trailer) && !self.was_overwritten.get()
     }
 
     /// Also notices a write into the file.
@@ -77,27 +74,23 @@ impl FrameFile {
         Self { path, trailer: mix(generation ^ name) | 1 }
     }
 
-    pub fn map(self) -> Option<Rc<MappedFrame>> {
+    pub fn map(self) -> Option<MappedFrame> {
         let file = File::open(&self.path).ok()?;
         if !is_as_written(&file.metadata().ok()?) {
             return None;
         }
-        let frame = MappedFrame {
-            mapping: Mapping::for_reading(&file).ok()?,
-            file: self,
-            was_overwritten: false.into(),
-        };
-        frame.is_complete().then(|| Rc::new(frame))
+        let bytes = Buffer::from_owner(Mapping::for_reading(&file).ok()?);
+        Some(MappedFrame { file: self, bytes, was_overwritten: false.into() })
+            .filter(MappedFrame::is_complete)
     }
 
     pub fn exists(&self) -> bool {
         self.path.exists()
     }
 
-    pub fn write(&self, frame: &Buffer) -> io::Result<()> {
-        let bytes = (**frame).as_ref();
-        check_room(bytes.len() as u64)?;
-        write(&self.path, &[bytes, &self.trailer.to_ne_bytes()])
+    pub fn write(&self, frame: &[u8]) -> io::Result<()> {
+        check_room(frame.len() as u64)?;
+        write(&self.path, &[frame, &self.trailer.to_ne_bytes()])
     }
 }
 

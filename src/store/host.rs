@@ -43,7 +43,7 @@ pub struct TableHost {
     expressions: Vec<SampledColumn>,
     damage: Cell<Option<Damage>>,
     /// Each frame, and whether it holds values that only the server can interpret.
-    mapped: RefCell<Vec<(Rc<MappedFrame>, bool)>>,
+    mapped: RefCell<Vec<(MappedFrame, bool)>>,
     /// Those that the present planning does without. Each of its joins would look for their files again.
     missing: RefCell<Vec<Frame>>,
 }
@@ -98,7 +98,7 @@ impl TableHost {
     /// Wrong bytes can only mislead the core, but could crash the server's functions. So the values that
     /// those interpret are worth a system call.
     pub(super) fn has_sound_files(&self) -> bool {
-        let is_sound = |(frame, is_opaque): &(Rc<MappedFrame>, bool)| {
+        let is_sound = |(frame, is_opaque): &(MappedFrame, bool)| {
             if *is_opaque { frame.is_unchanged() } else { frame.is_complete() }
         };
         !self.is_outdated.get() && self.mapped.borrow().iter().all(is_sound)
@@ -128,9 +128,8 @@ impl TableHost {
             if !self.mapped.borrow().iter().all(|(frame, _)| frame.is_unchanged()) {
                 return None;
             }
-            let bytes = (*built).as_ref().len();
-            let is_written = is_large && bytes <= settings::cache_bytes() / 2 && {
-                frame_files::sweep(settings::cache_bytes() - bytes);
+            let is_written = is_large && built.len() <= settings::cache_bytes() / 2 && {
+                frame_files::sweep(settings::cache_bytes() - built.len());
                 file().write(&built).is_ok()
             };
             is_written.then(|| file().map()).flatten().map_or(Some(built), |frame| self.keep(wanted, frame))
@@ -157,10 +156,9 @@ impl TableHost {
         built
     }
 
-    fn keep(&self, kept: &Frame, frame: Rc<MappedFrame>) -> Option<Buffer> {
+    fn keep(&self, kept: &Frame, frame: MappedFrame) -> Option<Buffer> {
         let is_opaque = matches!(kept, Frame::Column(id) if self.value_type(*id).is_some_and(|value_type| value_type.kind == Kind::Opaque));
-        self.mapped.borrow_mut().push((frame.clone(), is_opaque));
-        Some(frame)
+        Some(self.mapped.borrow_mut().push_mut((frame, is_opaque)).0.frame())
     }
 }
 
@@ -245,8 +243,8 @@ impl Room {
         self.failure.take().map_or(Ok(()), Err)
     }
 
-    fn write(&self, file: &FrameFile, frame: &Buffer) {
-        self.bytes.update(|left| left.saturating_sub((**frame).as_ref().len()));
+    fn write(&self, file: &FrameFile, frame: &[u8]) {
+        self.bytes.update(|left| left.saturating_sub(frame.len()));
         if !self.is_used_up()
             && let Err(error) = file.write(frame)
         {
@@ -285,7 +283,7 @@ impl Host for PassingHost {
         };
         let file = || FrameFile::new(self.host.table, self.host.generation, *rows, frame);
         if let Some(mapped) = file().map() {
-            return Some(mapped);
+            return Some(mapped.frame());
         }
         (!room.is_used_up()).then(build)?.inspect(|built| room.write(&file(), built))
     }

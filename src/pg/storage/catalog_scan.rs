@@ -54,6 +54,10 @@ impl OwnTable {
             return Err(Unavailable::Busy);
         }
         let (_lock, table) = open(self.oid)?;
+        // Most are empty, and opening an index takes a new connection as long as planning a lookup.
+        if table.blocks() == 0 {
+            return Ok(());
+        }
         // REINDEX CONCURRENTLY replaces the index.
         let (_index_lock, _index) = open(self.index)?;
         let mut scan_keys: Vec<_> = (1..).zip(keys).map(|(column, key)| key.to_scan_key(column)).collect();

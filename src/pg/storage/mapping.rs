@@ -69,16 +69,22 @@ impl Mapping {
         // SAFETY: as in `bytes`, and the borrow is exclusive.
         unsafe { std::slice::from_raw_parts_mut(self.0.as_mut_ptr(), self.0.len()) }
     }
+}
 
-    /// The last eight bytes as the file has them now. They turn to zeros if it is truncated.
-    pub fn last_word(&self) -> Option<u64> {
-        let word = self.bytes().last_chunk::<8>()?;
-        IS_CHECKING.store(true, Ordering::SeqCst);
-        // SAFETY: a valid reference.
-        let word = unsafe { std::ptr::read_volatile(word) };
-        IS_CHECKING.store(false, Ordering::SeqCst);
-        Some(u64::from_ne_bytes(word))
+impl AsRef<[u8]> for Mapping {
+    fn as_ref(&self) -> &[u8] {
+        self.bytes()
     }
+}
+
+/// The last eight bytes of a mapping as its file has them now. They turn to zeros if that is truncated.
+pub fn last_word(mapped: &[u8]) -> Option<u64> {
+    let word = mapped.last_chunk::<8>()?;
+    IS_CHECKING.store(true, Ordering::SeqCst);
+    // SAFETY: a valid reference.
+    let word = unsafe { std::ptr::read_volatile(word) };
+    IS_CHECKING.store(false, Ordering::SeqCst);
+    Some(u64::from_ne_bytes(word))
 }
 
 impl Drop for Mapping {

@@ -1,12 +1,12 @@
 //! Decoded arrays in one flat buffer, which processes can share without decoding it again.
 
 use bytemuck::Pod;
+use bytes::Bytes;
 use std::marker::PhantomData;
-use std::ops::{Deref, Range};
-use std::rc::Rc;
+use std::ops::Deref;
 
 /// Bytes aligned to 8, in this process's heap or in a shared mapping.
-pub type Buffer = Rc<dyn AsRef<[u8]>>;
+pub type Buffer = Bytes;
 
 struct Aligned(Vec<u64>);
 
@@ -16,19 +16,16 @@ impl AsRef<[u8]> for Aligned {
     }
 }
 
-/// A typed view into a buffer. Hoist the dereference out of hot loops.
+/// A typed view into a buffer.
 #[derive(Clone)]
-pub struct Array<T> {
-    buffer: Buffer,
-    range: Range<usize>,
-    element: PhantomData<T>,
-}
+pub struct Array<T>(Bytes, PhantomData<T>);
 
 impl<T: Pod> Deref for Array<T> {
     type Target = [T];
 
+    #[inline]
     fn deref(&self) -> &[T] {
-        bytemuck::cast_slice(&(*self.buffer).as_ref()[self.range.clone()])
+        bytemuck::cast_slice(&self.0)
     }
 }
 
@@ -53,7 +50,7 @@ impl FrameWriter {
     }
 
     pub fn finish(self) -> Buffer {
-        Rc::new(Aligned(self.words))
+        Bytes::from_owner(Aligned(self.words))
     }
 }
 
@@ -69,13 +66,13 @@ impl FrameReader {
     }
 
     pub fn array<T: Pod>(&mut self) -> Option<Array<T>> {
-        let bytes = (*self.buffer).as_ref();
-        let start = self.offset + 8;
+        let (bytes, start) = (&self.buffer, self.offset + 8);
         let length = u64::from_ne_bytes(bytes.get(self.offset..start)?.try_into().ok()?);
         let range = start..start.checked_add(usize::try_from(length).ok()?)?;
         bytemuck::try_cast_slice::<u8, T>(bytes.get(range.clone())?).ok()?;
         self.offset = range.end.next_multiple_of(8);
-        Some(Array { buffer: self.buffer.clone(), range, element: PhantomData })
+        // `slice` would give an empty array an address that is not aligned.
+        Some(Array(bytes.clone().split_off(start).split_to(range.len()), PhantomData))
     }
 
     pub fn scalar<T: Pod>(&mut self) -> Option<T> {

@@ -177,6 +177,6 @@ mod tests {
     fn ascending_values_take_the_bits_of_a_block_s_range() {
         let values: Vec<u32> = (0..100_000).map(|index| 4 * index).collect();
         let frame = FrameWriter::default().packed(&values, Blocks::Many).finish();
-        assert!((*frame).as_ref().len() * 8 <= 10 * values.len());
+        assert!(frame.len() * 8 <= 10 * values.len());
     }
 }
