@@ -184,7 +184,7 @@ fn a_predicate_that_ran_on_only_some_rows_widens_the_interval() {
             wide_selectivity: 0.2,
         };
         let mut test = |values: &[Value]| Some(matches!(values[0], Value::Integer(..100)));
-        let filter = ranged.filter.and(opaque.evaluate(ranged.filter.passing(), &mut test).predicate);
+        let filter = ranged.filter.and(opaque.evaluate(&ranged.filter, &mut test).predicate);
         let estimate = estimate(Relation { table: whole.clone(), filter: filter.into() });
         assert!(estimate.low < truth && truth < estimate.high, "{estimate:?} for {truth}");
         assert!(q_error(estimate.rows, truth) < 3.0, "{estimate:?} for {truth}");

@@ -1,9 +1,9 @@
 //! Runs a predicate that only the database understands, within a budget of calls.
 
-use super::{CodeSet, Predicate};
+use super::{CodeSet, Filter, Predicate};
 use crate::synopsis::{Column, Table};
 use crate::util::bitmap::Bitmap;
-use crate::util::hash::{Map, uniform};
+use crate::util::hash::{Map, mix, uniform};
 use crate::value::{ColumnId, Value};
 use smallvec::SmallVec;
 use std::ops::Range;
@@ -11,6 +11,11 @@ use std::rc::Rc;
 
 /// With this many passing rows, a selectivity is known to about 4%.
 const ENOUGH_ROWS: usize = 600;
+/// From this rate on, drawing whole words is quicker than drawing rows, and so many binary digits give it to 1%.
+const MIN_DENSE_RATE: f64 = 1.0 / 16.0;
+const RATE_DIGITS: u64 = 10;
+/// Words are drawn independently, which gives so many rows to 1%.
+const MIN_DENSE_ROWS: f64 = 10_000.0;
 
 /// Tests one value of each of the predicate's columns. `None` means that it could not tell.
 pub type ValueTest<'a> = dyn FnMut(&[Value]) -> Option<bool> + 'a;
@@ -35,12 +40,12 @@ pub struct Outcome {
 }
 
 impl OpaquePredicate<'_> {
-    /// Decides the rows of `candidates`, which passed the other predicates, as far as the budget goes. The
+    /// Decides the rows that have passed the `others`, as far as the budget goes. The
     /// test sees no value of any other row. Those rows are drawn at the rate seen, and rows whose values
     /// are unknown at `wide_selectivity`.
-    pub fn evaluate(&self, candidates: Option<&Bitmap>, test: &mut ValueTest) -> Outcome {
+    pub fn evaluate(&self, others: &Filter, test: &mut ValueTest) -> Outcome {
         let rows = self.table.sampled_rows();
-        let mut known = candidates.cloned().unwrap_or_else(|| Bitmap::full(rows));
+        let mut known = others.to_bitmap();
         let mut unknown = Bitmap::empty(rows);
         for (_, column) in self.columns.iter().filter(|column| column.1.omitted_rows > 0) {
             let omitted = column.dictionary.omitted_code();
@@ -56,7 +61,7 @@ impl OpaquePredicate<'_> {
             [(_, column)] if wanted > self.budget / 2 => self.by_needles(column, &known, test),
             _ => None,
         };
-        let mut predicate = by_value.unwrap_or_else(|| self.by_row(&known, wanted, test));
+        let mut predicate = by_value.unwrap_or_else(|| self.by_row(&known, others.evaluated_rows(), test));
         predicate.column = if let [only] = self.columns { Some(only.0) } else { None };
         let unknown_rows = unknown.ones().map(|row| self.table.order().weight(row)).sum();
         if unknown_rows > 0.0 {
@@ -134,15 +139,16 @@ impl OpaquePredicate<'_> {
         Some((passing, is_tested))
     }
 
-    /// Runs the test on rows in priority order, until enough have passed.
-    fn by_row(&self, candidates: &Bitmap, wanted: usize, test: &mut ValueTest) -> Predicate {
-        let rows = self.table.sampled_rows();
+    /// Runs the test on rows in priority order, until enough have passed. The candidates from `tested_rows` on are
+    /// guesses, which would show the predicates as independent.
+    fn by_row(&self, candidates: &Bitmap, tested_rows: usize, test: &mut ValueTest) -> Predicate {
+        let (rows, wanted) = (self.table.sampled_rows(), candidates.count());
         let enough = if wanted <= self.budget / 2 { usize::MAX } else { ENOUGH_ROWS };
         let (mut passing, mut decided) = (Bitmap::empty(rows), Bitmap::empty(rows));
         let (mut passed, mut seen, mut evaluated_rows) = (0, 0, rows);
         let mut by_code: Map<u32, Option<bool>> = Map::default();
         for (visited, row) in candidates.ones().enumerate() {
-            if visited >= self.budget || passed >= enough && seen >= 2 * ENOUGH_ROWS {
+            if visited >= self.budget || row >= tested_rows || passed >= enough && seen >= 2 * ENOUGH_ROWS {
                 evaluated_rows = row;
                 break;
             }
@@ -182,10 +188,21 @@ impl OpaquePredicate<'_> {
     }
 }
 
-/// About `rate` of the rows, at random, in time proportional to the rarer outcome.
+/// About `rate` of the rows, at random.
 pub fn scatter(rows: usize, rate: f64, seed: u64) -> Bitmap {
     if rate > 0.5 {
         return scatter(rows, 1.0 - rate, seed).inverted();
+    }
+    if rate >= MIN_DENSE_RATE && rows as f64 * rate >= MIN_DENSE_ROWS {
+        // A random word halves the chance of a set bit by AND, and that of a clear one by OR.
+        let digits = (rate * f64::from(1 << RATE_DIGITS)).round() as u64;
+        let word = |index: u64| {
+            (0..RATE_DIGITS).fold(0, |word, digit| match mix(seed << 32 ^ index << 4 ^ digit) {
+                random if digits >> digit & 1 == 1 => word | random,
+                random => word & random,
+            })
+        };
+        return Bitmap::from_words((0..rows.div_ceil(64) as u64).map(word).collect(), rows);
     }
     let mut scattered = Bitmap::empty(rows);
     let stride = 1.0 / rate;
@@ -194,4 +211,20 @@ pub fn scatter(rows: usize, rate: f64, seed: u64) -> Bitmap {
         scattered.set((row as usize).min(rows - 1), true);
     }
     scattered
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scattered_rows_have_their_rate_and_two_seeds_are_independent() {
+        const ROWS: usize = 400_003;
+        for rate in [0.03, 0.07, 0.3, 0.5, 0.9] {
+            let [mut first, second] = [1, 2].map(|seed| scatter(ROWS, rate, seed));
+            assert!((first.count() as f64 / ROWS as f64 / rate - 1.0).abs() < 0.03, "{rate}");
+            first.intersect(&second);
+            assert!((first.count() as f64 / ROWS as f64 / (rate * rate) - 1.0).abs() < 0.2, "{rate}");
+        }
+    }
 }

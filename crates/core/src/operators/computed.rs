@@ -84,7 +84,7 @@ pub(super) fn test_sample(
                 needles,
             };
             Some((
-                predicate.evaluate(relation.filter.passing(), &mut |values| program.code.test(values)),
+                predicate.evaluate(&relation.filter, &mut |values| program.code.test(values)),
                 table.sampled_rows() / 8,
             ))
         },
