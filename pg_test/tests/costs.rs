@@ -113,7 +113,13 @@ fn an_index_is_priced_for_its_own_conditions() {
     );
     let ids: Vec<String> = (1..300).map(|id| (id * 401).to_string()).collect();
     let filter = format!("a = 0 AND b = 0 AND c = 0 AND d = 0 AND id IN ({})", ids.join(","));
-    assert_corrected(&mut session, &format!("SELECT id FROM items WHERE {filter}"));
+    let range = "a = 0 AND b = 0 AND c = 0 AND d = 0 AND id BETWEEN 1 AND 1500";
+    // The list's rows are few enough for tier 1, and those of the range are not.
+    for (filter, tier) in [(filter.as_str(), "1"), (range, "2")] {
+        let query = format!("SELECT id FROM items WHERE {filter}");
+        assert_corrected(&mut session, &query);
+        assert_eq!(session.text(&format!("SELECT tier FROM cardest_explain('{query}')")), tier);
+    }
 }
 
 #[test]
@@ -369,6 +375,7 @@ fn no_generic_plan_walks_a_whole_index_for_a_range_that_has_its_own() {
     for (query, generic_plans) in [
         ("SELECT min(id) FROM journal WHERE batch >= $1", "0"),
         ("SELECT * FROM journal WHERE batch > $1 ORDER BY id LIMIT 5", "0"),
+        ("SELECT min(id) FROM journal WHERE $1 - 2 < batch", "0"),
         ("SELECT * FROM journal WHERE id > $1 ORDER BY id LIMIT 5", "3"),
     ] {
         session.run(&format!("DEALLOCATE ALL; PREPARE page AS {query}"));

@@ -46,6 +46,28 @@ fn a_lookup_stops_at_the_keys_and_a_heavy_key_does_not() {
 }
 
 #[test]
+fn a_lookup_by_an_expression_of_another_table_is_cheap() {
+    let (_database, mut session) = shop();
+    let query = "SELECT * FROM orders o JOIN orders next ON next.id = o.id + 1 WHERE o.id = 70";
+    assert_eq!(spent(&mut session, query), (1, 0));
+}
+
+#[test]
+fn a_rare_element_is_cheap_however_it_is_asked_for() {
+    let mut session = Database::new().connect();
+    session.run(
+        "CREATE TABLE routes AS SELECT i AS id, ARRAY[2 * i, 2 * i + 1] AS stops FROM generate_series(1, 300000) i;
+         CREATE INDEX ON routes USING gin (stops); CREATE INDEX ON routes (id);
+         ANALYZE routes; SELECT cardest_analyze()",
+    );
+    for filter in ["stops @> '{70}'", "'{70}' <@ stops", "stops && '{70}' AND id > 5"] {
+        let query = format!("SELECT * FROM routes WHERE {filter}");
+        assert_eq!(spent(&mut session, &query), (1, 0), "{filter}");
+        session.assert_estimate_near(&query, 1.1);
+    }
+}
+
+#[test]
 fn few_rows_on_a_nullable_side_do_not_make_a_query_cheap() {
     let (_database, mut session) = shop();
     for (query, tier) in [

@@ -39,6 +39,7 @@ use crate::watch::{choice, reasons};
 use apply::equalities;
 use cardest_core::estimate::{Estimate, NO_ANSWER, Reason, Verdict};
 use cardest_core::heuristics::sizes::MAX_PARTS;
+use cardest_core::heuristics::tiers::TOLERATED_ROWS;
 use costs::{generic, joins, scans, search};
 use level::Level;
 use statement::{Planning, Tier};
@@ -137,10 +138,13 @@ fn on_scan(root: Root, paths: &mut PathList) {
     if generic::depends_on_parameter(root, paths) {
         Planning::of(root).wants_parameters.set(true);
     }
-    let Some((level, _)) = estimated else { return };
     if !root.is_plain_table(rel) {
         return;
     }
+    let Some((level, _)) = estimated else {
+        let heavy = scans::heavy_indexes(root, rel).unwrap_or_default();
+        return apply::index_costs::correct_indexes(root, paths, heavy);
+    };
     let misjudged = level.planning.ask(root, || Ok(scans::misjudged_indexes(&level, rel)));
     apply::index_costs::correct_indexes(root, paths, misjudged.unwrap_or_default());
     apply::index_costs::price_probes_as_cached(root, paths);
@@ -259,9 +263,11 @@ fn on_relation(root: Root, paths: &PathList) -> Option<(Level, Estimate)> {
 
 fn on_grouping(root: Root, mut step: Grouping) {
     let (planning, query) = (Planning::of(root), root.query());
-    let Some(input_rows) = step.input_rows().filter(|&rows| rows > 1.0) else { return };
     // Nothing depends on the rows of the top level, so it gets those that take a sample only if effort is no object.
     let is_sampled = root.parent().is_some() || !planning.estimation.policy.is_tiered();
+    // Nor do its groups if they are of so few rows that any way to make them will do.
+    let least = if is_sampled || planning.estimation.is_reported { 1.0 } else { TOLERATED_ROWS };
+    let Some(input_rows) = step.input_rows().filter(|&rows| rows > least) else { return };
     let is_wanted = match step.is_distinct() {
         true => is_sampled || !query.aggregates() && !query.hasWindowFuncs,
         false => !query.groupClause.is_null() || !query.groupingSets.is_null(),

@@ -81,11 +81,14 @@ fn version_of_synopses(root: Root) -> u32 {
 }
 
 impl Planning {
+    /// The run that `root` belongs to, if an earlier hook has needed it.
+    pub fn running(root: Root) -> Option<Rc<Planning>> {
+        RUNNING.with_borrow(|all| all.iter().rev().find(|run| run.identity == root.glob as usize).cloned())
+    }
+
     pub fn of(root: Root) -> Rc<Planning> {
-        let identity = root.glob as usize;
-        let known =
-            RUNNING.with_borrow(|running| running.iter().rev().find(|run| run.identity == identity).cloned());
-        known.unwrap_or_else(|| {
+        Self::running(root).unwrap_or_else(|| {
+            let identity = root.glob as usize;
             usage::ignore_disk_pages(TOLERATED_DISK_PAGES);
             let policy = settings::policy();
             let catalog = Catalog { effort: policy.effort, opened: Rc::default() };

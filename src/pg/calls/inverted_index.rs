@@ -35,13 +35,14 @@ pub struct Candidates {
 }
 
 impl Index {
-    /// For `column operator constant`, in a GIN index with an operator class of the server's. `None` if finding them
-    /// means looking at more than about `limit` rows. All rows with a prefix are read before the first is looked at,
-    /// so the caller tells whether a lone prefix `is_rare`.
+    /// For an operator between a column and a constant, in a GIN index with an operator class of the server's. `None`
+    /// if finding them means looking at more than about `limit` rows. All rows with a prefix are read before the first
+    /// is looked at, so the caller tells whether a lone prefix `is_rare`.
     pub fn candidates(self, operator: Operator, limit: usize, is_rare: bool) -> Option<Candidates> {
         let is_usable = self.relam == pg_sys::GIN_AM_OID && !self.hypothetical && self.indpred.is_null();
-        let position = (0..self.key_columns())
-            .find(|&column| is_usable && self.has_expression(column, operator.left))?;
+        let mut columns = (0..self.key_columns()).filter(|_| is_usable);
+        let (position, operator) =
+            columns.find_map(|column| Some((column, self.with_column_first(column, operator)?)))?;
         // SAFETY: the index's own array.
         let family = Some(unsafe { *self.opfamily.add(position) }).filter(|&family| is_built_in(family))?;
         let constant = operator.right.as_constant()?;

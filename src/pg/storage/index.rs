@@ -145,15 +145,21 @@ impl Index {
 
     /// The comparison that `operator` makes of a key column, and its other operand.
     pub fn restriction(self, position: usize, operator: Operator) -> Option<(Comparison, Expr)> {
-        let is_column = |side: Expr| self.has_expression(position, side);
-        let (oid, other) = if is_column(operator.left) {
-            (operator.oid, operator.right)
+        let Operator { oid, collation, right, .. } = self.with_column_first(position, operator)?;
+        Some((self.comparison(position, oid, collation)?, right))
+    }
+
+    /// The operator or its commutator, whichever has the index's column on its left.
+    pub(in crate::pg) fn with_column_first(self, position: usize, operator: Operator) -> Option<Operator> {
+        let Operator { oid, collation, left, right } = operator;
+        // SAFETY: a catalog lookup.
+        let commutator = || unsafe { pg_sys::get_commutator(oid) };
+        let commuted = || Operator { oid: commutator(), collation, left: right, right: left };
+        if self.has_expression(position, left) {
+            Some(operator)
         } else {
-            is_column(operator.right)
-                // SAFETY: a catalog lookup.
-                .then(|| (unsafe { pg_sys::get_commutator(operator.oid) }, operator.left))?
-        };
-        Some((self.comparison(position, oid, operator.collation)?, other))
+            self.has_expression(position, right).then(commuted)
+        }
     }
 
     /// `None` also if a search would run code that the allow-list does not name.

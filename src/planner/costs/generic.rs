@@ -1,6 +1,7 @@
 //! Whether the best plan of a prepared statement depends on its parameters.
 
-use crate::pg::nodes::expr::Shape;
+use crate::pg::calls::MAX_NODES;
+use crate::pg::nodes::expr::{Expr, Shape};
 use crate::pg::paths::list::{Path, PathList};
 use crate::pg::planner::costs::plan_cache_compares_costs;
 use crate::pg::planner::{Clause, Root};
@@ -43,10 +44,14 @@ pub fn depends_on_parameter(root: Root, paths: &PathList) -> bool {
     may_be_generic && rel.restrictions().take(MAX_CONDITIONS).any(|clause| depends(clause) == Some(true))
 }
 
+/// The column that is compared with a parameter, or with an expression of some.
 fn compared_column(clause: Clause) -> Option<i16> {
     let Shape::Operator(operator) = clause.expr().shape() else { return None };
     let sides = [(operator.left, operator.right), (operator.right, operator.left)];
-    Some(sides.into_iter().find(|sides| sides.1.is_statement_parameter())?.0.as_var()?.column)
+    let is_parameter = |side: Expr| {
+        side.nodes().take(MAX_NODES).any(Expr::is_statement_parameter) && side.columns().next().is_none()
+    };
+    sides.into_iter().find_map(|(side, other)| Some(side.as_var().filter(|_| is_parameter(other))?.column))
 }
 
 /// Whether the planner prefers to filter all rows in the query's order, because it expects to reach the limit soon.

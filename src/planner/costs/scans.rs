@@ -4,12 +4,14 @@
 use crate::pg::nodes::expr::Shape;
 use crate::pg::paths::index_scans::LEAST_SELECTIVITY;
 use crate::pg::paths::list::Path;
-use crate::pg::planner::{Clause, Rel};
+use crate::pg::planner::{Clause, Rel, Root};
 use crate::pg::storage::index::Index;
 use crate::planner::level::Level;
+use crate::planner::statement::{Planning, Tier};
 use crate::planner::translate::indexed;
 use crate::planner::translate::scalar::Scalar;
 use cardest_core::auto::order::{self, ScanOrder};
+use cardest_core::estimate::Estimate;
 use cardest_core::heuristics::plans::TOLERATED_INDEX_ERROR;
 use cardest_core::operators::WeightedRows;
 use cardest_core::tree::{Column, Expr};
@@ -34,12 +36,32 @@ fn rows_under(level: &Level, rel: Rel, clauses: &[Clause]) -> Option<f64> {
     Some(level.planning.estimation.count_under(level.parts_of(rel)?, &conditions(level, clauses)).ok()?.rows)
 }
 
+fn stock_rows(root: Root, rel: Rel, index: Index, clauses: &[Clause]) -> f64 {
+    root.selectivity_of_index(index, clauses).max(LEAST_SELECTIVITY) * rel.tuples.max(1.0)
+}
+
+/// The indexes of a cheap query that tier 1 has found to fetch more rows than another. Each gets the most that it may.
+pub fn heavy_indexes(root: Root, rel: Rel) -> Option<Vec<Misjudged>> {
+    let Ok(Tier::Cheap(joined, cheap)) = Planning::running(root)?.known_tier(root)? else { return None };
+    let heavy = cheap.heavy_indexes.get(joined.numbering.input_of(rel.index())?)?;
+    let correction = |&(position, fetched): &(usize, Estimate)| {
+        let index = Index::all(rel).nth(position)?;
+        let (_, clauses) = indexed::index_conditions(rel).into_iter().find(|found| found.0 == index)?;
+        Some(Misjudged {
+            index,
+            stock_rows: stock_rows(root, rel, index, &clauses),
+            clauses,
+            rows: fetched.high,
+        })
+    };
+    heavy.iter().map(correction).collect()
+}
+
 /// The indexes whose own conditions PostgreSQL misjudges. It takes them one by one, so a corrected count of the
 /// table would not change its choice of scan. `rel` has that count already.
 pub fn misjudged_indexes(level: &Level, rel: Rel) -> Vec<Misjudged> {
     let correction = |(index, clauses): (Index, Vec<Clause>)| {
-        let stock_rows =
-            level.root.selectivity_of_index(index, &clauses).max(LEAST_SELECTIVITY) * rel.tuples.max(1.0);
+        let stock_rows = stock_rows(level.root, rel, index, &clauses);
         let applied: Vec<Clause> = clauses.iter().copied().chain(index.implied_restrictions()).collect();
         // The restrictions may narrow a partial index down further than its predicate does.
         let is_known = index.predicate().count() == index.implied_restrictions().count();

@@ -5,6 +5,7 @@ use super::scalar::Scalar;
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::pg::storage::index::Index;
 use cardest_core::tree::IndexScan;
+use pgrx::pg_sys::GIN_AM_OID;
 use smallvec::SmallVec;
 
 /// By PostgreSQL's own numbers, in the order of `Index::all`.
@@ -34,7 +35,7 @@ pub fn describe(root: Root, rel: Rel) -> Vec<IndexScan> {
             is_read_whole: applied.is_empty(),
             is_unique: index.unique,
             is_ordered: ordered.iter().any(|found| found.0 == index && found.1 == 0),
-            is_inverted: index.relam == pgrx::pg_sys::GIN_AM_OID && !applied.is_empty(),
+            is_inverted: index.relam == GIN_AM_OID && !applied.is_empty(),
             stock_rows: stock_rows(root, rel, index, &restricted),
             skipped_values: skipped_values(root, index, &restricted).unwrap_or(0.0),
             applies_all_conditions: applied.len() == rel.restrictions().count(),
@@ -93,7 +94,8 @@ fn skipped_values(root: Root, index: Index, restricted: &[Restricted]) -> Option
 
 /// The rows that PostgreSQL expects the index to fetch, if the restrictions narrow it down.
 fn stock_rows(root: Root, rel: Rel, index: Index, restricted: &[Restricted]) -> Option<f64> {
-    if !restricted.iter().any(|known| known.is_on(index, 0))
+    let is_inverted = index.relam == GIN_AM_OID;
+    if !on_index(index, restricted).any(|known| is_inverted || known.is_on(index, 0))
         && skipped_values(root, index, restricted).is_none()
     {
         return (!index.indpred.is_null()).then_some(index.tuples);

@@ -2,6 +2,7 @@
 
 use super::Policy;
 use super::cost::{Paths, of_probes};
+use crate::estimate::Estimate;
 use crate::heuristics::costs::{COMPARED_PAIR_MICROS, JOINED_ROW_MICROS};
 use crate::heuristics::tiers::{CHEAP_QUERY_MICROS, SCANNED_ROWS_PER_FETCH};
 use crate::util::relation_set::RelationSet;
@@ -16,6 +17,8 @@ pub struct KeyBounds {
     /// Those that the planner may expect, and choose a plan for.
     pub believed_rows: f64,
     pub edges: SmallVec<[JoinEdge; 2]>,
+    /// The positions and the rows of the indexes that the planner must be kept from, or these bounds do not hold.
+    pub heavy_indexes: Vec<(usize, Estimate)>,
     /// If an index reads it in the query's order and soon reaches the limit, the rows that this fetches.
     pub limited_rows: Option<f64>,
     /// Whether joining it can drop rows of the others.

@@ -16,6 +16,8 @@ use std::rc::Rc;
 pub struct Cheap {
     /// By input: its rows, if its keys tell them better than the database's statistics do.
     pub scans: Vec<Option<Estimate>>,
+    /// By input: see `KeyBounds::heavy_indexes`.
+    pub heavy_indexes: Vec<Vec<(usize, Estimate)>>,
     most_rows: f64,
 }
 
@@ -66,8 +68,8 @@ impl Estimation {
             all_bounds.push(KeyBounds { is_nullable: input.is_nullable, ..bounds });
             scans.push(scan);
         }
-        let cheap =
-            Cheap { scans, most_rows: all_bounds.iter().map(|bounds| bounds.rows).fold(0.0, f64::max) };
+        let most_rows = all_bounds.iter().map(|bounds| bounds.rows).fold(0.0, f64::max);
+        let cheap = Cheap { scans, heavy_indexes: Vec::new(), most_rows };
         // A scan in the query's order looks cheaper to the planner the more rows pass, but they may lie at its end.
         let indexed = all_bounds.iter().filter(|bounds| bounds.paths.indexed_rows < bounds.paths.rows);
         let (most_rows, ordered) = (
@@ -78,7 +80,8 @@ impl Estimation {
             keys::is_ordered_scan_plausible(most_rows, all_bounds[input].paths.rows, limit)
         });
         if !may_be_ordered && keys::is_cheap(&all_bounds, &self.policy) {
-            return Some(cheap);
+            let heavy_indexes = all_bounds.into_iter().map(|bounds| bounds.heavy_indexes).collect();
+            return Some(Cheap { heavy_indexes, ..cheap });
         }
         let (input, limit) = ordered?;
         all_bounds.iter_mut().for_each(|bounds| bounds.paths.indexed_rows = bounds.paths.rows);
@@ -126,9 +129,8 @@ impl Estimation {
 
 /// Whether some input could be found without reading all of it.
 fn has_start(join: &Join) -> bool {
-    let is_narrowed = |(scan, _): &(&Scan, _)| {
-        scan.table.indexes().iter().any(|index| index.stock_rows.is_some() || index.is_inverted)
-    };
+    let is_narrowed =
+        |(scan, _): &(&Scan, _)| scan.table.indexes().iter().any(|index| index.stock_rows.is_some());
     let is_start = |input: &JoinInput| {
         scans_of(&input.node, Vec::new()).is_none_or(|scans| scans.iter().any(is_narrowed))
     };
@@ -177,8 +179,7 @@ fn scans_of(node: &Node, joined: Vec<JoinedColumn>) -> Option<Vec<(&Scan, Vec<Jo
 
 fn joined_columns(join: &Join) -> Vec<Vec<JoinedColumn>> {
     let mut joined = vec![Vec::new(); join.inputs.len()];
-    for vars in join.equal_columns() {
-        let all: RelationSet = vars.iter().filter_map(|&var| join.input_of(var)).collect();
+    for (vars, all) in join.equal_columns() {
         let list = vars.iter().find_map(|&var| {
             let Node::Scan(scan) = &*join.inputs[join.input_of(var)?].node else { return None };
             let is_list = |list: Comparison| list.is_list && list.left.as_column() == Some(var);

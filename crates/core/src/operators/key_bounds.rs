@@ -119,18 +119,19 @@ impl<'a> Table<'a> {
         let mut narrowed: Vec<(f64, usize)> =
             (0..).zip(indexes).filter_map(|(position, index)| Some((index.stock_rows?, position))).collect();
         narrowed.sort_by(|a, b| a.0.total_cmp(&b.0));
-        // The planner may take any index that it thinks is about as narrow as the best one truly is.
-        let (mut rows, mut fetched, mut counted) = (all_rows, None::<f64>, None);
-        let mut believed_rows = all_rows;
+        // The planner may take any index that it thinks is about as narrow as the best one truly is. An inverted one
+        // stays priced by what it thinks, which is often a mere default.
+        let (mut rows, mut rivals, mut counted) = (all_rows, Vec::new(), None);
+        let (mut believed_rows, mut inverted_rows) = (all_rows, 0.0);
         for (stock_rows, position) in narrowed {
-            if fetched.is_some() && stock_rows > RIVAL_INDEX_FACTOR * rows {
+            if !rivals.is_empty() && stock_rows > RIVAL_INDEX_FACTOR * rows.max(inverted_rows) {
                 break;
             }
             let (index, found) = (&indexes[position], self.fetched_rows(position, stock_rows));
             let high = found.map_or(all_rows, |found| found.high);
-            // A descent reads about as many pages as a fetched row does, since the upper levels stay cached.
-            fetched = Some((high + index.skipped_values).max(fetched.unwrap_or(0.0)));
+            rivals.push((position, found.unwrap_or(at_most(stock_rows, all_rows))));
             if high < rows {
+                inverted_rows = if index.is_inverted { stock_rows } else { 0.0 };
                 // The other conditions keep their selectivity, unless the database's count was rounded up to one.
                 let selectivity = (scan.stock_rows / stock_rows.max(1.0)).min(1.0);
                 let filtered =
@@ -139,19 +140,24 @@ impl<'a> Table<'a> {
                 believed_rows = if self.spares_synopsis() { LIGHT_KEY_SPREAD * stock_rows } else { high };
             }
         }
-        if rows == all_rows
-            && scan.conditions.len() == 1
-            && let Some(found) = self.listed_in_inverted_index()
-        {
-            (rows, believed_rows, fetched, counted) = (found.high, found.high, Some(found.high), Some(found));
-        }
-        let paths = Paths { pages: scan.pages, rows: all_rows, indexed_rows: fetched.unwrap_or(all_rows) };
+        // One that is sure to fetch more than another is no rival once the planner is told so, unless a join needs it.
+        let is_joined = |column: &(i16, _)| joined.iter().any(|other| other.var.column == column.0);
+        let is_heavy = |&mut (position, found): &mut (usize, Estimate)| {
+            found.low >= FEW_ENTRIES as f64 && !indexes[position].columns.iter().any(is_joined)
+        };
+        let has_light = self.is_input && rows < FEW_ENTRIES as f64;
+        let heavy_indexes = rivals.extract_if(.., |rival| has_light && is_heavy(rival)).collect();
+        // A descent reads about as many pages as a fetched row does, since the upper levels stay cached.
+        let fetches = rivals.iter().map(|(position, found)| found.high + indexes[*position].skipped_values);
+        let indexed_rows = fetches.reduce(f64::max).unwrap_or(all_rows);
+        let paths = Paths { pages: scan.pages, rows: all_rows, indexed_rows };
         let edges = joined.iter().map(|column| self.edge(column, joined)).collect();
         let is_filtering = !scan.conditions.is_empty();
         let news = counted.and_then(|counted| self.news(counted));
         // The planner goes by our count if it gets one.
         let believed_rows = news.map_or(believed_rows, |news| believed_rows.max(news.rows));
-        (KeyBounds { paths, rows, believed_rows, edges, is_filtering, ..KeyBounds::default() }, news)
+        let bounds = KeyBounds { paths, rows, believed_rows, edges, is_filtering, ..KeyBounds::default() };
+        (KeyBounds { heavy_indexes, ..bounds }, news)
     }
 
     fn news(&self, counted: Estimate) -> Option<Estimate> {
@@ -167,16 +173,21 @@ impl<'a> Table<'a> {
         })
     }
 
+    /// With several such indexes, the count would not tell which one has it.
     fn listed_in_inverted_index(&self) -> Option<Estimate> {
-        let source =
-            self.scan.table.indexes().iter().any(|index| index.is_inverted).then(|| self.source())??;
+        let inverted = self.scan.table.indexes().iter().filter(|index| index.is_inverted);
+        let source = (inverted.count() == 1).then(|| self.source())??;
         let entries = source.entries(Search::Inverted, FEW_ELEMENT_ROWS)?;
         let rows = entries.addresses.len() as f64;
         (!entries.needs_recheck).then_some(Estimate { low: 0.0, ..Estimate::exact(rows, Method::Walk) })
     }
 
     fn fetched_rows(&self, position: usize, stock_rows: f64) -> Option<Estimate> {
-        let IndexScan { columns, is_unique, only_equality, .. } = &self.scan.table.indexes()[position];
+        let IndexScan { columns, is_unique, is_inverted, only_equality, .. } =
+            &self.scan.table.indexes()[position];
+        if *is_inverted && only_equality.is_none() {
+            return self.listed_in_inverted_index();
+        }
         if let Some(combinations) =
             columns.iter().try_fold(1usize, |all, key| all.checked_mul(key.1?)).filter(|_| *is_unique)
         {
@@ -190,9 +201,9 @@ impl<'a> Table<'a> {
         };
         if self.spares_synopsis() {
             let bound = self.bound_by_statistics(position).map(|high| at_most(stock_rows, high));
-            let found = bound.or_else(|| self.count(position, stock_rows)?);
+            let found = bound.or_else(|| self.count(position, stock_rows));
             // Its synopsis may know a key that is too heavy to count, and would correct the planner's rows.
-            if found.is_some() || equality.is_some() {
+            if found.is_some_and(|found| found.low == 0.0) || equality.is_some() {
                 self.attempt.puts_off(Evidence::Synopses);
             }
             return found;
@@ -208,15 +219,17 @@ impl<'a> Table<'a> {
         if equality.is_some() && !is_doubtful() {
             return believed;
         }
-        self.count(position, stock_rows).unwrap_or_else(|| believed.filter(|_| !has_changed()))
+        self.count(position, stock_rows).or_else(|| believed.filter(|_| !has_changed()))
     }
 
-    /// `None` if the index is not read, and `Some(None)` if it has too many entries.
-    fn count(&self, position: usize, stock_rows: f64) -> Option<Option<Estimate>> {
+    /// `None` if the index is not read. If it has too many entries, it may have all rows.
+    fn count(&self, position: usize, stock_rows: f64) -> Option<Estimate> {
         let is_searched = !self.scan.table.indexes()[position].is_read_whole;
         let source = (is_searched && stock_rows < FEW_ENTRIES as f64).then(|| self.source())??;
-        let entries = source.entries(Search::In(position), FEW_ENTRIES)?.addresses.len();
-        Some((entries < FEW_ENTRIES).then(|| at_most(entries as f64, entries as f64)))
+        let entries = source.entries(Search::In(position), FEW_ENTRIES)?.addresses.len() as f64;
+        let all_rows = self.scan.table_rows.max(self.scan.stock_rows).max(entries);
+        let cut_short = Estimate { low: entries, ..at_most(entries, all_rows) };
+        Some(if entries < FEW_ENTRIES as f64 { at_most(entries, entries) } else { cut_short })
     }
 
     /// The most rows of the values that an index's first column must equal. Their errors add up as independent ones do,
@@ -280,9 +293,7 @@ impl<'a> Table<'a> {
     /// the whole table, wherever they lie.
     pub fn has_one_sensible_plan(&self) -> bool {
         let (scan, mut rows) = (self.scan, self.scan.table_rows);
-        for index in
-            scan.table.indexes().iter().filter(|index| index.stock_rows.is_some() || index.is_inverted)
-        {
+        for index in scan.table.indexes().iter().filter(|index| index.stock_rows.is_some()) {
             let Some(fetched) = index.stock_rows.filter(|_| index.is_ordered) else { return false };
             rows = rows.min(fetched);
         }

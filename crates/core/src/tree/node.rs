@@ -212,14 +212,17 @@ impl Join {
         RelationSet::first(self.inputs.len())
     }
 
-    /// The plain columns that each class and each equality makes equal.
-    pub fn equal_columns(&self) -> impl Iterator<Item = Vec<Var>> {
-        let of_class = |class: &EquivalenceClass| {
-            class.members.iter().filter_map(|member| member.0.as_column()).collect()
+    /// The plain columns that each class and each equality makes equal, and the inputs that can give them a value.
+    pub fn equal_columns(&self) -> impl Iterator<Item = (Vec<Var>, RelationSet)> {
+        let of_class = |EquivalenceClass { members, .. }: &EquivalenceClass| {
+            let inputs = members.iter().filter_map(|member| member.1.only()).collect();
+            (members.iter().filter_map(|member| member.0.as_column()).collect(), inputs)
         };
         let of_condition = |condition: &JoinCondition| {
             let comparison = condition.expr.as_comparison().filter(|comparison| comparison.is_equality())?;
-            Some(vec![comparison.left.as_column()?, comparison.right.as_column()?])
+            let columns = vec![comparison.left.as_column()?, comparison.right.as_column()?];
+            let inputs = columns.iter().filter_map(|&var| self.input_of(var)).collect();
+            Some((columns, inputs))
         };
         self.classes.iter().map(of_class).chain(self.conditions.iter().filter_map(of_condition))
     }
