@@ -94,7 +94,7 @@ fn a_join_along_a_foreign_key_has_the_rows_of_its_filtered_child() {
 }
 
 #[test]
-fn the_counts_of_a_plan_agree_even_if_a_limit_on_groups_prefers_it_to_the_checked_one() {
+fn the_plan_that_a_limit_on_groups_prefers_is_checked_and_its_counts_agree() {
     let mut session = analyzed(
         "CREATE TABLE items AS SELECT id, 'item' || id AS name FROM generate_series(1, 2000) id;
          CREATE TABLE days AS SELECT id, id % 5 AS year FROM generate_series(1, 500) id;
@@ -106,11 +106,14 @@ fn the_counts_of_a_plan_agree_even_if_a_limit_on_groups_prefers_it_to_the_checke
          ALTER TABLE buyers ADD PRIMARY KEY (id); ALTER TABLE offers ADD PRIMARY KEY (id);
          CREATE INDEX ON items (name); CREATE INDEX ON sales (item_id)",
     );
-    let plan = session.plan(
-        "SELECT name, count(*) FROM sales JOIN items i ON i.id = item_id JOIN days d ON d.id = day_id
+    let query = "SELECT name, count(*) FROM sales JOIN items i ON i.id = item_id JOIN days d ON d.id = day_id
          JOIN buyers b ON b.id = buyer_id JOIN offers o ON o.id = offer_id
-         WHERE year = 2 AND kind = 7 AND o.id < 290 AND i.id > 10 GROUP BY name ORDER BY name LIMIT 3",
-    );
+         WHERE year = 2 AND kind = 7 AND o.id < 290 AND i.id > 10 GROUP BY name ORDER BY name LIMIT 3";
+    let plan = session.plan(query);
+    // The sketches give a join its first count. That of the first two tables is too sure to need the samples' check.
+    let methods = session
+        .rows(&format!("SELECT DISTINCT method FROM cardest_explain('{query}') WHERE relations[3] > ''"));
+    assert_eq!(methods, [["sample"]], "{plan}");
     let lookups: Vec<&Value> = nodes(&plan).into_iter().filter(|node| node["Inner Unique"] == true).collect();
     assert!(lookups.len() >= 3, "{plan}");
     for join in lookups {
@@ -157,6 +160,21 @@ fn a_sum_over_one_unindexed_table_is_not_counted_unless_it_is_inspected() {
     let query = "SELECT count(*) FROM t WHERE a = 1 AND b = 1";
     assert!(session.plan(query)["Plans"][0]["Plan Rows"].as_f64().unwrap() < 20.0);
     assert_eq!(session.text(&format!("SELECT cardest_rows FROM cardest_explain('{query}')")), "1000");
+}
+
+#[test]
+fn a_narrow_range_between_two_conditions_that_must_be_run_stays_narrow_in_a_join() {
+    let mut session = analyzed(
+        "CREATE TABLE wallets AS SELECT i % 12 AS shelf, md5(i::text) AS id FROM generate_series(1, 60000) i;
+         CREATE TABLE postings AS SELECT * FROM wallets, generate_series(1, 2) seq;
+         ALTER TABLE wallets ADD PRIMARY KEY (shelf, id); ALTER TABLE postings ADD PRIMARY KEY (shelf, id, seq);
+         SET cardest.sample_rows = 50000",
+    );
+    for shelf in [2, 5, 8] {
+        let range = format!("(w.shelf, w.id) BETWEEN ({shelf}, '90') AND ({shelf}, '98')");
+        let query = format!("SELECT * FROM wallets w JOIN postings USING (shelf, id) WHERE {range}");
+        session.assert_estimate_near(&query, 4.0);
+    }
 }
 
 #[test]

@@ -75,7 +75,7 @@ impl Predictor<'_> {
     fn of_level(&self, root: Root, paths: &PathList) -> Option<f64> {
         let (path, fraction) = likely_path(root, paths)?;
         let Some(limit) = root.limit().filter(|_| fraction < 1.0) else {
-            return Some(self.micros(path, 1.0));
+            return Some(fraction * self.micros(path, 1.0));
         };
         let outermost =
             std::iter::successors(Some(path), |path| Some(path.below_wrappers().join_inputs()?[0])).last()?;

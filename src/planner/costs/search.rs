@@ -38,10 +38,21 @@ fn cost_of(path: Path, fraction: f64) -> f64 {
     path.ranked_cost() - (1.0 - fraction) * (path.total_cost - path.startup_cost)
 }
 
+/// The fraction of the groups, or of the distinct rows, that a LIMIT wants, if they can be made of sorted `rows`.
+fn fraction_of_groups(root: Root, rows: f64) -> Option<f64> {
+    let query = root.query();
+    let ends_early = root.tuple_fraction >= 1.0 && root.may_end_early() && root.order().is_some();
+    let keys =
+        ends_early.then(|| if query.aggregates() { query.group_by() } else { query.distinct_on() })??;
+    Some(root.tuple_fraction / root.stock_groups(&keys, rows))
+}
+
 /// The path that the join will probably be planned with, and the fraction of it that a LIMIT leaves to run.
 pub fn likely_path(root: Root, join: &PathList) -> Option<(Path<'_>, f64)> {
     let (best, cost) = join.best_path()?;
-    let fraction = root.limit().map_or(1.0, |limit| (limit / join.rel().rows).min(1.0));
+    let rows = join.rel().rows;
+    let fraction = root.limit().map(|limit| limit / rows).or_else(|| fraction_of_groups(root, rows));
+    let fraction = fraction.map_or(1.0, |fraction| fraction.min(1.0));
     let ends_early =
         |path: &Path| path.parameters().is_none() && (root.order().is_none() || path.order() == root.order());
     let early = join
