@@ -13,7 +13,6 @@ use cardest_core::heuristics::sizes::MAX_OPENED_PARTITIONS;
 use cardest_core::operators::{JoinCounts, WeightedRows, cheap};
 use cardest_core::tree::{Column, Node, Tree};
 use cardest_core::util::relation_set::RelationSet;
-use smallvec::SmallVec;
 use std::rc::Rc;
 
 /// A level that is not cheap.
@@ -157,10 +156,13 @@ impl Level {
 
     /// See `Pipeline::values_in`.
     pub fn values_in(&self, key: &[Expr], rel: Rel) -> Option<f64> {
-        let key: SmallVec<[Attribute; 2]> =
-            key.iter().map(|&expr| self.attribute(expr)).collect::<Option<_>>()?;
-        let relations = self.numbering().set_of(rel.relations())?;
-        self.ask(|pipeline| pipeline.values_in(&key, relations))
+        let mut known = self.joined.key_holders.borrow_mut();
+        let holders =
+            known.entry(key.iter().map(|expr| expr.as_var()).collect::<Option<_>>()?).or_insert_with(|| {
+                let key = key.iter().map(|&expr| self.attribute(expr)).collect::<Option<Vec<_>>>();
+                key.and_then(|key| self.ask(|pipeline| Some(pipeline.holders_of(&key)))).unwrap_or_default()
+            });
+        self.counts.pipeline.borrow().values_in(holders, self.numbering().set_of(rel.relations())?)
     }
 
     /// See `Pipeline::key_selectivity`. `clause` is an equality between the two sides.

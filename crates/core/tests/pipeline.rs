@@ -331,6 +331,9 @@ fn a_join_has_only_the_keys_of_its_table_with_the_fewest() {
     let mut pipeline = pipeline(&query.graph(WHOLE), Assumed::NOTHING, None);
     pipeline.estimate(query.all()).unwrap();
     for column in [at(0, 0), at(1, 0)] {
-        assert_eq!(pipeline.values_in(&[column], query.all()).map(f64::round), Some(50.0));
+        assert_eq!(
+            pipeline.values_in(&pipeline.holders_of(&[column]), query.all()).map(f64::round),
+            Some(50.0)
+        );
     }
 }

@@ -6,11 +6,13 @@ use super::{Translator, indexed, once, size};
 use crate::pg::nodes::expr::EquivalenceClass as PlannerClass;
 use crate::pg::planner::{Clause, Rel, Root};
 use crate::pg::storage::index::Index;
+use cardest_core::auto::Holders;
 use cardest_core::estimate::{Reason, Verdict};
 use cardest_core::graph::JoinKind;
 use cardest_core::tree::{Barrier, EquivalenceClass, Join, JoinCondition, JoinInput, Node, Tree, Var};
 use cardest_core::util::hash::Map;
 use pgrx::pg_sys::JoinType;
+use smallvec::SmallVec;
 use std::cell::RefCell;
 use std::rc::Rc;
 
@@ -24,6 +26,8 @@ pub struct Joined {
     pub passes_hidden_rows: bool,
     /// The rows of joins of partitions, by their range table indexes.
     pub partition_joins: RefCell<Map<Vec<usize>, Verdict>>,
+    /// See `Pipeline::holders_of`. A search asks for the same key in every join that it makes.
+    pub key_holders: RefCell<Map<SmallVec<[Var; 2]>, Holders>>,
 }
 
 impl Joined {
@@ -127,6 +131,7 @@ impl Translator {
             tree,
             barrier,
             partition_joins: RefCell::default(),
+            key_holders: RefCell::default(),
         }
     }
 }

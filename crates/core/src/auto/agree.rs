@@ -73,7 +73,14 @@ fn refers_to(graph: &JoinGraph, column: Attribute, key: Attribute) -> Option<boo
 
 impl Pipeline {
     /// The part of a join that has as many rows as all of it.
-    pub(super) fn essential(&self, mut relations: RelationSet) -> RelationSet {
+    pub(super) fn essential(&self, relations: RelationSet) -> RelationSet {
+        if self.lookups.is_empty() || relations.only().is_some() {
+            return relations;
+        }
+        *self.essentials.borrow_mut().entry(relations).or_insert_with(|| self.without_lookups(relations))
+    }
+
+    fn without_lookups(&self, mut relations: RelationSet) -> RelationSet {
         while relations.only().is_none()
             && let Some(lookup) = self.lookups.iter().find(|lookup| {
                 relations.contains(lookup.relation)

@@ -8,10 +8,12 @@ use crate::heuristics::plans::MAX_PROBING_RELATIONS;
 use crate::methods::remember::Remembered;
 use crate::methods::sample::Sample;
 use crate::synopsis::Table;
-use crate::util::cache::key_of;
 use crate::util::relation_set::RelationSet;
 use crate::value::{ColumnId, KeyColumns};
 use std::rc::Rc;
+
+/// Each relation that has a key, and the key's values in its table.
+pub type Holders = Vec<(usize, f64)>;
 
 /// The combinations of `columns` in the whole table: as they were counted, or else the most that the sample has.
 fn values_of(table: &Table, columns: &[ColumnId]) -> Option<f64> {
@@ -40,10 +42,9 @@ impl Pipeline {
         Some(rescaled.scaled(1.0 / term.inputs[probed].assumed.unevaluated))
     }
 
-    /// The values that the columns `key` have in the join of `relations`, if that picks each table's rows at random.
-    /// Of the tables that have these columns or equal ones, that with the fewest decides.
-    pub fn values_in(&mut self, key: &[Attribute], relations: RelationSet) -> Option<f64> {
-        let (graph, joined_rows) = (self.graph().clone(), self.known(relations)?.0.rows);
+    /// The relations that have the columns `key` or equal ones.
+    pub fn holders_of(&self, key: &[Attribute]) -> Holders {
+        let graph = self.graph();
         let of_relation = |relation: usize| {
             let equal_column = |attribute: &Attribute| {
                 let class = graph.classes.iter().find(|class| class.contains(attribute));
@@ -53,12 +54,13 @@ impl Pipeline {
             let columns = key.iter().map(equal_column).collect::<Option<KeyColumns>>()?;
             Some((relation, values_of(graph.table(relation), &columns)?.max(1.0)))
         };
-        // A search asks for the same key in every join that it makes.
-        let holders = self
-            .key_holders
-            .entry(key_of(&key))
-            .or_insert_with(|| graph.all().iter().filter_map(of_relation).collect())
-            .clone();
+        graph.all().iter().filter_map(of_relation).collect()
+    }
+
+    /// The values that a key has in the join of `relations`, if that picks each table's rows at random. Of the key's
+    /// `holders`, that with the fewest decides. This reads no synopsis.
+    pub fn values_in(&self, holders: &Holders, relations: RelationSet) -> Option<f64> {
+        let (graph, joined_rows) = (self.graph(), self.known(relations)?.0.rows);
         let in_join = |&(relation, values): &(usize, f64)| {
             let rows = self.known(RelationSet::single(relation))?.0.rows.max(1.0);
             let table_rows = graph.table(relation).rows().max(rows);

@@ -46,6 +46,7 @@ pub use check::{Checked, Demand};
 pub use cost::{JoinMethod, Paths, Plan, PlannedJoin, of_probes};
 pub use count::{Counter, surviving_rows};
 pub use distinct::{keys_of, selectivity_of_unread_key};
+pub use fanout::Holders;
 pub use policy::Policy;
 pub use probe::{Findings, Indexes};
 pub use rescale::{Assumed, Input, scan_all};
@@ -63,6 +64,7 @@ use crate::methods::walk::Steps;
 use crate::util::hash::{Map, Set};
 use crate::util::relation_set::RelationSet;
 use budget::{Budget, first_work};
+use std::cell::RefCell;
 use std::rc::Rc;
 use terms::JoinTerms;
 use widen::BlindSpots;
@@ -102,9 +104,9 @@ pub struct Pipeline {
     first_counts: Map<RelationSet, Result<Counted, Reason>>,
     /// By the relation that each takes without its filter.
     unfiltered_counters: Map<usize, Remembered<Sample>>,
-    /// By the hash of a key: each relation that has it, and its values there.
-    key_holders: Map<u64, Rc<[(usize, f64)]>>,
     lookups: Vec<agree::Lookup>,
+    /// The `essential` part of each join. A search asks for it in every pair that it makes.
+    essentials: RefCell<Map<RelationSet, RelationSet>>,
     /// By the `essential` part of each join.
     known: Map<RelationSet, Result<(Estimate, Spent), Reason>>,
 }
@@ -135,8 +137,8 @@ impl Pipeline {
             is_searched_again: false,
             first_counts: Map::default(),
             unfiltered_counters: Map::default(),
-            key_holders: Map::default(),
             lookups,
+            essentials: RefCell::default(),
             known: Map::default(),
             policy,
             inputs,
