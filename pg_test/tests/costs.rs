@@ -470,6 +470,10 @@ fn a_right_count_starts_compilation_only_where_that_repays() {
         return pg_test::skip("the server has no JIT compiler");
     }
     assert!(!is_compiled("cardest.correct_costs = on", few_rows));
+    let subqueries = ["count(*)", "min(post)", "max(post)", "sum(post)"]
+        .map(|total| format!("(SELECT {total} FROM votes WHERE post = id)"));
+    let several = format!("SELECT {} FROM posts WHERE a = b", subqueries.join(", "));
+    assert!(!is_compiled("cardest.correct_costs = on", &several));
     assert!(is_compiled(
         "cardest.correct_costs = on",
         "SELECT sum(id * post) FROM posts, votes WHERE a = 1 AND b = 1"

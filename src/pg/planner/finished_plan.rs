@@ -24,16 +24,13 @@ impl FinishedPlan {
         // SAFETY: the planner's result. Each tag names the struct.
         unsafe {
             let top = (*self.0).planTree;
-            // How often a correlated subquery runs shows only in the cost of the whole.
-            let runs = |plan: &pg_sys::Plan| {
-                if plan.extParam.is_null() {
-                    1.0
-                } else {
-                    ((*top).total_cost / plan.total_cost.max(1.0)).max(1.0)
-                }
-            };
-            let subqueries = pointers::<pg_sys::Plan>((*self.0).subplans)
-                .filter_map(|plan| Some((plan, runs(plan.as_ref()?))));
+            let subqueries = || pointers::<pg_sys::Plan>((*self.0).subplans).filter(|plan| !plan.is_null());
+            let is_correlated = |plan: &*mut pg_sys::Plan| !(**plan).extParam.is_null();
+            // How often the correlated subqueries run shows only in the cost of the whole, which they share.
+            let cost_of_one_run: f64 =
+                subqueries().filter(is_correlated).map(|plan| (*plan).total_cost).sum();
+            let runs = ((*top).total_cost / cost_of_one_run.max(1.0)).max(1.0);
+            let subqueries = subqueries().map(|plan| (plan, if is_correlated(&plan) { runs } else { 1.0 }));
             let (mut pending, mut steps) = (subqueries.chain([(top, 1.0)]).collect::<Vec<_>>(), Vec::new());
             while let Some((pointer, loops)) = pending.pop() {
                 let (node, Some(plan)) = (pointer.cast(), pointer.as_ref()) else { continue };
