@@ -11,7 +11,6 @@ use crate::planner::statement::{Planning, Tier};
 use crate::planner::translate::indexed;
 use crate::planner::translate::scalar::Scalar;
 use cardest_core::auto::order::{self, ScanOrder};
-use cardest_core::estimate::Estimate;
 use cardest_core::heuristics::plans::TOLERATED_INDEX_ERROR;
 use cardest_core::operators::WeightedRows;
 use cardest_core::tree::{Column, Expr};
@@ -42,19 +41,18 @@ fn stock_rows(root: Root, rel: Rel, index: Index, clauses: &[Clause]) -> f64 {
 
 /// The indexes of a cheap query that tier 1 has found to fetch more rows than another. Each gets the most that it may.
 pub fn heavy_indexes(root: Root, rel: Rel) -> Option<Vec<Misjudged>> {
-    let Ok(Tier::Cheap(joined, cheap)) = Planning::running(root)?.known_tier(root)? else { return None };
-    let heavy = cheap.heavy_indexes.get(joined.numbering.input_of(rel.index())?)?;
-    let correction = |&(position, fetched): &(usize, Estimate)| {
-        let index = Index::all(rel).nth(position)?;
-        let (_, clauses) = indexed::index_conditions(rel).into_iter().find(|found| found.0 == index)?;
-        Some(Misjudged {
-            index,
-            stock_rows: stock_rows(root, rel, index, &clauses),
-            clauses,
-            rows: fetched.high,
-        })
+    let planning = Planning::running(root)?;
+    let Ok(Tier::Cheap(joined, cheap)) = planning.known_tier(root)? else { return None };
+    let heavy =
+        cheap.heavy_indexes.get(joined.numbering.input_of(rel.index())?).filter(|all| !all.is_empty())?;
+    let correction = |(index, clauses): (Index, Vec<Clause>)| {
+        let (_, fetched) = heavy.iter().find(|found| Index::all(rel).nth(found.0) == Some(index))?;
+        let stock_rows = stock_rows(root, rel, index, &clauses);
+        Some(Misjudged { index, clauses, rows: fetched.high, stock_rows })
     };
-    heavy.iter().map(correction).collect()
+    planning
+        .ask(root, || Ok(indexed::index_conditions(rel).into_iter().filter_map(correction).collect()))
+        .ok()
 }
 
 /// The indexes whose own conditions PostgreSQL misjudges. It takes them one by one, so a corrected count of the
