@@ -49,7 +49,8 @@ fn compared_column(clause: Clause) -> Option<i16> {
     let Shape::Operator(operator) = clause.expr().shape() else { return None };
     let sides = [(operator.left, operator.right), (operator.right, operator.left)];
     let is_parameter = |side: Expr| {
-        side.nodes().take(MAX_NODES).any(Expr::is_statement_parameter) && side.columns().next().is_none()
+        let nodes = || side.nodes().take(MAX_NODES);
+        nodes().any(Expr::is_statement_parameter) && nodes().all(|node| node.as_var().is_none())
     };
     sides.into_iter().find_map(|(side, other)| Some(side.as_var().filter(|_| is_parameter(other))?.column))
 }
