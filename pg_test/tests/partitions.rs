@@ -206,6 +206,37 @@ fn a_refresh_of_few_among_many_leaves_leaves_the_merge_until_more_have_changed()
 }
 
 #[test]
+fn a_refresh_opens_only_the_leaves_that_something_has_happened_to() {
+    let database = Database::new();
+    let mut session = database.connect();
+    create_partitioned(&mut session, 200, 500);
+    report_changes(&mut session);
+    session.run("SELECT cardest_analyze()");
+    let refresh = || {
+        let mut session = database.connect();
+        session.run("BEGIN");
+        let refreshed = statuses(&mut session, "cardest_refresh()");
+        let reads: i64 = session.value("SELECT pg_stat_get_xact_numscans('cardest.parts_pkey'::regclass)");
+        session.run("COMMIT");
+        assert!(reads < 100, "{reads} reads of stored parts");
+        refreshed
+    };
+    session.run("UPDATE p3 SET a = 77 WHERE id % 2 = 0");
+    report_changes(&mut session);
+    assert_eq!(refresh(), "p3: kept whole");
+
+    // An open transaction reports no counts, so only the size of the file tells of these rows.
+    session.run("BEGIN; INSERT INTO p4 TABLE p4; COMMIT AND CHAIN");
+    assert_eq!(refresh(), "p4: kept whole");
+    session.run("COMMIT; CREATE INDEX ON p5 ((a + b))");
+    assert_eq!(refresh(), "p5: kept whole");
+
+    session.run(&tampering("DELETE FROM cardest.parts WHERE relid = 'p6'::regclass AND sort = 1"));
+    database.connect_with("postgres", "-c cardest.effort=10").estimate(&correlated("p6"));
+    assert_eq!(refresh(), "p6: kept whole");
+}
+
+#[test]
 fn ddl_on_another_table_looks_at_no_partition() {
     let mut session = analyzed(9000);
     session.run("CREATE TABLE other (a int); BEGIN");

@@ -210,6 +210,42 @@ fn with_a_worker_even_the_narrowest_column_of_a_large_sample_is_there() {
 }
 
 #[test]
+fn a_sample_of_a_few_pages_has_files_too_and_is_used_at_once_without_them() {
+    let database = preloaded("1h");
+    let mut session = database.connect();
+    create(&mut session, "t", 2000);
+    session.run("SELECT cardest_analyze()");
+    let reads_of_parts = || {
+        let mut session = database.connect_with("postgres", "-c cardest.effort=10");
+        session.run("BEGIN");
+        assert_in_use(&mut session, "t");
+        session.value::<i64>("SELECT pg_stat_get_xact_numscans('cardest.parts_pkey'::regclass)")
+    };
+    // The one read is that of the parts' versions.
+    assert_eq!(reads_of_parts(), 1);
+    remove_decoded_files(&database);
+    assert!(reads_of_parts() > 1);
+}
+
+#[test]
+fn a_unique_or_composite_key_that_nothing_joins_gets_no_index() {
+    let database = preloaded("1h");
+    let mut session = database.connect();
+    create(&mut session, "t", 60_000);
+    let mut files_after = |command: &str| {
+        session.run(&format!("{command}; SET cardest.sample_rows = 20000; SELECT cardest_analyze()"));
+        // An index has at least a slot and a place, of two bytes each, for every sampled row.
+        decoded_files(&database).iter().filter(|path| length(path) > 70_000).count()
+    };
+    let files = files_after("CREATE INDEX ON t (a)");
+    assert_eq!(files_after("ALTER TABLE t ADD PRIMARY KEY (id); CREATE INDEX ON t (a, b)"), files);
+    let listed = "SELECT FROM t WHERE id IN (1, 20, 300, 4000, 50000)";
+    database.connect_with("postgres", "-c cardest.effort=10").assert_estimate_near(listed, 1.3);
+    assert_eq!(files_after("SELECT cardest_add_join('t', '{a}', 't', '{id}')"), files + 1);
+    assert_eq!(session.count("SELECT FROM cardest_stepped_aside WHERE reason ~ 'not decoded yet'"), 0.0);
+}
+
+#[test]
 fn a_view_shows_the_use_of_the_cache_and_the_tables_that_do_not_fit() {
     let database = Database::new();
     let mut session = joined(&database);

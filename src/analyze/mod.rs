@@ -5,6 +5,7 @@ mod expressions;
 pub mod groups;
 mod growth;
 mod leaf;
+mod leaves;
 mod partitions;
 pub mod passes;
 mod previews;

@@ -2,6 +2,7 @@
 //! merged from those, so a leaf that has not changed is never read again.
 
 use super::leaf::{Counted, Order};
+use super::leaves::Leaves;
 use super::passes::Sketches;
 use super::progress::Progress;
 use super::save::Built;
@@ -11,14 +12,14 @@ use super::{Outcome, Report, Summary, Trigger, limits, refresh, rescan, sample_l
 use crate::pg::catalog::relation::{Relation, display_name, same_column};
 use crate::pg::errors::report::Failure;
 use crate::pg::storage::tuple::RowAddress;
-use crate::store::descriptor::{PartitionMark, Request, StorageMark};
+use crate::store::descriptor::{Descriptor, PartitionMark, Request, StorageMark};
 use crate::store::family::Tree;
 use crate::store::synopsis::Synopsis;
 use cardest_core::build::{DegreeCounter, DomainWeights, Layout, Limits, SampleMerger, divide_rows};
 use cardest_core::codec::verify;
 use cardest_core::sketch::{ColumnSketch, SketchMerger};
 use cardest_core::synopsis::PARTITION_COLUMN;
-use cardest_core::synopsis::{Degrees, Manifest, PartId, Table};
+use cardest_core::synopsis::{Degrees, KeyInfo, KeySummary, Manifest, PartId, Table};
 use cardest_core::value::{ColumnId, ColumnInfo, Kind};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
@@ -36,12 +37,47 @@ pub struct Partitions {
     parent: Oid,
     layout: Layout,
     request: Request,
-    /// Ascending by OID.
+    /// Ascending by OID. While the merge is kept, these are only the ones that may have changed.
     leaves: Vec<Leaf>,
     degrees: Vec<Spooled>,
     mean_degrees: Vec<f64>,
-    /// That of the parent's synopsis, if it stays as it is.
-    kept_merge: Option<Manifest>,
+    kept_merge: Option<KeptMerge>,
+}
+
+/// The parent's synopsis, if it stays as it is.
+struct KeptMerge {
+    manifest: Manifest,
+    row_bytes: f64,
+    keys: Vec<(KeyInfo, Vec<u8>)>,
+    touched: Vec<Oid>,
+    /// The rows of each other leaf.
+    untouched_rows: Vec<u64>,
+}
+
+impl KeptMerge {
+    fn of(merged: &Synopsis, parent: &Relation, layout: &Layout) -> Option<Self> {
+        let Descriptor { manifest, row_bytes, partitions, .. } = &merged.descriptor;
+        let stored_key = |key| {
+            let number = manifest.key_number(&layout.key_columns(key))?;
+            let summary = merged.table.read(PartId::KeySummary(number as u16), KeySummary::decode)?;
+            Some((manifest.keys[number].clone(), summary.encode()))
+        };
+        let (keys, leaves) =
+            ((0..layout.keys.len()).map(stored_key).collect::<Option<_>>()?, Leaves::of(merged));
+        let is_kept = refresh::may_keep_merge(merged, &leaves) && refresh::is_as_requested(merged, parent);
+        let touched: Vec<Oid> = leaves.touched().collect();
+        let untouched = partitions
+            .iter()
+            .filter(|mark| touched.binary_search_by_key(&mark.oid, |leaf| leaf.to_u32()).is_err());
+        let untouched_rows = untouched.map(|mark| mark.rows).collect();
+        is_kept.then(|| Self {
+            manifest: manifest.clone(),
+            row_bytes: *row_bytes,
+            keys,
+            touched,
+            untouched_rows,
+        })
+    }
 }
 
 struct Leaf {
@@ -59,6 +95,8 @@ enum State {
 /// The rows that the parent's sample may have, and each leaf's fraction of them.
 struct Budget {
     limits: Limits,
+    /// Those of the whole table.
+    rows: u64,
     row_bytes: f64,
     fractions: Vec<usize>,
     is_whole: bool,
@@ -122,7 +160,8 @@ fn count(
 }
 
 impl Partitions {
-    /// Runs the first pass over the leaves that need it. `inspect` gets each key's degrees in all leaves.
+    /// Runs the first pass over the leaves that need it. Unless the merge is kept, `inspect` gets each key's degrees in
+    /// all leaves.
     pub fn scan(
         parent: &Relation,
         layout: &Layout,
@@ -132,19 +171,15 @@ impl Partitions {
         progress: &mut Progress,
         mut inspect: impl FnMut(usize, Degrees),
     ) -> Result<Self, Failure> {
-        let tree = Tree::of(parent.oid());
+        let is_refresh = matches!(trigger, Trigger::Refresh | Trigger::Background);
         let kept_merge = with_synopsis(parent.oid(), |merged| {
-            let manifest = &merged.descriptor.manifest;
-            let is_kept = matches!(trigger, Trigger::Refresh | Trigger::Background)
-                && (0..layout.keys.len()).all(|key| manifest.key_number(&layout.key_columns(key)).is_some())
-                && refresh::may_keep_merge(merged, parent, &tree.leaves);
-            is_kept.then(|| manifest.clone())
+            is_refresh.then(|| KeptMerge::of(merged, parent, layout))?
         });
         let parent = parent.oid();
         let wants_rescan = rescan::rule(trigger, parent);
         let mut rescans_left = if progress.is_background() { MAX_BACKGROUND_RESCANS } else { usize::MAX };
         let mut leaves = Vec::new();
-        for oid in tree.leaves {
+        for oid in kept_merge.as_ref().map_or_else(|| Tree::of(parent).leaves, |kept| kept.touched.clone()) {
             progress.tick(oid, None);
             let renumbered = |column: &ColumnInfo| {
                 Some(ColumnInfo { id: same_column(parent, column.id, oid)?, ..*column })
@@ -192,6 +227,11 @@ impl Partitions {
                 leaf.state = count(leaf.oid, &leaf.layout, request, spool, progress)?;
             }
         }
+        if let Some(kept) = &partitions.kept_merge {
+            partitions.mean_degrees =
+                kept.keys.iter().map(|(key, _)| key.rows as f64 / key.distinct.max(1.0)).collect();
+            return Ok(partitions);
+        }
         for (key, counter) in partitions.count_keys(spool, progress)?.into_iter().enumerate() {
             let degrees = counter.finish();
             partitions.degrees.push(spool.put(degrees.encode()));
@@ -201,11 +241,20 @@ impl Partitions {
         Ok(partitions)
     }
 
+    /// What a merge that is kept says of each key, with its encoded summary.
+    pub fn kept_keys(&self) -> &[(KeyInfo, Vec<u8>)] {
+        self.kept_merge.as_ref().map_or(&[], |kept| &kept.keys)
+    }
+
     fn budget(&self) -> Budget {
-        let sizes: Vec<u64> = self.leaves.iter().map(|leaf| leaf.size().0).collect();
+        let untouched = self
+            .kept_merge
+            .iter()
+            .flat_map(|kept| kept.untouched_rows.iter().map(|&rows| (rows, kept.row_bytes)));
+        let (sizes, widths): (Vec<u64>, Vec<f64>) =
+            self.leaves.iter().map(Leaf::size).chain(untouched).unzip();
         let rows = sizes.iter().sum::<u64>();
-        let bytes: f64 =
-            self.leaves.iter().map(Leaf::size).map(|(rows, row_bytes)| rows as f64 * row_bytes).sum();
+        let bytes: f64 = sizes.iter().zip(widths).map(|(&rows, row_bytes)| rows as f64 * row_bytes).sum();
         let row_bytes = bytes / rows.max(1) as f64;
         let limits = sample_limits(self.request, &self.layout, row_bytes);
         let is_whole = rows <= limits.sample_rows as u64;
@@ -213,6 +262,7 @@ impl Partitions {
             !is_whole && sizes.len() <= MAX_SKETCHED_LEAVES && !self.leaves.iter().any(Leaf::is_extrapolated);
         Budget {
             limits,
+            rows,
             row_bytes,
             fractions: divide_rows(&sizes, limits.sample_rows),
             is_whole,
@@ -223,15 +273,6 @@ impl Partitions {
     fn count_keys(&self, spool: &Spool, progress: &mut Progress) -> Result<Vec<DegreeCounter>, Failure> {
         let capacity = limits(self.request).counted_keys(&self.layout);
         let mut counters: Vec<_> = self.layout.keys.iter().map(|_| DegreeCounter::new(capacity)).collect();
-        if self.kept_merge.is_some() {
-            let count = |merged: &Synopsis| {
-                let table = merged.private_table()?;
-                let mut keys = counters.iter_mut().enumerate();
-                keys.try_for_each(|(key, counter)| count_key(&table, &self.layout.key_columns(key), counter))
-            };
-            with_synopsis(self.parent, count).ok_or_else(|| busy(self.parent))?;
-            return Ok(counters);
-        }
         for leaf in &self.leaves {
             progress.tick(leaf.oid, None);
             let mut keys = counters.iter_mut().enumerate();
@@ -259,9 +300,10 @@ impl Partitions {
         trim: impl Fn(usize, Degrees) -> Degrees,
     ) -> Result<(Outcome, Vec<Report>), Failure> {
         let budget = self.budget();
-        let rows = self.leaves.iter().map(|leaf| leaf.size().0).sum::<u64>().max(1) as f64;
+        let rows = budget.rows.max(1) as f64;
         let all_degrees = LEAF_DEGREE_FACTOR * limits(self.request).counted_keys(&self.layout) as f64;
-        let (mut reports, mut first_row) = (Vec::new(), 0);
+        let mut reports = Vec::new();
+        let mut first_row = budget.rows - self.leaves.iter().map(|leaf| leaf.size().0).sum::<u64>();
         for (leaf, &fraction) in self.leaves.iter().zip(&budget.fractions) {
             let start = Instant::now();
             let (outcome, seconds) = match &leaf.state {
@@ -291,7 +333,7 @@ impl Partitions {
             first_row += leaf.size().0;
             reports.push(Report { table: leaf.oid, outcome, seconds });
         }
-        if let Some(manifest) = &self.kept_merge {
+        if let Some(KeptMerge { manifest, .. }) = &self.kept_merge {
             return Ok((Outcome::Unchanged(Summary::of(manifest, None)), reports));
         }
         let degrees = self.degrees.iter().map(|degrees| spool.get(degrees, Degrees::decode)).enumerate();

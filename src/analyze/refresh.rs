@@ -1,13 +1,14 @@
 //! Which synopses are due to be built again.
 
 use super::Trigger;
+use super::leaves::{Leaves, MAX_ALWAYS_MERGED_LEAVES};
 use crate::pg::catalog::access::may_analyze;
 use crate::pg::catalog::counters::time_since;
 use crate::pg::catalog::relation::{Lock, Relation, RelationKind};
 use crate::settings;
 use crate::store::cache::Found;
 use crate::store::catalog::Listing;
-use crate::store::family::{Tree, roots_of};
+use crate::store::family::roots_of;
 use crate::store::synopsis::Synopsis;
 use crate::store::{cache, catalog, exclusions};
 use cardest_core::heuristics::sizes::MAX_PARTS;
@@ -22,8 +23,6 @@ const BYTES_PER_ROUND: f64 = (1 << 20) as f64;
 /// By default an hour. PostgreSQL's own estimates serve a table of a few rows well enough meanwhile.
 const SLIGHT_NEED_ROUNDS: f64 = 60.0;
 
-/// A merge of this many leaves takes little longer than reading one of them.
-const MAX_ALWAYS_MERGED_LEAVES: usize = 32;
 /// Planning counts each leaf that has left its merge behind on its own, and has room for `MAX_PARTS` of those.
 const MAX_UNMERGED_LEAVES: usize = MAX_PARTS / 2;
 
@@ -66,14 +65,14 @@ pub fn need_of(table: Oid) -> Option<Need> {
     if relation.kind() != RelationKind::Partitioned {
         return need_of_rows(&synopsis);
     }
-    let leaves = Tree::of(table).leaves;
-    let keeps_merge = LazyCell::new(|| may_keep_merge(&synopsis, &relation, &leaves));
-    let of_leaves = leaves.iter().filter_map(|&leaf| need_of_leaf(&synopsis, leaf, || *keeps_merge));
+    let leaves = Leaves::of(&synopsis);
+    let keeps_merge = LazyCell::new(|| may_keep_merge(&synopsis, &leaves));
+    let of_leaves = leaves.touched().filter_map(|leaf| need_of_leaf(&synopsis, leaf, || *keeps_merge));
     of_leaves.chain(synopsis.is_contradicted().then_some(Need::Routine)).max()
 }
 
 /// Whether the synopsis is undamaged, and has the columns and the size that a refresh would give it.
-fn is_as_requested(synopsis: &Synopsis, relation: &Relation) -> bool {
+pub(super) fn is_as_requested(synopsis: &Synopsis, relation: &Relation) -> bool {
     let (excluded, left_out) = (exclusions::of(synopsis.oid), &synopsis.descriptor.addendum.excluded);
     !synopsis.lacks_columns_of(relation)
         && relation
@@ -84,18 +83,14 @@ fn is_as_requested(synopsis: &Synopsis, relation: &Relation) -> bool {
         && !synopsis.is_known_damaged()
 }
 
-/// Whether a refresh may leave the merged synopsis as it is, and renew only the leaves that are due. It may while
-/// few leaves have changed much since the merge, and the table as a whole has not.
-pub(super) fn may_keep_merge(merged: &Synopsis, relation: &Relation, leaves: &[Oid]) -> bool {
-    if leaves.len() <= MAX_ALWAYS_MERGED_LEAVES
-        || merged.is_contradicted()
-        || is_too_old(merged)
-        || !is_as_requested(merged, relation)
-    {
+/// Whether a refresh may leave a merged synopsis that `is_as_requested` as it is, and renew only the leaves that are
+/// due. It may while few leaves have changed much since the merge, and the table as a whole has not.
+pub(super) fn may_keep_merge(merged: &Synopsis, leaves: &Leaves) -> bool {
+    if leaves.all.len() <= MAX_ALWAYS_MERGED_LEAVES || merged.is_contradicted() || is_too_old(merged) {
         return false;
     }
     let (threshold, mut unmerged_leaves, mut changed_rows) = (settings::refresh_threshold(), 0, 0.0);
-    for &leaf in leaves {
+    for leaf in leaves.touched() {
         let Some(mark) = merged.descriptor.partition(leaf.to_u32()) else { return false };
         let Some(drift) = Lock::Read.briefly(leaf, || Some(mark.drift(&Relation::open(leaf)?))).flatten()
         else {

@@ -1,8 +1,7 @@
 //! What the first pass starts from: the tables that may join, and the joins that are known.
 
 use super::schema;
-use crate::pg::catalog::relation::same_column;
-use crate::store::family::{roots_of, with_partitions};
+use crate::store::family::{roots_of, same_key, with_partitions};
 use crate::store::joins::{self, Join};
 use cardest_core::discovery::{Candidates, Key, TableSchema};
 use cardest_core::util::hash::{Map, Set};
@@ -43,12 +42,8 @@ impl Survey {
 fn in_terms_of_roots(mut joins: Vec<Join>, analyzed: &Set<Oid>) -> Vec<Join> {
     let roots =
         roots_of(&joins.iter().flat_map(Join::sides).map(|side| side.0.table.into()).collect::<Vec<_>>());
-    let lifted = |key: &Key| {
-        let root = *roots.get(&key.table.into()).filter(|root| analyzed.contains(root))?;
-        let columns =
-            key.columns.iter().map(|&id| same_column(key.table.into(), id, root)).collect::<Option<_>>()?;
-        Some(Key { table: root.to_u32(), columns })
-    };
+    let lifted =
+        |key: &Key| same_key(key, *roots.get(&key.table.into()).filter(|root| analyzed.contains(root))?);
     for key in
         joins.iter_mut().filter(|join| !join.source.is_guess()).flat_map(|join| [&mut join.a, &mut join.b])
     {

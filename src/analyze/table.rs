@@ -86,6 +86,12 @@ impl<'a> Profiled<'a> {
                 ),
             },
         };
+        if let Rows::Partitioned(partitions) = &rows {
+            for (key, summary) in partitions.kept_keys() {
+                keys.push(key.clone());
+                summaries.push(summary.clone());
+            }
+        }
         let summaries = summaries.into_iter().map(|summary| spool.put(summary)).collect();
         let counted = CountedKeys { keys, summaries };
         Ok(Self { schema, counted, layout, request, rows, seconds: start.elapsed().as_secs_f64() })

@@ -5,7 +5,7 @@
 use super::catalog::Catalog;
 use super::descriptor::Descriptor;
 use super::frame_files;
-use super::host::{Blobs, warn_of_damage};
+use super::host::{Blobs, report_damage};
 use super::synopsis::Synopsis;
 use crate::pg::catalog::definitions;
 use crate::pg::catalog::relation::Relation;
@@ -174,7 +174,7 @@ fn load(table: Oid, earlier: Found) -> Result<Found, Unavailable> {
         (Found::Open(synopsis), _) if synopsis.still_fits(&relation, generation) => Ok(earlier),
         (Found::Damaged(damaged, _), _) if *damaged == generation => Ok(earlier),
         (_, Err(damage)) => {
-            warn_of_damage(table, damage);
+            report_damage(table, generation, damage);
             Ok(Found::Damaged(generation, damage))
         }
         (_, Ok(descriptor)) => {

@@ -12,6 +12,7 @@ use cardest_core::synopsis::PartId;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
+const TABLE_COLUMN: i32 = 1;
 const DESCRIPTOR_COLUMN: i32 = 2;
 const TIME_COLUMN: i32 = 3;
 const SORT_COLUMN: i32 = 2;
@@ -98,6 +99,15 @@ impl Catalog {
             Some(unlogged) => unlogged.scan(key, read),
             None => Ok(logged),
         }
+    }
+
+    /// The tables whose samples have fewer than `rows` rows, without opening them. It may miss some.
+    pub fn tables_sampled_below(&self, rows: usize) -> Vec<Oid> {
+        let if_small = |mut row: StoredRow| {
+            let descriptor = Descriptor::decode(&row.bytes(DESCRIPTOR_COLUMN)?, None, 0, 0).ok()?;
+            row.oid(TABLE_COLUMN).filter(|_| descriptor.manifest.sampled_rows < rows)
+        };
+        self.synopses.scan(&[], if_small).into_iter().flatten().flatten().collect()
     }
 
     pub fn is_awaited(&self, table: Oid) -> Result<bool, Unavailable> {

@@ -1,10 +1,9 @@
 //! The tables, columns and schemas whose values are never copied.
 
 use super::catalog::as_keeper;
-use super::family::with_partitions;
 use super::rows::{self, Rows};
 use crate::pg::catalog::inheritance::{columns_without_statistics, namespace_of, parents_of};
-use crate::pg::catalog::relation::same_column;
+use crate::pg::catalog::relation::{Relation, RelationKind, same_column};
 use crate::pg::errors::report::Message;
 use crate::pg::executor::spi;
 use crate::pg::storage::catalog_scan::{Key, OwnTable, Unavailable};
@@ -14,6 +13,7 @@ use pgrx::pg_sys::Oid;
 /// What a stored row has in place of a column's number.
 pub const SCHEMA: i16 = -1;
 pub const TABLE: i16 = 0;
+const OBJECT_COLUMN: i32 = 1;
 const NUMBER_COLUMN: i32 = 2;
 
 /// What is excluded of one table.
@@ -66,7 +66,7 @@ pub fn try_of(table: Oid) -> Result<Excluded, Unavailable> {
 pub fn of(table: Oid) -> Excluded {
     let stored = stored().inspect(|stored| stored.wait_for_locks());
     let with_all = |mut excluded: Excluded| {
-        let mut below = with_partitions(table).into_iter().filter(|&member| member != table);
+        let mut below = partitions_with_exclusions(table, stored)?.into_iter();
         below.try_for_each(|member| excluded.add(table, member, stored)).map(|()| excluded)
     };
     try_of(table).and_then(with_all).unwrap_or_else(|cause| {
@@ -83,6 +83,20 @@ pub fn of(table: Oid) -> Excluded {
         }
         .raise()
     })
+}
+
+/// Those of which something may be excluded. One query finds them, since a table may have thousands of others.
+fn partitions_with_exclusions(table: Oid, stored: Option<OwnTable>) -> Result<Vec<Oid>, Unavailable> {
+    const MEMBERS: &str = "
+        WITH members AS MATERIALIZED (SELECT unnest((SELECT cardest.family($1))) AS member)
+        SELECT attrelid FROM pg_attribute JOIN members ON member = attrelid WHERE attnum > 0 AND attstattarget = 0
+        UNION SELECT oid FROM pg_class JOIN members ON member = oid WHERE $2 <> '{}' AND ARRAY[oid, relnamespace] && $2";
+    if Relation::kind_of(table) != RelationKind::Partitioned {
+        return Ok(Vec::new());
+    }
+    let objects = stored.map(|stored| stored.scan(&[], |mut row| row.oid(OBJECT_COLUMN))).transpose()?;
+    let objects: Vec<Oid> = objects.into_iter().flatten().flatten().collect();
+    Ok(as_keeper(|| spi::query(MEMBERS, &[table.into(), objects.into()], |row| row.get(1))))
 }
 
 fn rows() -> Rows {

@@ -1,8 +1,9 @@
 //! Partitions and inheritance children, read from the catalog without locking them.
 
 use super::catalog::as_keeper;
-use crate::pg::catalog::relation::{Relation, RelationKind};
+use crate::pg::catalog::relation::{Relation, RelationKind, same_column};
 use crate::pg::executor::spi;
+use cardest_core::discovery::Key;
 use cardest_core::util::hash::Map;
 use pgrx::pg_sys::Oid;
 
@@ -19,7 +20,7 @@ impl Tree {
     pub fn of(table: Oid) -> Self {
         const MEMBERS: &str = "
             SELECT oid, relkind = 'p' FROM pg_class
-            WHERE oid = ANY (cardest.family($1)) AND NOT pg_is_other_temp_schema(relnamespace) ORDER BY oid";
+            WHERE oid IN (SELECT unnest((SELECT cardest.family($1)))) AND NOT pg_is_other_temp_schema(relnamespace) ORDER BY oid";
         let mut tree = Self::default();
         for (member, is_branch) in
             as_keeper(|| spi::query(MEMBERS, &[table.into()], |row| (row.get(1), row.get(2))))
@@ -42,11 +43,19 @@ pub fn with_partitions(table: Oid) -> Vec<Oid> {
 /// For each partition among `tables`, the partitioned table at the top of its tree.
 pub fn roots_of(tables: &[Oid]) -> Map<Oid, Oid> {
     const ROOTS: &str = "
-        SELECT oid, pg_partition_root(oid)::oid FROM pg_class
-        WHERE oid IN (SELECT unnest($1)) AND relispartition AND pg_partition_root(oid) <> oid";
+        SELECT unnest(array_agg(inhrelid)), pg_partition_root(inhparent)::oid FROM pg_inherits
+        WHERE inhrelid IN (SELECT unnest($1)) AND NOT inhdetachpending
+          AND inhparent IN (SELECT partrelid FROM pg_partitioned_table)
+        GROUP BY inhparent";
     as_keeper(|| spi::query(ROOTS, &[tables.to_vec().into()], |row| (row.get(1), row.get(2))))
         .into_iter()
         .collect()
+}
+
+/// The same columns in `relative`, which is a partition of the key's table or the other way round.
+pub fn same_key(key: &Key, relative: Oid) -> Option<Key> {
+    let columns = key.columns.iter().map(|&id| same_column(key.table.into(), id, relative));
+    Some(Key { table: relative.to_u32(), columns: columns.collect::<Option<_>>()? })
 }
 
 /// Those of `tables` that have or once had partitions or inheritance children.

@@ -227,6 +227,14 @@ pub fn tables() -> Vec<Oid> {
     numbered_folders(database_folder()).collect()
 }
 
+/// Those that have a note of damage or of a contradiction, for any generation.
+pub fn tables_with_complaints() -> impl Iterator<Item = Oid> {
+    let endings = [Note::Damaged, Note::Contradicted].map(|note| format!("-{note:?}"));
+    let is_complaint =
+        move |path: PathBuf| endings.iter().any(|ending| path.to_string_lossy().ends_with(ending));
+    tables().into_iter().filter(move |&table| entries(table_folder(table)).any(&is_complaint))
+}
+
 pub fn remove_other_generations(table: Oid, generation: u64) {
     let current = format!("{generation:016x}-");
     let is_current =

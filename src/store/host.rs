@@ -21,8 +21,11 @@ use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
 
-/// A smaller sample is decoded in well under a millisecond, by whoever needs it.
-pub(super) const MIN_PREPARED_ROWS: usize = 4096;
+/// A part of a smaller sample is decoded about as fast as a file is mapped, so it gets none.
+pub(super) const MIN_PREPARED_ROWS: usize = 1024;
+/// A smaller sample is never cut to a prefix. If one of its files is missing, that part is decoded in well under a
+/// millisecond, by whoever needs it.
+pub(super) const MIN_LARGE_ROWS: usize = 4096;
 
 #[derive(Clone)]
 pub enum Blobs {
@@ -58,7 +61,7 @@ impl TableHost {
         expressions: Vec<SampledColumn>,
     ) -> Rc<Self> {
         let (damage, mapped, missing, is_outdated) = Default::default();
-        let noted = (sampled_rows >= MIN_PREPARED_ROWS).then(|| frame_files::held_rows(table, generation));
+        let noted = (sampled_rows >= MIN_LARGE_ROWS).then(|| frame_files::held_rows(table, generation));
         let held_rows = noted.flatten().unwrap_or(sampled_rows).min(sampled_rows);
         Rc::new(Self {
             table,
@@ -91,7 +94,7 @@ impl TableHost {
 
     /// Whether the cache has come to hold another prefix of the sample.
     pub(super) fn holds_other_rows(&self) -> bool {
-        self.sampled_rows >= MIN_PREPARED_ROWS
+        self.sampled_rows >= MIN_LARGE_ROWS
             && frame_files::held_rows(self.table, self.generation).is_some_and(|rows| rows != self.held_rows)
     }
 
@@ -113,9 +116,9 @@ impl TableHost {
         if is_in_guard() && self.missing.borrow().contains(wanted) {
             return None;
         }
-        let is_large = self.sampled_rows >= MIN_PREPARED_ROWS;
+        let is_large = self.sampled_rows >= MIN_LARGE_ROWS;
         let file = || FrameFile::new(self.table, self.generation, self.held_rows, wanted);
-        if let Some(frame) = is_large.then(|| file().map()).flatten() {
+        if let Some(frame) = (self.sampled_rows >= MIN_PREPARED_ROWS).then(|| file().map()).flatten() {
             return self.keep(wanted, frame);
         }
         if self.holds_other_rows() {
@@ -196,8 +199,7 @@ impl Host for TableHost {
 
     fn report(&self, damage: Damage) {
         if self.damage.replace(Some(damage)).is_none() {
-            Note::Damaged.leave(self.table, self.generation);
-            warn_of_damage(self.table, damage);
+            report_damage(self.table, self.generation, damage);
         }
     }
 
@@ -301,7 +303,9 @@ impl Host for PassingHost {
     }
 }
 
-pub fn warn_of_damage(table: Oid, damage: Damage) {
+/// Warns this connection, and tells the next refresh.
+pub fn report_damage(table: Oid, generation: u64, damage: Damage) {
+    Note::Damaged.leave(table, generation);
     Message::new(
         PgSqlErrorCode::ERRCODE_DATA_CORRUPTED,
         format!("cardest is ignoring the synopsis of {}", display_name(table)),

@@ -1,8 +1,9 @@
 //! Builds the shared frames of synopses, since decoding a large one takes a hundred times as long as planning with it.
 
-use super::family::roots_of;
+use super::catalog::Catalog;
+use super::family::{roots_of, same_key};
 use super::frame_files::{self, FrameFile};
-use super::host::{MIN_PREPARED_ROWS, Room};
+use super::host::{MIN_LARGE_ROWS, MIN_PREPARED_ROWS, Room};
 use super::{cache, catalog, joins};
 use crate::pg::catalog::relation::{Lock, Relation, invalidate};
 use crate::pg::process::background::on_rollback;
@@ -74,8 +75,12 @@ fn large_samples(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Large>
         })
     };
     let wanted: Option<Set<Oid>> = tables.map(|tables| tables.iter().copied().collect());
-    let is_wanted =
-        |listing: &catalog::Listing| wanted.as_ref().is_none_or(|wanted| wanted.contains(&listing.table));
+    let small =
+        Catalog::find().filter(|_| wanted.is_none()).map(|all| all.tables_sampled_below(MIN_PREPARED_ROWS));
+    let small: Set<Oid> = small.into_iter().flatten().collect();
+    let is_wanted = |listing: &catalog::Listing| {
+        wanted.as_ref().map_or(!small.contains(&listing.table), |wanted| wanted.contains(&listing.table))
+    };
     catalog::list().into_iter().filter(is_wanted).filter_map(describe).collect()
 }
 
@@ -84,7 +89,7 @@ fn large_samples(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Large>
 fn share_room(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Large> {
     let fitting = |samples: &[Large], room: usize| {
         let sizes: Vec<_> = samples.iter().map(|sample| (&sample.manifest, sample.stored_bytes)).collect();
-        rows_that_fit(&sizes, room, MIN_PREPARED_ROWS)
+        rows_that_fit(&sizes, room, MIN_LARGE_ROWS)
     };
     let (mut samples, limit) = (large_samples(tables, pause), settings::cache_bytes() - reserved_bytes());
     let mut held = fitting(&samples, limit.saturating_sub(frame_files::used_bytes()));
@@ -136,12 +141,16 @@ fn prepare(tables: Option<&[Oid]>, mut pause: impl FnMut()) -> io::Result<()> {
                 add(2, Frame::Sketch(column.id));
             }
         }
-        for key in manifest.keys.iter().map(|key| Key { table: table.to_u32(), columns: key.columns.clone() })
-        {
+        for info in &manifest.keys {
+            let key = Key { table: table.to_u32(), columns: info.columns.clone() };
             let (direct, domain) = (partners.get(&key), domain_of(&key, &partners));
-            // In a sampled table, filters on a key read its counted degrees too.
-            if direct.is_some() || !manifest.is_whole() {
-                add(if direct.is_some() { 1 } else { 3 }, Frame::Key(key.columns.clone()));
+            let in_root = || roots.get(table).and_then(|&root| same_key(&key, root));
+            if direct.is_some() {
+                add(1, Frame::Key(key.columns.clone()));
+            } else if !manifest.is_whole()
+                && (info.serves_filters() || in_root().is_some_and(|key| partners.contains_key(&key)))
+            {
+                add(3, Frame::Key(key.columns.clone()));
             }
             let others = if domain.len() <= MAX_LINKED_KEYS { Some(&domain) } else { direct };
             links.extend(

@@ -198,6 +198,15 @@ impl Relation {
     }
 }
 
+/// The size of a table that is neither open nor locked, from the `path` of its file. Only the segment in which block
+/// `near` lies is looked at, so a table that has outgrown that segment seems to end with it.
+pub fn blocks_of_file(path: &str, near: u32) -> Option<u32> {
+    let segment = near / pg_sys::RELSEG_SIZE;
+    let path = if segment == 0 { path.to_owned() } else { format!("{path}.{segment}") };
+    let blocks = std::fs::metadata(path).ok()?.len() / u64::from(pg_sys::BLCKSZ);
+    Some(segment * pg_sys::RELSEG_SIZE + blocks as u32)
+}
+
 /// The name of a relation as the search path shows it, for messages.
 pub fn display_name(oid: Oid) -> String {
     // SAFETY: regclassout takes any OID, and prints an unknown one as a number.

@@ -157,6 +157,10 @@ impl StoredRow<'_> {
         Some(self.datum(column, 2)?.value() as i16)
     }
 
+    pub fn oid(&mut self, column: i32) -> Option<Oid> {
+        Some((self.datum(column, 4)?.value() as u32).into())
+    }
+
     pub fn time(&mut self, column: i32) -> Option<i64> {
         Some(self.datum(column, 8)?.value() as i64)
     }

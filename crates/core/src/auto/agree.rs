@@ -63,9 +63,8 @@ const UNSURE_MATCH: f32 = 0.03;
 /// Whether `column` is a foreign key without NULLs, as far as its sketch shows.
 fn refers_to(graph: &JoinGraph, column: Attribute, key: Attribute) -> Option<bool> {
     let [child, parent] = [column, key].map(|side| graph.table(side.relation));
-    let is_unique = parent.manifest.keys[parent.manifest.key_number(&[key.column])?].max_degree <= 1;
-    let has_no_null =
-        child.manifest.keys[child.manifest.key_number(&[column.column])?].rows == child.manifest.rows;
+    let is_unique = parent.manifest.key(&[key.column])?.max_degree <= 1;
+    let has_no_null = child.manifest.key(&[column.column])?.rows == child.manifest.rows;
     let matches =
         || child.join_sketch(&*child.key_index(&[column.column])?, &*parent.key_index(&[key.column])?);
     Some(is_unique && has_no_null && matches()?.grid().iter().all(|&rows| (rows - 1.0).abs() < UNSURE_MATCH))

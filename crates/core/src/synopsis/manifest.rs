@@ -49,6 +49,11 @@ impl KeyInfo {
     pub fn new(columns: KeyColumns, degrees: &super::Degrees) -> Self {
         Self { columns, rows: degrees.rows, distinct: degrees.distinct(), max_degree: degrees.max_degree() }
     }
+
+    /// Whether, in a sampled table, a filter on the key learns anything from the degrees in its index.
+    pub fn serves_filters(&self) -> bool {
+        self.columns.len() == 1 && self.max_degree > 1
+    }
 }
 
 impl Manifest {
@@ -63,6 +68,10 @@ impl Manifest {
 
     pub fn key_number(&self, columns: &[ColumnId]) -> Option<usize> {
         self.keys.iter().position(|key| key.columns.as_slice() == columns)
+    }
+
+    pub fn key(&self, columns: &[ColumnId]) -> Option<&KeyInfo> {
+        Some(&self.keys[self.key_number(columns)?])
     }
 
     /// Whether a key has just these columns, in any order.

@@ -140,7 +140,7 @@ fn rows_of_listed_keys(table: &Table, predicate: &Predicate) -> Option<f64> {
     /// Beyond this, one position stands for several integers.
     const EXACT_INTEGERS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
     let (column, values) = (predicate.column?, predicate.values.as_ref().filter(|values| !values.has_null)?);
-    let key = &table.manifest.keys[table.manifest.key_number(&[column])?];
+    let key = table.manifest.key(&[column])?;
     let keys: f64 = match table.manifest.column(column)?.kind {
         Kind::Integer => {
             let width = |&(low, high): &(f64, f64)| {
