@@ -4,7 +4,7 @@ use super::oversampling::{MAX_OVERSAMPLING, Oversampling};
 use super::strata::KeyStratum;
 use super::{ColumnBuffer, DomainWeights, Layout, Limits, Profile, Sample};
 use crate::synopsis::StoredRows;
-use crate::util::hash::{evenly_spread, hash_fraction, mix, uniform};
+use crate::util::hash::{HASH_BITS, evenly_spread, hash_fraction, mix, uniform};
 use crate::value::Row;
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +13,8 @@ const UNIFORM_FRACTION: f64 = 1.0 / 3.0;
 
 /// Where the keys start in a row's draws.
 const FIRST_KEY: usize = 3;
+/// An `f32` holds half of a hash exactly.
+const HALF_HASH_BITS: u32 = HASH_BITS / 2;
 
 /// Each stratum, one for each join key and a uniform one, gives a row a random draw and a rate. The
 /// row's priority is its least draw / rate, and the rows of least priority are kept. So the limit holds
@@ -30,7 +32,8 @@ pub struct Sampler<'a> {
     next_row: u64,
     kept_bytes: usize,
     columns: Vec<ColumnBuffer>,
-    /// For each kept row: its priority, its uniform rate, its bytes, then each key's weight and thinning.
+    /// For each kept row: its priority, its uniform rate, its bytes, then the halves of each key's hash, which are
+    /// negative for NULL. In the end, the key's weight and thinning take their place.
     draws: Vec<f32>,
     key_hashes: Vec<Option<u64>>,
 }
@@ -167,11 +170,9 @@ impl<'a> Sampler<'a> {
         }
         self.kept_bytes += bytes;
         self.draws.extend([priority as f32, uniform_rate as f32, bytes as f32]);
-        for (stratum, hash) in self.strata.iter().zip(&self.key_hashes) {
-            self.draws.extend(
-                hash.map_or([0.0; 2], |hash| [stratum.weight(hash) as f32, stratum.thinning(hash) as f32]),
-            );
-        }
+        let halves =
+            |hash: u64| [hash >> HALF_HASH_BITS, hash % (1 << HALF_HASH_BITS)].map(|half| half as f32);
+        self.key_hashes.iter().for_each(|hash| self.draws.extend(hash.map_or([-1.0; 2], halves)));
         if self.kept_bytes > self.max_bytes + self.max_bytes / 16
             || self.draws.len() > (self.max_rows + self.max_rows / 8) * self.stride()
         {
@@ -211,13 +212,30 @@ impl<'a> Sampler<'a> {
                 .map(|&priority| f64::from(priority) < self.threshold)
                 .collect();
             self.columns.iter_mut().for_each(|column| column.retain(&keep));
-            let mut flags = keep.iter().flat_map(|&kept| std::iter::repeat_n(kept, stride));
-            self.draws.retain(|_| flags.next() == Some(true));
+            let kept = (0..keep.len()).filter(|&row| keep[row]).enumerate();
+            kept.for_each(|(to, from)| {
+                self.draws.copy_within(from * stride..(from + 1) * stride, to * stride)
+            });
+            self.draws.truncate(keep.iter().filter(|&&kept| kept).count() * stride);
+        }
+    }
+
+    /// Goes key by key, so that each stratum's tables stay in the processor's cache.
+    fn weigh_keys(&mut self) {
+        let stride = self.stride();
+        for (key, stratum) in self.strata.iter().enumerate() {
+            for row in self.draws.chunks_exact_mut(stride) {
+                let draws = &mut row[FIRST_KEY + 2 * key..][..2];
+                let hash = (draws[0] >= 0.0).then(|| (draws[0] as u64) << HALF_HASH_BITS | draws[1] as u64);
+                let weigh = |hash| [stratum.weight(hash) as f32, stratum.thinning(hash) as f32];
+                draws.copy_from_slice(&hash.map_or([0.0; 2], weigh));
+            }
         }
     }
 
     pub fn finish(mut self) -> Sample {
         self.shrink();
+        self.weigh_keys();
         let rows = || self.draws.chunks_exact(self.stride());
         let is_whole = self.kept_rows() as u64 == self.rows_seen;
         let weights: Vec<f32> =
