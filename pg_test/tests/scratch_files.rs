@@ -228,8 +228,8 @@ fn a_sample_of_a_few_pages_has_files_too_and_is_used_at_once_without_them() {
 }
 
 #[test]
-fn a_unique_or_composite_key_that_nothing_joins_gets_no_index() {
-    let database = preloaded("1h");
+fn of_the_keys_that_nothing_joins_only_a_composite_one_with_repeats_gets_no_index() {
+    let database = Database::new();
     let mut session = database.connect();
     create(&mut session, "t", 60_000);
     let mut files_after = |command: &str| {
@@ -237,12 +237,13 @@ fn a_unique_or_composite_key_that_nothing_joins_gets_no_index() {
         // An index has at least a slot and a place, of two bytes each, for every sampled row.
         decoded_files(&database).iter().filter(|path| length(path) > 70_000).count()
     };
-    let files = files_after("CREATE INDEX ON t (a)");
-    assert_eq!(files_after("ALTER TABLE t ADD PRIMARY KEY (id); CREATE INDEX ON t (a, b)"), files);
-    let listed = "SELECT FROM t WHERE id IN (1, 20, 300, 4000, 50000)";
-    database.connect_with("postgres", "-c cardest.effort=10").assert_estimate_near(listed, 1.3);
-    assert_eq!(files_after("SELECT cardest_add_join('t', '{a}', 't', '{id}')"), files + 1);
-    assert_eq!(session.count("SELECT FROM cardest_stepped_aside WHERE reason ~ 'not decoded yet'"), 0.0);
+    let files = files_after("ALTER TABLE t ADD PRIMARY KEY (id); CREATE INDEX ON t (a)");
+    assert_eq!(files_after("CREATE INDEX ON t (a, b)"), files);
+    assert_eq!(files_after("CREATE UNIQUE INDEX ON t (a, id)"), files + 1);
+
+    let all_files = decoded_files(&database).len();
+    database.connect_with("postgres", "-c cardest.effort=10").estimate("SELECT FROM t x JOIN t y USING (id)");
+    assert_eq!(decoded_files(&database).len(), all_files);
 }
 
 #[test]

@@ -24,8 +24,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// The files leave this much of their disk free, or a twentieth of a small one: room for sixteen segments of WAL.
 const FREE_BYTES: u64 = 256 << 20;
-/// Frames are in this build's own layout, which no stored format promises to keep.
-const LAYOUT: &str = env!("CARGO_PKG_VERSION");
+/// Frames are in this build's own layout, which no stored format promises to keep. The last number tells builds of one
+/// version apart, and must change with that layout.
+const LAYOUT: &str = concat!(env!("CARGO_PKG_VERSION"), ".2");
 
 pub fn database_folder() -> PathBuf {
     scratch_folder().join(database().to_string())

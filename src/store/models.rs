@@ -37,7 +37,9 @@ fn stored_under(table: Oid) -> Option<Vec<(Vec<u8>, Vec<Oid>)>> {
     let of_row = |mut row: StoredRow| {
         (row.bytes(DATA_COLUMN).unwrap_or_default(), row.oids(TABLES_COLUMN).unwrap_or_default())
     };
-    let read = |catalog: OwnTable| catalog.scan(&[Key::Oid(table)], of_row).ok();
+    let read = |catalog: OwnTable| {
+        if catalog.is_empty() { Some(Vec::new()) } else { catalog.scan(&[Key::Oid(table)], of_row).ok() }
+    };
     let mut stored = OwnTable::find(c"models", c"models_pkey").and_then(read)?;
     let unlogged = OwnTable::find(c"unlogged_models", c"unlogged_models_pkey").filter(|_| !is_standby());
     stored.extend(unlogged.and_then(read).into_iter().flatten());

@@ -145,10 +145,12 @@ fn prepare(tables: Option<&[Oid]>, mut pause: impl FnMut()) -> io::Result<()> {
             let key = Key { table: table.to_u32(), columns: info.columns.clone() };
             let (direct, domain) = (partners.get(&key), domain_of(&key, &partners));
             let in_root = || roots.get(table).and_then(|&root| same_key(&key, root));
+            // In a sampled table, a filter on one column reads its degrees, and unknown joins mostly end at a unique key.
+            let is_likely_used = info.columns.len() == 1 || info.max_degree <= 1;
             if direct.is_some() {
                 add(1, Frame::Key(key.columns.clone()));
             } else if !manifest.is_whole()
-                && (info.serves_filters() || in_root().is_some_and(|key| partners.contains_key(&key)))
+                && (is_likely_used || in_root().is_some_and(|key| partners.contains_key(&key)))
             {
                 add(3, Frame::Key(key.columns.clone()));
             }

@@ -1,10 +1,10 @@
 //! Reads the extension's own tables from inside the planner: with no query, no privilege and no waiting.
 
-use crate::pg::catalog::relation::{HeldLock, Lock, Relation};
+use crate::pg::catalog::relation::{HeldLock, Lock, Relation, blocks_of_file};
 use crate::pg::catalog::syscache::CachedRow;
 use crate::pg::errors::guard::unless_damaged;
 use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::{FromDatum, IntoDatum};
+use pgrx::{FromDatum, IntoDatum, direct_function_call};
 use std::cell::Cell;
 use std::ffi::CStr;
 
@@ -38,6 +38,15 @@ impl OwnTable {
     /// Takes the locks that `scan` would not wait for.
     pub fn wait_for_locks(self) {
         [self.oid, self.index].into_iter().for_each(|oid| Lock::Read.wait_for(oid));
+    }
+
+    /// Whether its file is known to be empty. Opening it takes a new connection five times as long.
+    pub fn is_empty(self) -> bool {
+        // SAFETY: the function takes any OID.
+        let path = || unsafe {
+            direct_function_call::<String>(pg_sys::pg_relation_filepath, &[self.oid.into_datum()])
+        };
+        Lock::Read.briefly(self.oid, || blocks_of_file(&path()?, 0)).flatten() == Some(0)
     }
 
     /// Maps the latest committed rows, and this transaction's own, that start with `keys`.

@@ -1,7 +1,7 @@
 //! The sampled rows that one predicate passes. They are selected only when a count needs them.
 
 use super::CodeSet;
-use crate::synopsis::{Column, KeyInfo, Table};
+use crate::synopsis::{Column, Table};
 use crate::util::bitmap::Bitmap;
 use crate::value::ColumnId;
 use std::cell::OnceCell;
@@ -33,9 +33,8 @@ impl Source {
         let (table, dictionary, rows) = (&self.table, &self.column.dictionary, self.table.sampled_rows());
         let codes = || self.codes.ranges().iter().flat_map(Clone::clone);
         // Few values have narrow codes, which a pass is quick with, and many rows each.
-        let has_index = |key: &KeyInfo| table.is_whole() || key.serves_filters();
-        let is_key = table.manifest.key(&[self.id]).is_some_and(has_index)
-            && dictionary.len() as usize > ROWS_PER_TEST;
+        let is_key =
+            table.manifest.key_number(&[self.id]).is_some() && dictionary.len() as usize > ROWS_PER_TEST;
         if !is_key || codes().nth(rows / ROWS_PER_KEY).is_some() {
             return None;
         }

@@ -49,11 +49,6 @@ impl KeyInfo {
     pub fn new(columns: KeyColumns, degrees: &super::Degrees) -> Self {
         Self { columns, rows: degrees.rows, distinct: degrees.distinct(), max_degree: degrees.max_degree() }
     }
-
-    /// Whether, in a sampled table, a filter on the key learns anything from the degrees in its index.
-    pub fn serves_filters(&self) -> bool {
-        self.columns.len() == 1 && self.max_degree > 1
-    }
 }
 
 impl Manifest {

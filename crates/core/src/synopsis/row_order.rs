@@ -60,10 +60,15 @@ impl StoredRows {
             .packed(&stored, Blocks::One)
             .array(&weights.collect::<Vec<f32>>())
             .array(&stored.iter().map(|&row| self.importance[row as usize]).collect::<Vec<u8>>())
-            .scalar(stored.iter().map(|&row| f64::from(weight(row as usize))).sum::<f64>())
+            .scalar(sums_of(stored.iter().map(|&row| f64::from(weight(row as usize)))))
             .scalar(u8::from(is_sample))
             .finish()
     }
+}
+
+/// The sum of the weights, and that of their squares.
+fn sums_of(weights: impl Iterator<Item = f64>) -> [f64; 2] {
+    weights.fold([0.0; 2], |sums, weight| [sums[0] + weight, sums[1] + weight * weight])
 }
 
 fn priority(stored_row: usize, weight: f32, importance: u8, is_sample: bool) -> f64 {
@@ -79,7 +84,7 @@ pub struct RowOrder {
     stored: Packed<u32>,
     weights: Array<f32>,
     importance: Array<u8>,
-    total_weight: f64,
+    weight_sums: [f64; 2],
     /// Whether the stored rows were chosen from the table's.
     is_sample: bool,
     /// In a prefix, the weights that the rows were put in order by.
@@ -94,7 +99,7 @@ impl RowOrder {
             stored,
             weights,
             importance,
-            total_weight: frame.scalar()?,
+            weight_sums: frame.scalar()?,
             is_sample: frame.scalar::<u8>()? == 1,
             ranking_weights: frame.array(),
         })
@@ -110,7 +115,17 @@ impl RowOrder {
 
     /// The sum of the weights, which is the table's size up to sampling error.
     pub fn total_weight(&self) -> f64 {
-        self.total_weight
+        self.weight_sums[0]
+    }
+
+    /// The weight, among the first `rows` rows, of a random row of the table. That is more than a random sampled row's.
+    pub fn typical_weight(&self, rows: usize) -> f64 {
+        /// Weights vary by about their mean, so these many tell it to a tenth.
+        const PROBES: usize = 128;
+        let probed =
+            || sums_of((0..rows).step_by(rows.div_ceil(PROBES).max(1)).map(self.prefix_weights(rows)));
+        let [sum, squares] = if rows == self.importance.len() { self.weight_sums } else { probed() };
+        squares / sum
     }
 
     pub fn importance(&self) -> &[u8] {
@@ -164,7 +179,7 @@ impl RowOrder {
             .packed(&self.stored_rows().iter().take(rows).collect::<Vec<_>>(), Blocks::One)
             .array(&(0..rows).map(|row| weight(row) as f32).collect::<Vec<_>>())
             .array(&self.importance[..rows])
-            .scalar((0..rows).map(&weight).sum::<f64>())
+            .scalar(sums_of((0..rows).map(&weight)))
             .scalar(u8::from(self.is_sample))
             .array(&(0..rows).map(|row| self.ranking_weight(row)).collect::<Vec<_>>())
             .finish()

@@ -75,13 +75,12 @@ impl<'a> Prefix<'a> {
     }
 
     fn new(table: &'a Table, rows: usize, certain_weight: f64) -> Self {
-        const PROBES: usize = 128;
         let unit = 1.0 / table.order().total_weight().max(1.0);
-        let weights = (0..rows).step_by(rows.div_ceil(PROBES).max(1)).map(table.order().prefix_weights(rows));
-        let (sum, squares) = weights.fold((0.0, 0.0), |(sum, squares), w| (sum + w, squares + w * w));
-        // The weight of a random row of the table, which is more than that of a random sampled one.
-        let typical =
-            if rows == 0 { 1.0 / unit } else { f64::max(squares / sum, table.rows() / rows as f64) };
+        let typical = if rows == 0 {
+            1.0 / unit
+        } else {
+            table.order().typical_weight(rows).max(table.rows() / rows as f64)
+        };
         let unseen = (typical * unit, typical * (typical - certain_weight) * unit * unit);
         Self { table, rows, unit, certain_weight, empty: Evidence { unseen, ..Evidence::default() } }
     }

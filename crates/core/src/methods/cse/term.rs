@@ -99,23 +99,23 @@ fn by_degrees(
     /// The error of a degree outside the AKMV: that of a frequent key, or else one from the sample.
     const UNCOUNTED_SPREAD: f64 = 0.5;
     let points = values.points().filter(|_| table.has_degrees(&[column]) && !table.manifest.extrapolated)?;
-    let (kind, key) = (table.manifest.column(column)?.kind, table.manifest.key(&[column])?);
-    let index = if key.serves_filters() { Some(table.key_index(&[column])?) } else { None };
+    let (kind, index) = (table.manifest.column(column)?.kind, table.key_index(&[column])?);
+    let find = index.finder();
     let (mut counted, mut uncounted, mut uncounted_keys) = (0.0, 0.0, 0.0);
     for position in points {
         let hash = hash_of_position(kind, position)?;
-        let degree = index.as_ref().map_or(1.0, |index| index.degree(index.find(hash)));
-        if index.as_ref().is_some_and(|index| hash < index.known_below) {
-            counted += degree / table.rows();
-        } else {
-            uncounted += degree.max(1.0) / table.rows();
+        let slot = find(hash);
+        if hash >= index.known_below {
+            uncounted += index.degree(slot).max(1.0) / table.rows();
             uncounted_keys += 1.0;
+        } else if slot != index.absent() {
+            counted += index.degree(slot) / table.rows();
         }
     }
     if uncounted_keys == 0.0 {
         return Some(Belief::exact(counted.min(1.0)));
     }
-    let max_degree = key.max_degree as f64;
+    let max_degree = table.manifest.key(&[column])?.max_degree as f64;
     let belief = Belief::guess(counted + uncounted, UNCOUNTED_SPREAD * uncounted / (counted + uncounted))
         .within(counted, counted + uncounted_keys * max_degree / table.rows());
     Some(otherwise.map_or(belief, |other| belief.within(other.low, other.high)))
