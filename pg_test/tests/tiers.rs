@@ -213,6 +213,26 @@ fn a_lookup_in_large_tables_opens_no_synopsis_and_still_notices_a_new_heavy_key(
 }
 
 #[test]
+fn a_key_that_the_statistics_bound_too_loosely_is_counted_once_in_its_index() {
+    const READS: &str = "SELECT pg_stat_get_xact_numscans('cardest.synopses_pkey'::regclass) > 0,
+                                pg_stat_get_xact_numscans('items_owner_id_idx'::regclass)";
+    let (database, mut session) = large_shop();
+    session.run(
+        "CREATE TABLE notes AS SELECT i % 4200 AS item_id FROM generate_series(1, 420000) i;
+         CREATE INDEX ON notes (item_id); SELECT pg_stat_force_next_flush()",
+    );
+    session.run("ANALYZE notes; SELECT cardest_analyze('notes')");
+    let notes_of = |owner: u32| {
+        format!("SELECT * FROM items i JOIN notes n ON n.item_id = i.id WHERE owner_id = {owner}")
+    };
+    let mut fresh = database.connect();
+    fresh.run(&format!("BEGIN; EXPLAIN {}", notes_of(12)));
+    assert_eq!(fresh.text(READS), "f|1");
+    assert_eq!(spent(&mut session, &notes_of(12)), (1, 0));
+    assert!(spent(&mut session, &notes_of(7)).0 > 1);
+}
+
+#[test]
 fn an_equality_narrows_the_indexes_of_partitions_too() {
     let (_database, mut session) = shop();
     session.run(

@@ -1,7 +1,7 @@
 //! Tier 1: a join as its indexes and the degrees of its keys show it. No sample is read.
 
 use super::Estimation;
-use super::key_bounds::{Attempt, Evidence, JoinedColumn, Table};
+use super::key_bounds::{Attempt, JoinedColumn, Table};
 use crate::auto::Paths;
 use crate::auto::keys::{self, KeyBounds};
 use crate::estimate::Estimate;
@@ -28,13 +28,12 @@ impl Estimation {
         self.once(&self.all_bounds, tree, (), || {
             let is_tried =
                 self.policy.is_tiered() && join.inputs.len() <= MAX_CHEAP_RELATIONS && has_start(join);
-            let (mut evidence, joined) = (is_tried.then_some(Evidence::Statistics)?, joined_columns(join));
+            let (mut attempt, joined) = (is_tried.then(|| Attempt::first(self))?, joined_columns(join));
             loop {
-                let attempt = Attempt::new(self, evidence);
                 if let Some(cheap) = self.bounds(join, &joined, &attempt) {
                     return Some(Rc::new(cheap));
                 }
-                evidence = attempt.closer_evidence()?;
+                attempt = attempt.next()?;
             }
         })
     }

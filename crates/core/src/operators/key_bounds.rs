@@ -14,7 +14,7 @@ use crate::heuristics::tiers::{
 use crate::synopsis::KeyDegrees;
 use crate::tree::{Column, Expr, IndexScan, Rights, Scan, Search, Statistics, Synopsis, Var};
 use crate::util::relation_set::RelationSet;
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
 /// In the order in which it is tried.
@@ -22,10 +22,10 @@ use std::rc::Rc;
 pub(super) enum Evidence {
     /// The database's lists of common values, which the planner has read already.
     Statistics,
-    /// A synopsis takes a new connection longer to open than a lookup takes to run, and then nothing more.
-    Synopses,
     /// Each light key's entries lie on a page of their own. A key that no other evidence covers is counted at once.
     Indexes,
+    /// A large table's synopsis takes a new connection longer to open than a lookup takes to run.
+    Synopses,
 }
 
 /// One try at showing that a join is cheap.
@@ -33,11 +33,17 @@ pub(super) struct Attempt<'a> {
     estimation: &'a Estimation,
     evidence: Evidence,
     closer: Cell<Option<Evidence>>,
+    /// By scan and index, the entries that this or an earlier try has counted.
+    counted: RefCell<Vec<((*const Scan, usize), f64)>>,
 }
 
 impl<'a> Attempt<'a> {
-    pub fn new(estimation: &'a Estimation, evidence: Evidence) -> Self {
-        Self { estimation, evidence, closer: None.into() }
+    pub fn first(estimation: &'a Estimation) -> Self {
+        Self { estimation, evidence: Evidence::Statistics, closer: None.into(), counted: RefCell::default() }
+    }
+
+    pub fn next(self) -> Option<Self> {
+        Some(Self { evidence: self.closer_evidence()?, closer: None.into(), ..self })
     }
 
     /// The cheapest evidence that could narrow one of the bounds so far.
@@ -201,7 +207,9 @@ impl<'a> Table<'a> {
         };
         if self.spares_synopsis() {
             let bound = self.bound_by_statistics(position).map(|high| at_most(stock_rows, high));
-            let found = bound.or_else(|| self.count(position, stock_rows));
+            let suffices = bound.is_some() && self.attempt.puts_off(Evidence::Indexes);
+            let counted = if suffices { None } else { self.count(position, stock_rows) };
+            let found = counted.or(bound);
             // Its synopsis may know a key that is too heavy to count, and would correct the planner's rows.
             if found.is_some_and(|found| found.low == 0.0) || equality.is_some() {
                 self.attempt.puts_off(Evidence::Synopses);
@@ -225,8 +233,13 @@ impl<'a> Table<'a> {
     /// `None` if the index is not read. If it has too many entries, it may have all rows.
     fn count(&self, position: usize, stock_rows: f64) -> Option<Estimate> {
         let is_searched = !self.scan.table.indexes()[position].is_read_whole;
-        let source = (is_searched && stock_rows < FEW_ENTRIES as f64).then(|| self.source())??;
-        let entries = source.entries(Search::In(position), FEW_ENTRIES)?.addresses.len() as f64;
+        let (key, mut counted) =
+            ((std::ptr::from_ref(self.scan), position), self.attempt.counted.borrow_mut());
+        let entries = counted.iter().find(|known| known.0 == key).map(|known| known.1).or_else(|| {
+            let source = (is_searched && stock_rows < FEW_ENTRIES as f64).then(|| self.source())??;
+            let entries = source.entries(Search::In(position), FEW_ENTRIES)?.addresses.len() as f64;
+            Some(counted.push_mut((key, entries)).1)
+        })?;
         let all_rows = self.scan.table_rows.max(self.scan.stock_rows).max(entries);
         let cut_short = Estimate { low: entries, ..at_most(entries, all_rows) };
         Some(if entries < FEW_ENTRIES as f64 { at_most(entries, entries) } else { cut_short })
