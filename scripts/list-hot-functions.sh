@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Writes hot-functions.ld from profiles of planning, those of lookups first: list-hot-functions.sh PROFILE...
+# Writes hot-functions.ld from profiles of planning, those of the simplest queries first: list-hot-functions.sh PROFILE...
 # A function that is missing from it only runs a little slower. To make a profile, stop a server that preloads the
 # installed library, and run:
 #

@@ -225,6 +225,7 @@ fn a_sample_of_a_few_pages_has_files_too_and_is_used_at_once_without_them() {
     assert_eq!(reads_of_parts(), 1);
     remove_decoded_files(&database);
     assert!(reads_of_parts() > 1);
+    assert_eq!(session.text("SELECT partly_held FROM cardest_cache"), "{}");
 }
 
 #[test]

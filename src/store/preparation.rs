@@ -53,7 +53,7 @@ fn reserved_bytes() -> usize {
 }
 
 /// A sample whose frames are kept in files.
-struct Large {
+struct Filed {
     table: Oid,
     generation: u64,
     manifest: Manifest,
@@ -61,13 +61,13 @@ struct Large {
 }
 
 /// Of `tables`, or of the whole database.
-fn large_samples(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Large> {
+fn filed_samples(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Filed> {
     let describe = |listing: catalog::Listing| {
         pause();
         let (table, _lock) = (listing.table, Lock::Read.try_hold(listing.table)?);
         let synopsis = cache::synopsis(table)?;
         let (generation, manifest) = (synopsis.generation(), synopsis.descriptor.manifest.clone());
-        (manifest.sampled_rows >= MIN_PREPARED_ROWS).then_some(Large {
+        (manifest.sampled_rows >= MIN_PREPARED_ROWS).then_some(Filed {
             table,
             generation,
             manifest,
@@ -86,18 +86,18 @@ fn large_samples(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Large>
 
 /// Decides how many rows each sample holds, and returns those that need frames. New `tables` that do not fit whole
 /// make the database's samples share its room anew, as each round of the worker does.
-fn share_room(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Large> {
-    let fitting = |samples: &[Large], room: usize| {
+fn share_room(tables: Option<&[Oid]>, pause: &mut impl FnMut()) -> Vec<Filed> {
+    let fitting = |samples: &[Filed], room: usize| {
         let sizes: Vec<_> = samples.iter().map(|sample| (&sample.manifest, sample.stored_bytes)).collect();
         rows_that_fit(&sizes, room, MIN_LARGE_ROWS)
     };
-    let (mut samples, limit) = (large_samples(tables, pause), settings::cache_bytes() - reserved_bytes());
+    let (mut samples, limit) = (filed_samples(tables, pause), settings::cache_bytes() - reserved_bytes());
     let mut held = fitting(&samples, limit.saturating_sub(frame_files::used_bytes()));
     if samples.iter().zip(&held).any(|(sample, &rows)| rows < sample.manifest.sampled_rows) {
         samples
             .iter()
             .for_each(|sample| frame_files::remove_other_generations(sample.table, sample.generation));
-        samples = if tables.is_some() { large_samples(None, pause) } else { samples };
+        samples = if tables.is_some() { filed_samples(None, pause) } else { samples };
         held = fitting(&samples, frame_files::share_of(limit));
     }
     let (mut due, mut needed) = (Vec::new(), 0);
@@ -130,7 +130,7 @@ fn prepare(tables: Option<&[Oid]>, mut pause: impl FnMut()) -> io::Result<()> {
     let (room, partners) = (Room::new(frame_files::spare_bytes()), partners());
     let roots = roots_of(&due.iter().map(|sample| sample.table).collect::<Vec<_>>());
     let (mut frames, mut links) = (Vec::new(), Set::default());
-    for Large { table, manifest, .. } in &due {
+    for Filed { table, manifest, .. } in &due {
         // What does not fit should be what is missed least. A parent's synopsis serves most queries of its partitions.
         let is_partition = roots.get(table).is_some_and(|root| root != table);
         let mut add = |rank: u8, frame| frames.push(((is_partition, rank), *table, frame));
@@ -185,7 +185,7 @@ fn prepare(tables: Option<&[Oid]>, mut pause: impl FnMut()) -> io::Result<()> {
 /// The tables of which only the first rows are held, or of which a column or a joined key has no file.
 pub fn partly_held() -> Vec<Oid> {
     let partners = partners();
-    let lacks_a_part = |&Large { table, generation, ref manifest, .. }: &Large| {
+    let lacks_a_part = |&Filed { table, generation, ref manifest, .. }: &Filed| {
         let columns = manifest.columns.iter().map(|column| Frame::Column(column.id));
         let keys =
             manifest.keys.iter().map(|key| Key { table: table.to_u32(), columns: key.columns.clone() });
@@ -194,8 +194,9 @@ pub fn partly_held() -> Vec<Oid> {
             .chain(joined)
             .all(|frame| FrameFile::new(table, generation, manifest.sampled_rows, &frame).exists())
     };
-    let samples = large_samples(None, &mut crate::pg::errors::guard::check_stack);
-    samples.into_iter().filter(lacks_a_part).map(|sample| sample.table).collect()
+    let samples = filed_samples(None, &mut crate::pg::errors::guard::check_stack);
+    let needs_files = |sample: &Filed| sample.manifest.sampled_rows >= MIN_LARGE_ROWS;
+    samples.into_iter().filter(needs_files).filter(lacks_a_part).map(|sample| sample.table).collect()
 }
 
 fn partners() -> Map<Key, Vec<Key>> {

@@ -40,7 +40,7 @@ impl OwnTable {
         [self.oid, self.index].into_iter().for_each(|oid| Lock::Read.wait_for(oid));
     }
 
-    /// Whether its file is known to be empty. Opening it takes a new connection five times as long.
+    /// Whether its file is known to be empty. Opening it takes a new connection far longer.
     pub fn is_empty(self) -> bool {
         // SAFETY: the function takes any OID.
         let path = || unsafe {
